@@ -1,0 +1,52 @@
+"""Waiting out an outage."""
+
+import random
+import threading
+from collections.abc import Callable
+from typing import Annotated
+
+import msgspec
+import tenacity
+
+from outbox.errors import Outage
+
+Seconds = Annotated[float, msgspec.Meta(gt=0, le=86_400)]
+
+
+class RetryPolicy(msgspec.Struct, frozen=True):
+    max_retries: Annotated[int, msgspec.Meta(ge=0)] = 5
+    backoff_base_seconds: Annotated[float, msgspec.Meta(ge=0, le=86_400)] = 0.5
+    backoff_max_seconds: Annotated[float, msgspec.Meta(ge=0, le=86_400)] = 15.0
+    retry_on_status: tuple[int, ...] = (408, 429, 500, 502, 503, 504)
+
+    def delay(self, retries: int) -> float:
+        """Exponential, with jitter so that nodes do not return in step."""
+        ceiling = min(self.backoff_max_seconds, self.backoff_base_seconds * 2.0 ** min(retries, 60))
+        return random.uniform(ceiling / 2, ceiling)
+
+    def retrying(
+        self, *, patient: bool, stop: threading.Event, report: Callable[[str], None]
+    ) -> tenacity.Retrying:
+        """Retries through outages until `stop`: for ever if `patient`, else `max_retries` times."""
+
+        def outage(state: tenacity.RetryCallState) -> Outage:
+            error = state.outcome and state.outcome.exception()
+            assert isinstance(error, Outage)
+            return error
+
+        def sleep(seconds: float) -> None:
+            stop.wait(seconds)
+
+        give_up = (
+            tenacity.stop_never if patient else tenacity.stop_after_attempt(self.max_retries + 1)
+        )
+        return tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(Outage),
+            wait=lambda state: max(self.delay(state.attempt_number - 1), outage(state).retry_after),
+            stop=tenacity.stop_when_event_set(stop) | give_up,
+            before_sleep=lambda state: report(
+                f"{outage(state)} Trying again in {state.upcoming_sleep:.1f} s."
+            ),
+            sleep=sleep,
+            reraise=True,
+        )

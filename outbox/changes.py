@@ -1,0 +1,32 @@
+"""A change on its way into the outbox, and on its way out."""
+
+from datetime import datetime
+
+import msgspec
+
+
+class Change(msgspec.Struct, gc=False):
+    """As a source gave it. One with a `defect` will fail for that reason."""
+
+    doc_id: str
+    rev: str | None
+    deleted: bool
+    body: bytes | None
+    defect: str | None = None
+
+
+class Claimed(msgspec.Struct, gc=False):
+    """A row of the outbox. `body` is None where `size` is past the limit."""
+
+    version: int
+    created_at: datetime
+    doc_id: str
+    rev: str | None
+    deleted: bool
+    rewrite: bool
+    attempts: int
+    crashes: int
+    defect: str | None
+    body: str | None
+    size: int | None
+    outbox: str

@@ -1,0 +1,133 @@
+"""An applier's side of the outbox: claiming one job's rows, and settling them."""
+
+import time
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import NamedTuple
+
+from outbox.changes import Claimed
+from outbox.database import Database
+from outbox.ids import replace_unstorable
+from outbox.limits import Limits
+from outbox.nodes import Node
+from outbox.postgres import Connection, integer_array
+
+_BATCH_BYTES = 4 << 20
+# Sweeps may take one part in this many of the time.
+_SWEEP_SHARE = 10
+_LONGEST_SWEEP_GAP = 5.0
+_BEFORE_ALL = -(2**63)
+
+
+class Setback(NamedTuple):
+    """What becomes of a row that was not applied. With no `delay`, it has failed."""
+
+    row: Claimed
+    error: str
+    attempts: int
+    delay: float | None
+
+
+def _ids(rows: Sequence[Claimed]) -> str:
+    return integer_array([row.version for row in rows])
+
+
+class Claims:
+    def __init__(
+        self, database: Database, node: Node, job: str, limits: Limits, *, durable: bool
+    ) -> None:
+        """Claims must be `durable` if the target could outlive the rows that it was given."""
+        self.database = database
+        self._who = {"job": job, "node": node.id}
+        self._terms = {
+            "lease": node.timeout,
+            "durable": durable,
+            "most_bytes": _BATCH_BYTES,
+            "document_bytes": limits.document_bytes,
+        }
+        self._cursor = _BEFORE_ALL
+        self.sweep_due = 0.0
+        self.swept = False
+        # Whether the last claim stopped at a limit, so that more rows may be waiting.
+        self.filled = False
+
+    def claim(self, most_rows: int) -> list[Claimed]:
+        """The next batch, in version order.
+
+        Rows that vacuum may not remove yet make a search from the start slow, so most claims
+        start after the last one. Ids do not commit in order, so sweeps from the start back that.
+        """
+        started = time.monotonic()
+        self.swept = started >= self.sweep_due
+        above = _BEFORE_ALL if self.swept else self._cursor
+        found = self.database.rows(
+            "claim", above=above, most_rows=most_rows, **self._who, **self._terms
+        )
+        if self.swept:
+            took = time.monotonic() - started
+            self.sweep_due = started + min(took * _SWEEP_SHARE, took + _LONGEST_SWEEP_GAP)
+        rows = sorted([Claimed(*row) for row in found], key=attrgetter("version"))
+        self.filled = len(rows) == most_rows or sum([row.size or 0 for row in rows]) >= _BATCH_BYTES
+        if rows:
+            self._cursor = rows[-1].version
+        return rows
+
+    def still_held(self, rows: Sequence[Claimed]) -> bool:
+        return bool(self.database.value("count_held", ids=_ids(rows), **self._who) == len(rows))
+
+    def acknowledge(
+        self, rows: Sequence[Claimed], written: Claimed | None, within: Connection | None = None
+    ) -> bool:
+        """Delete the rows, and note `written` as a receipt. False if some were no longer held."""
+        values = {
+            "ids": _ids(rows),
+            "outbox": rows[0].outbox,
+            "doc_id": written and written.doc_id,
+            "version": written and written.version,
+            "created_at": written and written.created_at,
+            **self._who,
+        }
+        if within is None:
+            found = self.database.rows("acknowledge", **values)
+        else:
+            found = within.execute(self.database.queries["acknowledge"], values).fetchall()
+        return bool(found[0][0] == len(rows))
+
+    def put_back(self, rows: Sequence[Claimed]) -> None:
+        self.database.run("put_back", ids=_ids(rows), **self._who)
+        self.sweep_due = 0.0
+
+    def set_aside(self, setbacks: Sequence[Setback]) -> list[Setback]:
+        """Delay or fail rows. Returns those that were still held."""
+        changed = self.database.rows(
+            "set_aside",
+            ids=_ids([setback.row for setback in setbacks]),
+            errors=[replace_unstorable(setback.error)[0] for setback in setbacks],
+            attempts=[setback.attempts for setback in setbacks],
+            seconds=[setback.delay for setback in setbacks],
+            **self._who,
+        )
+        doc_ids = [setback.row.doc_id for setback in setbacks]
+        self.database.run("keep_latest_failures", doc_ids=doc_ids, **self._who)
+        held = {version for (version,) in changed}
+        return [setback for setback in setbacks if setback.row.version in held]
+
+    def set_crashes(self, row: Claimed, crashes: int) -> None:
+        self.database.run("set_crashes", id=row.version, crashes=crashes, **self._who)
+
+    def latest_versions(self, rows: Sequence[Claimed]) -> dict[str, int]:
+        doc_ids = [row.doc_id for row in rows]
+        found = self.database.rows("latest_versions", doc_ids=doc_ids, **self._who)
+        return {row[0]: row[1] for row in found}
+
+    def wake_delayed(self, most_rows: int) -> int:
+        woken = self.database.run("wake_delayed", most_rows=most_rows, **self._who)
+        if woken:
+            self.sweep_due = 0.0
+        return woken
+
+    def caught_up(self, *, feed_ended: bool) -> bool:
+        return bool(self.database.value("caught_up", feed_ended=feed_ended, **self._who))
+
+    def drained(self) -> bool:
+        return bool(self.database.value("drained", **self._who))

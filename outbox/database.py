@@ -1,0 +1,88 @@
+"""A connection to the outbox that runs named queries and reopens itself."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+import psycopg
+from psycopg.rows import dict_row
+
+from outbox.errors import Outage
+from outbox.postgres import Address, Connection, explain, named_queries, quote
+
+
+class OutboxSettings(msgspec.Struct, frozen=True):
+    address: Address
+    schema: str = "rowcast"
+    auto_create: bool = True
+    poll_interval_seconds: float = 1.0
+    poll_fixed_rate: bool = False
+    heartbeat_timeout_seconds: float = 10.0
+    max_backlog: int = 1_000_000
+
+
+@cache
+def _queries(schema: str) -> dict[str, str]:
+    files = (Path(__file__).parent / "queries").glob("*.sql")
+    quoted = quote(schema).replace("%", "%%")
+    return {name: sql.replace("{schema}", quoted) for name, sql in named_queries(*files).items()}
+
+
+class Database:
+    """For one thread. Every error of the driver leaves as an `Outage`."""
+
+    def __init__(self, settings: OutboxSettings, name: str = "rowcast") -> None:
+        self.settings = settings
+        self.name = name
+        self.queries = _queries(settings.schema)
+        self._connection: Connection | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+    @contextmanager
+    def connection(self) -> Iterator[Connection]:
+        if self._connection is None:
+            self._connection = self.settings.address.connect(self.name)
+        try:
+            yield self._connection
+        except psycopg.Error as error:
+            self.close()
+            raise Outage(
+                f"The outbox at {self.settings.address} failed: {explain(error)}"
+            ) from None
+
+    @contextmanager
+    def transaction(self) -> Iterator[Connection]:
+        """A durable transaction that the server ends if this process freezes inside it."""
+        with self.connection() as connection, connection.transaction():
+            self.run("begin", timeout=f"{max(self.settings.heartbeat_timeout_seconds, 5):.0f}s")
+            yield connection
+
+    def run(self, query: str, **values: object) -> int:
+        """How many rows the query touched."""
+        with self.connection() as connection:
+            return connection.execute(self.queries[query], values).rowcount
+
+    def rows(self, query: str, **values: object) -> list[tuple[Any, ...]]:
+        with self.connection() as connection:
+            return connection.execute(self.queries[query], values, binary=True).fetchall()
+
+    def records(self, query: str, **values: object) -> list[dict[str, Any]]:
+        with self.connection() as connection, connection.cursor(row_factory=dict_row) as cursor:
+            return cursor.execute(self.queries[query], values).fetchall()
+
+    def value(self, query: str, **values: object) -> Any:
+        rows = self.rows(query, **values)
+        return rows[0][0] if rows else None

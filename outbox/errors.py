@@ -1,0 +1,35 @@
+"""The root of Rowcast's errors, and the kinds that both sides raise."""
+
+
+class RowcastError(Exception):
+    """A problem whose message is written for the user."""
+
+    exit_status = 1
+
+
+class UsageError(RowcastError):
+    """Bad usage, configuration or mapping. Trying again cannot help."""
+
+    exit_status = 2
+
+
+class Outage(RowcastError):
+    """A server cannot be used just now. It is no document's fault, and may pass."""
+
+    retry_after = 0.0
+
+
+class Refused(Outage):
+    """A database turned down the login. At start-up that is a mistake more often than an outage."""
+
+
+class DocumentError(RowcastError):
+    """One document cannot be written as it is."""
+
+
+class Halt(RowcastError):
+    """The job must not go on until an operator has looked."""
+
+    def __init__(self, halted_by: str, reason: str) -> None:
+        super().__init__(reason)
+        self.halted_by = halted_by

@@ -1,0 +1,45 @@
+"""A job's row in the outbox database."""
+
+import logging
+from datetime import datetime
+
+import msgspec
+
+from outbox.database import Database
+from outbox.errors import Halt
+from outbox.ids import replace_unstorable
+
+log = logging.getLogger(__name__)
+
+
+class JobState(msgspec.Struct, frozen=True):
+    job: str
+    state: str
+    reason: str | None
+    adopt: str | None
+    warning: str | None
+    checkpoint: str | None
+    source_identity: str | None
+    caught_up: bool
+    rereading: bool
+    relay: str | None
+    lease_term: int
+    lease_expiry: datetime | None
+    outbox: str
+
+    @property
+    def halted(self) -> bool:
+        return self.state == "halted"
+
+
+def job_state(database: Database, job: str) -> JobState:
+    """The job's row, which is added if this is the first that the outbox hears of it."""
+    while not (rows := database.rows("job", job=job)):
+        database.run("add_job", job=job)
+    return JobState(*rows[0])
+
+
+def halt(database: Database, job: str, cause: Halt) -> None:
+    reason, _ = replace_unstorable(str(cause))
+    if database.run("halt", job=job, halted_by=cause.halted_by, reason=reason):
+        log.error("Job %s is halted: %s", job, reason)

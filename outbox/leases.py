@@ -1,0 +1,81 @@
+"""The relay's side of the outbox: the lease on a job, and appending under it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from outbox.changes import Change
+from outbox.database import Database
+from outbox.errors import RowcastError
+from outbox.ids import escape_key
+from outbox.jobs import job_state
+from outbox.nodes import Node
+
+# In binary COPY, bytea and text look alike, so bodies pass through without being decoded.
+_COPY_TYPES = ["text", "text", "text", "bool", "bytea", "bool", "text"]
+
+
+class LeaseLost(RowcastError):
+    """Another relay took over, or the job was halted or sent back to an earlier checkpoint."""
+
+
+def append(database: Database, job: str, changes: Sequence[Change], *, rewrite: bool) -> None:
+    if not changes:
+        return
+    statement = database.queries["append"].replace("%%", "%")
+    with database.connection() as connection, connection.cursor().copy(statement) as copy:
+        copy.set_types(_COPY_TYPES)
+        for c in changes:
+            copy.write_row((job, escape_key(c.doc_id), c.rev, c.deleted, c.body, rewrite, c.defect))
+
+
+@dataclass
+class Lease:
+    database: Database
+    node: Node
+    job: str
+    term: int
+    checkpoint: str | None
+    source_identity: str | None
+    rereading: bool
+
+    @classmethod
+    def take(cls, database: Database, node: Node, job: str) -> "Lease | None":
+        rows = database.rows("take_lease", job=job, node=node.id, timeout=node.timeout)
+        return cls(database, node, job, *rows[0]) if rows else None
+
+    def confirm(self) -> None:
+        state = job_state(self.database, self.job)
+        held = (state.relay, state.lease_term, state.checkpoint)
+        if state.halted or held != (self.node.id, self.term, self.checkpoint):
+            raise LeaseLost
+
+    def commit(
+        self,
+        changes: Sequence[Change],
+        *,
+        checkpoint: str | None,
+        caught_up: bool,
+        pending: int | None = None,
+        source: str | None = None,
+        identity: str | None = None,
+    ) -> None:
+        """Store the changes and the checkpoint together, or neither. None keeps the checkpoint."""
+        checkpoint = self.checkpoint if checkpoint is None else checkpoint
+        with self.database.transaction():
+            append(self.database, self.job, changes, rewrite=self.rereading)
+            if not self.database.run(
+                "checkpoint",
+                job=self.job,
+                node=self.node.id,
+                term=self.term,
+                timeout=self.node.timeout,
+                previous=self.checkpoint,
+                checkpoint=checkpoint,
+                caught_up=caught_up,
+                pending=pending,
+                source=source,
+                identity=identity,
+            ):
+                raise LeaseLost
+        self.checkpoint = checkpoint
+        self.rereading = self.rereading and not caught_up

@@ -1,0 +1,130 @@
+"""Membership of the cluster: the heartbeat, and clearing up after the dead."""
+
+import logging
+import os
+import secrets
+import socket
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from typing import Self
+
+from outbox.database import Database, OutboxSettings
+from outbox.errors import Outage
+from outbox.version import VERSION
+
+log = logging.getLogger(__name__)
+
+# Most deaths are no document's fault. A row that has seen this many is tried alone.
+SUSPECT_AFTER_CRASHES = 2
+
+
+def new_node_id(role: str) -> str:
+    return f"{role}-{secrets.token_hex(4)}"
+
+
+def connection_name(node: str, outbox: str = "") -> str:
+    """In a target, the outbox's identity marks whose nodes are whose."""
+    return f"rowcast {outbox[:8]} {node}" if outbox else f"rowcast {node}"
+
+
+def remove_node(database: Database, node: str, *, crashed: bool, if_expired: bool = False) -> None:
+    """Hand back what the node holds. Rows that this misses return by their `lock_expiry`."""
+    if not database.run("remove_node", node=node, if_expired=if_expired):
+        return
+    if crashed:
+        database.run("end_connections", node=node)
+    if node.startswith("relay"):
+        database.run("release_leases", node=node)
+    else:
+        channel, suspect_after = database.settings.schema, SUSPECT_AFTER_CRASHES
+        database.run(
+            "release_claims",
+            node=node,
+            crashed=crashed,
+            suspect_after=suspect_after,
+            channel=channel,
+        )
+
+
+class Node:
+    """This process's row in `nodes`, kept alive by a thread while the context is open."""
+
+    def __init__(
+        self,
+        settings: OutboxSettings,
+        node_id: str,
+        jobs: Sequence[str],
+        mappings: str | None = None,
+    ) -> None:
+        self.id = node_id
+        self.settings = settings
+        self.timeout = timedelta(seconds=settings.heartbeat_timeout_seconds)
+        self._role = node_id.partition("-")[0]
+        self._facts = {
+            "role": self._role,
+            "jobs": list(jobs),
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "version": VERSION,
+            "mappings": mappings,
+        }
+        self._troubles: dict[str, str] = {}
+        self._database = self.connect()
+        self._leaving = threading.Event()
+        self._heart = threading.Thread(target=self._keep_beating, name="heartbeat", daemon=True)
+
+    def connect(self) -> Database:
+        return Database(self.settings, connection_name(self.id))
+
+    def report(self, job: str, trouble: str | None, level: int = logging.WARNING) -> None:
+        """Log an outage and show it in `nodes.trouble`, or clear it."""
+        if trouble:
+            log.log(level, "Job %s: %s", job, trouble)
+            self._troubles[job] = trouble
+        elif self._troubles.pop(job, None):
+            log.info("Job %s: the %s is working again.", job, self._role)
+
+    def __enter__(self) -> Self:
+        with suppress(Outage):
+            self._beat()
+        self._heart.start()
+        return self
+
+    def __exit__(self, error_type: object, *_: object) -> None:
+        self._leaving.set()
+        self._heart.join()
+        with self._database, suppress(Outage):
+            remove_node(self._database, self.id, crashed=error_type is not None)
+
+    def _keep_beating(self) -> None:
+        interval = self.timeout.total_seconds() / 4
+        pause = 0.0
+        while not self._leaving.wait(pause):
+            try:
+                self._beat()
+                pause = min(interval, self._remove_expired())
+            except Outage:
+                # The job's own thread meets the same outage, and reports it.
+                pause = min(interval, 0.5)
+
+    def _beat(self) -> None:
+        trouble = " ".join(f"Job {job}: {text}" for job, text in self._troubles.copy().items())
+        self._database.run(
+            "heartbeat", node=self.id, timeout=self.timeout, trouble=trouble or None, **self._facts
+        )
+        if self._role == "relay":
+            self._database.run("renew_leases", node=self.id, timeout=self.timeout)
+
+    def _remove_expired(self) -> float:
+        """Returns the seconds until the next node could expire."""
+        soonest = self.timeout.total_seconds()
+        for node, seconds_left in self._database.rows("expiries"):
+            if seconds_left > 0:
+                soonest = min(soonest, seconds_left)
+            elif self._role == "applier" or node.startswith("relay"):
+                # A relay's role has no right to touch claims.
+                log.warning("Node %s has expired. What it held goes to the others.", node)
+                remove_node(self._database, node, crashed=True, if_expired=True)
+        return soonest

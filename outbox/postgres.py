@@ -1,0 +1,80 @@
+"""Connecting to Postgres, for the outbox and for a target."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import psycopg
+
+from outbox.errors import Outage, Refused
+
+Connection = psycopg.Connection[tuple[Any, ...]]
+
+# Without these, a connection across a network partition hangs for a quarter of an hour.
+_DEFAULTS = {
+    "connect_timeout": "10",
+    "keepalives_idle": "10",
+    "keepalives_interval": "5",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "25000",
+}
+# libpq gives no SQLSTATE for a failed login.
+_REFUSALS = ("authentication failed", "no password supplied", "does not exist", "pg_hba.conf")
+
+
+class Address(msgspec.Struct, frozen=True):
+    """A Postgres database. libpq's variables and `.pgpass` fill in what `parameters` leaves out."""
+
+    parameters: Mapping[str, str]
+    prepared_statements: bool = True
+
+    def __repr__(self) -> str:
+        get = self.parameters.get
+        port = f":{get('port')}" if get("port") else ""
+        return f"{get('host', 'localhost')}{port}/{get('dbname', '')}"
+
+    def connect(self, name: str) -> Connection:
+        """An autocommit connection that shows as `name` in pg_stat_activity."""
+        parameters = {**_DEFAULTS, **self.parameters}
+        parameters.update(application_name=name, client_encoding="UTF8")
+        try:
+            return psycopg.connect(
+                psycopg.conninfo.make_conninfo(**parameters),
+                autocommit=True,
+                prepare_threshold=1 if self.prepared_statements else None,
+            )
+        except psycopg.Error as error:
+            cause = explain(error).rpartition("failed: ")[2]
+            if any(words in str(error) for words in _REFUSALS):
+                raise Refused(
+                    f"Postgres at {self} refused the login: {cause} "
+                    "Check the user, password and database."
+                ) from None
+            raise Outage(f"Cannot reach Postgres at {self}: {cause}") from None
+
+
+def explain(error: psycopg.Error) -> str:
+    """The error as one sentence."""
+    message = error.diag.message_primary or str(error).strip().partition("\n")[0]
+    detail = f" ({error.diag.message_detail[:300]})" if error.diag.message_detail else ""
+    return " ".join(f"{message[:500].rstrip('.')}{detail}.".split())
+
+
+def quote(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def integer_array(numbers: list[int]) -> str:
+    """An array literal. psycopg's own list adapter takes twenty times as long."""
+    return "{" + msgspec.json.encode(numbers)[1:-1].decode() + "}"
+
+
+def named_queries(*files: Path) -> dict[str, str]:
+    """The statements of `.sql` files, each introduced by a `-- name:` line."""
+    queries = {}
+    for file in files:
+        for block in file.read_text(encoding="utf-8").split("-- name: ")[1:]:
+            name, *lines = block.splitlines()
+            queries[name] = "\n".join(line for line in lines if not line.startswith("--")).strip()
+    return queries

@@ -1,0 +1,94 @@
+-- name: claim
+SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
+       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body),
+       (SELECT id::text FROM {schema}.identity)
+FROM {schema}._claim(%(job)s, %(node)s, %(above)s, %(most_rows)s, %(most_bytes)s, %(lease)s, %(durable)s)
+
+-- name: peek
+-- What a claim would return, for a dry run.
+SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
+       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body), ''
+FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL AND sequence_id > %(above)s
+ORDER BY sequence_id LIMIT 100
+
+-- name: count_held
+SELECT count(*) FROM {schema}.outbox
+WHERE sequence_id = ANY (%(ids)s::bigint[]) AND locked_by = %(node)s
+
+-- name: acknowledge
+WITH receipt AS (
+    INSERT INTO {schema}.receipts (job, node, doc_id, version, created_at)
+    SELECT %(job)s, %(node)s, %(doc_id)s, %(version)s, %(created_at)s
+    WHERE %(doc_id)s::text IS NOT NULL AND %(outbox)s = (SELECT id::text FROM {schema}.identity)
+    ON CONFLICT (job, node) DO UPDATE
+    SET doc_id = excluded.doc_id, version = excluded.version, created_at = excluded.created_at,
+        acknowledged_at = now())
+SELECT {schema}._acknowledge(%(job)s, %(node)s, %(ids)s::bigint[])
+
+-- name: put_back
+UPDATE {schema}.outbox SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL
+WHERE sequence_id = ANY (%(ids)s::bigint[]) AND locked_by = %(node)s
+
+-- name: set_crashes
+UPDATE {schema}.outbox SET crashes = %(crashes)s WHERE sequence_id = %(id)s AND locked_by = %(node)s
+
+-- name: set_aside
+-- Delays each row by its number of seconds, or fails it where that is null.
+UPDATE {schema}.outbox AS o
+SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL, error = s.error, attempts = s.attempts,
+    retry_at = now() + s.seconds * interval '1 second',
+    failed_at = CASE WHEN s.seconds IS NULL THEN now() END
+FROM unnest(%(ids)s::bigint[], %(errors)s::text[], %(attempts)s::int[], %(seconds)s::float8[])
+     AS s (id, error, attempts, seconds)
+WHERE o.sequence_id = ANY (%(ids)s::bigint[]) AND o.sequence_id = s.id AND o.locked_by = %(node)s
+RETURNING o.sequence_id
+
+-- name: keep_latest_failures
+DELETE FROM {schema}.outbox WHERE sequence_id = ANY (ARRAY(
+    SELECT older.sequence_id FROM unnest(%(doc_ids)s::text[]) AS named (doc_id), LATERAL (
+        SELECT sequence_id, locked_by FROM {schema}.outbox
+        WHERE hashtext(doc_id) = hashtext(named.doc_id) AND error IS NOT NULL
+          AND doc_id = named.doc_id AND job = %(job)s
+        ORDER BY sequence_id + 0 DESC OFFSET 1) AS older
+    WHERE older.locked_by IS NULL))
+
+-- name: latest_versions
+-- No index serves this. It runs only before a halt.
+SELECT doc_id, max(sequence_id) FROM {schema}.outbox
+WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)s) GROUP BY doc_id
+
+-- name: wake_delayed
+UPDATE {schema}.outbox SET retry_at = NULL
+WHERE sequence_id = ANY (ARRAY(
+    SELECT sequence_id FROM {schema}.outbox WHERE job = %(job)s AND retry_at <= now()
+    ORDER BY retry_at LIMIT %(most_rows)s FOR UPDATE SKIP LOCKED))
+
+-- name: caught_up
+-- Whether anything new may still come before this node's rows are tried again.
+SELECT (caught_up OR %(feed_ended)s) AND (
+    SELECT sequence_id FROM {schema}.outbox
+    WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND error IS NULL
+      AND locked_by IS DISTINCT FROM %(node)s
+    ORDER BY sequence_id DESC LIMIT 1) IS NULL
+FROM {schema}.jobs WHERE job = %(job)s
+
+-- name: drained
+SELECT (SELECT max(sequence_id) FROM {schema}.outbox
+        WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL) IS NULL
+   AND (SELECT max(retry_at) FROM {schema}.outbox WHERE job = %(job)s) IS NULL
+
+-- name: receipts
+SELECT doc_id, version, created_at FROM {schema}.receipts WHERE job = %(job)s
+
+-- name: forget_receipts
+-- A much later receipt vouches for the earlier ones.
+DELETE FROM {schema}.receipts
+WHERE job = %(job)s AND acknowledged_at < (
+    SELECT max(acknowledged_at) - interval '10 minutes' FROM {schema}.receipts WHERE job = %(job)s)
+
+-- name: prune_horizon
+-- Tombstones before this time fence nothing, and no receipt names them.
+SELECT least(
+    now() - %(retention)s,
+    (SELECT min(created_at) - %(slack)s FROM {schema}.outbox WHERE job = %(job)s),
+    (SELECT min(created_at) - %(slack)s FROM {schema}.receipts WHERE job = %(job)s))

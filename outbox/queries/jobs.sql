@@ -1,0 +1,52 @@
+-- name: add_job
+INSERT INTO {schema}.jobs (job) VALUES (%(job)s) ON CONFLICT DO NOTHING
+
+-- name: job
+SELECT job, state, reason, adopt, warning, checkpoint, source_identity, caught_up, rereading,
+       relay, lease_term, lease_expiry, (SELECT id::text FROM {schema}.identity) AS outbox
+FROM {schema}.jobs WHERE job = %(job)s
+
+-- name: halt
+UPDATE {schema}.jobs SET state = 'halted', halted_by = %(halted_by)s, reason = %(reason)s
+WHERE job = %(job)s AND state = 'running'
+
+-- name: adopted
+WITH forgotten AS (DELETE FROM {schema}.receipts WHERE job = %(job)s)
+UPDATE {schema}.jobs SET adopt = NULL WHERE job = %(job)s
+
+-- name: set_warning
+UPDATE {schema}.jobs SET warning = %(warning)s
+WHERE job = %(job)s AND warning IS DISTINCT FROM %(warning)s
+
+-- name: reread
+-- The new term deposes whichever relay is reading on from the old checkpoint.
+UPDATE {schema}.jobs
+SET checkpoint = NULL, caught_up = false, rereading = true, lease_term = lease_term + 1
+WHERE job = %(job)s AND checkpoint IS NOT NULL
+
+-- name: take_lease
+UPDATE {schema}.jobs
+SET relay = %(node)s, lease_term = lease_term + 1, lease_expiry = now() + %(timeout)s,
+    caught_up = false
+WHERE job IN (
+    SELECT job FROM {schema}.jobs
+    WHERE job = %(job)s AND state = 'running'
+      AND (relay IS NULL OR relay = %(node)s OR lease_expiry <= now())
+    FOR UPDATE SKIP LOCKED)
+RETURNING lease_term, checkpoint, source_identity, rereading
+
+-- name: append
+COPY {schema}.outbox (job, doc_id, rev, deleted, body, rewrite, defect) FROM STDIN (FORMAT binary)
+
+-- name: checkpoint
+-- The old checkpoint is compared too, so that one set by hand is not written over.
+UPDATE {schema}.jobs
+SET checkpoint = %(checkpoint)s, pending = %(pending)s, caught_up = %(caught_up)s,
+    rereading = rereading AND NOT (%(caught_up)s AND %(checkpoint)s::text IS NOT NULL),
+    source = coalesce(%(source)s, source), source_identity = coalesce(%(identity)s, source_identity),
+    lease_expiry = clock_timestamp() + %(timeout)s
+WHERE job = %(job)s AND relay = %(node)s AND lease_term = %(term)s AND state = 'running'
+  AND checkpoint IS NOT DISTINCT FROM %(previous)s
+
+-- name: count_waiting
+SELECT count(*) FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL

@@ -1,0 +1,38 @@
+-- name: heartbeat
+-- Also rejoins, if the node was taken for dead.
+INSERT INTO {schema}.nodes (id, expiry, role, jobs, host, pid, version, mappings, trouble)
+VALUES (%(node)s, now() + %(timeout)s, %(role)s, %(jobs)s, %(host)s, %(pid)s, %(version)s,
+        %(mappings)s, %(trouble)s)
+ON CONFLICT (id) DO UPDATE SET expiry = excluded.expiry, trouble = excluded.trouble
+
+-- name: renew_leases
+-- A row that is locked is being renewed by its checkpoint.
+UPDATE {schema}.jobs SET lease_expiry = now() + %(timeout)s
+WHERE job IN (SELECT job FROM {schema}.jobs WHERE relay = %(node)s FOR UPDATE SKIP LOCKED)
+
+-- name: expiries
+SELECT id, extract(epoch FROM expiry - now())::float8 FROM {schema}.nodes
+
+-- name: end_connections
+-- A frozen node keeps its locks until its connections end. A role may end only its own.
+SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+WHERE application_name LIKE 'rowcast %%' AND right(application_name, length(%(node)s)) = %(node)s
+  AND xact_start IS NOT NULL AND pid <> pg_backend_pid() AND usename = session_user
+
+-- name: remove_node
+DELETE FROM {schema}.nodes WHERE id = %(node)s AND (expiry <= now() OR NOT %(if_expired)s)
+
+-- name: release_claims
+-- Deaths are counted up to the point where a row is tried alone. From there it counts its own.
+WITH released AS (
+    UPDATE {schema}.outbox
+    SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL,
+        crashes = crashes + (%(crashed)s AND crashes < %(suspect_after)s)::int
+    WHERE sequence_id IN (
+        SELECT sequence_id FROM {schema}.outbox WHERE locked_by = %(node)s FOR UPDATE SKIP LOCKED)
+    RETURNING 1)
+SELECT pg_notify(%(channel)s, '') FROM released LIMIT 1
+
+-- name: release_leases
+UPDATE {schema}.jobs SET relay = NULL, lease_expiry = NULL
+WHERE job IN (SELECT job FROM {schema}.jobs WHERE relay = %(node)s FOR UPDATE SKIP LOCKED)

@@ -1,0 +1,43 @@
+-- name: job_status
+SELECT job, b.state, waiting, claimed, delayed, failed,
+       extract(epoch FROM oldest_age)::float8 AS oldest_age_seconds,
+       pending, caught_up, rereading, checkpoint, source,
+       CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning
+FROM {schema}.backlog AS b LEFT JOIN {schema}.jobs USING (job)
+WHERE job = coalesce(%(job)s, job) ORDER BY job
+
+-- name: node_status
+SELECT id, role, jobs, host, pid, version, mappings, trouble, expiry > now() AS alive,
+       extract(epoch FROM now() - started_at)::float8 AS uptime_seconds
+FROM {schema}.nodes WHERE %(job)s::text IS NULL OR %(job)s = ANY (jobs) ORDER BY role DESC, id
+
+-- name: oldest_transaction
+-- What keeps vacuum from removing applied rows. A role sees the age of its own sessions only,
+-- unless it has pg_read_all_stats.
+SELECT pid, usename AS user, application_name, state,
+       extract(epoch FROM now() - xact_start)::float8 AS age_seconds,
+       greatest(age(backend_xmin), age(backend_xid)) AS transactions_behind
+FROM pg_stat_activity
+WHERE (backend_xmin IS NOT NULL OR backend_xid IS NOT NULL) AND pid <> pg_backend_pid()
+  AND (datname = current_database() OR backend_xid IS NOT NULL)
+  AND backend_type IS DISTINCT FROM 'autovacuum worker'
+ORDER BY transactions_behind DESC, xact_start LIMIT 1
+
+-- name: failed
+SELECT sequence_id, job, doc_id, rev, error, attempts, failed_at,
+       CASE WHEN %(bodies)s THEN body END AS body
+FROM {schema}.failed
+WHERE job = coalesce(%(job)s, job) AND doc_id = coalesce(%(doc_id)s, doc_id)
+ORDER BY sequence_id LIMIT %(limit)s
+
+-- name: retry
+SELECT {schema}.retry(%(job)s, %(doc_id)s, %(node)s)
+
+-- name: discard
+SELECT {schema}.discard(%(job)s, %(doc_id)s, %(node)s)
+
+-- name: release
+SELECT {schema}.release(%(job)s, %(doc_id)s, %(node)s)
+
+-- name: resume
+SELECT {schema}.resume(%(job)s, %(doc_id)s, %(node)s)

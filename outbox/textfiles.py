@@ -1,0 +1,59 @@
+"""Reads text files as people save them."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from outbox.errors import UsageError
+
+_CHUNK_BYTES = 1 << 16
+_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
+_COMMENT = re.compile(rf"{_STRING}|(//[^\n]*+|/\*.*?(?:\*/|\Z))", re.DOTALL)
+_TRAILING_COMMA = re.compile(rf"{_STRING}|(,)(?=\s*+[\]}}])", re.DOTALL)
+
+
+def read_chunks(path: Path) -> Iterator[str]:
+    """The file's text, from UTF-8, UTF-16 or UTF-32, with no byte-order mark."""
+    line = 1
+    try:
+        with path.open("rb") as file:
+            data = file.read(_CHUNK_BYTES)
+            encoding = _encoding(data)
+            decoder = codecs.getincrementaldecoder(encoding)()
+            while True:
+                text = decoder.decode(data, final=not data)
+                line += text.count("\n")
+                yield text
+                if not data:
+                    return
+                data = file.read(_CHUNK_BYTES)
+    except UnicodeDecodeError as error:
+        line += error.object[: error.start].decode(encoding, "ignore").count("\n")
+        raise UsageError(
+            f"{path}, line {line}: byte 0x{error.object[error.start]:02x} is not valid "
+            f"{encoding.removesuffix('-sig').upper()}. The file may use a Windows code page, "
+            "and which one cannot be told. Save it as UTF-8."
+        ) from None
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # JSON starts with ASCII, so zero bytes give away UTF-16 that has no mark.
+    if head[:1] == b"\0":
+        return "utf-16-be"
+    return "utf-16-le" if head[1:2] == b"\0" else "utf-8-sig"
+
+
+def strict_json(text: str) -> str:
+    """Blank out comments and trailing commas. Lines and columns stay where they were."""
+
+    def blank(found: re.Match[str]) -> str:
+        return re.sub(r"[^\n]", " ", found[1]) if found[1] else found[0]
+
+    return _TRAILING_COMMA.sub(blank, _COMMENT.sub(blank, text))

@@ -1,0 +1,515 @@
+-- The whole outbox schema, to read. `make schema` writes it from the migrations.
+
+CREATE SCHEMA rowcast;
+
+CREATE FUNCTION rowcast._acknowledge(for_job text, node text, ids bigint[]) RETURNS bigint
+    LANGUAGE plpgsql
+    SET search_path TO 'rowcast', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_hashjoin TO 'off'
+    SET enable_mergejoin TO 'off'
+    AS $$
+DECLARE
+    removed bigint;
+BEGIN
+    PERFORM FROM outbox WHERE error IS NOT NULL ORDER BY hashtext(doc_id) LIMIT 1;
+    IF FOUND THEN
+        DELETE FROM outbox WHERE sequence_id = ANY (ARRAY(
+            SELECT older.sequence_id
+            FROM outbox AS done, LATERAL (
+                SELECT * FROM outbox
+                WHERE hashtext(doc_id) = hashtext(done.doc_id) AND error IS NOT NULL
+                OFFSET 0
+            ) AS older
+            WHERE done.sequence_id = ANY (ids) AND done.locked_by = node
+              AND older.job = for_job AND older.doc_id = done.doc_id
+              AND older.sequence_id < done.sequence_id AND older.locked_by IS NULL));
+    END IF;
+    DELETE FROM outbox WHERE sequence_id = ANY (ids) AND locked_by = node;
+    GET DIAGNOSTICS removed = ROW_COUNT;
+    RETURN removed;
+END $$;
+
+COMMENT ON FUNCTION rowcast._acknowledge(for_job text, node text, ids bigint[]) IS 'Internal. Deletes a node''s applied rows and the failures that they supersede.';
+
+CREATE FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) RETURNS TABLE(sequence_id bigint, created_at timestamp with time zone, doc_id text, rev text, deleted boolean, rewrite boolean, attempts integer, crashes integer, defect text, body text)
+    LANGUAGE plpgsql
+    SET search_path TO 'rowcast', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_sort TO 'off'
+    AS $$
+#variable_conflict use_column
+BEGIN
+    IF NOT durable THEN
+        PERFORM set_config('synchronous_commit', 'off', true);
+    END IF;
+    RETURN QUERY
+    WITH free AS MATERIALIZED (
+        SELECT sequence_id, coalesce(octet_length(body), 0) AS bytes
+        FROM outbox
+        -- A row comparison, which the primary key cannot serve: that would walk other jobs' rows.
+        WHERE (job, sequence_id) > (for_job, above) AND job <= for_job
+          AND failed_at IS NULL AND retry_at IS NULL
+          AND (locked_by IS NULL OR locked_by = node
+               OR (coalesce(lock_expiry < now(), true)
+                   AND locked_by NOT IN (SELECT id FROM nodes WHERE expiry > now())))
+          AND NOT EXISTS (SELECT FROM jobs WHERE job = for_job AND state = 'halted')
+        ORDER BY job, sequence_id
+        LIMIT most_rows
+        FOR UPDATE SKIP LOCKED
+    ), weighed AS (
+        SELECT sequence_id, sum(bytes) OVER (ROWS UNBOUNDED PRECEDING) - bytes AS bytes_before
+        FROM free
+    )
+    UPDATE outbox
+    SET locked_by = node, locked_at = now(), lock_expiry = now() + lease
+    WHERE sequence_id = ANY (ARRAY(SELECT sequence_id FROM weighed WHERE bytes_before < most_bytes))
+    RETURNING sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect, body;
+END $$;
+
+COMMENT ON FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) IS 'Internal. Stamps the next batch of a job with a node''s id and returns it.';
+
+CREATE FUNCTION rowcast._wake_appliers() RETURNS trigger
+    LANGUAGE plpgsql
+    AS $$
+BEGIN
+    PERFORM pg_notify(TG_TABLE_SCHEMA, '');
+    RETURN NULL;
+END $$;
+
+COMMENT ON FUNCTION rowcast._wake_appliers() IS 'Internal. Sends an empty NOTIFY on the channel named like this schema.';
+
+CREATE FUNCTION rowcast.discard(job text DEFAULT NULL::text, doc_id text DEFAULT NULL::text, node text DEFAULT NULL::text) RETURNS bigint
+    LANGUAGE plpgsql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+DECLARE
+    removed bigint;
+BEGIN
+    IF num_nonnulls(job, doc_id, node) = 0 THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'discard() needs job, doc_id or node',
+            HINT = 'For every failure of a job: discard(job => ''default'')';
+    END IF;
+    DELETE FROM outbox AS o
+    WHERE o.failed_at IS NOT NULL AND discard.node IS NULL
+      AND o.job = coalesce(discard.job, o.job) AND o.doc_id = coalesce(discard.doc_id, o.doc_id)
+       -- A row that has not failed goes only when it is named.
+       OR o.doc_id = discard.doc_id AND o.job = coalesce(discard.job, o.job)
+      AND coalesce(o.locked_by = discard.node, discard.node IS NULL AND o.retry_at IS NOT NULL);
+    GET DIAGNOSTICS removed = ROW_COUNT;
+    PERFORM pg_notify(current_schema, '');
+    RETURN removed;
+END $$;
+
+COMMENT ON FUNCTION rowcast.discard(job text, doc_id text, node text) IS 'Deletes failed rows for good; with doc_id also a delayed one, and with doc_id and node one that is held. Returns how many.';
+
+CREATE FUNCTION rowcast.release(job text DEFAULT NULL::text, doc_id text DEFAULT NULL::text, node text DEFAULT NULL::text) RETURNS bigint
+    LANGUAGE sql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+    SELECT pg_notify(current_schema, '');
+    WITH changed AS (
+        UPDATE outbox AS o SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL
+        WHERE o.locked_by = coalesce(release.node, o.locked_by)
+          AND o.job = coalesce(release.job, o.job) AND o.doc_id = coalesce(release.doc_id, o.doc_id)
+        RETURNING 1)
+    SELECT count(*) FROM changed;
+$$;
+
+COMMENT ON FUNCTION rowcast.release(job text, doc_id text, node text) IS 'Takes claims back. Safe on a live node, which then drops its batch. Returns how many.';
+
+CREATE FUNCTION rowcast.resume(job text DEFAULT NULL::text, doc_id text DEFAULT NULL::text, node text DEFAULT NULL::text) RETURNS bigint
+    LANGUAGE sql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+    SELECT pg_notify(current_schema, '');
+    WITH changed AS (
+        UPDATE jobs AS j
+        SET state = 'running', halted_by = NULL, reason = NULL,
+            adopt = CASE WHEN j.halted_by IN ('outbox', 'target') THEN j.halted_by ELSE j.adopt END
+        WHERE j.state = 'halted' AND j.job = coalesce(resume.job, j.job)
+          AND (resume.doc_id IS NULL OR j.job IN (SELECT f.job FROM failed AS f WHERE f.doc_id = resume.doc_id))
+          AND (resume.node IS NULL OR j.job IN (SELECT unnest(n.jobs) FROM nodes AS n WHERE n.id = resume.node))
+        RETURNING 1)
+    SELECT count(*) FROM changed;
+$$;
+
+COMMENT ON FUNCTION rowcast.resume(job text, doc_id text, node text) IS 'Lets halted jobs go on, accepting a changed outbox or target. Returns how many.';
+
+CREATE FUNCTION rowcast.retry(job text DEFAULT NULL::text, doc_id text DEFAULT NULL::text, node text DEFAULT NULL::text) RETURNS bigint
+    LANGUAGE sql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+    SELECT pg_notify(current_schema, '');
+    WITH changed AS (
+        UPDATE outbox AS o
+        SET failed_at = NULL, retry_at = NULL, error = NULL, attempts = 0, crashes = 0,
+            defect = CASE WHEN o.body IS NULL THEN o.defect END,
+            locked_by = NULL, locked_at = NULL, lock_expiry = NULL
+        WHERE CASE WHEN retry.node IS NULL THEN o.failed_at IS NOT NULL OR o.retry_at IS NOT NULL
+                   ELSE o.locked_by = retry.node END
+          AND o.job = coalesce(retry.job, o.job) AND o.doc_id = coalesce(retry.doc_id, o.doc_id)
+        RETURNING 1)
+    SELECT count(*) FROM changed;
+$$;
+
+COMMENT ON FUNCTION rowcast.retry(job text, doc_id text, node text) IS 'Gives failed and delayed rows a fresh start; with node, the rows that it holds. Returns how many.';
+
+CREATE TABLE rowcast.jobs (
+    job text NOT NULL,
+    state text DEFAULT 'running'::text NOT NULL,
+    halted_by text,
+    reason text,
+    adopt text,
+    warning text,
+    checkpoint text,
+    source text,
+    source_identity text,
+    pending bigint,
+    caught_up boolean DEFAULT true NOT NULL,
+    rereading boolean DEFAULT false NOT NULL,
+    relay text,
+    lease_term bigint DEFAULT 0 NOT NULL,
+    lease_expiry timestamp with time zone,
+    CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
+);
+
+COMMENT ON TABLE rowcast.jobs IS 'One row per job: its state, its place in the feed and its relay''s lease.';
+
+COMMENT ON COLUMN rowcast.jobs.job IS 'The name of the job.';
+
+COMMENT ON COLUMN rowcast.jobs.state IS 'running, or halted until resume() is called.';
+
+COMMENT ON COLUMN rowcast.jobs.halted_by IS 'What halted it: document, outbox, target or source.';
+
+COMMENT ON COLUMN rowcast.jobs.reason IS 'Why it halted, and the way out.';
+
+COMMENT ON COLUMN rowcast.jobs.adopt IS 'Set by resume(): an applier is to accept the changed outbox or target.';
+
+COMMENT ON COLUMN rowcast.jobs.warning IS 'Something wrong with the copy that does not halt the job.';
+
+COMMENT ON COLUMN rowcast.jobs.checkpoint IS 'The feed''s sequence up to which every change was stored. Opaque.';
+
+COMMENT ON COLUMN rowcast.jobs.source IS 'Where the feed was last read, without credentials.';
+
+COMMENT ON COLUMN rowcast.jobs.source_identity IS 'What tells the source database from a re-created one.';
+
+COMMENT ON COLUMN rowcast.jobs.pending IS 'Changes that the source said were still to come.';
+
+COMMENT ON COLUMN rowcast.jobs.caught_up IS 'False while the relay is behind the end of the feed.';
+
+COMMENT ON COLUMN rowcast.jobs.rereading IS 'True while the feed is read again to write every table anew.';
+
+COMMENT ON COLUMN rowcast.jobs.relay IS 'The node that holds the lease. Other relays stand by.';
+
+COMMENT ON COLUMN rowcast.jobs.lease_term IS 'Rises with each new lease. A relay of an earlier term commits nothing.';
+
+COMMENT ON COLUMN rowcast.jobs.lease_expiry IS 'A standby may take over from then on.';
+
+CREATE TABLE rowcast.outbox (
+    sequence_id bigint NOT NULL,
+    created_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    job text DEFAULT 'default'::text NOT NULL,
+    doc_id text NOT NULL,
+    rev text,
+    deleted boolean DEFAULT false NOT NULL,
+    rewrite boolean DEFAULT false NOT NULL,
+    locked_by text,
+    locked_at timestamp with time zone,
+    lock_expiry timestamp with time zone,
+    attempts integer DEFAULT 0 NOT NULL,
+    crashes integer DEFAULT 0 NOT NULL,
+    retry_at timestamp with time zone,
+    failed_at timestamp with time zone,
+    error text,
+    defect text,
+    body text
+)
+WITH (fillfactor='50', autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='20000', autovacuum_vacuum_cost_delay='0', toast.autovacuum_vacuum_scale_factor='0', toast.autovacuum_vacuum_threshold='20000');
+
+COMMENT ON TABLE rowcast.outbox IS 'Changes on their way to a target. Writers only append; applied rows are deleted.';
+
+COMMENT ON COLUMN rowcast.outbox.sequence_id IS 'The version: of two rows for one document, the higher wins.';
+
+COMMENT ON COLUMN rowcast.outbox.created_at IS 'When the version was drawn. Leave it to the default: it reveals a restore.';
+
+COMMENT ON COLUMN rowcast.outbox.job IS 'The job whose appliers take the row.';
+
+COMMENT ON COLUMN rowcast.outbox.doc_id IS 'The document''s id. NUL and lone surrogates stand as U+241B and four hex digits.';
+
+COMMENT ON COLUMN rowcast.outbox.rev IS 'The document''s revision. It orders nothing.';
+
+COMMENT ON COLUMN rowcast.outbox.deleted IS 'True for a tombstone.';
+
+COMMENT ON COLUMN rowcast.outbox.rewrite IS 'Write every table, even those that the ledger holds for unchanged.';
+
+COMMENT ON COLUMN rowcast.outbox.locked_by IS 'The node that has claimed the row.';
+
+COMMENT ON COLUMN rowcast.outbox.locked_at IS 'When it did.';
+
+COMMENT ON COLUMN rowcast.outbox.lock_expiry IS 'The claim stands until then, and beyond while its node is alive.';
+
+COMMENT ON COLUMN rowcast.outbox.attempts IS 'Tries that count towards failing. Outages and lock waits do not.';
+
+COMMENT ON COLUMN rowcast.outbox.crashes IS 'How often a node died holding the row.';
+
+COMMENT ON COLUMN rowcast.outbox.retry_at IS 'Set while the row is delayed.';
+
+COMMENT ON COLUMN rowcast.outbox.failed_at IS 'Set once the row has failed. It stays until retried, discarded or superseded.';
+
+COMMENT ON COLUMN rowcast.outbox.error IS 'Why the last try did not succeed.';
+
+COMMENT ON COLUMN rowcast.outbox.defect IS 'Why the relay could not store the body as it came. Such a row fails.';
+
+COMMENT ON COLUMN rowcast.outbox.body IS 'The document as the source sent it. Text, since jsonb refuses some JSON.';
+
+CREATE VIEW rowcast.backlog AS
+ SELECT job,
+    COALESCE(jobs.state, 'running'::text) AS state,
+    COALESCE(counts.waiting, (0)::bigint) AS waiting,
+    COALESCE(counts.claimed, (0)::bigint) AS claimed,
+    COALESCE(counts.delayed, (0)::bigint) AS delayed,
+    COALESCE(counts.failed, (0)::bigint) AS failed,
+    (clock_timestamp() - counts.oldest) AS oldest_age
+   FROM (rowcast.jobs
+     FULL JOIN ( SELECT outbox.job,
+            count(*) FILTER (WHERE ((outbox.failed_at IS NULL) AND (outbox.retry_at IS NULL) AND (outbox.locked_by IS NULL))) AS waiting,
+            count(*) FILTER (WHERE (outbox.locked_by IS NOT NULL)) AS claimed,
+            count(*) FILTER (WHERE (outbox.retry_at IS NOT NULL)) AS delayed,
+            count(*) FILTER (WHERE (outbox.failed_at IS NOT NULL)) AS failed,
+            min(outbox.created_at) FILTER (WHERE (outbox.failed_at IS NULL)) AS oldest
+           FROM rowcast.outbox
+          GROUP BY outbox.job) counts USING (job));
+
+COMMENT ON VIEW rowcast.backlog IS 'How many rows each job has in each state.';
+
+COMMENT ON COLUMN rowcast.backlog.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.backlog.state IS 'running or halted.';
+
+COMMENT ON COLUMN rowcast.backlog.waiting IS 'Rows that an applier can claim.';
+
+COMMENT ON COLUMN rowcast.backlog.claimed IS 'Rows that an applier holds.';
+
+COMMENT ON COLUMN rowcast.backlog.delayed IS 'Rows that will be tried again later.';
+
+COMMENT ON COLUMN rowcast.backlog.failed IS 'Rows that need an operator or a newer revision.';
+
+COMMENT ON COLUMN rowcast.backlog.oldest_age IS 'The age of the oldest row that has not failed.';
+
+CREATE TABLE rowcast.nodes (
+    id text NOT NULL,
+    expiry timestamp with time zone NOT NULL,
+    role text DEFAULT 'applier'::text NOT NULL,
+    jobs text[] DEFAULT '{}'::text[] NOT NULL,
+    host text,
+    pid integer,
+    version text,
+    mappings text,
+    started_at timestamp with time zone DEFAULT now() NOT NULL,
+    trouble text
+);
+
+COMMENT ON TABLE rowcast.nodes IS 'The running relays and appliers. Any node removes an expired one.';
+
+COMMENT ON COLUMN rowcast.nodes.id IS 'Unique to one process; also ends its application_name.';
+
+COMMENT ON COLUMN rowcast.nodes.expiry IS 'The node counts as dead from then on. Its heartbeat moves this.';
+
+COMMENT ON COLUMN rowcast.nodes.role IS 'relay or applier.';
+
+COMMENT ON COLUMN rowcast.nodes.jobs IS 'The jobs that it works for.';
+
+COMMENT ON COLUMN rowcast.nodes.host IS 'The machine that it runs on.';
+
+COMMENT ON COLUMN rowcast.nodes.pid IS 'Its process id there.';
+
+COMMENT ON COLUMN rowcast.nodes.version IS 'Its release of Rowcast.';
+
+COMMENT ON COLUMN rowcast.nodes.mappings IS 'A fingerprint of its mappings. Appliers of one job should agree.';
+
+COMMENT ON COLUMN rowcast.nodes.started_at IS 'When it joined.';
+
+COMMENT ON COLUMN rowcast.nodes.trouble IS 'The outage that it is waiting out, if any.';
+
+CREATE VIEW rowcast.claims AS
+ SELECT locked_by AS node,
+    job,
+    count(*) AS rows,
+    (now() - min(locked_at)) AS held_for,
+    (EXISTS ( SELECT
+           FROM rowcast.nodes
+          WHERE ((nodes.id = outbox.locked_by) AND (nodes.expiry > now())))) AS alive
+   FROM rowcast.outbox
+  WHERE (locked_by IS NOT NULL)
+  GROUP BY locked_by, job;
+
+COMMENT ON VIEW rowcast.claims IS 'Who holds what, and for how long.';
+
+COMMENT ON COLUMN rowcast.claims.node IS 'The holder; see nodes.';
+
+COMMENT ON COLUMN rowcast.claims.job IS 'The job of the rows.';
+
+COMMENT ON COLUMN rowcast.claims.rows IS 'How many it holds.';
+
+COMMENT ON COLUMN rowcast.claims.held_for IS 'The age of its oldest claim.';
+
+COMMENT ON COLUMN rowcast.claims.alive IS 'Whether its heartbeat is current.';
+
+CREATE VIEW rowcast.failed AS
+ SELECT sequence_id,
+    job,
+    doc_id,
+    error,
+    body,
+    rev,
+    attempts,
+    failed_at
+   FROM rowcast.outbox
+  WHERE (failed_at IS NOT NULL);
+
+COMMENT ON VIEW rowcast.failed IS 'The dead-letter queue. UPDATE a body here, or mend the table, then call retry().';
+
+COMMENT ON COLUMN rowcast.failed.sequence_id IS 'The row of the outbox.';
+
+COMMENT ON COLUMN rowcast.failed.job IS 'Its job.';
+
+COMMENT ON COLUMN rowcast.failed.doc_id IS 'Its document.';
+
+COMMENT ON COLUMN rowcast.failed.error IS 'Why it failed.';
+
+COMMENT ON COLUMN rowcast.failed.body IS 'The document.';
+
+COMMENT ON COLUMN rowcast.failed.rev IS 'Its revision.';
+
+COMMENT ON COLUMN rowcast.failed.attempts IS 'How often it was tried.';
+
+COMMENT ON COLUMN rowcast.failed.failed_at IS 'When it failed.';
+
+CREATE TABLE rowcast.identity (
+    id uuid DEFAULT gen_random_uuid() NOT NULL
+);
+
+COMMENT ON TABLE rowcast.identity IS 'One row that tells this outbox from any other.';
+
+COMMENT ON COLUMN rowcast.identity.id IS 'Targets remember it, since versions compare within one outbox only.';
+
+CREATE TABLE rowcast.migrations (
+    version integer NOT NULL,
+    applied_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+COMMENT ON TABLE rowcast.migrations IS 'The migrations that this schema has had.';
+
+COMMENT ON COLUMN rowcast.migrations.version IS 'The number of the migration file.';
+
+COMMENT ON COLUMN rowcast.migrations.applied_at IS 'When it ran.';
+
+ALTER TABLE rowcast.outbox ALTER COLUMN sequence_id ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME rowcast.outbox_sequence_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
+COMMENT ON SEQUENCE rowcast.outbox_sequence_id_seq IS 'The source of versions. Never set it back or give it a cache.';
+
+CREATE TABLE rowcast.receipts (
+    job text NOT NULL,
+    node text NOT NULL,
+    doc_id text NOT NULL,
+    version bigint NOT NULL,
+    created_at timestamp with time zone NOT NULL,
+    acknowledged_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+COMMENT ON TABLE rowcast.receipts IS 'Each applier''s last write. A target whose ledger lacks one was restored or replaced.';
+
+COMMENT ON COLUMN rowcast.receipts.job IS 'The job written for.';
+
+COMMENT ON COLUMN rowcast.receipts.node IS 'The applier, which may have left since.';
+
+COMMENT ON COLUMN rowcast.receipts.doc_id IS 'One document of its last transaction.';
+
+COMMENT ON COLUMN rowcast.receipts.version IS 'The sequence_id of that change.';
+
+COMMENT ON COLUMN rowcast.receipts.created_at IS 'The created_at of that change.';
+
+COMMENT ON COLUMN rowcast.receipts.acknowledged_at IS 'When it left the outbox.';
+
+CREATE VIEW rowcast.stuck AS
+ SELECT sequence_id,
+    job,
+    doc_id,
+    locked_by,
+    (now() - locked_at) AS held_for,
+    (now() - created_at) AS age,
+    attempts,
+    retry_at,
+    error
+   FROM rowcast.outbox
+  WHERE ((failed_at IS NULL) AND ((locked_at < (now() - '00:01:00'::interval)) OR ((lock_expiry < now()) AND (NOT (locked_by IN ( SELECT nodes.id
+           FROM rowcast.nodes
+          WHERE (nodes.expiry > now()))))) OR (attempts >= 3) OR ((error IS NOT NULL) AND (created_at < (now() - '00:01:00'::interval)))));
+
+COMMENT ON VIEW rowcast.stuck IS 'Rows held by a dead node, held or retried for over a minute, or tried three times.';
+
+COMMENT ON COLUMN rowcast.stuck.sequence_id IS 'The row of the outbox.';
+
+COMMENT ON COLUMN rowcast.stuck.job IS 'Its job.';
+
+COMMENT ON COLUMN rowcast.stuck.doc_id IS 'Its document.';
+
+COMMENT ON COLUMN rowcast.stuck.locked_by IS 'The node that holds it, if any.';
+
+COMMENT ON COLUMN rowcast.stuck.held_for IS 'For how long.';
+
+COMMENT ON COLUMN rowcast.stuck.age IS 'The time since it entered the outbox.';
+
+COMMENT ON COLUMN rowcast.stuck.attempts IS 'Tries that count towards failing.';
+
+COMMENT ON COLUMN rowcast.stuck.retry_at IS 'The next try, if it is delayed.';
+
+COMMENT ON COLUMN rowcast.stuck.error IS 'Why the last try did not succeed.';
+
+ALTER TABLE ONLY rowcast.identity
+    ADD CONSTRAINT identity_pkey PRIMARY KEY (id);
+
+ALTER TABLE ONLY rowcast.jobs
+    ADD CONSTRAINT jobs_pkey PRIMARY KEY (job);
+
+ALTER TABLE ONLY rowcast.migrations
+    ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);
+
+ALTER TABLE ONLY rowcast.nodes
+    ADD CONSTRAINT nodes_pkey PRIMARY KEY (id);
+
+ALTER TABLE ONLY rowcast.outbox
+    ADD CONSTRAINT outbox_pkey PRIMARY KEY (sequence_id);
+
+ALTER TABLE ONLY rowcast.receipts
+    ADD CONSTRAINT receipts_pkey PRIMARY KEY (job, node);
+
+CREATE INDEX outbox_claimable ON rowcast.outbox USING btree (job, sequence_id) WHERE ((failed_at IS NULL) AND (retry_at IS NULL));
+
+COMMENT ON INDEX rowcast.outbox_claimable IS 'Serves claims.';
+
+CREATE INDEX outbox_delayed ON rowcast.outbox USING btree (job, retry_at) WHERE (retry_at IS NOT NULL);
+
+COMMENT ON INDEX rowcast.outbox_delayed IS 'Finds the delayed rows that are due.';
+
+CREATE INDEX outbox_troubled ON rowcast.outbox USING btree (hashtext(doc_id)) WHERE (error IS NOT NULL);
+
+COMMENT ON INDEX rowcast.outbox_troubled IS 'Finds the failures that a newer change supersedes. Ids may outgrow an index entry.';
+
+CREATE TRIGGER wake_appliers AFTER INSERT ON rowcast.outbox FOR EACH STATEMENT EXECUTE FUNCTION rowcast._wake_appliers();
+
+COMMENT ON TRIGGER wake_appliers ON rowcast.outbox IS 'Only a hint: appliers also poll.';
