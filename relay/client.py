@@ -1,0 +1,175 @@
+"""HTTP to the source: authentication, TLS, redirects and what each status means."""
+
+import base64
+import ssl
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from email.utils import parsedate_to_datetime
+from time import time
+from typing import Any
+
+import httpx
+
+from outbox.backoff import RetryPolicy
+from outbox.errors import Outage, RowcastError, UsageError
+from outbox.version import VERSION
+from relay.settings import ServerSettings
+
+Query = Mapping[str, str | int]
+
+_LONGEST_RETRY_AFTER = 300.0
+
+
+class Rejected(RowcastError):
+    """The source answered with a status that asking again would not change."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Client:
+    def __init__(self, settings: ServerSettings, retry: RetryPolicy, timeout: float) -> None:
+        self.settings = settings
+        self._retry_on = set(retry.retry_on_status)
+        self._home = httpx.URL(settings.url)
+        self._timeout = timeout
+        self.tls = _tls(settings)
+        # Where to log in for a cookie, and its name. Both depend on the kind of server.
+        self.session: tuple[str, str] | None = None
+        self._http = httpx.Client(
+            verify=self.tls,
+            follow_redirects=True,
+            headers={"User-Agent": f"rowcast/{VERSION}", "Accept": "application/json"},
+            event_hooks={"request": [self._authorize]},
+        )
+
+    def close(self) -> None:
+        self._http.close()
+
+    def json(self, url: str, body: object = None) -> dict[str, Any]:
+        with self.request(url, body=body) as response:
+            response.read()
+            try:
+                return dict(response.json())
+            except (ValueError, TypeError):
+                raise Rejected(
+                    200, f"{url} did not answer with a JSON object. Check the source's URL."
+                ) from None
+
+    @contextmanager
+    def request(
+        self,
+        url: str,
+        query: Query | None = None,
+        *,
+        body: object = None,
+        headers: Mapping[str, str] | None = None,
+        silence: float | None = None,
+    ) -> Iterator[httpx.Response]:
+        """A successful response, not yet read. `silence` is how long it may send nothing."""
+        timeout = httpx.Timeout(silence or self._timeout, connect=min(self._timeout, 10))
+        method = "GET" if body is None else "POST"
+        try:
+            for may_log_in in (self._can_log_in(), False):
+                with self._http.stream(
+                    method, url, params=query, json=body, headers=headers, timeout=timeout
+                ) as response:
+                    if not (may_log_in and response.status_code in (401, 403)):
+                        self._check(response)
+                        yield response
+                        return
+                self.log_in()
+        except httpx.ReadTimeout:
+            raise Outage(
+                f"The source {self.settings} sent nothing for {timeout.read:g} s."
+            ) from None
+        except httpx.HTTPError as error:
+            raise self.unreachable(error) from None
+
+    def unreachable(self, error: Exception) -> RowcastError:
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            return RowcastError(
+                f"The certificate of {self.settings} is not trusted ({error}). Name its authority "
+                "in gateway.ca_file, or set gateway.accept_self_signed_certs."
+            )
+        cause = str(error).rstrip(".") or type(error).__name__
+        return Outage(f"Cannot read from the source {self.settings}: {cause}.")
+
+    def log_in(self) -> None:
+        assert self.session
+        credentials = self.settings.credentials
+        self._http.cookies.clear()
+        # The body holds the password, so it must not follow a redirect.
+        response = self._http.post(
+            self.session[0],
+            json={"name": credentials.username, "password": credentials.password},
+            follow_redirects=False,
+            timeout=self._timeout,
+        )
+        self._check(response)
+
+    def credentials(self) -> dict[str, str]:
+        """The headers that prove who we are."""
+        given = self.settings.credentials
+        if given.method == "bearer":
+            return {"Authorization": f"Bearer {given.bearer_token}"}
+        if given.method == "basic" and given.username:
+            pair = base64.b64encode(f"{given.username}:{given.password}".encode()).decode()
+            return {"Authorization": f"Basic {pair}"}
+        if given.method == "session" and self.session:
+            name = self.session[1]
+            cookies = {name: given.session_cookie.removeprefix(f"{name}=")}
+            cookies |= {cookie.name: cookie.value or "" for cookie in self._http.cookies.jar}
+            pairs = [f"{name}={value}" for name, value in cookies.items() if value]
+            return {"Cookie": "; ".join(pairs)} if pairs else {}
+        return {}
+
+    def _can_log_in(self) -> bool:
+        given = self.settings.credentials
+        return given.method == "session" and bool(given.username and self.session)
+
+    def _authorize(self, request: httpx.Request) -> None:
+        """Runs for each hop of a redirect. Only the source itself gets credentials."""
+        url, home = request.url, self._home
+        to_tls = (home.scheme, home.port, url.scheme, url.port) == ("http", None, "https", None)
+        if url.host == home.host and ((url.scheme, url.port) == (home.scheme, home.port) or to_tls):
+            request.headers.update(self.credentials())
+        else:
+            request.headers.pop("Authorization", None)
+            request.headers.pop("Cookie", None)
+
+    def _check(self, response: httpx.Response) -> None:
+        if not response.is_success:
+            said = next(response.iter_bytes(), b"")[:200].decode(errors="replace")
+            raise self.refusal(response.status_code, said, response.headers.get("Retry-After", ""))
+
+    def refusal(self, status: int, said: str, retry_after: str = "") -> RowcastError:
+        answer = f"The source {self.settings} answered {status} {' '.join(said.split())}".strip()
+        if status in (401, 403):
+            return Rejected(
+                status, f"{answer}. Check the user name and password or token, and their rights."
+            )
+        if status in self._retry_on or status == 429 or status >= 500:
+            outage = Outage(f"{answer}.")
+            outage.retry_after = min(_seconds(retry_after), _LONGEST_RETRY_AFTER)
+            return outage
+        return Rejected(status, f"{answer}.")
+
+
+def _tls(settings: ServerSettings) -> ssl.SSLContext:
+    if not settings.ca_file:
+        return httpx.create_ssl_context(verify=not settings.accept_self_signed_certs)
+    try:
+        return ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise UsageError(f"gateway.ca_file: cannot use {settings.ca_file}: {error}") from None
+
+
+def _seconds(retry_after: str) -> float:
+    try:
+        if retry_after.isdecimal():
+            return float(retry_after)
+        return parsedate_to_datetime(retry_after).timestamp() - time()
+    except ValueError:
+        return 0.0

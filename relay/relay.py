@@ -1,0 +1,164 @@
+"""The relay of one job: stand by for the lease, then store what the source gives."""
+
+import logging
+import threading
+import time
+from contextlib import closing
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from outbox.counters import Count, Counters
+from outbox.errors import Halt, Outage
+from outbox.jobs import halt, job_state
+from outbox.leases import Lease, LeaseLost, append
+from outbox.migrate import ensure_current
+from outbox.nodes import Node
+from relay.pages import Page
+from relay.readahead import ReadAhead
+from relay.settings import RelaySettings
+from relay.sources import read_source
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 0.25
+_CONFIRM_SECONDS = 1.0
+
+
+class Relay:
+    def __init__(
+        self,
+        settings: RelaySettings,
+        node: Node,
+        counters: Counters,
+        stop: threading.Event,
+        *,
+        once: bool,
+    ) -> None:
+        self._settings = settings
+        self._job = settings.job
+        self._node = node
+        self._counters = counters
+        self._stop = stop
+        self._once = once or isinstance(settings.source, Path)
+        self._database = node.connect()
+        self._room = 0
+        self._progressed = False
+
+    def run(self) -> None:
+        """Until stopped, or with `once` until caught up or halted."""
+        report = partial(self._node.report, self._job)
+        retrying = self._settings.retry.retrying(
+            patient=not self._once, stop=self._stop, report=report
+        )
+        with self._database:
+            while not self._stop.is_set() and not retrying(self._turn):
+                pass
+
+    def _turn(self) -> bool:
+        """Hold the lease for as long as that lasts. True if there is nothing left to do."""
+        if self._stop.is_set():
+            return True
+        ensure_current(self._database)
+        self._progressed = False
+        try:
+            if isinstance(self._settings.source, Path):
+                job_state(self._database, self._job)
+                self._store(None)
+            elif lease := self._await_lease():
+                self._store(lease)
+            return True
+        except LeaseLost:
+            log.info("Job %s: the lease was lost, or the job was halted or rewound.", self._job)
+        except Halt as cause:
+            halt(self._database, self._job, cause)
+        except Outage as outage:
+            if not self._progressed or isinstance(self._settings.source, Path):
+                raise
+            # It worked until now, so retries count from zero.
+            self._node.report(self._job, f"{outage} Going on from the checkpoint.")
+            self._stop.wait(outage.retry_after)
+        return False
+
+    def _await_lease(self) -> Lease | None:
+        first_seen: datetime | None = None
+        while not self._stop.is_set():
+            state = job_state(self._database, self._job)
+            if lease := Lease.take(self._database, self._node, self._job):
+                return lease
+            if self._once and state.halted:
+                break
+            if state.relay not in (None, self._node.id) and not first_seen:
+                log.info("Job %s: standing by while %s reads the feed.", self._job, state.relay)
+                first_seen = state.lease_expiry
+            # A renewal shows that the holder is alive, so that its word on the feed counts.
+            if self._once and state.caught_up and first_seen not in (None, state.lease_expiry):
+                break
+            self._stop.wait(_TICK_SECONDS if self._once else 2 * _TICK_SECONDS)
+        return None
+
+    def _store(self, lease: Lease | None) -> None:
+        """Store pages until the source ends. A file has no checkpoint, and so needs no lease."""
+        settings = self._settings
+        if lease and lease.rereading:
+            from_zero = msgspec.structs.replace(settings.feed, since="0")
+            settings = msgspec.structs.replace(settings, feed=from_zero)
+        read = partial(
+            read_source,
+            settings,
+            checkpoint=lease.checkpoint if lease else None,
+            identity=lease.source_identity if lease else None,
+            follow=not self._once,
+        )
+        confirmed = time.monotonic()
+        with closing(ReadAhead(read)) as ahead:
+            while self._await_room():
+                try:
+                    page = ahead.take(_TICK_SECONDS)
+                except EOFError:
+                    return
+                if page:
+                    self._commit(page, lease)
+                elif lease and time.monotonic() > confirmed + _CONFIRM_SECONDS:
+                    lease.confirm()
+                    confirmed = time.monotonic()
+
+    def _commit(self, page: Page, lease: Lease | None) -> None:
+        if lease:
+            before = lease.checkpoint
+            lease.commit(
+                page.changes,
+                checkpoint=page.checkpoint,
+                caught_up=page.caught_up,
+                pending=page.pending,
+                source=str(self._settings.source),
+                identity=page.identity,
+            )
+            self._progressed |= lease.checkpoint != before or page.caught_up
+        else:
+            with self._database.transaction():
+                append(self._database, self._job, page.changes, rewrite=False)
+        self._room -= len(page.changes)
+        self._counters.add(Count.CHANGES_READ, len(page.changes))
+        if page.pending is not None:
+            self._counters[Count.PENDING] = page.pending
+        self._node.report(self._job, None)
+
+    def _await_room(self) -> bool:
+        """Pause while the backlog is past its limit. False once stopped."""
+        most = self._database.settings.max_backlog
+        paused = False
+        # Counting is slow, so count only when all the room of the last count is used up.
+        while most and self._room <= 0 and not self._stop.is_set():
+            started = time.monotonic()
+            room = most - self._database.value("count_waiting", job=self._job)
+            if room > most // 10:
+                self._room = room
+                break
+            if not paused:
+                log.info("Job %s: pausing, as the backlog is near outbox.max_backlog.", self._job)
+                paused = True
+            self._stop.wait(max(0.05, 10 * (time.monotonic() - started)))
+        return not self._stop.is_set()
