@@ -1,0 +1,1 @@
+"""Outbox to target: claims changes, maps them to rows and writes those."""

@@ -1,0 +1,159 @@
+"""Looks now and then at whether the target still is what the outbox takes it for."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+
+from applier.edits import children_of
+from applier.ledger.entries import RESTORE_SLACK, target_lost
+from applier.ledger.tables import LEDGER, Entry
+from applier.mapping.trees import DIGEST_BYTES
+from applier.plan import recorded_keys
+from applier.target import Target
+from outbox.database import Database
+from outbox.jobs import job_state
+
+log = logging.getLogger(__name__)
+
+_PROBES_PER_MAPPING = 20
+_PRUNE_PER_TRANSACTION = 1000
+
+
+class Audit:
+    def __init__(self, target: Target, database: Database) -> None:
+        self._target = target
+        self._engine = target.engine
+        self._ledger = target.ledger
+        self._database = database
+        self._job = target.settings.job
+        # A few documents of each mapping, whose rows stand for the rest.
+        self._probes: dict[str | None, set[str]] = defaultdict(set)
+
+    def bind(self) -> None:
+        """Tie a new job's ledger to this outbox, and see that no other job has its tables."""
+        state = job_state(self._database, self._job)
+        with self._engine.changing_schema():
+            self._ledger.reserve(self._target.table_names)
+            if self._ledger.binding() is None and not self._database.rows(
+                "receipts", job=self._job
+            ):
+                self._ledger.adopt(state.outbox, 0, self._target.table_names)
+
+    def pick_probes(self) -> None:
+        with self._engine.transaction():
+            for mapping in self._target.mappings.mappings:
+                wanted = {"job": self._job, "mapping": mapping.name, "state": "written"}
+                found = self._engine.scan(LEDGER, ("doc_id",), wanted, _PROBES_PER_MAPPING)
+                self._probes[mapping.name] = {doc_id for (doc_id,) in found}
+
+    def adopt_if_asked(self) -> bool:
+        """Carry out a `resume` that followed a change of outbox or target."""
+        state = job_state(self._database, self._job)
+        if not state.adopt:
+            return False
+        with self._engine.changing_schema():
+            if not job_state(self._database, self._job).adopt:
+                return True
+            if state.adopt == "target":
+                self._database.run("reread", job=self._job)
+            last_version = self._database.value("last_version")
+            self._ledger.adopt(state.outbox, last_version, self._target.table_names)
+        self._database.run("adopted", job=self._job)
+        log.info("Job %s: accepted the changed %s.", self._job, state.adopt)
+        return True
+
+    def check(self, witnesses: Sequence[Entry]) -> None:
+        """Halts if the ledger has forgotten a write. Has emptied tables filled again."""
+        self.adopt_if_asked()
+        state = job_state(self._database, self._job)
+        receipts = self._database.rows("receipts", job=self._job)
+        with self._engine.transaction():
+            epoch = self._ledger.binding_to(state.outbox).epoch
+            # A tombstone may have been pruned since. One that has a receipt is not.
+            own = [w for w in witnesses if w.epoch == epoch and w.state != "deleted"]
+            if self._target.settings.processing.tombstone_retention_seconds >= 3600:
+                receipts += [(w.doc_id, w.version, w.created_at) for w in own]
+            entries = self._ledger.read(doc_id for doc_id, _, _ in receipts)
+            for doc_id, version, created_at in receipts:
+                entry = entries.get(doc_id)
+                lost = entry is None or (entry.version < version and entry.created_at < created_at)
+                if lost and self._still_vouched(doc_id, version, own):
+                    raise target_lost(
+                        self._job, f"its ledger lacks a write to {doc_id!r} that was acknowledged"
+                    )
+            # Locks are taken only to confirm, so that a write in flight raises no alarm.
+            emptied = self._emptied_tables(lock=False) and self._emptied_tables(lock=True)
+        for witness in own:
+            if len(self._probes[witness.mapping]) < _PROBES_PER_MAPPING:
+                self._probes[witness.mapping].add(witness.doc_id)
+        self._react(emptied, state.warning)
+
+    def prune(self) -> None:
+        """Drop the tombstones that no longer fence anything."""
+        self._database.run("forget_receipts", job=self._job)
+        retention = timedelta(seconds=self._target.settings.processing.tombstone_retention_seconds)
+        before = self._database.value(
+            "prune_horizon", job=self._job, retention=retention, slack=RESTORE_SLACK
+        )
+        with self._engine.transaction():
+            doc_ids = self._ledger.old_tombstones(before)
+        for start in range(0, len(doc_ids), _PRUNE_PER_TRANSACTION):
+            with self._engine.transaction():
+                self._ledger.prune(doc_ids[start : start + _PRUNE_PER_TRANSACTION], before)
+
+    def _still_vouched(self, doc_id: str, version: int, own: Iterable[Entry]) -> bool:
+        """A receipt may have been replaced, and its document pruned, while we looked."""
+        receipts = [row[:2] for row in self._database.rows("receipts", job=self._job)]
+        return (doc_id, version) in receipts + [(w.doc_id, w.version) for w in own]
+
+    def _emptied_tables(self, *, lock: bool) -> list[str]:
+        """The tables in which most of the probes that should have rows have none."""
+        mapper = self._target.mapper
+        expected: Counter[str] = Counter()
+        found: Counter[str] = Counter()
+        for mapping in mapper.mappings:
+            entries = self._ledger.read(self._probes[mapping.spec.name], lock=lock).values()
+            live = [e for e in entries if e.digests and e.mapping == mapping.spec.name]
+            self._probes[mapping.spec.name] = {entry.doc_id for entry in live}
+            if not live:
+                continue
+            keys = [recorded_keys(entry, mapper.trees) for entry in live]
+            offset = 0
+            for tree in (mapper.trees[own.name] for own in mapping.trees):
+                # Whether a shared key's row has children depends on who owns it.
+                for branch in tree.branches[: 1 if tree.shared_keys else None]:
+                    at = offset + branch.index * DIGEST_BYTES
+                    with_rows = {
+                        key[tree]
+                        for entry, key in zip(live, keys, strict=True)
+                        if tree in key
+                        and branch.had_rows((entry.digests or b"")[at : at + DIGEST_BYTES])
+                    }
+                    by, wanted = tree.root.table.key, list(with_rows)
+                    if branch.parent is tree.root:
+                        by, links = children_of(self._engine, branch, (by, wanted))
+                        wanted = list(links)
+                    elif branch.parent:
+                        continue
+                    name = str(branch.spec.name)
+                    expected[name] += len(wanted)
+                    found[name] += len(set(self._engine.select(branch.table, by, by, wanted)))
+                offset += DIGEST_BYTES * len(tree.branches)
+        return [name for name in expected if 2 * found[name] < expected[name]]
+
+    def _react(self, emptied: Sequence[str], warning: str | None) -> None:
+        if not emptied:
+            if warning:
+                self._database.run("set_warning", job=self._job, warning=None)
+            return
+        message = (
+            f"Rows that the ledger records are missing from {', '.join(emptied)}. "
+            "A feed is read again once, to write them anew; `rowcast verify --repair` finds the "
+            "rest."
+        )
+        # The warning is also the latch: one that stands starts no second reading.
+        if not warning:
+            self._database.run("reread", job=self._job)
+            self._database.run("set_warning", job=self._job, warning=message)
+            log.warning("Job %s: %s", self._job, message)

@@ -1,0 +1,154 @@
+"""Turns the rows that a batch brings and takes away into set-based statements."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from operator import attrgetter
+
+import msgspec
+
+from applier.engines.engine import Engine
+from applier.mapping.convert import revive
+from applier.mapping.tables import Names, Row
+from applier.mapping.times import iso_time
+from applier.mapping.trees import Branch, Tree, TreeRows
+from outbox.errors import DocumentError
+
+EVERY_TABLE = -1
+
+# Columns, and the values that they have in the rows that are meant.
+Selection = tuple[Names, Sequence[Row]]
+
+
+class Write(msgspec.Struct, gc=False):
+    """One document's rows in one tree. `dirty` has a bit for each table that is to be written."""
+
+    key: Row
+    rows: TreeRows
+    dirty: int = EVERY_TABLE
+
+
+@dataclass
+class TreeEdit:
+    removals: list[Row] = field(default_factory=list)
+    writes: list[Write] = field(default_factory=list)
+
+
+def apply_edits(engine: Engine, edits: Mapping[Tree, TreeEdit]) -> int:
+    """Returns the number of rows written. A tree must come after those that it references."""
+    for tree, edit in reversed(list(edits.items())):
+        edit.removals.sort()
+        edit.writes.sort(key=attrgetter("key"))
+        for branch in reversed(tree.branches):
+            _clear(engine, branch, edit)
+    return sum(_fill(engine, tree, edit.writes) for tree, edit in edits.items())
+
+
+def children_of(engine: Engine, branch: Branch, parents: Selection) -> Selection:
+    assert branch.parent
+    (by, keys), spec = parents, branch.spec
+    if by == spec.references:
+        referenced = keys
+    elif set(spec.references) <= set(by):
+        referenced = [tuple(key[by.index(column)] for column in spec.references) for key in keys]
+    else:
+        referenced = engine.select(branch.parent.table, spec.references, by, keys)
+    return spec.link, branch.as_links(referenced)
+
+
+def _selection(
+    engine: Engine, branch: Branch, known: Callable[[Branch], Sequence[Row] | None]
+) -> Selection:
+    """The stored rows of a table, found from the nearest ancestor whose keys are `known`."""
+    if (keys := known(branch)) is not None:
+        return branch.table.key, keys
+    assert branch.parent
+    return children_of(engine, branch, _selection(engine, branch.parent, known))
+
+
+def _dirty(branch: Branch, writes: Sequence[Write]) -> list[Write]:
+    bit = 1 << branch.index
+    return [write for write in writes if write.dirty & bit]
+
+
+def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
+    """Runs before any parent changes, so that children are found by the old values."""
+    spec, table = branch.spec, branch.table
+    by: Names = ()
+    doomed: list[Row] = []
+    if edit.removals and spec.on_delete != "ignore":
+        by, keys = _selection(engine, branch, lambda b: None if b.parent else edit.removals)
+        if spec.on_delete == "soft":
+            now = revive(table.type(spec.deleted_at_column), iso_time(datetime.now(UTC)))
+            engine.mark(table, by, keys, spec.deleted_at_column, now)
+        else:
+            doomed += keys
+    if not spec.upserted and (writes := _dirty(branch, edit.writes)):
+
+        def present(ancestor: Branch) -> list[Row] | None:
+            """A merged row that left its array keeps its children."""
+            if ancestor.parent is None:
+                return [write.key for write in writes]
+            if ancestor.spec.merge and set(ancestor.table.key) <= ancestor.known_columns:
+                return [
+                    ancestor.key_of(row) for write in writes for row in write.rows[ancestor.index]
+                ]
+            return None
+
+        by, keys = _selection(engine, branch, present)
+        doomed += keys
+    engine.delete(table, by, doomed)
+
+
+def _fill(engine: Engine, tree: Tree, writes: Sequence[Write]) -> int:
+    # For a table and a document, what the database holds in the referenced columns of each row.
+    referenced: dict[tuple[int, Row], Sequence[dict[str, object]]] = {}
+    count = 0
+    for branch in tree.branches:
+        chosen = _dirty(branch, writes)
+        if branch.parent and branch.generated_link:
+            rows = [
+                _linked(branch, row, referenced[branch.parent.index, write.key][row[0]])
+                for write in chosen
+                for row in write.rows[branch.index]
+            ]
+        else:
+            rows = [row for write in chosen for row in write.rows[branch.index]]
+        children = [b for b in tree.branches if b.parent is branch and b.generated_link]
+        wanted = tuple(
+            dict.fromkeys(column for child in children for column in child.spec.references)
+        )
+        stored = iter(_store(engine, branch, rows, wanted))
+        for write in chosen if wanted else ():
+            own = [dict(zip(wanted, next(stored), strict=True)) for _ in write.rows[branch.index]]
+            referenced[branch.index, write.key] = own
+        count += len(rows)
+    return count
+
+
+def _linked(branch: Branch, row: Row, parent: Mapping[str, object]) -> Row:
+    link = branch.as_link(tuple(parent[column] for column in branch.spec.references))
+    return link + row[len(link) :]
+
+
+def _store(engine: Engine, branch: Branch, rows: list[Row], wanted: Names) -> Sequence[Row]:
+    """Write the rows, and return the `wanted` columns of each."""
+    table = branch.table
+    if not table.key:
+        if wanted:
+            return engine.insert_returning(table, rows, wanted)
+        engine.insert(table, rows)
+        return ()
+    unique = rows
+    if branch.parent:
+        by_key = {
+            branch.key_of(row): row for row in (reversed(rows) if table.keep_existing else rows)
+        }
+        unique = [by_key[key] for key in sorted(by_key)]
+    engine.upsert(table, unique)
+    found = engine.lookup(table, [branch.key_of(row) for row in rows], wanted) if wanted else []
+    if None in found:
+        raise DocumentError(
+            f"table {table.name}: a row is not found under the key that it was given"
+        )
+    return [row for row in found if row is not None]

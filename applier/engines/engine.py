@@ -1,0 +1,195 @@
+"""The small interface behind which every target stands, and what it takes to run the shared SQL."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any, ClassVar
+
+from applier.engines.dialect import Cells, Dialect
+from applier.engines.settings import TargetSettings
+from applier.engines.stored import as_converted
+from applier.mapping.tables import Names, Row, Table, TableInfo, TableName
+from outbox.errors import DocumentError, RowcastError
+
+# No name can hold NUL, so a statement's text shows its placeholders without doubt.
+_PLACEHOLDER = re.compile("\0([0-9]+)\0")
+
+
+def placeholder(index: int) -> str:
+    return f"\0{index}\0"
+
+
+def fill_placeholders(sql: str, written: Callable[[int], str]) -> str:
+    return _PLACEHOLDER.sub(lambda found: written(int(found[1])), sql)
+
+
+class Engine(ABC):
+    """One connection to a target. Operations on rows run inside `transaction`."""
+
+    dialect_class: ClassVar[type[Dialect]]
+    most_parameters = 2000
+    most_rows = 1000
+
+    def __init__(self, settings: TargetSettings) -> None:
+        self.settings = settings
+        self.dialect = self.dialect_class(settings.schema)
+        self.connection: Any = None
+
+    # What each engine supplies
+
+    @abstractmethod
+    def connect(self, name: str, idle_seconds: float) -> None:
+        """The server is to end a transaction in which we say nothing for `idle_seconds`."""
+
+    @abstractmethod
+    def describe(self, name: TableName) -> TableInfo | None: ...
+
+    @abstractmethod
+    def classify(self, error: Exception) -> RowcastError | None:
+        """What an error of the driver means. None for any other exception."""
+
+    @abstractmethod
+    def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
+        """Run a statement whose placeholders stand for `values`."""
+
+    @abstractmethod
+    def stream(self, sql: str, values: Sequence[Any]) -> Iterator[Row]:
+        """As `execute`, but in constant memory."""
+
+    @abstractmethod
+    def begin(self, *, durable: bool, lock_seconds: float) -> None: ...
+
+    @abstractmethod
+    def changing_schema(self) -> AbstractContextManager[None]:
+        """A transaction that no other Rowcast process is in at the same time."""
+
+    @abstractmethod
+    def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
+        """Insert, and give those columns of each row, in order."""
+
+    def commit(self) -> None:
+        self.connection.commit()
+
+    def rollback(self) -> None:
+        self.connection.rollback()
+
+    def end_connections(self, prefix: str, spared: Sequence[str]) -> None:  # noqa: B027
+        """End the open transactions of connections so named, where the engine lets us."""
+
+    # What they share
+
+    def close(self) -> None:
+        if self.connection is not None:
+            with suppress(Exception):
+                self.connection.close()
+            self.connection = None
+
+    @contextmanager
+    def transaction(
+        self, *, durable: bool = True, lock_seconds: float = 2.0, commit: bool = True
+    ) -> Iterator[None]:
+        """Errors of the driver leave it classified, and after a rollback."""
+        with self.classifying():
+            try:
+                self.begin(durable=durable, lock_seconds=lock_seconds)
+                yield
+                self.commit() if commit else self.rollback()
+            except BaseException:
+                with suppress(Exception):
+                    self.rollback()
+                raise
+
+    @contextmanager
+    def classifying(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if meaning := self.classify(error):
+                raise meaning from None
+            raise
+
+    def create_table(self, info: TableInfo) -> None:
+        for statement in self.dialect.create_table(info):
+            self.execute(statement)
+
+    def select(
+        self, table: Table, columns: Names, by: Names, keys: Sequence[Row], *, lock: bool = False
+    ) -> list[Row]:
+        """Values come back as the converters would give them."""
+        found = []
+        for where, values in self.matching(table, by, keys):
+            found += self.execute(self.dialect.select(table, columns, where, lock=lock), values)
+        return list(as_converted(table, columns, found))
+
+    def lookup(self, table: Table, keys: Sequence[Row], columns: Names = ()) -> list[Row | None]:
+        """For each key, those columns of its row, or None if there is none."""
+        width = len(table.key)
+        rows = self.select(table, table.key + columns, table.key, keys)
+        found = {row[:width]: row[width:] for row in rows}
+        return [found.get(key) for key in keys]
+
+    def scan(
+        self, table: Table, columns: Names, equal: Mapping[str, Any], limit: int = 0
+    ) -> Iterator[Row]:
+        """Stream a table. Nothing else may run on the connection until the last row is read."""
+        tests = [f"{self.dialect.quote(name)} = {placeholder(n)}" for n, name in enumerate(equal)]
+        sql = self.dialect.select(table, columns, " AND ".join(tests) or "1 = 1", limit=limit)
+        return as_converted(table, columns, self.stream(sql, list(equal.values())))
+
+    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+        for cells, values in self.chunks(rows):
+            self.execute(self.dialect.insert_rows(table, cells), values)
+
+    def upsert(self, table: Table, rows: Sequence[Row]) -> None:
+        """No two rows may have one key."""
+        self.merge(table, rows)
+        if any(table.type(column).loose for column in table.key):
+            positions = table.positions(table.key)
+            keys = [tuple([row[position] for position in positions]) for row in rows]
+            for key, found in zip(keys, self.lookup(table, keys), strict=True):
+                if found is None:
+                    raise DocumentError(
+                        f"column {table.name}.{', '.join(table.key)}: its type or collation takes "
+                        f"{', '.join(map(repr, key))} for another row's key. Give it one that "
+                        "tells case, accents and trailing spaces apart"
+                    )
+
+    def merge(self, table: Table, rows: Sequence[Row]) -> None:
+        """The engine's own upsert."""
+        for cells, values in self.chunks(rows):
+            self.execute(self.dialect.upsert(table, cells), values)
+
+    def delete(self, table: Table, by: Names, keys: Sequence[Row]) -> None:
+        for where, values in self.matching(table, by, keys):
+            self.execute(self.dialect.delete(table, where), values)
+
+    def mark(
+        self, table: Table, by: Names, keys: Sequence[Row], column: str, value: object
+    ) -> None:
+        """Set a column where it is still null."""
+        for where, values in self.matching(table, by, keys):
+            where += f" AND {self.dialect.quote(column)} IS NULL"
+            sql = self.dialect.update(table, {column: placeholder(len(values))}, where)
+            self.execute(sql, [*values, value])
+
+    def matching(
+        self, table: Table, by: Names, keys: Sequence[Row]
+    ) -> Iterator[tuple[str, list[Any]]]:
+        """Conditions that together cover the keys, each with its values."""
+        for cells, values in self.chunks(keys):
+            yield self.dialect.among(table, by, cells), values
+
+    def chunks(self, rows: Sequence[Row]) -> Iterator[tuple[Cells, list[Any]]]:
+        """Placeholders and values for as many rows as one statement takes."""
+        for some in self.split(rows):
+            width = len(some[0])
+            marks = [placeholder(index) for index in range(width * len(some))]
+            cells = [marks[start : start + width] for start in range(0, len(marks), width)]
+            yield cells, [value for row in some for value in row]
+
+    def split(self, rows: Sequence[Row]) -> Iterator[Sequence[Row]]:
+        if rows:
+            size = max(1, min(self.most_rows, self.most_parameters // len(rows[0])))
+            for start in range(0, len(rows), size):
+                yield rows[start : start + size]

@@ -1,0 +1,45 @@
+"""How to reach a target."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import msgspec
+
+from outbox.postgres import Address
+
+EngineName = Literal["postgres", "mysql", "mssql", "oracle"]
+SslMode = Literal["disable", "allow", "prefer", "require", "verify-ca", "verify-full"]
+
+
+class TargetSettings(msgspec.Struct, frozen=True):
+    """What is empty is left to the driver."""
+
+    engine: EngineName = "postgres"
+    host: str = ""
+    port: str = ""
+    database: str = ""
+    username: str = ""
+    password: str = ""
+    schema: str | None = None
+    ssl_mode: SslMode | None = None
+    ssl_ca: str = ""
+    sync_commit: bool = False
+    prepared_statements: bool = True
+    # Further libpq parameters.
+    options: Mapping[str, str] = {}
+
+    def __repr__(self) -> str:
+        return f"{self.host or 'localhost'}{':' if self.port else ''}{self.port}/{self.database}"
+
+    def postgres_address(self) -> Address:
+        parameters = {
+            "host": self.host,
+            "port": self.port,
+            "dbname": self.database,
+            "user": self.username,
+            "password": self.password,
+            "sslmode": self.ssl_mode,
+            "sslrootcert": self.ssl_ca,
+            **self.options,
+        }
+        return Address({k: v for k, v in parameters.items() if v}, self.prepared_statements)

@@ -1,0 +1,143 @@
+"""The ledger of one job: its entries, the fence, and the outbox that they belong to."""
+
+import json
+import time
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime, timedelta
+from itertools import islice
+
+from applier.engines.engine import Engine
+from applier.ledger.tables import (
+    BINDINGS,
+    FORMAT,
+    LEDGER,
+    Binding,
+    Entry,
+    Raced,
+    hashed,
+    lock_or_insert,
+)
+from outbox.changes import Claimed
+from outbox.errors import Halt, RowcastError, UsageError
+
+# Drawing a version and reading the clock are two steps, so concurrent writers may cross a little.
+RESTORE_SLACK = timedelta(seconds=1)
+_PRUNE_AT_ONCE = 50_000
+
+
+def target_lost(job: str, sign: str) -> Halt:
+    return Halt(
+        "target",
+        f"The target was emptied, replaced or restored: {sign}. If this is the right database, "
+        f"`rowcast resume --job {job}` accepts it and reads the feed again to fill it.",
+    )
+
+
+def _outbox_changed(job: str, sign: str) -> Halt:
+    return Halt(
+        "outbox",
+        f"{sign}, so its versions cannot be compared with the ledger's. If this is the one outbox "
+        f"for this target, `rowcast resume --job {job}` adopts it.",
+    )
+
+
+class Ledger:
+    """Every method runs inside the caller's transaction."""
+
+    def __init__(self, engine: Engine, job: str) -> None:
+        self._engine = engine
+        self.job = job
+        self._job_key = (hashed(job),)
+        self.seen_epoch: int | None = None
+
+    def binding(self, *, lock: bool = False) -> Binding | None:
+        found = self._engine.select(
+            BINDINGS, BINDINGS.columns, BINDINGS.key, [self._job_key], lock=lock
+        )
+        binding = Binding._make(found[0]) if found else None
+        self.seen_epoch = binding.epoch if binding else None
+        if binding and binding.format > FORMAT:
+            raise RowcastError("The target's ledger is newer than this program. Upgrade Rowcast.")
+        return binding
+
+    def binding_to(self, outbox: str) -> Binding:
+        binding = self.binding()
+        if binding is None:
+            raise target_lost(self.job, "its ledger does not know this job")
+        if binding.outbox != outbox:
+            sign = (
+                "The target was filled from another outbox: this one was re-created, or is a second"
+            )
+            raise _outbox_changed(self.job, sign)
+        return binding
+
+    def adopt(self, outbox: str, last_version: int, tables: Sequence[str]) -> None:
+        """Start an epoch. It is drawn from the clock, as a restored target has forgotten the last."""
+        before = self.binding(lock=True)
+        epoch = max(time.time_ns() // 1_000_000, before.epoch + 1 if before else 0)
+        binding = Binding(
+            *self._job_key, self.job, FORMAT, outbox, epoch, last_version, json.dumps(tables)
+        )
+        self._engine.upsert(BINDINGS, [binding])
+
+    def reserve(self, tables: Sequence[str]) -> None:
+        """Refuse tables that another job writes, and note ours."""
+        for other in map(Binding._make, list(self._engine.scan(BINDINGS, BINDINGS.columns, {}))):
+            if other.job == self.job and other.tables != json.dumps(tables):
+                self._engine.upsert(BINDINGS, [other._replace(tables=json.dumps(tables))])
+            elif other.job != self.job and (both := set(tables) & set(json.loads(other.tables))):
+                raise UsageError(
+                    f'The jobs "{other.job}" and "{self.job}" would overwrite each other\'s rows '
+                    "in "
+                    f'{", ".join(sorted(both))}. Give each its own tables, or if "{other.job}" is '
+                    "retired, delete its row from rowcast_jobs in the target."
+                )
+
+    def lock(self, proposed: Sequence[Entry]) -> dict[bytes, Entry]:
+        """Lock each document, and return its entry. One that has none gets the proposed."""
+        return {row[0]: Entry._make(row) for row in lock_or_insert(self._engine, LEDGER, proposed)}
+
+    def read(self, doc_ids: Iterable[str], *, lock: bool = False) -> dict[str, Entry]:
+        keys = sorted({(hashed(self.job, doc_id),) for doc_id in doc_ids})
+        rows = self._engine.select(LEDGER, LEDGER.columns, LEDGER.key, keys, lock=lock)
+        return {entry.doc_id: entry for entry in map(Entry._make, rows)}
+
+    def write(self, entries: Sequence[Entry]) -> None:
+        self._engine.upsert(LEDGER, entries)
+
+    def supersedes(
+        self, change: Claimed, entry: Entry, binding: Binding, last_version: Callable[[], int]
+    ) -> bool:
+        """The fence: whether the change is newer than what the target has."""
+        if entry.epoch > binding.epoch:
+            raise Raced
+        if entry.epoch < binding.epoch:
+            return change.version > binding.adopted_after or change.created_at > entry.created_at
+        if change.version > entry.version:
+            return True
+        later = change.created_at - entry.created_at
+        if later > RESTORE_SLACK or (later > timedelta(0) and entry.version > last_version()):
+            raise _outbox_changed(
+                self.job,
+                f"The outbox was restored: {change.doc_id!r} has a new change at version "
+                f"{change.version} after one at {entry.version}",
+            )
+        return False
+
+    def old_tombstones(self, before: datetime) -> list[str]:
+        rows = self._engine.scan(
+            LEDGER, ("doc_id", "created_at"), {"job": self.job, "state": "deleted"}
+        )
+        old = (doc_id for doc_id, created_at in rows if created_at < before)
+        found = list(islice(old, _PRUNE_AT_ONCE))
+        for _ in old:
+            pass
+        return found
+
+    def prune(self, doc_ids: Sequence[str], before: datetime) -> int:
+        entries = self.read(doc_ids, lock=True).values()
+        keys = [
+            entry[:1] for entry in entries if entry.state == "deleted" and entry.created_at < before
+        ]
+        self._engine.delete(LEDGER, LEDGER.key, keys)
+        return len(keys)

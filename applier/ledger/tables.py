@@ -1,0 +1,117 @@
+"""The tables that Rowcast keeps in a target. They are alike on every engine."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from hashlib import sha256
+from typing import NamedTuple
+
+from applier.engines.engine import Engine
+from applier.engines.errors import Dependency
+from applier.mapping.tables import ColumnInfo, Row, Table, TableInfo, TableName
+from applier.mapping.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
+from outbox.errors import RowcastError
+
+FORMAT = 1
+
+_HASH = ColumnType("binary", length=16)
+_NAME = ColumnType("text", length=255)
+
+
+class Raced(RowcastError):
+    """Another applier got in between. Starting the transaction again will see what it did."""
+
+
+class Entry(NamedTuple):
+    """The ledger's row for one document of one job."""
+
+    doc_hash: bytes
+    epoch: int
+    version: int
+    created_at: datetime
+    job: str
+    doc_id: str
+    rev: str | None
+    # written, skipped, deleted, or kept: deleted at the source, with its rows left in place.
+    state: str
+    mapping: str | None
+    # JSON: for each table with no parent, the key of the row, or null where that is the id.
+    parent_keys: str | None
+    digests: bytes | None
+
+
+class Binding(NamedTuple):
+    """Which outbox a job's versions belong to."""
+
+    job_hash: bytes
+    job: str
+    format: int
+    outbox: str
+    # Rises when an outbox is adopted. Versions compare only within one epoch.
+    epoch: int
+    # The outbox's last version at that time. A higher one is newer than every earlier epoch.
+    adopted_after: int
+    # JSON: the tables that the job writes.
+    tables: str
+
+
+class Owner(NamedTuple):
+    """A document that has a key which is not its id."""
+
+    key_hash: bytes
+    doc_hash: bytes
+    epoch: int
+    version: int
+    created_at: datetime
+
+
+def _table(
+    name: str, columns: Sequence[str], types: Sequence[ColumnType], key_width: int = 1
+) -> Table:
+    key = tuple(columns[:key_width])
+    described = {c: ColumnInfo(t, not_null=c in key) for c, t in zip(columns, types, strict=True)}
+    return Table(TableInfo(TableName(None, name), described, key), tuple(columns), key)
+
+
+_OWNER_TYPES = [_HASH, _HASH, BIGINT, BIGINT, TIMESTAMPTZ]
+
+LEDGER = _table(
+    "rowcast_ledger",
+    Entry._fields,
+    [
+        _HASH,
+        BIGINT,
+        BIGINT,
+        TIMESTAMPTZ,
+        _NAME,
+        TEXT,
+        TEXT,
+        _NAME,
+        _NAME,
+        TEXT,
+        ColumnType("binary"),
+    ],
+)
+BINDINGS = _table(
+    "rowcast_jobs", Binding._fields, [_HASH, _NAME, INTEGER, _NAME, BIGINT, BIGINT, TEXT]
+)
+OWNERS = _table("rowcast_keys", Owner._fields, _OWNER_TYPES)
+CONTENDERS = _table("rowcast_contenders", (*Owner._fields, "tree"), [*_OWNER_TYPES, TEXT], 2)
+OWN_TABLES = (LEDGER, BINDINGS, OWNERS, CONTENDERS)
+
+
+def hashed(*parts: str) -> bytes:
+    """Keys are hashes, as no engine indexes ids of any length, and most would merge some."""
+    return sha256("\0".join(parts).encode()).digest()[:16]
+
+
+def lock_or_insert(engine: Engine, table: Table, rows: Sequence[Row]) -> list[Row]:
+    """Lock the rows that exist and return them; insert the others, which locks those too."""
+    rows = sorted(rows, key=lambda row: row[0])
+    found = engine.select(table, table.columns, table.key, [row[:1] for row in rows], lock=True)
+    present = {row[0] for row in found}
+    try:
+        with engine.classifying():
+            engine.insert(table, [row for row in rows if row[0] not in present])
+    except Dependency:
+        raise Raced from None
+    return found

@@ -1,0 +1,1 @@
+"""Documents to rows. Apart from reading the mapping files, nothing here does I/O."""

@@ -1,0 +1,133 @@
+"""Compiles a chain of transforms to one function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from applier.mapping.paths import Path
+from applier.mapping.scope import Origin, Read, Scope, reader
+from applier.mapping.syntax import Argument, Call, Comparison, Constant, parse_chain
+from applier.mapping.transforms import find_transform
+from applier.mapping.transforms.logic import comparing
+from applier.mapping.transforms.registry import Parameter, Transform
+from applier.mapping.types import ColumnType
+from applier.mapping.values import BadValue, is_blank
+from outbox.errors import UsageError
+
+Step = Callable[[Any, Scope], Any]
+
+
+@dataclass(frozen=True)
+class Chain:
+    apply: Step
+    # The path that the first call gives in place of the value, if it does.
+    subject: Path | None
+    # Every other path among the arguments.
+    paths: tuple[Path, ...]
+    gives: ColumnType | None
+    # Whether one document can give another result tomorrow.
+    volatile: bool
+
+
+def compile_chain(text: str, origin: Origin | None = None) -> Chain:
+    calls = parse_chain(text)
+    steps: list[Step] = []
+    paths: list[Path] = []
+    gives, volatile = None, False
+    for call in calls:
+        transform = find_transform(call.name)
+        arguments = _after_the_value(call)
+        steps.append(_step(call.name, transform, arguments, origin))
+        steps += map(_index, call.indexes)
+        operands = (a.operand if isinstance(a, Comparison) else a for a in arguments)
+        paths += [operand for operand in operands if isinstance(operand, Path)]
+        constants = [a.value if isinstance(a, Constant) else None for a in arguments]
+        gives = None if call.indexes else transform.result_type(gives, constants)
+        volatile |= transform.volatile
+
+    def apply(value: Any, scope: Scope) -> Any:
+        for step in steps:
+            value = step(value, scope)
+        return value
+
+    first = next(iter(calls[0].arguments), None)
+    subject = first if isinstance(first, Path) else None
+    return Chain(steps[0] if len(steps) == 1 else apply, subject, tuple(paths), gives, volatile)
+
+
+def _after_the_value(call: Call) -> list[Argument]:
+    """The value may be left empty, written as a path, or dropped."""
+    arguments = call.arguments
+    return (
+        arguments
+        if arguments and isinstance(arguments[0], Constant | Comparison)
+        else arguments[1:]
+    )
+
+
+def _step(
+    name: str, transform: Transform, arguments: list[Argument], origin: Origin | None
+) -> Step:
+    parameters = list(transform.parameters)
+    if transform.further:
+        parameters += [transform.further] * (len(arguments) - len(parameters))
+    if len(arguments) > len(parameters):
+        raise UsageError(f"{name} has too many arguments. Write {transform.usage}.")
+    padded = arguments + [None] * (len(parameters) - len(arguments))
+    try:
+        bound = [_bind(p, a, origin) for p, a in zip(parameters, padded, strict=True)]
+    except BadValue as error:
+        raise UsageError(f"{name}: {error}. Write {transform.usage}.") from None
+
+    function, read_value = transform.function, transform.read_value
+    takes_null, blank_is_null = transform.takes_null, transform.blank_is_null
+    constants = [constant for constant, _ in bound]
+    varies = any(read for _, read in bound)
+
+    def step(value: Any, scope: Scope) -> Any:
+        if not takes_null and (value is None or (blank_is_null and is_blank(value))):
+            return None
+        try:
+            given = (
+                [read(scope) if read else fixed for fixed, read in bound] if varies else constants
+            )
+            return function(None if value is None else read_value(value), *given)
+        except BadValue as error:
+            error.args = (f"{name}: {error}",)
+            raise
+        except (ValueError, ArithmeticError) as error:
+            raise BadValue(value, f"cannot be taken by {name} ({error})") from None
+
+    return step
+
+
+def _bind(
+    parameter: Parameter, argument: Argument, origin: Origin | None
+) -> tuple[Any, Read | None]:
+    """An argument's value, or how to read it from a document."""
+    if argument is None:
+        if parameter.required:
+            raise BadValue(parameter.name, "is missing")
+        return parameter.default, None
+    if isinstance(argument, Comparison) != parameter.is_test:
+        example = "a test such as > 0" if parameter.is_test else "in quotes to begin with < or >"
+        raise BadValue(parameter.name, f"must be {example}")
+    if isinstance(argument, Comparison):
+        operator, operand = argument.operator, argument.operand
+        if isinstance(operand, Constant):
+            return comparing(operator, operand.value), None
+        read_operand = reader(operand, origin)
+        return None, lambda scope: comparing(operator, read_operand(scope))
+    if isinstance(argument, Constant):
+        return parameter.read(argument.raw if parameter.is_pattern else argument.value), None
+    read = reader(argument, origin)
+    return None, lambda scope: parameter.read(read(scope))
+
+
+def _index(index: int) -> Step:
+    def step(value: Any, _: Scope) -> Any:
+        if value is not None and not isinstance(value, list):
+            raise BadValue(value, f"is not an array, so it has no [{index}]")
+        return value[index] if value and -len(value) <= index < len(value) else None
+
+    return step

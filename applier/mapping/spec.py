@@ -1,0 +1,108 @@
+"""A mapping after it was read and checked, and before it meets a target."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from applier.mapping.chain import Chain
+from applier.mapping.paths import Path
+from applier.mapping.scope import Document, Origin, Read, Scope, document_field
+from applier.mapping.tables import Names, TableName
+from applier.mapping.types import ColumnType
+from outbox.errors import UsageError
+
+OnDelete = Literal["delete", "ignore", "soft"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    file: str
+    place: str
+    message: str
+    fatal: bool = True
+
+    def __str__(self) -> str:
+        where = ": ".join(filter(None, (self.file, self.place)))
+        return f"{where}: {self.message}" if where else self.message
+
+
+class MappingError(UsageError):
+    def __init__(self, problems: list[Problem]) -> None:
+        super().__init__("\n".join(str(problem) for problem in problems if problem.fatal))
+        self.problems = problems
+
+
+@dataclass(frozen=True)
+class ColumnSpec:
+    read: Read
+    path: Path | None = None
+    origin: Origin | None = None
+    chain: Chain | None = None
+    default: Any = None
+    nullable: bool = True
+    null_on_error: bool = False
+    is_position: bool = False
+    # For a table that we create.
+    type: ColumnType | None = None
+
+    @property
+    def is_document_id(self) -> bool:
+        return bool(self.path and not self.chain and document_field(self.path, self.origin) == "id")
+
+    @property
+    def volatile(self) -> bool:
+        return bool(self.chain and self.chain.volatile)
+
+    def value(self, scope: Scope) -> Any:
+        value = self.read(scope)
+        if self.chain:
+            value = self.chain.apply(value, scope)
+        return self.default if value is None else value
+
+
+@dataclass(eq=False)
+class TableSpec:
+    name: TableName
+    # Without the foreign key's columns, which the parent fills.
+    columns: dict[str, ColumnSpec]
+    primary_key: Names = ()
+    parent: "TableSpec | None" = None
+    link: Names = ()
+    references: Names = ()
+    source_array: Path | None = None
+    merge: bool = False
+    on_delete: OnDelete = "delete"
+    deleted_at_column: str = "deleted_at"
+    keep_existing: bool = False
+    children: list["TableSpec"] = field(default_factory=list)
+
+    @property
+    def upserted(self) -> bool:
+        return self.parent is None or self.merge
+
+    @property
+    def written(self) -> Names:
+        return (*self.link, *self.columns)
+
+    def family(self) -> Iterator["TableSpec"]:
+        """This table and its descendants, parents first."""
+        yield self
+        for child in self.children:
+            yield from child.family()
+
+
+@dataclass(eq=False)
+class MappingSpec:
+    name: str
+    file: str
+    matches: Callable[[Document], bool]
+    roots: list[TableSpec]
+    # With JSON output, the columns of the reshaped document.
+    shape: dict[str, ColumnSpec] | None = None
+    matches_all: bool = False
+    # The file's content, for a fingerprint.
+    source: Any = None
+
+    @property
+    def tables(self) -> list[TableSpec]:
+        return [table for root in self.roots for table in root.family()]

@@ -1,0 +1,92 @@
+"""Tables as a catalog describes them, and as a statement writes them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from applier.mapping.types import ColumnType
+
+Row = tuple[Any, ...]
+Names = tuple[str, ...]
+
+
+class TableName(NamedTuple):
+    """With no schema, the connection's is meant."""
+
+    schema: str | None
+    name: str
+
+    @classmethod
+    def parse(cls, text: str) -> "TableName":
+        schema, dot, name = text.partition(".")
+        return cls(schema, name) if dot else cls(None, text)
+
+    def __str__(self) -> str:
+        return f"{self.schema}.{self.name}" if self.schema else self.name
+
+
+@dataclass(frozen=True)
+class ColumnInfo:
+    type: ColumnType
+    not_null: bool = False
+    # The database fills it if we do not.
+    has_default: bool = False
+    read_only: bool = False
+
+
+class ForeignKey(NamedTuple):
+    columns: Names
+    parent: TableName
+    references: Names
+
+
+@dataclass
+class TableInfo:
+    """A table that exists, or one that is to be created."""
+
+    name: TableName
+    columns: dict[str, ColumnInfo]
+    primary_key: Names = ()
+    unique: list[Names] = field(default_factory=list)
+    indexes: list[Names] = field(default_factory=list)
+    foreign_keys: list[ForeignKey] = field(default_factory=list)
+    # False where a bulk load would go around rules or row security.
+    plain: bool = True
+
+    def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
+        if primary:
+            self.primary_key = columns
+        else:
+            (self.unique if unique else self.indexes).append(columns)
+
+    @property
+    def keys(self) -> list[Names]:
+        return [self.primary_key, *self.unique] if self.primary_key else self.unique
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`columns` are those that a row fills, in its order."""
+
+    info: TableInfo
+    columns: Names
+    key: Names = ()
+    keep_existing: bool = False
+
+    @property
+    def name(self) -> TableName:
+        return self.info.name
+
+    def type(self, column: str) -> ColumnType:
+        return self.info.columns[column].type
+
+    def positions(self, columns: Names) -> list[int]:
+        return [self.columns.index(column) for column in columns]
+
+    @property
+    def updated_columns(self) -> Names:
+        """What an upsert sets in a row that exists."""
+        return () if self.keep_existing else tuple(c for c in self.columns if c not in self.key)
+
+
+Catalog = Mapping[TableName, TableInfo]

@@ -1,0 +1,122 @@
+"""JSON values, with exact numbers, and the readings of them that columns and transforms share."""
+
+import decimal
+import json
+import re
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+
+from outbox.errors import RowcastError
+
+# As many digits as Postgres holds before the point. More would only cost time.
+MOST_DIGITS = 131_072
+EXACT = decimal.Context(prec=2 * MOST_DIGITS, rounding=decimal.ROUND_HALF_UP)
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,9})?")
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_decode = msgspec.json.Decoder(float_hook=Decimal).decode
+_encode = msgspec.json.Encoder(decimal_format="number").encode
+
+
+class BadValue(RowcastError):
+    """A value does not fit. Whoever catches this adds the column."""
+
+    def __init__(self, value: object, complaint: str) -> None:
+        super().__init__(f"{show(value)} {complaint}")
+
+
+def show(value: object) -> str:
+    text = repr(value) if isinstance(value, bytes) else to_json(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def from_json(text: str) -> Any:
+    """Raises ValueError for what is not JSON."""
+    try:
+        return _decode(text)
+    except (msgspec.DecodeError, ValueError, ArithmeticError):
+        pass
+    # The slow parser also takes lone surrogates and very long integers, and gives a position.
+    try:
+        return json.loads(text, parse_float=Decimal, parse_int=_integer, parse_constant=_refuse)
+    except ArithmeticError:
+        raise ValueError("a number is out of range") from None
+
+
+def _integer(digits: str) -> int | Decimal:
+    return int(digits) if len(digits) < 4000 else Decimal(digits)
+
+
+def _refuse(word: str) -> None:
+    raise ValueError(f"{word} is not a JSON value")
+
+
+def to_json(value: object) -> str:
+    try:
+        return _encode(value).decode()
+    except UnicodeEncodeError:
+        if isinstance(value, dict):
+            return "{" + ",".join(f"{to_json(k)}:{to_json(v)}" for k, v in value.items()) + "}"
+        if isinstance(value, list):
+            return "[" + ",".join(map(to_json, value)) + "]"
+        return json.dumps(value)
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, Decimal):
+        return f"{value:f}" if abs(value.adjusted()) < 400 else str(value)
+    if isinstance(value, bytes):
+        raise BadValue(value, "is binary, not text")
+    return to_json(value)
+
+
+def as_number(value: object) -> Decimal:
+    if type(value) is Decimal:
+        number = value
+    elif type(value) is int or (isinstance(value, str) and _NUMBER.fullmatch(value.strip())):
+        number = Decimal(value)
+    else:
+        raise BadValue(value, "is not a number")
+    if not -MOST_DIGITS < number.adjusted() < MOST_DIGITS:
+        raise BadValue(value, "has too many digits")
+    return number
+
+
+def as_whole(value: object) -> int:
+    if type(value) is int:
+        return value
+    number = as_number(value)
+    if number != number.to_integral_value():
+        raise BadValue(value, "is not a whole number")
+    if number.adjusted() > 1000:
+        raise BadValue(value, "has too many digits")
+    return int(number)
+
+
+def as_boolean(value: object) -> bool:
+    if isinstance(value, str) and (word := value.strip().lower()) in _TRUTH:
+        return _TRUTH[word]
+    if isinstance(value, int | Decimal) and value in (0, 1):
+        return bool(value)
+    raise BadValue(value, "is not true/false, yes/no or 1/0")
+
+
+def as_bytes(value: object) -> bytes:
+    return value if isinstance(value, bytes) else as_text(value).encode(errors="surrogatepass")
+
+
+def is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
+def depth(value: object, limit: int) -> int:
+    """How deeply arrays and objects nest, counted no further than one past `limit`."""
+    level, containers = 0, [value]
+    while level <= limit and (containers := [c for c in containers if isinstance(c, list | dict)]):
+        level += 1
+        containers = [v for c in containers for v in (c.values() if isinstance(c, dict) else c)]
+    return level

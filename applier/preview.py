@@ -1,0 +1,53 @@
+"""The statements that a change would run, for a person to read. Nothing is written."""
+
+from contextlib import closing
+from datetime import UTC, datetime
+
+from applier.edits import apply_edits
+from applier.engines.script import Script, Statement
+from applier.mapping.design import design_tables
+from applier.mapping.mapper import Mapped
+from applier.mapping.tables import TableInfo, TableName
+from applier.plan import Plan, entry_for
+from applier.target import Target
+from outbox.changes import Change, Claimed
+from outbox.ids import escape_key
+
+
+def as_claimed(change: Change, version: int = 0) -> Claimed:
+    """A change as it would come out of the outbox."""
+    body = None if change.body is None else change.body.decode()
+    doc_id, now, size = escape_key(change.doc_id), datetime.now(UTC), len(change.body or b"")
+    return Claimed(
+        version, now, doc_id, change.rev, change.deleted, False, 0, 0, change.defect, body, size, ""
+    )
+
+
+class Preview:
+    def __init__(self, target: Target, *, live: bool) -> None:
+        """Values are converted for the tables as they would be created, or as they are if `live`."""
+        self._target = target
+        existing: dict[TableName, TableInfo] = {}
+        if live:
+            with closing(target):
+                target.engine.connect("rowcast dry run", 60)
+                with target.engine.transaction():
+                    existing = target.describe(target.mappings.tables)
+        designs = design_tables(target.mappings, existing)
+        if target.settings.create_tables:
+            for name, info in existing.items():
+                info.columns = designs[name].columns | info.columns
+        target.bind(designs | existing)
+
+    def map(self, change: Claimed) -> Mapped:
+        return self._target.mapper.map(change)
+
+    def statements(self, mapped: Mapped) -> list[Statement]:
+        """As for a document that the ledger does not know. The ledger's own are left out."""
+        settings = self._target.settings
+        entry = entry_for(mapped, settings.job, 0, ignore_delete=settings.processing.ignore_delete)
+        plan = Plan(self._target.mapper, skip_unchanged=False)
+        plan.add(mapped, entry, None)
+        script = Script(self._target.engine)
+        apply_edits(script, plan.edits(None))
+        return script.statements

@@ -1,0 +1,42 @@
+"""What an applier needs to know."""
+
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
+from applier.engines.settings import TargetSettings
+from applier.mapping.load import JsonTable, MappingSet, Unmatched, mapping_set, read_mappings
+from applier.mapping.spec import Problem
+from outbox.backoff import RetryPolicy, Seconds
+from outbox.limits import Limits, Positive
+
+
+class Processing(msgspec.Struct, frozen=True):
+    ignore_delete: bool = False
+    seconds_per_batch: Seconds = 0.5
+    minimum_batch_size: Positive = 10
+    max_batch_size: Positive = 2000
+    max_attempts: Positive = 5
+    skip_unchanged: bool = True
+    tombstone_retention_seconds: Annotated[float, msgspec.Meta(ge=0, le=1e10)] = 86_400.0
+
+
+class ApplierSettings(msgspec.Struct, frozen=True):
+    job: str
+    target: TargetSettings
+    # The outbox is in the target's database, so one transaction can write and acknowledge.
+    shares_outbox: bool = False
+    mappings: Path | None = None
+    json_table: JsonTable = JsonTable()
+    unmatched: Unmatched = "jsonb"
+    create_tables: bool = False
+    halt_on_failure: bool = False
+    processing: Processing = Processing()
+    retry: RetryPolicy = RetryPolicy()
+    limits: Limits = Limits()
+
+    def load_mappings(self) -> MappingSet:
+        problems: list[Problem] = []
+        mappings = read_mappings(self.mappings, self.limits, problems)
+        return mapping_set(mappings, problems, self.json_table, self.unmatched)

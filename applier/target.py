@@ -1,0 +1,115 @@
+"""A job's target: its connection, its tables and the mappings bound to them."""
+
+import logging
+from collections.abc import Iterable
+
+from applier.engines import open_engine
+from applier.engines.dialect import Dialect
+from applier.ledger.entries import Ledger
+from applier.ledger.tables import OWN_TABLES
+from applier.mapping.check import check_tables
+from applier.mapping.design import design_tables
+from applier.mapping.load import MappingSet
+from applier.mapping.mapper import Mapper
+from applier.mapping.spec import MappingError, Problem
+from applier.mapping.tables import Catalog, TableInfo, TableName
+from applier.settings import ApplierSettings
+
+log = logging.getLogger(__name__)
+
+
+class MissingTables(MappingError):
+    """All that is wrong is that tables do not exist, which may yet change."""
+
+
+def name_problems(mappings: MappingSet, dialect: Dialect) -> list[Problem]:
+    return [
+        Problem(mapping.file, f"tables[{table.name}]", problem)
+        for mapping in mappings.mappings
+        for table in mapping.tables
+        for name in dict.fromkeys((*table.name, *table.written, *table.primary_key))
+        if name and (problem := dialect.name_problem(name))
+    ]
+
+
+class Target:
+    def __init__(self, settings: ApplierSettings, mappings: MappingSet) -> None:
+        self.settings = settings
+        self.mappings = mappings
+        self.engine = open_engine(settings.target)
+        self.ledger = Ledger(self.engine, settings.job)
+        self.warnings: list[Problem] = []
+        self._mapper: Mapper | None = None
+
+    @property
+    def mapper(self) -> Mapper:
+        assert self._mapper, "refresh() comes first"
+        return self._mapper
+
+    @property
+    def table_names(self) -> list[str]:
+        schema = self.engine.dialect.schema
+        return sorted(
+            str(TableName(name.schema or schema, name.name)) for name in self.mappings.tables
+        )
+
+    def close(self) -> None:
+        self.engine.close()
+
+    def describe(self, names: Iterable[TableName]) -> dict[TableName, TableInfo]:
+        """Those of the tables that exist. Runs inside a transaction."""
+        return {name: info for name in names if (info := self.engine.describe(name))}
+
+    def create_missing(self) -> None:
+        """Our own tables and the JSON table always; the mapped ones and their columns if asked."""
+        with self.engine.transaction():
+            if not any(self._missing()):
+                return
+        with self.engine.changing_schema():
+            tables, columns = self._missing()
+            for info in tables:
+                self.engine.create_table(info)
+            for info, column in columns:
+                self.engine.execute(self.engine.dialect.add_column(info, column))
+        created = [str(info.name) for info in tables if info.name in self.mappings.tables]
+        if created := created + [f"{info.name}.{column}" for info, column in columns]:
+            log.info("Job %s: created %s.", self.settings.job, ", ".join(created))
+
+    def refresh(self) -> bool:
+        """Read the catalog, and bind the mappings to it. True if it has changed."""
+        with self.engine.transaction():
+            catalog = self.describe(self.mappings.tables)
+        if self._mapper and catalog == self._mapper.catalog:
+            return False
+        self.bind(catalog)
+        return True
+
+    def bind(self, catalog: Catalog) -> None:
+        problems = check_tables(self.mappings, catalog)
+        if fatal := [problem for problem in problems if problem.fatal]:
+            only_missing = all("does not exist" in problem.message for problem in fatal)
+            raise (MissingTables if only_missing else MappingError)(problems)
+        self.warnings = problems
+        self._mapper = Mapper(self.mappings, catalog, self.settings.limits)
+
+    def _missing(self) -> tuple[list[TableInfo], list[tuple[TableInfo, str]]]:
+        own = {table.name: table.info for table in OWN_TABLES}
+        existing = self.describe([*own, *self.mappings.tables])
+        designs = design_tables(self.mappings, existing)
+        if not self.settings.create_tables:
+            json_table = self.mappings.json_table
+            wanted = (
+                any(m.shape is not None for m in self.mappings.mappings)
+                and json_table not in existing
+            )
+            designs = {json_table: designs[json_table]} if wanted else {}
+        tables = [info for name, info in (own | designs).items() if name not in existing]
+        columns = [
+            (info, column)
+            for name, info in designs.items()
+            for column in info.columns
+            if name in existing
+            and column not in existing[name].columns
+            and not info.columns[column].has_default
+        ]
+        return tables, columns

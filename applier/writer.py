@@ -1,0 +1,129 @@
+"""One transaction in the target: the ledger, the rows and the acknowledgement."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from applier.edits import apply_edits
+from applier.ledger.tables import Entry
+from applier.mapping.mapper import Mapped
+from applier.plan import Plan, entry_for
+from applier.target import Target
+from outbox.changes import Claimed
+from outbox.claims import Claims
+from outbox.counters import Count, Counters
+from outbox.errors import RowcastError
+
+log = logging.getLogger(__name__)
+
+_COUNTS = {
+    "written": Count.DOCUMENTS_WRITTEN,
+    "skipped": Count.SKIPPED,
+    "deleted": Count.DELETES_FORWARDED,
+    "kept": Count.DELETES_IGNORED,
+}
+
+
+class ClaimLost(RowcastError):
+    """The rows were released, or this node was taken for dead. They are another's now."""
+
+
+class Writer:
+    def __init__(self, target: Target, claims: Claims, counters: Counters) -> None:
+        self._target = target
+        self._claims = claims
+        self._counters = counters
+        self._settings = target.settings
+        # One entry of each transaction since the last audit, which looks for them in the ledger.
+        self.witnesses: list[Entry] = []
+
+    def write(self, documents: Sequence[Mapped], lock_seconds: float) -> None:
+        """Apply and acknowledge all of the documents, or none."""
+        engine, settings = self._target.engine, self._settings
+        changes = [document.change for document in documents]
+        # A relaxed commit is safe only if a crash would take the acknowledgement with it.
+        durable = settings.target.sync_commit or not settings.shares_outbox
+        with engine.transaction(durable=durable, lock_seconds=lock_seconds):
+            winners = self._fence(documents)
+            rows_written = self._apply(winners)
+            receipt = winners[-1][0].change if winners else None
+            if settings.shares_outbox:
+                held = self._claims.acknowledge(changes, receipt, within=engine.connection)
+            else:
+                held = self._claims.still_held(changes)
+            # Otherwise a node that slept through a tombstone's pruning would revive the document.
+            if not held:
+                raise ClaimLost
+        self._count(winners, len(documents), rows_written)
+        if not settings.shares_outbox:
+            self._claims.acknowledge(changes, receipt)
+
+    @contextmanager
+    def holding(self, changes: Sequence[Claimed], lock_seconds: float) -> Iterator[set[int]]:
+        """Keep others from writing these documents. Gives the versions not yet superseded."""
+        with self._target.engine.transaction(lock_seconds=lock_seconds, commit=False):
+            winners = self._fence([Mapped(change) for change in changes], stand_ins=True)
+            yield {mapped.change.version for mapped, _, _ in winners}
+
+    def _fence(
+        self, documents: Sequence[Mapped], *, stand_ins: bool = False
+    ) -> list[tuple[Mapped, Entry, Entry | None]]:
+        """Lock the documents. Returns those that are newer than the ledger, with both entries."""
+        ledger, job = self._target.ledger, self._settings.job
+        ignore_delete = self._settings.processing.ignore_delete
+        binding = ledger.binding_to(documents[0].change.outbox)
+        entries = [entry_for(d, job, binding.epoch, ignore_delete=ignore_delete) for d in documents]
+        # The id or the revision may be the very thing that the target refuses.
+        known = ledger.lock(
+            [e._replace(doc_id="-", rev=None) for e in entries] if stand_ins else entries
+        )
+        winners = []
+        for mapped, entry in zip(documents, entries, strict=True):
+            previous = known.get(entry.doc_hash)
+            if previous is None or ledger.supersedes(
+                mapped.change, previous, binding, self._last_version
+            ):
+                winners.append((mapped, entry, previous))
+            elif previous.epoch != binding.epoch and previous.created_at != entry.created_at:
+                log.info(
+                    "Job %s: dropped a restored change to %r, as the target has a newer.",
+                    job,
+                    entry.doc_id,
+                )
+        return winners
+
+    def _apply(self, winners: Sequence[tuple[Mapped, Entry, Entry | None]]) -> int:
+        target = self._target
+        plan = Plan(target.mapper, skip_unchanged=self._settings.processing.skip_unchanged)
+        updated = []
+        for mapped, entry, previous in winners:
+            if entry.state != "kept":
+                plan.add(mapped, entry, previous)
+            elif previous:
+                entry = entry._replace(mapping=previous.mapping, parent_keys=previous.parent_keys)
+            if previous:
+                updated.append(entry)
+        target.ledger.write(updated)
+        return apply_edits(target.engine, plan.edits(target.engine))
+
+    def _last_version(self) -> int:
+        return int(self._claims.database.value("last_version"))
+
+    def _count(
+        self, winners: Sequence[tuple[Mapped, Entry, Entry | None]], offered: int, rows: int
+    ) -> None:
+        states = [entry.state for _, entry, _ in winners]
+        for state, count in _COUNTS.items():
+            self._counters.add(count, states.count(state))
+        self._counters.add(Count.SUPERSEDED, offered - len(winners))
+        self._counters.add(Count.ROWS_WRITTEN, rows)
+        for mapped, entry, _ in winners:
+            if mapped.replaced_characters:
+                self._counters.add(Count.CHARACTERS_REPLACED, mapped.replaced_characters)
+                log.warning(
+                    "Job %s: document %r has %d NUL or lone surrogate characters, written as "
+                    "U+FFFD.",
+                    *(entry.job, entry.doc_id, mapped.replaced_characters),
+                )
+        if winners:
+            self.witnesses.append(winners[-1][1])
