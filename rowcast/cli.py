@@ -1,0 +1,52 @@
+"""The `rowcast` command. Each command imports what it needs when it runs, so that help is quick."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from outbox.errors import RowcastError
+from outbox.version import VERSION
+from rowcast.commands import pipeline, recovery, reports
+from rowcast.commands.common import register
+
+app = typer.Typer(
+    help="Keeps SQL tables in step with CouchDB or Couchbase Sync Gateway.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (*pipeline.COMMANDS, *reports.COMMANDS, *recovery.COMMANDS):
+    register(app, command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rowcast {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # So that the embedded server is stopped on the way out.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    try:
+        app(prog_name="rowcast")
+    except RowcastError as error:
+        print(f"error: {error}".replace("\n", "\nerror: "), file=sys.stderr)
+        sys.exit(error.exit_status)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

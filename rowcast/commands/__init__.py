@@ -1,0 +1,1 @@
+"""The commands: their flags and help. The work is done elsewhere."""

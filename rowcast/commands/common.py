@@ -1,0 +1,52 @@
+"""The options that commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rowcast.options import Options
+
+
+def _common(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+    option = typer.Option(f"--{name}", metavar=metavar, help=text, envvar=f"ROWCAST_{name.upper()}")
+    annotation = Annotated[kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+_COMMON = [
+    _common("config", Path, "FILE", "The configuration. Default: rowcast.json, if it is there."),
+    _common("source", str, "URL|FILE", "The source database, or a file of documents."),
+    _common("target", str, "URL", "The SQL database. Default: an embedded Postgres in ./.rowcast."),
+    _common("outbox", str, "URL", "The outbox's Postgres. Default: the target, if it is one."),
+    _common("mappings", Path, "PATH", "A mapping file, or a folder of them."),
+    _common("job", str, "NAME", "The job. Default: those in the configuration, or 'default'."),
+]
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def register(app: typer.Typer, command: Callable[..., int | None]) -> None:
+    """A first parameter called `options` stands for the common ones. The result is the exit status."""
+    parameters = list(inspect.signature(command).parameters.values())
+    takes_options = bool(parameters) and parameters[0].name == "options"
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        from rowcast import logs
+
+        logs.configure()
+        common = [Options(**{p.name: given.pop(p.name) for p in _COMMON})] if takes_options else []
+        raise typer.Exit(command(*common, **given) or 0)
+
+    if takes_options:
+        parameters = parameters[1:] + _COMMON
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    # What `sql` does not know is for psql.
+    app.command(context_settings={"ignore_unknown_options": command.__name__ == "sql"})(run)

@@ -1,0 +1,111 @@
+"""Commands that move changes, and that set up for it."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+from rowcast.options import Options
+
+Once = Annotated[
+    bool, typer.Option("--once", envvar="ROWCAST_ONCE", help="Stop when caught up and drained.")
+]
+CreateTables = Annotated[
+    bool,
+    typer.Option(
+        "--create-tables", envvar="ROWCAST_CREATE_TABLES", help="Create missing tables and columns."
+    ),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        "--workers", envvar="ROWCAST_WORKERS", min=1, metavar="N", help="Applier processes."
+    ),
+]
+DryRun = Annotated[
+    bool,
+    typer.Option("--dry-run", envvar="ROWCAST_DRY_RUN", help="Print the SQL and change nothing."),
+]
+
+
+def demo() -> int:
+    """Show the whole pipeline on sample documents."""
+    from rowcast.demo.tour import tour
+
+    return tour()
+
+
+def run(
+    options: Options,
+    once: Once = False,
+    create_tables: CreateTables = False,
+    workers: Workers = None,
+    dry_run: DryRun = False,
+) -> int:
+    """Run the relay and the appliers."""
+    options = replace(options, create_tables=create_tables, workers=workers, dry_run=dry_run)
+    return _start(options, relays=True, applies=True, once=once)
+
+
+def relay(options: Options, once: Once = False, dry_run: DryRun = False) -> int:
+    """Run only the relay: from the source to the outbox."""
+    return _start(replace(options, dry_run=dry_run), relays=True, applies=False, once=once)
+
+
+def apply(
+    options: Options,
+    once: Once = False,
+    create_tables: CreateTables = False,
+    workers: Workers = None,
+    dry_run: DryRun = False,
+) -> int:
+    """Run only appliers: from the outbox to the tables."""
+    options = replace(options, create_tables=create_tables, workers=workers, dry_run=dry_run)
+    return _start(options, relays=False, applies=True, once=once)
+
+
+def _start(options: Options, *, relays: bool, applies: bool, once: bool) -> int:
+    from rowcast.config.jobs import load_jobs
+    from rowcast.service.dryrun import dry_run
+    from rowcast.service.launch import launch
+
+    jobs = load_jobs(options)
+    status = 0
+    if dry := [job for job in jobs if job.dry_run]:
+        status = dry_run(dry, relays=relays, applies=applies)
+    if real := [job for job in jobs if not job.dry_run]:
+        status = launch(real, relays=relays, applies=applies, once=once) or status
+    return status
+
+
+def migrate(
+    options: Options,
+    print_sql: Annotated[
+        bool,
+        typer.Option("--print", help="Print every migration for psql, and connect to nothing."),
+    ] = False,
+) -> None:
+    """Create or upgrade the outbox schema."""
+    from outbox import migrate as migrations
+    from outbox.database import Database
+    from rowcast.config.jobs import load_jobs
+    from rowcast.databases import by_outbox, embedded_server
+
+    jobs = load_jobs(options)
+    if print_sql:
+        print(
+            "\n".join(
+                migration.sql(jobs[0].outbox.schema) for migration in migrations.migrations()
+            ),
+            end="",
+        )
+        return
+    with embedded_server(any(job.embedded_outbox for job in jobs), create=True):
+        for settings, _ in by_outbox(jobs):
+            with Database(settings) as database:
+                applied = ", ".join(migration.name for migration in migrations.migrate(database))
+            outcome = f"applied {applied}" if applied else "up to date"
+            print(f'Schema "{settings.schema}" at {settings.address}: {outcome}.')
+
+
+COMMANDS = (demo, run, relay, apply, migrate)

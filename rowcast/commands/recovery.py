@@ -1,0 +1,89 @@
+"""Commands over the outbox's recovery functions."""
+
+from typing import Annotated
+
+import typer
+
+from outbox.errors import UsageError
+from rowcast.commands.common import AsJson
+from rowcast.options import Options
+
+DocId = Annotated[str | None, typer.Option("--doc-id", metavar="ID", help="Only this document.")]
+NodeId = Annotated[
+    str | None, typer.Option("--node", metavar="ID", help="Only what this node holds.")
+]
+
+
+def failed(
+    options: Options,
+    doc_id: DocId = None,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="Show at most so many.")] = 100,
+    as_json: AsJson = False,
+) -> None:
+    """List the documents that failed, and why."""
+    import json
+
+    from rowcast import display
+    from rowcast.config.jobs import load_jobs
+    from rowcast.databases import outboxes
+
+    wanted = {
+        "job": options.job,
+        "doc_id": doc_id,
+        "limit": limit + 1,
+        "bodies": as_json or bool(doc_id),
+    }
+    with outboxes(load_jobs(options)) as opened:
+        rows = [row for database, _ in opened for row in database.records("failed", **wanted)]
+    shown = rows[:limit]
+    if as_json:
+        print(json.dumps(shown, indent=2, default=str))
+    elif rows:
+        headings = ["sequence_id", "job", "doc_id", "error"]
+        display.console().print(
+            display.table(headings, ([row[h] for h in headings] for row in shown))
+        )
+        for row in shown if doc_id else ():
+            display.console().print("", display.plain(row["body"]), sep="\n", soft_wrap=True)
+    else:
+        print("No document has failed.")
+    if len(rows) > limit:
+        typer.echo(f"There are more than these {limit}. Raise --limit to see them.", err=True)
+
+
+def retry(options: Options, doc_id: DocId = None, node: NodeId = None) -> None:
+    """Try failed and delayed documents again."""
+    print(f"Retrying {_call('retry', options, doc_id, node, 'row')}.")
+
+
+def discard(options: Options, doc_id: DocId = None, node: NodeId = None) -> None:
+    """Delete failed documents from the outbox for good."""
+    if not (options.job or doc_id or node):
+        raise UsageError(
+            "Say what to discard: --doc-id ID, or --job NAME for all failures of a job."
+        )
+    print(f"Discarded {_call('discard', options, doc_id, node, 'row')}.")
+
+
+def release(options: Options, doc_id: DocId = None, node: NodeId = None) -> None:
+    """Take claimed rows back from a node."""
+    print(f"Released {_call('release', options, doc_id, node, 'row')}.")
+
+
+def resume(options: Options) -> None:
+    """Let a halted job go on."""
+    print(f"Resumed {_call('resume', options, None, None, 'job')}.")
+
+
+def _call(function: str, options: Options, doc_id: str | None, node: str | None, noun: str) -> str:
+    from rowcast.config.jobs import load_jobs
+    from rowcast.databases import outboxes
+
+    with outboxes(load_jobs(options)) as opened:
+        count = sum(
+            db.value(function, job=options.job, doc_id=doc_id, node=node) for db, _ in opened
+        )
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+COMMANDS = (failed, retry, discard, release, resume)

@@ -1,0 +1,1 @@
+"""Turns flags, variables and a configuration file into each side's typed settings."""

@@ -1,0 +1,137 @@
+"""Reads a configuration file: variables, unknown keys, and one set of sections per job."""
+
+import logging
+import os
+import re
+import typing
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from outbox.errors import UsageError
+from outbox.ids import replace_unstorable
+from outbox.jsonfiles import read_json, suggestion
+from rowcast.config.sections import FOREIGN_KEYS, Output, Sections
+
+log = logging.getLogger(__name__)
+
+_VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
+# An empty one of these says something: that there is no such column.
+_MAY_BE_EMPTY = ("rev_column",)
+
+
+def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
+    """Each job's sections by its id. A file with no `jobs` has one, under None."""
+    data = read_json(path)
+    if not isinstance(data, dict):
+        raise UsageError(f"{path}: a configuration is a JSON object, with sections such as output.")
+    reader = _Reader(path)
+    if not data.keys() & {*Sections.__struct_fields__, "jobs"} and data.keys() & set(
+        Output.__struct_fields__
+    ):
+        data = {"output": data}
+    listed = data.pop("jobs", None) or []
+    shared = reader.known(data, Sections, "")
+    jobs: dict[str | None, dict[str, Any]] = {}
+    for number, entry in enumerate(listed if isinstance(listed, list) else [{}]):
+        name = reader.expanded(entry.pop("id", None), "jobs") if isinstance(entry, dict) else None
+        if not name or not isinstance(name, str) or name in jobs:
+            raise UsageError(
+                f'{path}: jobs is a list of objects, and jobs[{number}] needs an "id" of its own.'
+            )
+        jobs[name] = merged(shared, reader.known(entry, Sections, "", f"jobs[{name}]."))
+    if reader.foreign:
+        log.info(
+            "%s: ignoring what has no meaning in Rowcast: %s.", path, ", ".join(reader.foreign)
+        )
+    return jobs or {None: shared}
+
+
+def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    result = dict(base)
+    for key, value in over.items():
+        below = result.get(key)
+        result[key] = (
+            merged(below, value) if isinstance(value, dict) and isinstance(below, dict) else value
+        )
+    return result
+
+
+def typed(data: dict[str, Any], origin: str) -> Sections:
+    """Numbers and booleans may be text, since that is what a variable gives."""
+    try:
+        return msgspec.convert(data, Sections, strict=False)
+    except msgspec.ValidationError as error:
+        problem, _, place = str(error).partition(" - at `$.")
+        key = place.rstrip("`")
+        if problem.startswith("Invalid enum value"):
+            problem += f". It is one of {', '.join(_choices(key))}"
+        raise UsageError(f"{origin}: {key}: {problem.replace('`', '')}.") from None
+
+
+def _kinds(annotation: Any) -> tuple[Any, ...]:
+    return tuple(
+        kind for kind in typing.get_args(annotation) or [annotation] if kind is not type(None)
+    )
+
+
+def _choices(key: str) -> tuple[str, ...]:
+    kind: Any = Sections
+    for name in key.split("."):
+        annotation = typing.get_type_hints(kind)[name]
+        kind = (
+            annotation if typing.get_origin(annotation) is typing.Literal else _kinds(annotation)[0]
+        )
+    return typing.get_args(kind)
+
+
+class _Reader:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.foreign: list[str] = []
+
+    def known(
+        self, data: dict[str, Any], struct: Any, section: str, job: str = ""
+    ) -> dict[str, Any]:
+        """The keys that the struct has, with variables expanded. Null and "" count as not given."""
+        fields, kept = typing.get_type_hints(struct), {}
+        for key, value in data.items():
+            place = f"{section}.{key}".lstrip(".")
+            if key in FOREIGN_KEYS.get(section, "").split():
+                self.foreign.append(place)
+            elif key in fields:
+                inner = _kinds(fields[key])[0]
+                if isinstance(value, dict) and hasattr(inner, "__struct_fields__"):
+                    kept[key] = self.known(value, inner, place, job)
+                elif (value := self.expanded(value, job + place)) is not None and (
+                    value != "" or key in _MAY_BE_EMPTY
+                ):
+                    kept[key] = value
+            elif not key.startswith(("_", "$")):
+                log.warning(
+                    "%s: %s%s is not a known key.%s",
+                    self._path,
+                    job,
+                    place,
+                    suggestion(key, [*fields, "jobs"]),
+                )
+        return kept
+
+    def expanded(self, value: Any, place: str) -> Any:
+        def variable(found: re.Match[str]) -> str:
+            if found[1] not in os.environ and found[2] is None:
+                raise UsageError(
+                    f"{self._path}: {place} uses ${{{found[1]}}}, which is not set. "
+                    f"Set it, or write ${{{found[1]}:-default}}."
+                )
+            return os.environ.get(found[1]) or found[2] or ""
+
+        if isinstance(value, list):
+            return [self.expanded(item, place) for item in value]
+        if not isinstance(value, str):
+            return float(value) if isinstance(value, Decimal) else value
+        if replace_unstorable(value)[1]:
+            raise UsageError(f"{self._path}: {place} holds NUL or a lone surrogate. Remove it.")
+        return _VARIABLE.sub(variable, value)

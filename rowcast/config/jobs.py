@@ -1,0 +1,239 @@
+"""Resolves each job's settings: flags and variables over the file, over the defaults."""
+
+import logging
+import os
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import asdict, replace
+
+from applier.engines.settings import TargetSettings
+from applier.mapping.load import JsonTable
+from applier.settings import ApplierSettings, Processing
+from outbox.database import OutboxSettings
+from outbox.errors import UsageError
+from outbox.jsonfiles import suggestion
+from relay.settings import RelaySettings
+from rowcast.config.files import merged, read_jobs, typed
+from rowcast.config.sections import Connection, Metrics, SchemaMappings, Sections
+from rowcast.config.urls import ENGINES, database_url, source_settings
+from rowcast.embedded import Embedded
+from rowcast.options import Options
+
+log = logging.getLogger(__name__)
+
+DEFAULT_JOB = "default"
+DEFAULT_FILE = Path("rowcast.json")
+_MOST_DEFAULT_WORKERS = 4
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    outbox: OutboxSettings
+    applier: ApplierSettings
+    # None for a job that applications feed.
+    relay: RelaySettings | None
+    workers: int
+    dry_run: bool
+    metrics: Metrics
+    embedded_outbox: bool
+    embedded_target: bool
+
+
+def load_jobs(options: Options) -> list[Job]:
+    """The jobs that are switched on, or the one that `--job` names."""
+    file = options.config or (DEFAULT_FILE if DEFAULT_FILE.is_file() else None)
+    entries = read_jobs(file) if file else {None: {}}
+    if options.job and None not in entries:
+        if options.job not in entries:
+            known = [str(name) for name in entries]
+            raise UsageError(f'{file} has no job "{options.job}".{suggestion(options.job, known)}')
+        entries = {options.job: entries[options.job]}
+    jobs = []
+    for name, data in entries.items():
+        origin = f"{file}, job {name}" if name else str(file)
+        if typed(data, origin).output.enabled:
+            folder = file.parent if file else Path()
+            jobs.append(_job(name or options.job or DEFAULT_JOB, data, options, origin, folder))
+    if not jobs:
+        raise UsageError(f"{file}: nothing to do, as output.enabled is false. Set it to true.")
+    return jobs
+
+
+def refuse_overlaps(tables: dict[str, tuple[TargetSettings, list[str]]]) -> None:
+    """The target's own record catches jobs of different files, but only once one has run."""
+    for (one, (first, ours)), (other, (second, theirs)) in combinations(tables.items(), 2):
+        if (first.engine, repr(first)) == (second.engine, repr(second)) and (
+            both := set(ours) & set(theirs)
+        ):
+            raise UsageError(
+                f'The jobs "{one}" and "{other}" would overwrite each other\'s rows in '
+                f"{', '.join(sorted(both))}. Give each its own tables, schema or database."
+            )
+
+
+def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder: Path) -> Job:
+    if len(name) > 100 or not name.isprintable():
+        raise UsageError("A job's name is at most 100 printable characters.")
+    sections = typed(data, origin)
+    connection, configured = _connection(data.get("output", {}), origin)
+    embedded_target = not (options.target or configured)
+    target = _target(connection, sections, options.target, origin, folder)
+    if embedded_target:
+        target = replace(target, **Embedded().connection_fields())
+
+    outbox_url = options.outbox or sections.outbox.url
+    home = target
+    if outbox_url or target.engine != "postgres":
+        fields = (
+            database_url(outbox_url, "the outbox") if outbox_url else Embedded().connection_fields()
+        )
+        home = TargetSettings(**fields, prepared_statements=connection.prepared_statements)
+        if home.engine != "postgres":
+            raise UsageError("The outbox lives in Postgres, so its URL starts with postgresql://.")
+    outbox_keys = {key: value for key, value in asdict(sections.outbox).items() if key != "url"}
+    if not 0 < len(sections.outbox.schema.encode()) <= 63:
+        raise UsageError(f"{origin}: outbox.schema must be a name of at most 63 bytes.")
+
+    ca_file = sections.gateway.ca_file and str(_beside(folder, sections.gateway.ca_file))
+    source = source_settings(
+        options.source, sections.gateway, _credentials(data, sections), ca_file or None
+    )
+    processing, columns = sections.processing, connection.mapping
+    rules = connection.schema_mappings or SchemaMappings()
+    table = connection.table or (
+        "documents" if name == DEFAULT_JOB else f"{name.replace('.', '_')}_documents"
+    )
+    applier = ApplierSettings(
+        job=name,
+        target=target,
+        shares_outbox=target.engine == "postgres"
+        and home.postgres_address() == target.postgres_address(),
+        mappings=options.mappings or _mappings_path(sections, connection, folder),
+        json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
+        unmatched="jsonb"
+        if not rules.enabled
+        else "strict"
+        if rules.strict
+        else rules.default_mode,
+        create_tables=options.create_tables,
+        halt_on_failure=sections.output.halt_on_failure,
+        processing=msgspec.convert(processing, Processing, from_attributes=True),
+        retry=sections.retry,
+        limits=sections.limits,
+    )
+    relay = None
+    if source:
+        relay = RelaySettings(
+            name,
+            source,
+            sections.changes_feed,
+            processing.ignore_remove,
+            sections.retry,
+            sections.limits,
+        )
+    return Job(
+        name=name,
+        outbox=OutboxSettings(home.postgres_address(), **outbox_keys),
+        applier=applier,
+        relay=relay,
+        workers=_workers(name, options.workers or processing.workers, connection),
+        dry_run=options.dry_run or processing.dry_run,
+        metrics=sections.metrics,
+        embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
+        embedded_target=embedded_target,
+    )
+
+
+def _credentials(data: dict[str, Any], sections: Sections) -> Any:
+    """With no method named, a token or a cookie says which is meant."""
+    auth = sections.auth
+    if "method" in data.get("auth", {}) or not (auth.bearer_token or auth.session_cookie):
+        return auth
+    return replace(auth, method="bearer" if auth.bearer_token else "session")
+
+
+def _connection(output: dict[str, Any], origin: str) -> tuple[Connection, bool]:
+    """The connection's keys from whichever layout the file uses, and whether it names one at all."""
+    mode = output.get("mode")
+    names = (
+        "db",
+        mode if mode not in (None, "db") else ENGINES.get(output.get("engine", ""), "postgres"),
+    )
+    block = next((output[name] for name in names if name in output), None)
+    if block is None:
+        named = bool(mode or output.keys() & {"url", "host", "port", "database"})
+        return typed({"output": output}, origin).output, named
+    # Keys that say nothing of where the database is may also stand beside the block.
+    beside: dict[str, Any] = {
+        key: output[key]
+        for key in ("engine", "table", "mapping", "schema_mappings")
+        if key in output
+    }
+    return typed({"output": merged(beside, block)}, origin).output, True
+
+
+def _target(
+    connection: Connection, sections: Sections, flag: str | None, origin: str, folder: Path
+) -> TargetSettings:
+    mode = sections.output.mode
+    named = (mode if mode != "db" else None) or connection.engine or "postgres"
+    if named not in ENGINES:
+        raise UsageError(
+            f'{origin}: engine "{named}" is not one of postgres, mysql, mssql, oracle.'
+        )
+    encrypted = "verify-full" if connection.ssl_ca else "require" if connection.ssl else None
+    fields: dict[str, Any] = {
+        "engine": ENGINES[named],
+        "username": connection.username or connection.user,
+        "password": connection.password,
+        "schema": connection.schema or None,
+        "ssl_mode": connection.ssl_mode or encrypted,
+        "ssl_ca": connection.ssl_ca and str(_beside(folder, connection.ssl_ca)),
+        "sync_commit": connection.sync_commit,
+        "prepared_statements": connection.prepared_statements,
+    }
+    if url := flag or connection.url:
+        fields |= database_url(url, "the target")
+    else:
+        libpq = os.environ if fields["engine"] == "postgres" else {}
+        fields["host"] = connection.host or (
+            "" if libpq.keys() & {"PGHOST", "PGSERVICE"} else "localhost"
+        )
+        fields["username"] = fields["username"] or (
+            "" if libpq.keys() & {"PGUSER", "PGSERVICE"} else "postgres"
+        )
+        fields |= {"port": str(connection.port or ""), "database": connection.database}
+    # PouchPipes writes "public" whatever the engine.
+    if fields["engine"] != "postgres" and fields["schema"] == "public":
+        fields["schema"] = None
+    try:
+        return msgspec.convert(fields, TargetSettings)
+    except msgspec.ValidationError as error:
+        raise UsageError(f"The target's connection is not valid: {error}.") from None
+
+
+def _mappings_path(sections: Sections, connection: Connection, folder: Path) -> Path | None:
+    rules = connection.schema_mappings
+    if rules and rules.enabled and (rules.path or not sections.output.mapping_file):
+        return _beside(folder, rules.path or "mappings")
+    if sections.output.mapping_file and connection.mapping.mode != "jsonb":
+        return _beside(folder, sections.output.mapping_file)
+    return None
+
+
+def _beside(folder: Path, name: str) -> Path:
+    """A path in the file starts at the file, or failing that at the working directory."""
+    return Path(name) if not (folder / name).exists() and Path(name).exists() else folder / name
+
+
+def _workers(job: str, wanted: int, connection: Connection) -> int:
+    """Each worker holds one connection to the target, so the workers are its pool."""
+    if wanted > connection.pool_max:
+        log.info("Job %s: pool_max allows only %d workers.", job, connection.pool_max)
+    default = max(connection.pool_min, min(os.cpu_count() or 1, _MOST_DEFAULT_WORKERS))
+    return min(wanted or default, connection.pool_max)

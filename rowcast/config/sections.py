@@ -1,0 +1,121 @@
+"""The keys of a configuration file. Some sections are a side's settings as they stand."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from applier.engines.settings import SslMode
+from applier.mapping.load import Unmatched
+from applier.settings import Processing
+from outbox.backoff import RetryPolicy, Seconds
+from outbox.limits import Limits, Positive
+from relay.settings import Credentials, FeedOptions, Natural, ServerKind
+
+
+class Gateway(msgspec.Struct, frozen=True):
+    src: ServerKind | None = None
+    url: str = ""
+    database: str = ""
+    scope: str = ""
+    collection: str = ""
+    accept_self_signed_certs: bool = False
+    ca_file: str = ""
+
+
+class ProcessingSection(Processing, frozen=True):
+    ignore_remove: bool = False
+    dry_run: bool = False
+    workers: Natural = 0
+
+
+class JsonColumns(msgspec.Struct, frozen=True):
+    mode: str = ""
+    doc_id_column: str = "doc_id"
+    rev_column: str = "rev"
+    body_column: str = "body"
+
+
+class SchemaMappings(msgspec.Struct, frozen=True):
+    enabled: bool = True
+    path: str = ""
+    default_mode: Unmatched = "jsonb"
+    strict: bool = False
+
+
+class Connection(msgspec.Struct, frozen=True):
+    engine: str = ""
+    url: str = ""
+    host: str = ""
+    port: Annotated[int, msgspec.Meta(ge=0, le=65_535)] = 0
+    database: str = ""
+    username: str = ""
+    user: str = ""
+    password: str = ""
+    schema: str = ""
+    ssl: bool = False
+    ssl_mode: SslMode | None = None
+    ssl_ca: str = ""
+    pool_min: Natural = 2
+    pool_max: Positive = 10
+    sync_commit: bool = False
+    prepared_statements: bool = True
+    table: str = ""
+    mapping: JsonColumns = JsonColumns()
+    schema_mappings: SchemaMappings | None = None
+
+
+class Output(Connection, frozen=True):
+    mode: Literal["db", "postgres", "mysql", "mssql", "oracle"] | None = None
+    id: str = ""
+    name: str = ""
+    enabled: bool = True
+    halt_on_failure: bool = False
+    mapping_file: str = ""
+    db: Connection | None = None
+    postgres: Connection | None = None
+    mysql: Connection | None = None
+    mssql: Connection | None = None
+    oracle: Connection | None = None
+
+
+class OutboxSection(msgspec.Struct, frozen=True):
+    url: str = ""
+    schema: str = "rowcast"
+    auto_create: bool = True
+    poll_interval_seconds: Seconds = 1.0
+    poll_fixed_rate: bool = False
+    heartbeat_timeout_seconds: Seconds = 10.0
+    max_backlog: Natural = 1_000_000
+
+
+class Metrics(msgspec.Struct, frozen=True):
+    enabled: bool = False
+    host: str = "127.0.0.1"
+    port: Annotated[int, msgspec.Meta(ge=0, le=65_535)] = 9090
+
+
+class Sections(msgspec.Struct, frozen=True):
+    gateway: Gateway = Gateway()
+    auth: Credentials = Credentials()
+    changes_feed: FeedOptions = FeedOptions()
+    processing: ProcessingSection = ProcessingSection()
+    output: Output = Output()
+    retry: RetryPolicy = RetryPolicy()
+    metrics: Metrics = Metrics()
+    outbox: OutboxSection = OutboxSection()
+    limits: Limits = Limits()
+
+
+# Keys of the PouchPipes changes_worker that have no meaning here.
+FOREIGN_KEYS = {
+    "": "admin_ui attachments checkpoint couchbase_lite collect threads logging shutdown dlq",
+    "changes_feed": (
+        "http_timeout_seconds continuous_catchup_limit catchup_limit flood_threshold "
+        "optimize_initial_sync"
+    ),
+    "processing": "sequential max_concurrent get_batch_number",
+    "output": (
+        "s3 dead_letter_path dlq data_error_action output_format log_response request_options "
+        "request_timeout_seconds health_check retry follow_redirects send_delete_body"
+    ),
+}

@@ -1,0 +1,128 @@
+"""Takes URLs apart. No message here repeats one, since it may hold a password."""
+
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import SplitResult, parse_qsl, quote, unquote, urlsplit
+
+import psycopg
+from msgspec.structs import replace
+
+from applier.engines.settings import EngineName
+from outbox.errors import UsageError
+from relay.settings import Credentials, ServerSettings
+from rowcast.config.sections import Gateway
+
+ENGINES: dict[str, EngineName] = {
+    **dict.fromkeys(("postgresql", "postgres"), "postgres"),
+    **dict.fromkeys(("mysql", "mariadb"), "mysql"),
+    **dict.fromkeys(("mssql", "sqlserver"), "mssql"),
+    "oracle": "oracle",
+}
+_LIBPQ_NAMES = {
+    "host": "host",
+    "port": "port",
+    "dbname": "database",
+    "user": "username",
+    "password": "password",
+}
+_LIBPQ_NAMES |= {"sslmode": "ssl_mode", "sslrootcert": "ssl_ca"}
+
+
+def _unreadable(what: str, example: str) -> UsageError:
+    return UsageError(
+        f"The URL of {what} cannot be read. It looks like {example}, with characters such as "
+        "@ / ? # % in the password percent-encoded."
+    )
+
+
+def database_url(url: str, what: str) -> dict[str, Any]:
+    """The fields of `TargetSettings` that the URL gives."""
+    engine = ENGINES.get(url.partition("://")[0].lower())
+    if engine is None:
+        raise UsageError(
+            f"The URL of {what} must start with postgresql://, mysql://, mssql:// or oracle://."
+        )
+    unreadable = _unreadable(what, f"{url.partition('://')[0]}://user:password@host:port/database")
+    if engine == "postgres":
+        try:
+            given = psycopg.conninfo.conninfo_to_dict(f"postgresql://{url.partition('://')[2]}")
+        except (psycopg.Error, ValueError):
+            raise unreadable from None
+        fields: dict[str, Any] = {
+            ours: given.pop(key) for key, ours in _LIBPQ_NAMES.items() if key in given
+        }
+        if "@" in fields.get("host", "")[1:] + fields.get("database", "") or not re.fullmatch(
+            r"[\d,]*", fields.get("port", "")
+        ):
+            raise unreadable
+        return {"engine": engine, "options": given, **fields}
+    parts = _split(url, unreadable)
+    query = dict(parse_qsl(parts.query))
+    if query.keys() - {"ssl_mode", "ssl_ca", "schema"}:
+        raise UsageError(
+            f"The URL of {what} takes only ssl_mode, ssl_ca and schema after its question mark."
+        )
+    fields = {
+        "host": parts.hostname,
+        "port": str(parts.port or ""),
+        "database": unquote(parts.path.lstrip("/")),
+        "username": unquote(parts.username or ""),
+        "password": unquote(parts.password or ""),
+    }
+    return {"engine": engine, **query, **{key: value for key, value in fields.items() if value}}
+
+
+def source_settings(
+    given: str | None, gateway: Gateway, auth: Credentials, ca_file: str | None
+) -> ServerSettings | Path | None:
+    """`given` is the whole URL of a database, or a file. Otherwise the gateway's keys make one."""
+    if given and not re.match(r"https?://", given, re.IGNORECASE):
+        if not Path(given).exists():
+            shown = re.sub(r".*@", "…@", given)
+            raise UsageError(
+                f"The source {shown} is neither a file nor a URL that starts with http:// or "
+                "https://."
+            )
+        return Path(given)
+    if not given and not gateway.url:
+        return None
+    unreadable = _unreadable("the source", "http://user:password@host:5984/database")
+    parts = _split(given or gateway.url, unreadable)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.query:
+        raise unreadable
+    path = parts.path.rstrip("/").removesuffix("/_changes")
+    if gateway.database and not (given and path):
+        keyspace = [gateway.database]
+        if gateway.collection and gateway.src != "couchdb":
+            keyspace += [gateway.scope or "_default", gateway.collection]
+        path = f"{path.removesuffix('/' + gateway.database)}/{quote('.'.join(keyspace), safe='')}"
+    if not path:
+        raise UsageError(
+            "The source names no database. Add it to the URL, or set gateway.database."
+        )
+    if parts.username:
+        method = "session" if auth.method == "session" else "basic"
+        auth = replace(
+            auth,
+            method=method,
+            username=unquote(parts.username),
+            password=unquote(parts.password or "") or auth.password,
+        )
+    if not re.fullmatch(r"[!-~]*", auth.bearer_token + auth.session_cookie):
+        raise UsageError(
+            "auth.bearer_token and auth.session_cookie take printable ASCII with no spaces."
+        )
+    url = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{path}"
+    return ServerSettings(url, gateway.src, auth, gateway.accept_self_signed_certs, ca_file)
+
+
+def _split(url: str, unreadable: UsageError) -> SplitResult:
+    try:
+        parts = urlsplit(url)
+        _ = parts.port
+    except ValueError:
+        raise unreadable from None
+    if "@" in parts.path + parts.query + parts.fragment or not url.isprintable():
+        raise unreadable
+    return parts

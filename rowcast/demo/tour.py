@@ -1,0 +1,142 @@
+"""The demo: a real `rowcast run`, a real Postgres, and a source that changes under them."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psycopg
+
+from outbox.errors import RowcastError
+from outbox.postgres import Connection
+from outbox.shipped import shipped
+from rowcast import display
+from rowcast.demo.source import SampleSource
+from rowcast.embedded import Embedded
+
+_PATIENCE_SECONDS = 60
+_ORDERS = "SELECT doc_id, rev, status, order_date FROM orders ORDER BY 1"
+_ITEMS = "SELECT order_doc_id, product_name, qty, price FROM order_items ORDER BY 1, 2"
+
+
+class _Tour:
+    def __init__(
+        self,
+        source: SampleSource,
+        connection: Connection,
+        pipeline: subprocess.Popen[bytes],
+        log: Path,
+    ) -> None:
+        self._source = source
+        self._connection = connection
+        self._pipeline = pipeline
+        self._log = log
+        self._console = display.console()
+
+    def play(self) -> None:
+        documents = json.loads(
+            Path(__file__).with_name("documents.json").read_text(encoding="utf-8")
+        )
+        order = next(document for document in documents if document["_id"] == "order::1")
+
+        self._step(
+            "1. Load: six documents become rows. One has no mapping, so it stays JSON.", *documents
+        )
+        self._show(_ORDERS, _ITEMS, "SELECT doc_id, sku, price, in_stock FROM products ORDER BY 1")
+        self._show(
+            "SELECT customer_doc_id, kind, city, country FROM customer_addresses",
+            "SELECT doc_id, body::text FROM documents",
+        )
+
+        edited = {**order, "status": "shipped", "items": order["items"][:1]}
+        self._step("2. Edit: order::1 ships without the stools, so that row goes.", edited)
+        self._show(_ORDERS, _ITEMS)
+
+        self._step(
+            "3. Delete: order::2 is deleted, and its children with it.",
+            {"_id": "order::2", "_deleted": True},
+        )
+        self._show(_ORDERS, _ITEMS)
+
+        bad = {**order, "_id": "order::3", "items": [{**order["items"][0], "qty": "a few"}]}
+        self._step(
+            "4. A bad document: order::3 fails alone, and order::4 behind it arrives.",
+            bad,
+            {**order, "_id": "order::4"},
+        )
+        self._show(_ORDERS, "SELECT doc_id, error FROM rowcast.failed")
+        self._console.print(
+            "Now on your own data: rowcast run --source "
+            "http://user:password@localhost:5984/DATABASE"
+        )
+
+    def _step(self, title: str, *documents: dict[str, object]) -> None:
+        self._console.print(display.plain(f"{title}", "bold"), end="\n\n")
+        self._source.save(*documents)
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not self._applied():
+            if time.monotonic() > deadline or self._pipeline.poll() is not None:
+                raise RowcastError(
+                    f"The demo's pipeline did not catch up. It said:\n{self._log.read_text()}"
+                )
+            time.sleep(0.02)
+
+    def _applied(self) -> bool:
+        try:
+            query = """
+                SELECT 1 FROM rowcast.jobs JOIN rowcast.backlog USING (job)
+                WHERE checkpoint = %s AND waiting + claimed + delayed = 0"""
+            return bool(
+                self._connection.execute(query, [str(len(self._source.changes))]).fetchone()
+            )
+        except psycopg.errors.UndefinedTable:
+            return False
+
+    def _show(self, *queries: str) -> None:
+        for query in queries:
+            cursor = self._connection.execute(query)
+            self._console.print(display.plain(f"=> {query};", "cyan"))
+            self._console.print(
+                display.table([column.name for column in cursor.description or ()], cursor)
+            )
+            self._console.print()
+
+
+@contextmanager
+def _pipeline(source: SampleSource, folder: Path, log: Path) -> Iterator[subprocess.Popen[bytes]]:
+    command = [sys.executable, "-m", "rowcast", "run", "--source", source.url, "--create-tables"]
+    command += ["--mappings", str(shipped("mappings"))]
+    # The user's own settings must not point the demo at a real database.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("ROWCAST_", "PG"))}
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            command,
+            cwd=folder,
+            env=environment | {"no_proxy": "127.0.0.1"},
+            stdout=output,
+            stderr=output,
+        )
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+def tour() -> int:
+    print("Starting a temporary Postgres, a sample source and `rowcast run`...\n", file=sys.stderr)
+    with tempfile.TemporaryDirectory(prefix="rowcast-demo-") as name, SampleSource() as source:
+        folder = Path(name)
+        embedded, log = Embedded(folder / ".rowcast"), folder / "run.log"
+        with (
+            embedded.running(),
+            _pipeline(source, folder, log) as pipeline,
+            psycopg.connect(embedded.url, autocommit=True) as connection,
+        ):
+            _Tour(source, connection, pipeline, log).play()
+    return 0

@@ -1,0 +1,93 @@
+"""The Postgres in `./.rowcast/`. It runs for as long as any command uses it."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from outbox.errors import RowcastError, UsageError
+from rowcast.pgserver import PostgresServer
+
+# A socket's whole path must fit about 100 bytes.
+_LONGEST_SOCKET_FOLDER = 80
+
+
+class Embedded:
+    def __init__(self, folder: Path = Path(".rowcast")) -> None:
+        self.folder = folder.resolve()
+        self._home = self.folder / "postgres"
+
+    @property
+    def exists(self) -> bool:
+        return (self._home / "data").exists()
+
+    @property
+    def sockets(self) -> Path:
+        """There is no password and no TCP port: only who may enter this folder can connect."""
+        path = os.fsencode(self._home)
+        if len(path) <= _LONGEST_SOCKET_FOLDER and path.isascii() and not set(path) & set(b',"'):
+            return self._home
+        return Path("/tmp") / f"rowcast-{sha256(path).hexdigest()[:16]}"
+
+    @property
+    def url(self) -> str:
+        return f"postgresql://postgres@:5432/postgres?host={quote(str(self.sockets))}"
+
+    def connection_fields(self) -> dict[str, Any]:
+        fields = {
+            "host": str(self.sockets),
+            "port": "5432",
+            "database": "postgres",
+            "username": "postgres",
+        }
+        return {"engine": "postgres", "ssl_mode": None, **fields}
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Each user holds a shared lock, which a killed one loses too. The last stops the server."""
+        try:
+            self.folder.mkdir(exist_ok=True)
+            self._home.mkdir(mode=0o700, exist_ok=True)
+            self.sockets.mkdir(mode=0o700, exist_ok=True)
+            (self.folder / ".gitignore").write_text("*\n")
+            server = PostgresServer(self._home)
+        except OSError as error:
+            raise UsageError(
+                f"Cannot use {error.filename} for the embedded Postgres: {error.strerror}. "
+                "Run this in a folder of your own, or name a database with --target."
+            ) from None
+        if self.sockets.lstat().st_uid not in (os.geteuid(), self._home.stat().st_uid):
+            raise RowcastError(f"{self.sockets} belongs to another user. Remove it.")
+        with (self.folder / "users.lock").open("w") as users:
+            try:
+                with self._turn():
+                    fcntl.flock(users, fcntl.LOCK_SH)
+                    if not server.running():
+                        server.start(self.sockets, {"max_wal_size": "2GB"})
+                yield
+            finally:
+                if self.folder.exists():
+                    self._leave(users.fileno(), server)
+
+    def _leave(self, users: int, server: PostgresServer) -> None:
+        with self._turn():
+            fcntl.flock(users, fcntl.LOCK_UN)
+            try:
+                fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return
+            server.stop()
+            fcntl.flock(users, fcntl.LOCK_UN)
+            if self.sockets != self._home and not any(self.sockets.iterdir()):
+                self.sockets.rmdir()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        with (self.folder / "start.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            self.sockets.mkdir(mode=0o700, exist_ok=True)
+            yield

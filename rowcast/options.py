@@ -1,0 +1,17 @@
+"""What the command line and the environment say. They win over the configuration file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True, repr=False)
+class Options:
+    config: Path | None = None
+    source: str | None = None
+    target: str | None = None
+    outbox: str | None = None
+    mappings: Path | None = None
+    job: str | None = None
+    workers: int | None = None
+    create_tables: bool = False
+    dry_run: bool = False

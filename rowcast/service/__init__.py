@@ -1,0 +1,1 @@
+"""`run`, `relay` and `apply`: a supervisor, and the processes that it keeps going."""

@@ -1,0 +1,130 @@
+"""A relay or worker process: one node, with a thread for each of its jobs."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from multiprocessing import RawValue
+from typing import Any
+
+from applier.applier import Applier
+from applier.mapping.load import MappingSet
+from applier.target import Target
+from outbox.counters import Counters
+from outbox.errors import Outage, RowcastError
+from outbox.listener import listen
+from outbox.nodes import Node
+from relay.relay import Relay
+from rowcast.config.jobs import Job
+from rowcast.databases import by_outbox
+
+log = logging.getLogger(__name__)
+
+STOPPED = 75
+_CRASHED = 70
+_PULSE_SECONDS = 0.5
+
+
+@dataclass
+class Assignment:
+    """What a process is to do. Its successor, if it dies, gets the same."""
+
+    role: str
+    jobs: Sequence[Job]
+    mappings: Mapping[str, MappingSet]
+    # None for a service. Otherwise shared memory, set when the relay has reached the end.
+    feed_ended: Any
+    counters: dict[str, Counters] = field(init=False)
+    # When the process last showed that it can still run Python.
+    pulse: Any = field(default_factory=lambda: RawValue("d"))
+
+    def __post_init__(self) -> None:
+        self.counters = {job.name: Counters() for job in self.jobs}
+
+
+class Child:
+    def __init__(self, assignment: Assignment, node_id: str) -> None:
+        self._assignment = assignment
+        self._node_id = node_id
+        self._supervisor = os.getpid()
+        self._stop = threading.Event()
+        self._wakes: list[threading.Event] = []
+        self._finished = threading.Semaphore(0)
+        self._status = 0
+
+    def main(self) -> None:
+        # Ctrl-C reaches the whole group. The supervisor decides what follows.
+        signal.set_wakeup_fd(-1)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, lambda *_: self._ask_to_stop())
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+        with ExitStack() as stack:
+            for settings, jobs in by_outbox(self._assignment.jobs):
+                mappings = self._assignment.mappings
+                fingerprint = " ".join(
+                    mappings[j.name].fingerprint for j in jobs if j.name in mappings
+                )
+                node = Node(
+                    settings, self._node_id, [job.name for job in jobs], fingerprint or None
+                )
+                stack.enter_context(node)
+                for job in jobs:
+                    _start(self._guarded, job.name, node, self._work(job, node))
+                if self._assignment.role == "applier" and not settings.poll_fixed_rate:
+                    _start(listen, node.connect(), self._wakes, self._stop)
+            for _ in self._assignment.jobs:
+                self._await_one()
+        sys.exit(STOPPED if self._stop.is_set() else self._status)
+
+    def _work(self, job: Job, node: Node) -> Callable[[], None]:
+        counters, ended = self._assignment.counters[job.name], self._assignment.feed_ended
+        if self._assignment.role == "relay":
+            assert job.relay
+            return Relay(job.relay, node, counters, self._stop, once=ended is not None).run
+        target = Target(job.applier, self._assignment.mappings[job.name])
+        applier = Applier(
+            target, node, counters, self._stop, None if ended is None else lambda: ended.value
+        )
+        self._wakes.append(applier.wake)
+        return applier.run
+
+    def _guarded(self, job: str, node: Node, work: Callable[[], None]) -> None:
+        """One job's error ends that job alone. A fault of ours ends the process, to be restarted."""
+        try:
+            work()
+        except RowcastError as error:
+            if not self._stop.is_set():
+                gave_up = (
+                    " Giving up, after retry.max_retries." if isinstance(error, Outage) else ""
+                )
+                node.report(job, f"{error}{gave_up}", level=logging.ERROR)
+                self._status = max(self._status, error.exit_status)
+        except BaseException as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            log.error(
+                "Job %s: internal error: %r at %s:%s", job, error, place.filename, place.lineno
+            )
+            os._exit(_CRASHED)
+        self._finished.release()
+
+    def _await_one(self) -> None:
+        while not self._finished.acquire(timeout=_PULSE_SECONDS):
+            self._assignment.pulse.value = time.monotonic()
+            if os.getppid() != self._supervisor:
+                signal.raise_signal(signal.SIGTERM)
+
+    def _ask_to_stop(self) -> None:
+        # A second signal could interrupt this handler while it holds an event's lock.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        for event in (self._stop, *self._wakes):
+            event.set()
+
+
+def _start(target: Callable[..., None], *arguments: object) -> None:
+    threading.Thread(target=target, args=arguments, daemon=True).start()

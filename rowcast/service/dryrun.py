@@ -1,0 +1,71 @@
+"""Prints the SQL that a run would execute. It creates nothing, and moves no row or checkpoint."""
+
+import logging
+from collections.abc import Iterator, Sequence
+
+from applier.preview import Preview, as_claimed
+from applier.target import Target
+from outbox.changes import Claimed
+from outbox.database import Database
+from outbox.errors import DocumentError
+from outbox.jobs import JobState
+from outbox.migrate import pending
+from relay.sources import read_source
+from rowcast.config.jobs import Job
+from rowcast.databases import embedded_server
+from rowcast.embedded import Embedded
+from rowcast.service.launch import FINISHED_WITH_FAILURES, load_mappings
+
+log = logging.getLogger(__name__)
+
+
+def dry_run(jobs: Sequence[Job], *, relays: bool, applies: bool) -> int:
+    """Ends at the end of the feed: with nothing acknowledged, there is nothing to keep up with."""
+    embedded = Embedded().exists and any(job.embedded_outbox or job.embedded_target for job in jobs)
+    seen = failed = 0
+    with embedded_server(embedded, create=False):
+        for job in jobs:
+            preview = Preview(
+                Target(job.applier, load_mappings(job)),
+                live=applies and (embedded or not job.embedded_target),
+            )
+            for change in _changes(
+                job, relays=relays, applies=applies, has_outbox=embedded or not job.embedded_outbox
+            ):
+                seen += 1
+                failed += not _print(preview, change)
+    log.info(
+        "Dry run: %s changes, of which %s would fail. Nothing was written.",
+        f"{seen:,}",
+        f"{failed:,}",
+    )
+    return FINISHED_WITH_FAILURES if failed else 0
+
+
+def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iterator[Claimed]:
+    """What waits in the outbox, then what the source has beyond the checkpoint."""
+    checkpoint = None
+    with Database(job.outbox) as database:
+        if has_outbox and not pending(database):
+            for row in database.rows("job", job=job.name):
+                checkpoint = JobState(*row).checkpoint
+            above, limit = 0, job.applier.limits.document_bytes
+            while applies and (
+                rows := database.rows("peek", job=job.name, above=above, document_bytes=limit)
+            ):
+                yield from (Claimed(*row) for row in rows)
+                above = rows[-1][0]
+    if relays and job.relay:
+        for page in read_source(job.relay, checkpoint=checkpoint):
+            yield from map(as_claimed, page.changes)
+
+
+def _print(preview: Preview, change: Claimed) -> bool:
+    print(f"-- {change.doc_id!r}{' is deleted' if change.deleted else ''}")
+    try:
+        statements = preview.statements(preview.map(change))
+    except DocumentError as error:
+        print(f"-- would fail: {' '.join(str(error).split())}\n")
+        return False
+    print("".join(f"{statement.sql.rstrip(';')};\n" for statement in statements))
+    return True

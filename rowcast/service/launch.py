@@ -1,0 +1,141 @@
+"""From settings to an exit status: checks, processes, summary."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
+from multiprocessing import RawValue
+from pathlib import Path
+
+from applier.applier import prepare
+from applier.engines import dialect_for
+from applier.engines.errors import Conflict, LockWait
+from applier.mapping.load import MappingSet
+from applier.mapping.spec import MappingError
+from applier.target import MissingTables, Target, name_problems
+from outbox.database import Database
+from outbox.errors import Halt, Outage, Refused, UsageError
+from outbox.jobs import halt, job_state
+from outbox.migrate import ensure_current
+from rowcast.config.jobs import Job, refuse_overlaps
+from rowcast.databases import by_outbox, embedded_server
+from rowcast.embedded import Embedded
+from rowcast.service.child import Assignment
+from rowcast.service.progress import Progress
+from rowcast.service.supervisor import Supervisor
+
+log = logging.getLogger(__name__)
+
+FINISHED_WITH_FAILURES = 3
+
+
+def load_mappings(job: Job) -> MappingSet:
+    mappings = job.applier.load_mappings()
+    if problems := name_problems(mappings, dialect_for(job.applier.target)):
+        raise MappingError(problems)
+    for warning in mappings.warnings:
+        log.warning("%s", warning)
+    return mappings
+
+
+def launch(jobs: Sequence[Job], *, relays: bool, applies: bool, once: bool) -> int:
+    fed = [job for job in jobs if job.relay] if relays else []
+    if not applies and not fed:
+        raise UsageError(
+            "There is no source to read. Give --source URL, or gateway.url in --config."
+        )
+    if relays and not fed and all(job.embedded_target for job in jobs) and not Embedded().exists:
+        raise UsageError(
+            "Nothing to do. Give --source URL or --config FILE, or try `rowcast demo`."
+        )
+    once = once or (
+        bool(fed) and all(job.relay and isinstance(job.relay.source, Path) for job in jobs)
+    )
+    mappings = {job.name: load_mappings(job) for job in jobs if applies}
+    targets = {job.name: Target(job.applier, mappings[job.name]) for job in jobs if applies}
+    refuse_overlaps(
+        {name: (target.settings.target, target.table_names) for name, target in targets.items()}
+    )
+
+    embedded = any(job.embedded_outbox or (applies and job.embedded_target) for job in jobs)
+    with embedded_server(embedded, create=True):
+        if embedded:
+            log.info(
+                "Embedded Postgres is in %s. Connect with `rowcast sql`, or while",
+                Embedded().folder,
+            )
+            log.info("Rowcast runs with: psql '%s'", Embedded().url)
+        backlog = sum(
+            _prepare(job, targets.get(job.name), once=once, alone=len(jobs) == 1) for job in jobs
+        )
+        assignments = _assignments(jobs if applies else [], fed, mappings, once=once)
+        with Progress(assignments, backlog) as progress:
+            supervisor = Supervisor(assignments, progress.tick)
+            supervisor.run()
+        print(progress.summary())
+        outcome = _report(jobs, applies=applies)
+    if not once:
+        return supervisor.status
+    return supervisor.status or (1 if supervisor.interrupted else outcome)
+
+
+def _assignments(
+    jobs: Sequence[Job], fed: Sequence[Job], mappings: Mapping[str, MappingSet], *, once: bool
+) -> list[Assignment]:
+    feed_ended = RawValue("b", not fed) if once else None
+    assignments = [Assignment("relay", fed, {}, feed_ended)] if fed else []
+    for number in range(max((job.workers for job in jobs), default=0)):
+        own = [job for job in jobs if number < job.workers]
+        assignments.append(Assignment("applier", own, mappings, feed_ended))
+    return assignments
+
+
+def _prepare(job: Job, target: Target | None, *, once: bool, alone: bool) -> int:
+    """Find mistakes before anything starts, and return the backlog.
+
+    An outage is no mistake. The processes meet it again, and wait.
+    """
+    with Database(job.outbox) as database:
+        try:
+            ensure_current(database)
+            if target:
+                with closing(target):
+                    audit = prepare(target, database, "start-up")
+                    if not job_state(database, job.name).halted:
+                        audit.check([])
+                for warning in target.warnings:
+                    log.warning("%s", warning)
+            if (state := job_state(database, job.name)).halted:
+                log.error("Job %s is halted: %s", job.name, state.reason)
+            return int(database.value("count_waiting", job=job.name))
+        except Halt as cause:
+            halt(database, job.name, cause)
+        except Refused:
+            if alone:
+                raise
+        except MissingTables:
+            if once:
+                raise
+        except (Outage, LockWait, Conflict):
+            pass
+    return 0
+
+
+def _report(jobs: Sequence[Job], *, applies: bool) -> int:
+    """Say what needs attention, and return the exit status that goes with it."""
+    halted = failed = False
+    for settings, group in by_outbox(jobs):
+        with suppress(Outage), Database(settings) as database:
+            for job in group:
+                for status in database.records("job_status", job=job.name):
+                    if status["state"] == "halted":
+                        halted = True
+                        print(f"Job {job.name} is halted: {status['reason']}")
+                    if status["warning"]:
+                        print(f"Job {job.name}: {status['warning']}")
+                    if status["failed"] and applies:
+                        failed = True
+                        print(
+                            f"Job {job.name} has {status['failed']:,} failed. `rowcast failed` "
+                            "says why."
+                        )
+    return 1 if halted else FINISHED_WITH_FAILURES if failed else 0

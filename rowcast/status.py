@@ -1,0 +1,77 @@
+"""The state of the outboxes, and what is wrong with it in words."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from outbox.database import Database
+
+Record = dict[str, Any]
+
+_OLD_TRANSACTION_SECONDS = 60
+_OLD_TRANSACTION_COUNT = 10_000
+_OLD_ROW_SECONDS = 60
+
+
+def gather(databases: Sequence[Database], job: str | None) -> Record:
+    status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
+    for database in databases:
+        status["jobs"] += database.records("job_status", job=job)
+        status["nodes"] += database.records("node_status", job=job)
+        for transaction in database.records("oldest_transaction"):
+            known = status["oldest_transaction"]
+            if not known or transaction["transactions_behind"] > known["transactions_behind"]:
+                status["oldest_transaction"] = transaction
+    status["problems"] = list(dict.fromkeys(_problems(status)))
+    return status
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
+    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(seconds, 0):.0f} s"
+
+
+def _problems(status: Record) -> Iterator[str]:
+    alive = [node for node in status["nodes"] if node["alive"]]
+    for job in status["jobs"]:
+        appliers = [n for n in alive if n["role"] == "applier" and job["job"] in n["jobs"]]
+        yield from (f"Job {job['job']} {problem}" for problem in _job_problems(job, appliers))
+    yield from (node["trouble"] for node in alive if node["trouble"])
+    for node in status["nodes"]:
+        if not node["alive"]:
+            yield f"Node {node['id']} has expired. The next applier frees its rows."
+    old = status["oldest_transaction"]
+    if old and (
+        (old["age_seconds"] or 0) > _OLD_TRANSACTION_SECONDS
+        or old["transactions_behind"] > _OLD_TRANSACTION_COUNT
+    ):
+        yield f"{describe_transaction(old)} keeps vacuum from removing applied rows. End it."
+
+
+def describe_transaction(transaction: Record) -> str:
+    who = ", ".join(filter(None, (transaction["user"], transaction["application_name"])))
+    return (
+        f"The transaction of pid {transaction['pid']} ({who}), open for "
+        f"{duration(transaction['age_seconds'])},"
+    )
+
+
+def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
+    unfinished = job["waiting"] + job["claimed"] + job["delayed"]
+    if job["state"] == "halted":
+        yield f"is halted: {job['reason']}"
+    elif unfinished and not appliers:
+        yield f"has {unfinished:,} to apply and no applier. Start `rowcast run` or `rowcast apply`."
+    elif (job["oldest_age_seconds"] or 0) > _OLD_ROW_SECONDS:
+        yield f"lags by {duration(job['oldest_age_seconds'])}. The view `stuck` may say why."
+    if job["source"] and not job["relay"] and appliers and job["state"] != "halted":
+        yield "has no relay, so new changes stay at the source. Start `rowcast relay`."
+    if job["failed"]:
+        yield f"has {job['failed']:,} failed. `rowcast failed` says why."
+    if job["warning"]:
+        yield f"has a warning: {job['warning']}"
+    if len({node["mappings"] for node in appliers if node["jobs"] == appliers[0]["jobs"]}) > 1:
+        yield "has appliers with different mappings. Restart those that are out of date."
