@@ -1,0 +1,76 @@
+from contextlib import closing
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.postgres import Postgres
+from tests.support.rig import Rig
+from tests.support.source import Couch
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with closing(Postgres()) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def second_postgres():
+    with closing(Postgres()) as server:
+        yield server
+
+
+@pytest.fixture
+def database(postgres):
+    with closing(postgres.new_database()) as database:
+        yield database
+
+
+@pytest.fixture
+def rig(tmp_path, database):
+    """The outbox is in the target database."""
+    with closing(Rig(tmp_path, database, database)) as rig:
+        yield rig
+
+
+def rig_with_target(request, server_fixture):
+    folder, outbox = request.getfixturevalue("tmp_path"), request.getfixturevalue("database")
+    if server_fixture == "shared":
+        with closing(Rig(folder, outbox, outbox)) as rig:
+            yield rig
+        return
+    server = request.getfixturevalue(server_fixture)
+    with closing(server.new_database()) as target, closing(Rig(folder, outbox, target)) as rig:
+        yield rig
+
+
+@pytest.fixture(params=["shared", "second_postgres"])
+def either(request):
+    """The outbox is in the target database, and then on another server."""
+    yield from rig_with_target(request, request.param)
+
+
+@pytest.fixture
+def apart(request):
+    yield from rig_with_target(request, "second_postgres")
+
+
+@pytest.fixture(params=["shared"])
+def anywhere(request):
+    """A target of each engine."""
+    yield from rig_with_target(request, request.param)
+
+
+@pytest.fixture
+def couch():
+    with closing(Couch()) as source:
+        yield source

@@ -1,0 +1,108 @@
+"""A Postgres of the tests' own. ROWCAST_TEST_PG_BIN names other programs than the bundled ones."""
+
+import itertools
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import psycopg
+from psycopg.types.string import TextLoader
+
+from rowcast.pgserver import PostgresServer
+from tests.support.waiting import free_port
+
+
+class Postgres:
+    def __init__(self, **settings):
+        self.folder = Path(tempfile.mkdtemp(prefix="rowcast-pg-"))
+        programs = os.environ.get("ROWCAST_TEST_PG_BIN")
+        self.server = PostgresServer(self.folder, programs and Path(programs))
+        self.port = free_port()
+        self.settings = {
+            "listen_addresses": "127.0.0.1",
+            "port": self.port,
+            "fsync": "off",
+            **settings,
+        }
+        self._numbers = itertools.count()
+        self.start()
+
+    def start(self):
+        self.server.start(self.folder, self.settings)
+
+    def crash(self):
+        self.server.stop("immediate")
+
+    def close(self):
+        self.crash()
+        shutil.rmtree(self.folder)
+
+    def url(self, database, user="postgres"):
+        return f"postgresql://{user}@127.0.0.1:{self.port}/{database}"
+
+    def new_database(self):
+        name = f"test_{next(self._numbers)}"
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return PostgresDatabase(self, name)
+
+
+class Queries:
+    def rows(self, sql, *values):
+        return sorted(self.run(sql, *values), key=repr)
+
+    def column(self, sql, *values):
+        return [row[0] for row in self.rows(sql, *values)]
+
+    def value(self, sql, *values):
+        rows = self.run(sql, *values)
+        return rows[0][0] if rows else None
+
+    def quote(self, name):
+        return '"' + name.replace('"', '""') + '"'
+
+    def count(self, table):
+        return self.value(f"SELECT count(*) FROM {table}")
+
+
+class PostgresDatabase(Queries):
+    engine = "postgres"
+
+    def __init__(self, server, name):
+        self.server = server
+        self.name = name
+        self.url = server.url(name)
+        self._connection = None
+
+    def connect(self, **options):
+        return psycopg.connect(self.url, **options)
+
+    def run(self, sql, *values):
+        if self._connection is None or self._connection.closed:
+            self._connection = self.connect(autocommit=True, prepare_threshold=None)
+            self._connection.adapters.register_loader("jsonb", TextLoader)
+        cursor = self._connection.execute(sql, values or None)
+        return cursor.fetchall() if cursor.description else []
+
+    def exists(self, table):
+        return self.value("SELECT to_regclass(%s) IS NOT NULL", table)
+
+    def tool(self, program, *arguments, text=None):
+        command = [self.server.server.programs / program, "--dbname", self.url, *arguments]
+        result = subprocess.run(command, input=text, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+        return result.stdout
+
+    def psql(self, script):
+        return self.tool("psql", "-qAtX", "-v", "ON_ERROR_STOP=1", text=script)
+
+    def disconnect(self):
+        if self._connection:
+            self._connection.close()
+
+    def close(self):
+        self.disconnect()
+        with psycopg.connect(self.server.url("postgres"), autocommit=True) as connection:
+            connection.execute(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")

@@ -1,0 +1,235 @@
+"""A folder, an outbox and a target, with Rowcast run on them as a command or in this process."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from applier.applier import Applier, prepare
+from applier.batch import Batch
+from applier.target import Target
+from applier.writer import Writer
+from outbox.claims import Claims
+from outbox.counters import Counters
+from outbox.database import Database
+from outbox.ids import escape_key
+from outbox.migrate import migrate
+from outbox.nodes import Node, new_node_id
+from rowcast.config.files import merged
+from rowcast.config.jobs import load_jobs
+from rowcast.options import Options
+from tests.support.waiting import wait_until
+
+ROOT = Path(__file__).parents[2]
+DATA = ROOT / "tests" / "data"
+EXAMPLES = ROOT / "mappings"
+ROWCAST = [sys.executable, "-m", "rowcast"]
+QUICK_RETRIES = {"backoff_base_seconds": 0.02, "backoff_max_seconds": 0.3}
+
+
+def environment(**extra):
+    return {k: v for k, v in os.environ.items() if not k.startswith(("ROWCAST_", "PG"))} | extra
+
+
+def rowcast(*arguments, cwd, status=0, env=None, command=ROWCAST, **options):
+    """Run the command to its end. With `status` None, any will do."""
+    result = subprocess.run(
+        [*command, *map(str, arguments)],
+        cwd=cwd,
+        env=environment(**env or {}),
+        capture_output=True,
+        text=True,
+        timeout=150,
+        **options,
+    )
+    assert "Traceback" not in result.stderr, result.stderr
+    assert "internal error" not in result.stderr or status is None, result.stderr
+    assert status in (None, result.returncode), (result.returncode, result.stdout, result.stderr)
+    return result
+
+
+class Process:
+    """A running command, in a process group of its own."""
+
+    def __init__(self, arguments, cwd, log, env=None, command=ROWCAST):
+        self._log = log
+        with log.open("w") as output:
+            self.popen = subprocess.Popen(
+                [*command, *map(str, arguments)],
+                cwd=cwd,
+                env=environment(**env or {}),
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+
+    @property
+    def output(self):
+        return self._log.read_text()
+
+    def says(self, text):
+        wait_until(lambda: text in self.output, lambda: f"{text!r} in: {self.output}")
+
+    def signal(self, number):
+        with suppress(ProcessLookupError):
+            os.killpg(self.popen.pid, number)
+
+    def wait(self):
+        status = self.popen.wait(90)
+        assert "Traceback" not in self.output, self.output
+        return status
+
+    def stop(self):
+        self.popen.terminate()
+        return self.wait()
+
+    def kill(self):
+        if self.popen.returncode is None:
+            self.signal(signal.SIGKILL)
+            self.popen.wait()
+
+
+class Rig:
+    def __init__(self, folder, outbox, target):
+        self.folder = folder
+        self.outbox = outbox
+        self.target = target
+        self.processes = []
+        self.config = {}
+        self.configure(output={"url": target.url}, retry=QUICK_RETRIES)
+        if outbox is not target:
+            self.configure(outbox={"url": outbox.url})
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+
+    def configure(self, **sections):
+        self.config = merged(self.config, sections)
+        (self.folder / "rowcast.json").write_text(json.dumps(self.config))
+
+    def follow(self, source):
+        self.configure(gateway={"url": source.url})
+
+    def use(self, *mappings, **rules):
+        """Mappings as dictionaries, or a path to some."""
+        path = self.folder / "mappings"
+        if mappings and isinstance(mappings[0], Path):
+            path = mappings[0]
+        else:
+            path.mkdir(exist_ok=True)
+            for number, mapping in enumerate(mappings):
+                (path / f"{number}.json").write_text(json.dumps(mapping))
+        self.configure(output={"schema_mappings": {"path": str(path), **rules}})
+
+    def cli(self, *arguments, **options):
+        return rowcast(*arguments, cwd=self.folder, **options)
+
+    def once(self, *arguments, **options):
+        return self.cli("run", "--once", "--create-tables", *arguments, **options)
+
+    def start(self, *arguments, **options):
+        process = Process(
+            arguments, self.folder, self.folder / f"{len(self.processes)}.log", **options
+        )
+        self.processes.append(process)
+        return process
+
+    def serve(self, *arguments, workers=1, **options):
+        """Start a service, and wait until its workers have joined."""
+        self.migrate()
+        count = "SELECT count(*) FROM rowcast.nodes WHERE role = 'applier'"
+        before = self.outbox.value(count)
+        process = self.start(
+            *arguments or ["run"], "--create-tables", "--workers", workers, **options
+        )
+        wait_until(lambda: self.outbox.value(count) >= before + workers, lambda: process.output)
+        return process
+
+    def job(self, name=None, create_tables=True):
+        return load_jobs(
+            Options(self.folder / "rowcast.json", job=name, create_tables=create_tables)
+        )[0]
+
+    def migrate(self):
+        with Database(self.job().outbox) as database:
+            migrate(database)
+
+    def enqueue(self, *documents, job="default"):
+        """Each a dictionary, or an id and the text of a body."""
+        if not self.outbox.exists("rowcast.outbox"):
+            self.migrate()
+        rows = [
+            (job, escape_key(d["_id"]), d.get("_rev"), "_deleted" in d, json.dumps(d))
+            if isinstance(d, dict)
+            else (job, d[0], None, False, d[1])
+            for d in documents
+        ]
+        with (
+            self.outbox.connect() as connection,
+            connection.cursor().copy(
+                "COPY rowcast.outbox (job, doc_id, rev, deleted, body) FROM STDIN"
+            ) as copy,
+        ):
+            for row in rows:
+                copy.write_row(row)
+
+    def apply(self, *documents, create_tables=True):
+        """Enqueue, then drain the outbox in this process. Returns the counters."""
+        self.enqueue(*documents)
+        job, counters = self.job(create_tables=create_tables), Counters()
+        target = Target(job.applier, job.applier.load_mappings())
+        with Node(job.outbox, new_node_id("applier"), [job.name]) as node:
+            Applier(target, node, counters, threading.Event(), lambda: True).run()
+        return counters
+
+    @contextmanager
+    def hand(self):
+        """An applier that the test moves step by step."""
+        job = self.job()
+        self.migrate()
+        with (
+            Node(job.outbox, new_node_id("applier"), [job.name]) as node,
+            node.connect() as database,
+            closing(Target(job.applier, job.applier.load_mappings())) as target,
+        ):
+            yield Hand(node, database, target)
+
+    def failures(self):
+        return dict(self.outbox.rows("SELECT doc_id, error FROM rowcast.failed"))
+
+    def state(self, column="state", job="default"):
+        return self.outbox.value(f"SELECT {column} FROM rowcast.jobs WHERE job = %s", job)
+
+    def await_(self, condition, what=""):
+        logs = lambda: what + "".join(process.output[-3000:] for process in self.processes)  # noqa: E731
+        return wait_until(condition, logs)
+
+    def await_drained(self, source=None):
+        def drained():
+            read = source is None or self.state("checkpoint") == str(source.seq(source.sequence))
+            return read and not self.outbox.count("rowcast.outbox WHERE failed_at IS NULL")
+
+        self.await_(drained)
+
+
+class Hand:
+    def __init__(self, node, database, target):
+        settings = target.settings
+        self.node = node
+        self.target = target
+        self.audit = prepare(target, database, node.id)
+        self.counters = Counters()
+        self.claims = Claims(database, node, settings.job, settings.limits, durable=False)
+        self.writer = Writer(target, self.claims, self.counters)
+
+    def claim(self, count=1000):
+        self.claims.sweep_due = 0
+        return self.claims.claim(count)
+
+    def settle(self, rows):
+        Batch(self.target, self.claims, self.writer, self.counters, feed_ended=False).settle(rows)

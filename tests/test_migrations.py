@@ -1,0 +1,72 @@
+import hashlib
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+from outbox.migrate import migrations
+from tests.support.rig import ROOT
+from tests.support.schema import full_schema
+
+# A released migration never changes. Add a new one, and its hash here.
+RELEASED = {"0001_outbox": "c13f83128daf0f03", "0002_operations": "53d0284422300aeb"}
+
+
+def test_the_migrations_give_the_committed_schema(rig):
+    rig.cli("migrate")
+    assert full_schema(rig.outbox) == (ROOT / "sql" / "schema.sql").read_text(), "run `make schema`"
+
+
+def test_released_migrations_are_unchanged():
+    assert {
+        m.name: hashlib.sha256(m.template.encode()).hexdigest()[:16] for m in migrations()
+    } == RELEASED
+
+
+def test_psql_can_run_the_files(rig):
+    for file in sorted((ROOT / "sql" / "migrations").iterdir()):
+        rig.outbox.psql(file.read_text())
+    assert "up to date" in rig.cli("migrate").stdout
+    assert full_schema(rig.outbox) == (ROOT / "sql" / "schema.sql").read_text()
+
+
+def test_an_older_outbox_is_upgraded_with_its_rows(rig):
+    rig.outbox.psql(migrations()[0].sql("rowcast"))
+    rig.outbox.run("INSERT INTO rowcast.outbox (doc_id, body) VALUES ('a', '{}')")
+    rig.cli("apply", "--once")
+    assert rig.target.column("SELECT doc_id FROM documents") == ["a"]
+
+
+def test_racing_migrators_take_turns(rig):
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(lambda _: rig.migrate(), range(6)))
+    assert rig.outbox.count("rowcast.migrations") == len(migrations())
+
+
+def test_the_schema_can_have_any_name(rig, couch):
+    rig.configure(outbox={"schema": 'It\'s 100% "odd" $$', "auto_create": False})
+    rig.follow(couch)
+    couch.save({"_id": "a"})
+    assert "rowcast migrate" in rig.once(status=1).stderr
+    rig.outbox.psql(rig.cli("migrate", "--print").stdout)
+    rig.once()
+    assert (rig.target.count("documents"), rig.outbox.exists("rowcast.outbox")) == (1, False)
+    assert rig.cli("retry").stdout == "Retrying 0 rows.\n"
+
+
+def test_a_newer_schema_is_refused(rig):
+    rig.migrate()
+    rig.outbox.run("INSERT INTO rowcast.migrations (version) VALUES (999)")
+    for command in (["migrate"], ["apply", "--once"], ["status"]):
+        assert re.search("999, newer than.*Upgrade", rig.cli(*command, status=1).stderr)
+
+
+def test_every_object_and_column_has_a_comment(rig):
+    rig.migrate()
+    assert not rig.outbox.rows("""
+        WITH own AS (SELECT * FROM pg_class WHERE relnamespace = 'rowcast'::regnamespace)
+        SELECT relname FROM own WHERE obj_description(oid, 'pg_class') IS NULL AND relname NOT LIKE '%pkey'
+        UNION ALL
+        SELECT relname || '.' || attname FROM own JOIN pg_attribute ON attrelid = oid
+        WHERE relkind IN ('r', 'v') AND attnum > 0 AND col_description(oid, attnum) IS NULL
+        UNION ALL
+        SELECT proname FROM pg_proc
+        WHERE pronamespace = 'rowcast'::regnamespace AND obj_description(oid, 'pg_proc') IS NULL""")
