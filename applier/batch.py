@@ -54,6 +54,8 @@ class Batch:
         """True if the batch went through in one transaction, so that its time says something."""
         latest = {row.doc_id: row for row in rows}
         if older := [row for row in rows if latest[row.doc_id] is not row]:
+            for row in older:
+                latest[row.doc_id].rewrite |= row.rewrite
             self._drop(older)
         trusted = [
             row for row in rows if latest[row.doc_id] is row and row.crashes < SUSPECT_AFTER_CRASHES

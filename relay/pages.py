@@ -23,6 +23,13 @@ class Page(msgspec.Struct):
     caught_up: bool = False
     identity: str | None = None
 
+    def extend(self, later: "Page") -> None:
+        self.changes += later.changes
+        self.checkpoint = later.checkpoint or self.checkpoint
+        self.pending = self.pending if later.pending is None else later.pending
+        self.caught_up = later.caught_up
+        self.identity = later.identity or self.identity
+
 
 def tombstone(doc_id: str, rev: str | None) -> Change:
     return Change(doc_id, rev, True, None)

@@ -1,12 +1,13 @@
 """Reads a source on a thread of its own, so that the relay never waits on a socket."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 
 from relay.pages import Page
 
-_MOST_CHANGES = 10_000
-_MOST_BYTES = 4 << 20
+_MOST_BYTES = 8 << 20
+_BYTES_PER_CHANGE = 300
 
 
 class ReadAhead:
@@ -16,23 +17,29 @@ class ReadAhead:
         """`read` is given an event that says when to give up."""
         self._cancel = threading.Event()
         self._changed = threading.Condition()
-        self._page: Page | None = None
-        self._bytes = 0
+        self._pages: deque[tuple[Page, int]] = deque()
+        self._weight = 0
         self._end: BaseException | None = None
         threading.Thread(target=self._read, args=(read,), name="source", daemon=True).start()
 
-    def take(self, timeout: float) -> Page | None:
-        """All that has arrived, as one page.
+    def take(self, timeout: float, most_changes: int) -> Page | None:
+        """What has arrived, as one page. It ends with the first that reaches `most_changes`.
 
         After the last, this raises the source's error, or EOFError.
         """
         with self._changed:
-            self._changed.wait_for(lambda: self._page or self._end, timeout)
-            page, self._page, self._bytes = self._page, None, 0
+            self._changed.wait_for(lambda: self._pages or self._end, timeout)
+            if not self._pages:
+                if self._end:
+                    raise self._end
+                return None
+            taken = Page([])
+            while self._pages and len(taken.changes) < most_changes:
+                page, weight = self._pages.popleft()
+                self._weight -= weight
+                taken.extend(page)
             self._changed.notify()
-            if page is None and self._end:
-                raise self._end
-            return page
+            return taken
 
     def close(self) -> None:
         with self._changed:
@@ -53,20 +60,10 @@ class ReadAhead:
             self._changed.notify()
 
     def _add(self, page: Page) -> None:
-        size = sum([len(change.body) for change in page.changes if change.body])
+        weight = _BYTES_PER_CHANGE * (1 + len(page.changes))
+        weight += sum([len(change.body) for change in page.changes if change.body])
         with self._changed:
-            self._changed.wait_for(lambda: self._cancel.is_set() or not self._is_full())
-            if earlier := self._page:
-                earlier.changes += page.changes
-                page.changes = earlier.changes
-                page.checkpoint = page.checkpoint or earlier.checkpoint
-                page.identity = page.identity or earlier.identity
-                page.pending = earlier.pending if page.pending is None else page.pending
-            self._page = page
-            self._bytes += size
+            self._changed.wait_for(lambda: self._cancel.is_set() or self._weight < _MOST_BYTES)
+            self._pages.append((page, weight))
+            self._weight += weight
             self._changed.notify()
-
-    def _is_full(self) -> bool:
-        return self._page is not None and (
-            len(self._page.changes) >= _MOST_CHANGES or self._bytes >= _MOST_BYTES
-        )

@@ -1,6 +1,7 @@
 """The relay of one job: stand by for the lease, then store what the source gives."""
 
 import logging
+import sys
 import threading
 import time
 from contextlib import closing
@@ -116,7 +117,7 @@ class Relay:
         with closing(ReadAhead(read)) as ahead:
             while self._await_room():
                 try:
-                    page = ahead.take(_TICK_SECONDS)
+                    page = ahead.take(_TICK_SECONDS, self._room)
                 except EOFError:
                     return
                 if page:
@@ -148,10 +149,10 @@ class Relay:
 
     def _await_room(self) -> bool:
         """Pause while the backlog is past its limit. False once stopped."""
-        most = self._database.settings.max_backlog
+        most = self._database.settings.max_backlog or sys.maxsize
         paused = False
         # Counting is slow, so count only when all the room of the last count is used up.
-        while most and self._room <= 0 and not self._stop.is_set():
+        while self._room <= 0 and not self._stop.is_set():
             started = time.monotonic()
             room = most - self._database.value("count_waiting", job=self._job)
             if room > most // 10:

@@ -66,11 +66,9 @@ class Progress:
         counts, seconds = totals(self._counters), time.monotonic() - self._started
         if not (listed := _listed(counts)):
             return f"No changes in {seconds:.1f} s."
-        rows = f"; {counts[Count.ROWS_WRITTEN]:,} rows" if self._applies else ""
-        return (
-            f"Changes: {listed}{rows} in {seconds:.1f} s ({self._done(counts) / seconds:,.0f} "
-            "changes/s)."
-        )
+        rows = f" Rows written: {counts[Count.ROWS_WRITTEN]:,}." if self._applies else ""
+        rate = self._done(counts) / seconds
+        return f"Changes: {listed}.{rows} Took {seconds:.1f} s ({rate:,.0f} changes/s)."
 
     def _done(self, counts: dict[Count, int]) -> int:
         return (
