@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schema tools
+.PHONY: demo test lint chaos partition schema tools
 
 demo: .venv/installed
 	$(BIN)/rowcast demo
@@ -13,6 +13,14 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+# The long form of the chaos test.
+chaos: .venv/installed-dev
+	ROWCAST_CHAOS_FAULTS=200 $(BIN)/pytest -s --timeout 1800 tests/test_chaos.py -k survives $(ARGS)
+
+# Needs root. It runs in network namespaces of its own, and leaves the machine's network alone.
+partition: .venv/installed-dev
+	ROWCAST_TEST_PARTITION=1 unshare --net $(BIN)/pytest -s tests/test_partition.py
 
 schema: .venv/installed-dev
 	$(BIN)/python -m tests.support.schema

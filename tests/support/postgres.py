@@ -89,6 +89,20 @@ class PostgresDatabase(Queries):
     def exists(self, table):
         return self.value("SELECT to_regclass(%s) IS NOT NULL", table)
 
+    def another(self):
+        return type(self)(self.server, self.name)
+
+    def lock_waits(self):
+        return self.count(
+            "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
+        )
+
+    def end_connections(self):
+        self.run(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name ~ "
+            "'^rowcast'"
+        )
+
     def tool(self, program, *arguments, text=None):
         command = [self.server.server.programs / program, "--dbname", self.url, *arguments]
         result = subprocess.run(command, input=text, capture_output=True, text=True)

@@ -1,0 +1,114 @@
+"""Several jobs in one configuration, and PgBouncer."""
+
+import os
+import subprocess
+from contextlib import closing
+
+import pytest
+
+from tests.support.documents import order
+from tests.support.rig import EXAMPLES
+from tests.support.source import Couch, Reply
+from tests.support.waiting import accepts, free_port, need_program, wait_until
+
+
+def test_an_outage_or_a_halt_of_one_job_leaves_the_others_alone(either, couch):
+    rig = either
+    with closing(Couch()) as down, closing(Couch()) as locked:
+        down.gate = lambda _: Reply({}, 503)
+        locked.gate = lambda _: Reply({}, 401)
+        rig.configure(
+            jobs=[
+                {"id": "no_source", "gateway": {"url": down.url}},
+                {"id": "wrong_password", "gateway": {"url": locked.url}},
+                {
+                    "id": "no_target",
+                    "outbox": {"url": rig.outbox.url},
+                    "output": {"url": "postgresql://127.0.0.1:1/x"},
+                },
+                {"id": "halts", "output": {"halt_on_failure": True}},
+                {"id": "well", "gateway": {"url": couch.url}},
+            ]
+        )
+        rig.serve()
+        rig.enqueue(("a", "not json"), job="halts")
+        rig.enqueue({"_id": "a"}, job="no_target")
+        rig.await_(lambda: rig.state(job="halts") == "halted")
+        couch.save({"_id": "a"})
+        rig.await_(
+            lambda: rig.target.exists("well_documents") and rig.target.count("well_documents")
+        )
+        rig.await_(
+            lambda: all(
+                f"Job {job}" in rig.cli("status").stdout
+                for job in ("no_source", "no_target", "wrong_password", "halts")
+            )
+        )
+
+
+def test_a_flood_in_one_job_does_not_starve_another(either):
+    rig = either
+    rig.configure(jobs=[{"id": "flood", "processing": {"max_batch_size": 1}}, {"id": "drip"}])
+    rig.enqueue(*({"_id": str(n)} for n in range(50_000)), job="flood")
+    rig.serve("apply")
+    rig.enqueue({"_id": "a"}, job="drip")
+    rig.await_(lambda: not rig.outbox.count("rowcast.outbox WHERE job = 'drip'"))
+    assert rig.outbox.count("rowcast.outbox") > 25_000
+
+
+def test_jobs_that_would_overwrite_each_other_are_refused(either):
+    rig = either
+    rig.use(EXAMPLES)
+    rig.once("--job", "first")
+    assert '"first" and "second" would overwrite' in rig.once("--job", "second", status=2).stderr
+    rig.configure(jobs=[{"id": "a"}, {"id": "b"}])
+    assert '"a" and "b" would overwrite' in rig.once(status=2).stderr
+    rig.configure(jobs=[{"id": name, "output": {"schema": name}} for name in "ab"])
+    rig.once()
+    assert rig.target.exists("b.orders")
+
+
+@pytest.fixture
+def bouncer(either):
+    program, port, rig = need_program("pgbouncer", "pgbouncer"), free_port(), either
+    routes = {"outbox": rig.outbox, "target": rig.target}
+    lines = [
+        f"{name} = host=127.0.0.1 port={db.server.port} dbname={db.name} user=postgres"
+        for name, db in routes.items()
+    ]
+    lines += [
+        "[pgbouncer]",
+        "listen_addr = 127.0.0.1",
+        f"listen_port = {port}",
+        "unix_socket_dir =",
+    ]
+    lines += [
+        "auth_type = any",
+        "pool_mode = transaction",
+        "default_pool_size = 6",
+        "server_round_robin = 1",
+    ]
+    (rig.folder / "pgbouncer.ini").write_text("\n".join(["[databases]", *lines]))
+    not_root = ["unshare", "--user", "--map-user=1"] if os.geteuid() == 0 else []
+    with subprocess.Popen([*not_root, program, "-q", "pgbouncer.ini"], cwd=rig.folder) as process:
+        wait_until(lambda: accepts(port), "pgbouncer")
+        yield f"postgresql://postgres@127.0.0.1:{port}"
+        process.kill()
+
+
+def test_it_works_through_pgbouncer_in_transaction_mode(either, bouncer, couch):
+    rig = either
+    rig.follow(couch)
+    rig.use(EXAMPLES)
+    outbox = "target" if rig.outbox is rig.target else "outbox"
+    rig.configure(
+        output={"url": f"{bouncer}/target", "prepared_statements": False},
+        outbox={"url": f"{bouncer}/{outbox}", "poll_interval_seconds": 0.1},
+        processing={"max_batch_size": 300},
+    )
+    service = rig.serve(workers=2)
+    for quantity in (1, 2, 3):
+        couch.save(*(order(n, quantity) for n in range(1000)), order("bad", "x"))
+        rig.await_drained(couch)
+    assert rig.target.rows("SELECT count(*), min(qty) FROM order_items") == [(1000, 3)]
+    assert (service.stop(), "Trying again" in service.output) == (0, False)
