@@ -46,6 +46,10 @@ class Engine(ABC):
     def describe(self, name: TableName) -> TableInfo | None: ...
 
     @abstractmethod
+    def table_names(self) -> list[str]:
+        """Those of the connection's schema."""
+
+    @abstractmethod
     def classify(self, error: Exception) -> RowcastError | None:
         """What an error of the driver means. None for any other exception."""
 

@@ -139,6 +139,9 @@ class PostgresEngine(Engine):
     def end_connections(self, prefix: str, spared: Sequence[str]) -> None:
         self.execute(_QUERIES["end_connections"], [prefix, list(spared)])
 
+    def table_names(self) -> list[str]:
+        return [name for (name,) in self.execute(_QUERIES["table_names"], [self.dialect.schema])]
+
     def describe(self, name: TableName) -> TableInfo | None:
         found = self.execute(_QUERIES["table"], [name.schema or self.dialect.schema, name.name])
         if not found:
@@ -156,19 +159,20 @@ class PostgresEngine(Engine):
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         if len(rows) >= _COPY_FROM_ROWS and table.info.plain:
             target = f"{self.dialect.table(table.name)} ({self.dialect.columns(table.columns)})"
-            with self._cursor.copy(f"COPY {target} FROM STDIN") as copy:
+            with _naming_columns(table), self._cursor.copy(f"COPY {target} FROM STDIN") as copy:
                 for row in rows:
                     copy.write_row(row)
         elif rows:
-            source, arrays = _unnested(table, table.columns, rows)
-            self.execute(self.dialect.insert(table, source), arrays)
+            self._insert_arrays(table, rows, "")
 
     def merge(self, table: Table, rows: Sequence[Row]) -> None:
         if rows:
-            source, arrays = _unnested(table, table.columns, rows)
-            self.execute(
-                self.dialect.insert(table, source) + self.dialect.on_conflict(table), arrays
-            )
+            self._insert_arrays(table, rows, self.dialect.on_conflict(table))
+
+    def _insert_arrays(self, table: Table, rows: Sequence[Row], suffix: str) -> None:
+        source, arrays = _unnested(table, table.columns, rows)
+        with _naming_columns(table):
+            self.execute(self.dialect.insert(table, source) + suffix, arrays)
 
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         # RETURNING promises no order, so each row has a statement, and all go in one pipeline.
@@ -179,7 +183,8 @@ class PostgresEngine(Engine):
         sql = _numbered(f"{self.dialect.insert(table, source)} RETURNING {returned}")
         kinds = [table.type(name).kind for name in table.columns]
         values = [[_array([v], kind) for v, kind in zip(row, kinds, strict=True)] for row in rows]
-        self._cursor.executemany(sql, values, returning=True)
+        with _naming_columns(table):
+            self._cursor.executemany(sql, values, returning=True)
         found = self._cursor.fetchall()
         while self._cursor.nextset():
             found += self._cursor.fetchall()
@@ -206,14 +211,36 @@ class PostgresEngine(Engine):
         yield where, arrays
 
 
+@contextmanager
+def _naming_columns(table: Table) -> Iterator[None]:
+    """When a type or a domain refuses a value, Postgres does not say for which column."""
+    try:
+        yield
+    except (psycopg.DataError, psycopg.IntegrityError) as error:
+        if error.diag.table_name:
+            raise
+        types = {name: table.type(name).element or table.type(name) for name in table.columns}
+        suspects = {
+            n: t.domain or without_size(t.sql)
+            for n, t in types.items()
+            if t.domain or t.kind == "other"
+        }
+        named = [name for name, type_ in suspects.items() if type_ in explain(error)] or list(
+            suspects
+        )
+        place = f"column {table.name}.{' or '.join(named)}" if named else f"table {table.name}"
+        raise DocumentError(f"{place}: {explain(error).rstrip('.')}") from None
+
+
 def _numbered(sql: str) -> str:
     return fill_placeholders(sql, lambda index: f"${index + 1}")
 
 
 def _column(
-    sql: str, is_array: bool, labels: list[str], loose: bool, *constraints: bool
+    sql: str, is_array: bool, domain: str, labels: list[str], loose: bool, *constraints: bool
 ) -> ColumnInfo:
     type_ = ColumnType("enum", sql, labels=tuple(labels)) if labels else parse_type(sql)
+    type_ = replace(type_, domain=domain.removesuffix("[]"))
     if loose:
         type_ = replace(type_, kind="text", loose=True)
     return ColumnInfo(

@@ -14,6 +14,10 @@ SELECT pg_advisory_xact_lock(hashtext('rowcast tables'))
 -- name: has_schema
 SELECT 1 FROM pg_namespace WHERE nspname = $1
 
+-- name: table_names
+SELECT c.relname::text FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
+WHERE n.nspname = $1 AND c.relkind IN ('r', 'p') AND NOT c.relispartition
+
 -- name: table
 SELECT c.oid::bigint, c.relkind IN ('r', 'p') AND NOT c.relhasrules AND NOT c.relrowsecurity
 FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
@@ -33,6 +37,7 @@ WITH RECURSIVE steps (attnum, type, modifier, is_array, not_null, has_default) A
 SELECT a.attname::text,
        format_type(s.type, CASE WHEN s.modifier >= 0 THEN s.modifier ELSE -1 END),
        s.is_array,
+       CASE WHEN a.atttypid NOT IN (t.oid, t.typarray) THEN format_type(a.atttypid, NULL) ELSE '' END,
        ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = s.type ORDER BY enumsortorder),
        t.typname = 'citext'
            OR EXISTS (SELECT FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic),

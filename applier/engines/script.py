@@ -16,6 +16,10 @@ class Statement:
     # How many rows it writes. Written one by one, each would be a statement.
     rows: int = 1
 
+    @property
+    def script(self) -> str:
+        return f"{self.sql.removesuffix(';')};"
+
 
 class Script(Engine):
     """Speaks as the given engine would, to a database whose every row is there."""
@@ -73,6 +77,9 @@ class Script(Engine):
 
     def describe(self, name: TableName) -> None:
         return None
+
+    def table_names(self) -> list[str]:
+        return []
 
     def classify(self, error: Exception) -> None:
         return None

@@ -21,6 +21,7 @@ class ColumnType:
     # Digits after the point, of a decimal or of seconds.
     scale: int | None = None
     bounds: tuple[int, int] | None = None
+    domain: str = ""
     labels: tuple[str, ...] = ()
     element: "ColumnType | None" = None
     # The column may hold two different values for equal, as most collations outside Postgres do.
