@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint chaos partition schema tools
+.PHONY: demo test lint chaos partition generated tools
 
 demo: .venv/installed
 	$(BIN)/rowcast demo
@@ -22,8 +22,9 @@ chaos: .venv/installed-dev
 partition: .venv/installed-dev
 	ROWCAST_TEST_PARTITION=1 unshare --net $(BIN)/pytest -s tests/test_partition.py
 
-schema: .venv/installed-dev
-	$(BIN)/python -m tests.support.schema
+# The files that are written from the code: sql/schema.sql and docs/transforms.md.
+generated: .venv/installed-dev
+	$(BIN)/python -m tests.support.generated
 
 # PouchDB Server, for the tests against a real source. In memory it needs no compiled add-on.
 tools: .tools/node_modules/.bin/pouchdb-server

@@ -1,13 +1,15 @@
 """What an applier needs to know."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 import msgspec
 
+from applier.engines import dialect_for
 from applier.engines.settings import TargetSettings
 from applier.mapping.load import JsonTable, MappingSet, Unmatched, mapping_set, read_mappings
-from applier.mapping.spec import Problem
+from applier.mapping.spec import MappingSpec, Problem
 from outbox.backoff import RetryPolicy, Seconds
 from outbox.limits import Limits, Positive
 
@@ -38,5 +40,9 @@ class ApplierSettings(msgspec.Struct, frozen=True):
 
     def load_mappings(self) -> MappingSet:
         problems: list[Problem] = []
-        mappings = read_mappings(self.mappings, self.limits, problems)
-        return mapping_set(mappings, problems, self.json_table, self.unmatched)
+        return self.complete(read_mappings(self.mappings, self.limits, problems), problems)
+
+    def complete(self, mappings: Sequence[MappingSpec], problems: list[Problem]) -> MappingSet:
+        """Add the JSON table, and check the names against the engine."""
+        name_problem = dialect_for(self.target).name_problem
+        return mapping_set(mappings, problems, self.json_table, self.unmatched, name_problem)

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterable
 
 from applier.engines import open_engine
-from applier.engines.dialect import Dialect
 from applier.ledger.entries import Ledger
 from applier.ledger.tables import OWN_TABLES
 from applier.mapping.check import check_tables
@@ -20,16 +19,6 @@ log = logging.getLogger(__name__)
 
 class MissingTables(MappingError):
     """All that is wrong is that tables do not exist, which may yet change."""
-
-
-def name_problems(mappings: MappingSet, dialect: Dialect) -> list[Problem]:
-    return [
-        Problem(mapping.file, f"tables[{table.name}]", problem)
-        for mapping in mappings.mappings
-        for table in mapping.tables
-        for name in dict.fromkeys((*table.name, *table.written, *table.primary_key))
-        if name and (problem := dialect.name_problem(name))
-    ]
 
 
 class Target:
@@ -98,10 +87,7 @@ class Target:
         designs = design_tables(self.mappings, existing)
         if not self.settings.create_tables:
             json_table = self.mappings.json_table
-            wanted = (
-                any(m.shape is not None for m in self.mappings.mappings)
-                and json_table not in existing
-            )
+            wanted = self.mappings.has_json_table and json_table not in existing
             designs = {json_table: designs[json_table]} if wanted else {}
         tables = [info for name, info in (own | designs).items() if name not in existing]
         columns = [

@@ -11,8 +11,14 @@ from outbox.errors import UsageError
 from outbox.limits import Limits
 from outbox.textfiles import read_chunks, strict_json
 
+_FILE_BYTES = Limits().file_bytes
 
-def read_json(path: Path, most_bytes: int = Limits().file_bytes) -> Any:
+
+def read_json(path: Path, most_bytes: int = _FILE_BYTES) -> Any:
+    return parse_json(read_text(path, most_bytes), str(path))
+
+
+def read_text(path: Path, most_bytes: int = _FILE_BYTES) -> str:
     chunks, size = [], 0
     for chunk in read_chunks(path):
         size += len(chunk.encode())
@@ -22,7 +28,7 @@ def read_json(path: Path, most_bytes: int = Limits().file_bytes) -> Any:
                 "or mapping file. Check that it is the right file, or raise limits.file_bytes."
             )
         chunks.append(chunk)
-    return parse_json("".join(chunks), str(path))
+    return "".join(chunks)
 
 
 def parse_json(text: str, origin: str) -> Any:

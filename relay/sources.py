@@ -3,7 +3,10 @@
 import threading
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from relay.feed import Feed
 from relay.files import FileSource
@@ -28,3 +31,17 @@ def read_source(
     with closing(server.client):
         feed = Feed(server, checkpoint, identity, cancel)
         yield from feed.follow() if follow else feed.catch_up()
+
+
+def describe_source(settings: RelaySettings) -> str:
+    """Read the first change, and say what gave it."""
+    if isinstance(settings.source, Path):
+        next(FileSource(settings.source, settings).pages())
+        return f"{settings.source} can be read."
+    server = Server(
+        settings.source, replace(settings, feed=replace(settings.feed, throttle_feed=1))
+    )
+    with closing(server.client):
+        # The first page only brings the database's identity.
+        list(islice(Feed(server, None).catch_up(), 2))
+    return f"{server.kind.name} at {server.url} gives its feed."

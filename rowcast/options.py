@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+DEFAULT_MAPPINGS = Path("mappings")
+SAMPLE_SIZE = 10_000
+
 
 @dataclass(frozen=True, repr=False)
 class Options:

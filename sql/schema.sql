@@ -1,4 +1,4 @@
--- The whole outbox schema, to read. `make schema` writes it from the migrations.
+-- The whole outbox schema, to read. `make generated` writes it from the migrations.
 
 CREATE SCHEMA rowcast;
 

@@ -3,8 +3,8 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 
 from outbox.migrate import migrations
+from tests.support.generated import full_schema
 from tests.support.rig import ROOT
-from tests.support.schema import full_schema
 
 # A released migration never changes. Add a new one, and its hash here.
 RELEASED = {"0001_outbox": "c13f83128daf0f03", "0002_operations": "53d0284422300aeb"}
@@ -12,7 +12,9 @@ RELEASED = {"0001_outbox": "c13f83128daf0f03", "0002_operations": "53d0284422300
 
 def test_the_migrations_give_the_committed_schema(rig):
     rig.cli("migrate")
-    assert full_schema(rig.outbox) == (ROOT / "sql" / "schema.sql").read_text(), "run `make schema`"
+    assert full_schema(rig.outbox) == (ROOT / "sql" / "schema.sql").read_text(), (
+        "run `make generated`"
+    )
 
 
 def test_released_migrations_are_unchanged():

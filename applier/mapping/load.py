@@ -1,7 +1,7 @@
 """Finds and reads mapping files, and adds the JSON table to them."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -51,6 +51,10 @@ class MappingSet:
         return {table.name: table for mapping in self.mappings for table in mapping.tables}
 
     @property
+    def has_json_table(self) -> bool:
+        return any(mapping.shape is not None for mapping in self.mappings)
+
+    @property
     def fingerprint(self) -> str:
         content = [(m.source, [(str(t.name), t.written) for t in m.roots]) for m in self.mappings]
         return hashlib.sha256(to_json(content).encode()).hexdigest()[:12]
@@ -85,8 +89,9 @@ def read_mappings(path: Path | None, limits: Limits, problems: list[Problem]) ->
 def mapping_set(
     mappings: Sequence[MappingSpec],
     problems: list[Problem],
-    json_table: JsonTable = JsonTable(),
-    unmatched: Unmatched = "jsonb",
+    json_table: JsonTable,
+    unmatched: Unmatched,
+    name_problem: Callable[[str], str | None],
 ) -> MappingSet:
     """Raises one error with every problem, if any is fatal."""
     json_name = TableName.parse(json_table.name)
@@ -97,6 +102,13 @@ def mapping_set(
         table = json_table.spec(lambda scope: scope.element)
         complete.append(MappingSpec("(json table)", "", lambda _: True, [table], {}, True))
     _check_overlaps(complete, problems)
+    problems += [
+        Problem(mapping.file, f"tables[{table.name}]", problem)
+        for mapping in complete
+        for table in mapping.tables
+        for name in dict.fromkeys((*table.name, *table.written, *table.primary_key))
+        if name and (problem := name_problem(name))
+    ]
     if any(problem.fatal for problem in problems):
         raise MappingError(problems)
     return MappingSet(complete, json_name, unmatched == "strict", problems)

@@ -15,6 +15,9 @@ from outbox.errors import UsageError
 
 Steps = tuple[str | int, ...]
 
+# In a place that is shown or compared, this step stands for every index.
+EACH = -(10**9)
+
 _LONGEST_PATH = 2000
 _BARE_NAME = re.compile(r"(?!where$|wherenot$)[A-Za-z_][A-Za-z0-9_]*")
 # Names that users write bare and jsonpath-ng takes only in quotes, such as größe.
@@ -27,12 +30,23 @@ class Path:
     # The keys and indexes of a path that names one place. Other paths give a list.
     steps: Steps | None
     read: Callable[[Any], Any]
+    tree: Any
+
+    def locate(self, value: Any) -> list[tuple[Steps, Any]]:
+        """Each place that the path names in a value, with what is there."""
+        if self.steps is not None:
+            return [(self.steps, self.read(value))]
+        return [(_place(match), match.value) for match in self.tree.find(_with_floats(value))]
+
+
+def _place(match: Any) -> Steps:
+    return (*_place(match.context), *(_plain_steps(match.path) or ())) if match.context else ()
 
 
 def path_text(steps: Steps) -> str:
     def written(step: str | int) -> str:
         if isinstance(step, int):
-            return f"[{step}]"
+            return "[*]" if step == EACH else f"[{step}]"
         if _BARE_NAME.fullmatch(step):
             return f".{step}"
         return "['" + step.replace("\\", "\\\\").replace("'", "\\'") + "']"
@@ -52,7 +66,7 @@ def compile_path(text: str) -> Path:
             f'"{text[:100]}" is not a JSONPath ({str(error).strip()}). '
             "A path looks like $.customer.name, $['unit price'] or $.items[*].price."
         ) from None
-    return Path(text, steps, _search(text, tree) if steps is None else _lookup(steps))
+    return Path(text, steps, _search(text, tree) if steps is None else _lookup(steps), tree)
 
 
 def _quoted(found: re.Match[str]) -> str:

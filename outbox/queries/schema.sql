@@ -21,3 +21,21 @@ SELECT id::text FROM {schema}.identity
 
 -- name: last_version
 SELECT last_value FROM {schema}.outbox_sequence_id_seq
+
+-- name: may_migrate
+SELECT coalesce((SELECT has_schema_privilege(oid, 'CREATE') FROM pg_namespace WHERE nspname = %(schema)s),
+                has_database_privilege(current_database(), 'CREATE'))
+
+-- name: missing_privileges
+SELECT side, string_agg(privilege || ' on ' || name, ', ')
+FROM (VALUES ('relay', 'outbox', '{INSERT}'::text[]),
+             ('relay', 'jobs', '{SELECT,INSERT,UPDATE}'),
+             ('relay', 'nodes', '{SELECT,INSERT,UPDATE,DELETE}'),
+             ('apply', 'outbox', '{SELECT,UPDATE,DELETE}'),
+             ('apply', 'outbox_sequence_id_seq', '{SELECT}'),
+             ('apply', 'jobs', '{SELECT,INSERT,UPDATE}'),
+             ('apply', 'nodes', '{SELECT,INSERT,UPDATE,DELETE}'),
+             ('apply', 'receipts', '{SELECT,INSERT,UPDATE,DELETE}')) AS needs (side, name, privileges),
+     unnest(privileges) AS privilege
+WHERE NOT has_table_privilege(format('%%I.%%I', %(schema)s::text, name), privilege)
+GROUP BY side

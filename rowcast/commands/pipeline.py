@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rowcast.options import Options
+from rowcast.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
 
 Once = Annotated[
     bool, typer.Option("--once", envvar="ROWCAST_ONCE", help="Stop when caught up and drained.")
@@ -41,9 +41,19 @@ def run(
     create_tables: CreateTables = False,
     workers: Workers = None,
     dry_run: DryRun = False,
+    infer: Annotated[
+        bool,
+        typer.Option(
+            "--infer", envvar="ROWCAST_INFER", help="First write mappings and create their tables."
+        ),
+    ] = False,
 ) -> int:
     """Run the relay and the appliers."""
-    options = replace(options, create_tables=create_tables, workers=workers, dry_run=dry_run)
+    options = replace(
+        options, create_tables=create_tables or infer, workers=workers, dry_run=dry_run
+    )
+    if infer:
+        options = _infer(options)
     return _start(options, relays=True, applies=True, once=once)
 
 
@@ -62,6 +72,25 @@ def apply(
     """Run only appliers: from the outbox to the tables."""
     options = replace(options, create_tables=create_tables, workers=workers, dry_run=dry_run)
     return _start(options, relays=False, applies=True, once=once)
+
+
+def _infer(options: Options) -> Options:
+    import logging
+
+    from outbox.errors import UsageError
+    from rowcast.config.jobs import load_jobs
+    from rowcast.inference import from_source
+
+    if not any(job.applier.mappings for job in load_jobs(options)):
+        options = replace(options, mappings=DEFAULT_MAPPINGS)
+    for job in load_jobs(options):
+        if job.dry_run:
+            raise UsageError("A dry run writes no files. Run `rowcast infer` first.")
+        for line in (
+            from_source(job, job.applier.mappings, SAMPLE_SIZE) if job.applier.mappings else ()
+        ):
+            logging.getLogger(__name__).info("%s", line)
+    return options
 
 
 def _start(options: Options, *, relays: bool, applies: bool, once: bool) -> int:

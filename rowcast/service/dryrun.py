@@ -67,5 +67,5 @@ def _print(preview: Preview, change: Claimed) -> bool:
     except DocumentError as error:
         print(f"-- would fail: {' '.join(str(error).split())}\n")
         return False
-    print("".join(f"{statement.sql.rstrip(';')};\n" for statement in statements))
+    print("".join(f"{statement.script}\n" for statement in statements))
     return True

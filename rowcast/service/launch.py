@@ -7,11 +7,9 @@ from multiprocessing import RawValue
 from pathlib import Path
 
 from applier.applier import prepare
-from applier.engines import dialect_for
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.load import MappingSet
-from applier.mapping.spec import MappingError
-from applier.target import MissingTables, Target, name_problems
+from applier.target import MissingTables, Target
 from outbox.database import Database
 from outbox.errors import Halt, Outage, Refused, UsageError
 from outbox.jobs import halt, job_state
@@ -30,8 +28,6 @@ FINISHED_WITH_FAILURES = 3
 
 def load_mappings(job: Job) -> MappingSet:
     mappings = job.applier.load_mappings()
-    if problems := name_problems(mappings, dialect_for(job.applier.target)):
-        raise MappingError(problems)
     for warning in mappings.warnings:
         log.warning("%s", warning)
     return mappings

@@ -1,0 +1,1 @@
+"""Writes mappings, from sample documents or from tables."""

@@ -1,0 +1,128 @@
+"""`rowcast check`: tries the source, the outbox and the target, and changes nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Literal
+
+from applier.engines.engine import Engine
+from applier.ledger.tables import OWN_TABLES
+from applier.mapping.check import check_tables
+from applier.mapping.design import design_tables
+from applier.mapping.spec import MappingError, Problem
+from applier.mapping.tables import Table
+from applier.target import Target
+from outbox.database import Database
+from outbox.errors import RowcastError
+from outbox.jobs import JobState
+from outbox.migrate import pending
+from relay.sources import describe_source
+from rowcast.config.jobs import Job
+from rowcast.embedded import Embedded
+
+
+@dataclass
+class Finding:
+    level: Literal["ok", "warning", "error"]
+    text: str
+    exit_status: int = 0
+
+
+def check_job(job: Job) -> Iterator[tuple[str, Finding]]:
+    parts: dict[str, Callable[[Job], Iterator[Finding]]] = {
+        "source": _source,
+        "outbox": _outbox,
+        "target": _target,
+    }
+    for name, part in parts.items():
+        try:
+            for finding in part(job):
+                yield name, finding
+        except MappingError as error:
+            yield from (("mappings", _as_finding(problem)) for problem in error.problems)
+        except RowcastError as error:
+            yield name, Finding("error", str(error), error.exit_status)
+
+
+def _as_finding(problem: Problem) -> Finding:
+    return Finding("error", str(problem), 2) if problem.fatal else Finding("warning", str(problem))
+
+
+def _source(job: Job) -> Iterator[Finding]:
+    yield Finding(
+        "ok",
+        describe_source(job.relay) if job.relay else "None is set, so applications feed this job.",
+    )
+
+
+def _outbox(job: Job) -> Iterator[Finding]:
+    if job.embedded_outbox and not Embedded().exists:
+        yield Finding("ok", "The first run creates it, in ./.rowcast.")
+        return
+    with Database(job.outbox) as database:
+        place = f'Schema "{job.outbox.schema}" at {job.outbox.address}'
+        if pending(database):
+            if job.outbox.auto_create and database.value("may_migrate", schema=job.outbox.schema):
+                yield Finding("ok", f"{place} is created or upgraded by the next run.")
+            else:
+                yield Finding(
+                    "error",
+                    f"{place} is missing or out of date. Run `rowcast migrate` as its owner.",
+                    1,
+                )
+            return
+        yield Finding("ok", f"{place} is up to date.")
+        lacking = database.rows("missing_privileges", schema=job.outbox.schema)
+        for side, privileges in lacking:
+            if side == "apply" or job.relay:
+                both = len(lacking) > 1 or not job.relay
+                text = f"This role cannot run `rowcast {side}`. Grant it {privileges}."
+                yield Finding("error", text, 1) if both else Finding("warning", text)
+        for state in (JobState(*row) for row in database.rows("job", job=job.name)):
+            if state.halted:
+                yield Finding("error", f"The job is halted: {state.reason}", 1)
+
+
+def _target(job: Job) -> Iterator[Finding]:
+    mappings = job.applier.load_mappings()
+    yield from map(_as_finding, mappings.warnings)
+    existing = {}
+    if not job.embedded_target or Embedded().exists:
+        with closing(Target(job.applier, mappings)) as target:
+            engine = target.engine
+            engine.connect("rowcast check", 60)
+            yield Finding("ok", f"{engine.dialect.title} at {engine.settings} answers.")
+            written = {table.name: table.columns for table in OWN_TABLES}
+            written |= {name: spec.written for name, spec in mappings.tables.items()}
+            with engine.transaction():
+                existing = target.describe(written)
+            for name, info in existing.items():
+                if columns := tuple(
+                    c for c in written[name] if c in info.columns and not info.columns[c].read_only
+                ):
+                    yield from _privileges(engine, Table(info, columns))
+    if mappings.has_json_table and mappings.json_table not in existing:
+        existing[mappings.json_table] = design_tables(mappings)[mappings.json_table]
+    problems = check_tables(mappings, existing)
+    yield from map(_as_finding, problems)
+    if not any(problem.fatal for problem in problems):
+        yield Finding("ok", f"The mappings fit: {', '.join(map(str, mappings.tables))}.")
+
+
+def _privileges(engine: Engine, table: Table) -> Iterator[Finding]:
+    """Statements that touch no row still need the right to, on every engine."""
+    dialect, column = engine.dialect, table.columns[-1]
+    nothing = (
+        f"SELECT {dialect.columns(table.columns)} FROM {dialect.table(table.name)} WHERE 1 = 0"
+    )
+    try:
+        with engine.transaction(commit=False):
+            engine.execute(dialect.insert(table, nothing))
+            engine.execute(dialect.update(table, {column: dialect.quote(column)}, "1 = 0"))
+            engine.execute(dialect.delete(table, "1 = 0"))
+    except RowcastError as error:
+        yield Finding(
+            "error",
+            f"Cannot write {table.name}. {error} It needs SELECT, INSERT, UPDATE and DELETE.",
+            1,
+        )

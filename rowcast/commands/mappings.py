@@ -1,0 +1,132 @@
+"""Commands that write and try mappings."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from rowcast.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
+
+if TYPE_CHECKING:
+    from rowcast.config.jobs import Job
+
+EngineOption = Annotated[
+    Literal["postgres", "mysql", "mssql", "oracle"] | None,
+    typer.Option("--engine", help="The dialect. Default: the target's."),
+]
+
+
+def check(options: Options) -> int:
+    """Test source, outbox, target, privileges and mappings."""
+    from rowcast.checks import check_job
+    from rowcast.config.jobs import load_jobs
+    from rowcast.databases import embedded_server
+    from rowcast.embedded import Embedded
+
+    jobs, status = load_jobs(options), 0
+    embedded = Embedded().exists and any(job.embedded_outbox or job.embedded_target for job in jobs)
+    with embedded_server(embedded, create=False):
+        for job in jobs:
+            print(f"Job {job.name}")
+            for part, finding in check_job(job):
+                print(f"  {finding.level:8}{part:9}{finding.text}")
+                status = max(status, finding.exit_status)
+    return status
+
+
+def validate(
+    options: Options,
+    sample: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Show the rows and SQL for these documents.")
+    ] = None,
+    engine: EngineOption = None,
+    show: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Show so many documents in full.")
+    ] = 5,
+) -> int:
+    """Check mappings without connecting to anything."""
+    from rowcast.validation import validate as validate_job
+
+    return max([validate_job(job, sample, show) for job in _offline_jobs(options, engine)])
+
+
+def ddl(
+    options: Options,
+    engine: EngineOption = None,
+    ledger: Annotated[
+        bool, typer.Option("--ledger", help="Add the tables that Rowcast keeps for itself.")
+    ] = False,
+) -> None:
+    """Print CREATE TABLE for the mappings."""
+    from applier.engines import dialect_for
+    from applier.ledger.tables import OWN_TABLES
+    from applier.mapping.design import design_tables
+
+    statements: dict[str, None] = {}
+    for job in _offline_jobs(options, engine):
+        tables = [*design_tables(job.applier.load_mappings()).values()]
+        for table in tables + [own.info for own in OWN_TABLES if ledger]:
+            statements |= dict.fromkeys(dialect_for(job.applier.target).create_table(table))
+    print("\n\n".join(f"{statement};" for statement in statements))
+
+
+def infer(
+    options: Options,
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[TABLE]...", help="With --tables: only these.")
+    ] = None,
+    ddl_file: Annotated[
+        Path | None,
+        typer.Option("--ddl", metavar="FILE", help="Start from CREATE TABLE statements."),
+    ] = None,
+    tables: Annotated[
+        bool, typer.Option("--tables", help="Start from the target's tables.")
+    ] = False,
+    limit: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Look at so many documents.")
+    ] = SAMPLE_SIZE,
+) -> None:
+    """Write mappings from documents or from tables."""
+    from outbox.jsonfiles import read_text
+    from rowcast import inference
+    from rowcast.config.jobs import load_jobs
+
+    for job in load_jobs(options):
+        path = job.applier.mappings or DEFAULT_MAPPINGS
+        if ddl_file:
+            from applier.mapping.infer.ddl import read_ddl
+
+            done = inference.from_tables(
+                job, path, read_ddl(read_text(ddl_file), str(ddl_file)), limit
+            )
+        elif tables or names:
+            wanted = [name for listed in names or () for name in listed.split(",")]
+            done = inference.from_tables(job, path, inference.target_tables(job, wanted), limit)
+        else:
+            done = inference.from_source(job, path, limit)
+        print(*done, sep="\n")
+
+
+def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
+    import msgspec
+
+    from outbox.errors import UsageError
+    from rowcast.config.jobs import load_jobs
+
+    jobs = load_jobs(options)
+    if not any(job.applier.mappings for job in jobs):
+        if DEFAULT_MAPPINGS.is_dir():
+            jobs = load_jobs(replace(options, mappings=DEFAULT_MAPPINGS))
+        elif all(job.embedded_target for job in jobs) and not options.config:
+            raise UsageError("There are no mappings here. Give --mappings PATH.")
+    if engine is None:
+        return jobs
+    change = msgspec.structs.replace
+    return [
+        replace(job, applier=change(job.applier, target=change(job.applier.target, engine=engine)))
+        for job in jobs
+    ]
+
+
+COMMANDS = (infer, validate, check, ddl)

@@ -1,0 +1,137 @@
+"""`rowcast infer`: reads a source or tables, and writes the files."""
+
+import json
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from urllib.parse import unquote
+
+from applier.engines import open_engine
+from applier.ledger.tables import OWN_TABLES
+from applier.mapping.infer.documents import Inferred, infer_mappings
+from applier.mapping.infer.editing import render
+from applier.mapping.infer.names import choose_names, singular
+from applier.mapping.infer.tables import mappings_for
+from applier.mapping.load import mapping_files, read_mappings
+from applier.mapping.scope import Document
+from applier.mapping.tables import Catalog, TableName
+from outbox.errors import UsageError
+from outbox.jsonfiles import read_json, read_text, suggestion
+from rowcast.config.jobs import Job
+from rowcast.databases import embedded_server
+from rowcast.samples import sample_documents
+
+log = logging.getLogger(__name__)
+
+_SEEN_FILE = ".inferred.json"
+
+
+def from_source(job: Job, path: Path, most: int) -> Iterator[str]:
+    """Yields what it did, in words."""
+    if job.relay is None:
+        raise UsageError("Say what to infer from: --source URL or FILE, --ddl FILE or --tables.")
+    single = path.suffix == ".json" and not path.is_dir()
+    folder = path.parent if single else path
+    files = {file.name: read_text(file) for file in (mapping_files(path) if path.exists() else ())}
+    seen = read_json(folder / _SEEN_FILE) if (folder / _SEEN_FILE).exists() else {}
+    documents = _sample(job, most)
+    source_name = Path(unquote(str(job.relay.source))).stem
+    inferred = infer_mappings(documents, files, seen, _own_tables(job), source_name)
+    if single and (len(inferred) > 1 or (files and inferred.keys() - files.keys())):
+        raise UsageError(
+            f"The documents are of several kinds, and {path} holds one. Give --mappings a folder."
+        )
+    _write(folder, None)
+    for name, result in inferred.items():
+        file = path if single else folder / name
+        if result.text != files.get(name):
+            _write(file, result.text)
+        seen[file.name] = sorted({*seen.get(file.name, ()), *result.growth.seen})
+        yield f"{file}: {_described(result)}"
+    _write(folder / _SEEN_FILE, json.dumps(seen, indent=1) + "\n")
+    if not documents:
+        yield "The source has no documents to infer from."
+    elif left := len(documents) - sum(result.documents for result in inferred.values()):
+        yield f"Documents of no kind, or of one that is switched off: {left:,}. They are unmatched."
+
+
+def from_tables(job: Job, path: Path, catalog: Catalog, most: int) -> Iterator[str]:
+    """A table that a mapping has already is left alone."""
+    existing = read_mappings(path, job.applier.limits, []) if path.exists() else []
+    mapped = {*_own_tables(job), *(str(table.name) for m in existing for table in m.tables)}
+    catalog = {name: info for name, info in catalog.items() if name.schema != job.outbox.schema}
+    found = mappings_for(catalog, _sample(job, most) if job.relay else [])
+    found = {name: mapping for name, mapping in found.items() if name not in mapped}
+    stems = choose_names(
+        {name: singular(name) for name in found}, (file.stem for file in path.glob("*.json"))
+    )
+    for name, mapping in found.items():
+        _write(path / f"{stems[name]}.json", render(mapping) + "\n")
+        tables = [table["name"] for table in mapping["tables"]]
+        mapped.update(tables)
+        yield f"{path / stems[name]}.json: new, for {', '.join(tables)}."
+    if left := [str(name) for name in catalog if str(name) not in mapped]:
+        yield f"Left out, for want of a key or of a parent that is mapped here: {', '.join(left)}."
+    if not found:
+        yield "There is no table to write a mapping for."
+    elif not job.relay:
+        yield "The paths and match rules are guesses. `rowcast validate --sample FILE` tries them."
+
+
+def target_tables(job: Job, wanted: Sequence[str]) -> Catalog:
+    with (
+        embedded_server(job.embedded_target, create=False),
+        closing(open_engine(job.applier.target)) as engine,
+    ):
+        engine.connect("rowcast infer", 60)
+        with engine.transaction():
+            names = engine.table_names()
+            catalog = {name: engine.describe(name) for name in map(TableName.parse, wanted)} or {
+                TableName(None, name): engine.describe(TableName(None, name))
+                for name in sorted(names)
+            }
+    for name, info in catalog.items():
+        if info is None:
+            raise UsageError(f'The target has no table "{name}".{suggestion(name.name, names)}')
+    return {name: info for name, info in catalog.items() if info}
+
+
+def _own_tables(job: Job) -> list[str]:
+    return [job.applier.json_table.name, *(table.name.name for table in OWN_TABLES)]
+
+
+def _sample(job: Job, most: int) -> list[Document]:
+    assert job.relay
+    documents, complete = sample_documents(job.relay, most)
+    if not complete:
+        log.info(
+            "Looked at the first %s documents. `rowcast infer --limit N` looks at more.",
+            f"{len(documents):,}",
+        )
+    return documents
+
+
+def _described(result: Inferred) -> str:
+    tables = [table["name"] for table in result.growth.tables]
+    if result.is_new:
+        root = json.loads(result.text)["tables"][0]["name"]
+        return f"new, for {', '.join([root, *tables])} (documents seen: {result.documents:,})."
+    added = [
+        f"{table}.{name}" for table, columns in result.growth.columns.items() for name in columns
+    ]
+    return f"added {', '.join(added + tables)}." if added or tables else "nothing to add."
+
+
+def _write(path: Path, text: str | None) -> None:
+    """A file, replaced in one step; or with no text, a folder."""
+    try:
+        (path if text is None else path.parent).mkdir(parents=True, exist_ok=True)
+        if text is not None:
+            draft = path.with_name(f".{path.name}.new")
+            draft.write_text(text, encoding="utf-8", newline="")
+            draft.replace(path)
+    except OSError as error:
+        raise UsageError(
+            f"Cannot write {path}: {error.strerror}. Give --mappings another folder."
+        ) from None

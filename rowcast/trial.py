@@ -1,0 +1,76 @@
+"""What mappings make of one document: its rows, its SQL, and the fields that they leave."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from applier.engines.script import Statement
+from applier.mapping.coverage import Coverage
+from applier.mapping.mapper import Mapped, read_document
+from applier.mapping.paths import path_text
+from applier.mapping.tables import Row
+from applier.mapping.values import BadValue
+from applier.preview import Preview, as_claimed
+from outbox.changes import Change
+from outbox.errors import DocumentError
+from outbox.limits import Limits
+
+
+@dataclass
+class TableRows:
+    name: str
+    parent: str | None
+    link: str
+    columns: list[str]
+    rows: list[Row]
+
+
+@dataclass
+class Trial:
+    doc_id: str
+    mapping: str = ""
+    error: str = ""
+    tables: list[TableRows] = field(default_factory=list)
+    statements: list[Statement] = field(default_factory=list)
+    unmapped: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
+
+    @property
+    def unbatched(self) -> int:
+        """How many statements it would take with one for each row."""
+        return sum(statement.rows for statement in self.statements)
+
+
+def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
+    trial, claimed = Trial(change.doc_id), as_claimed(change)
+    try:
+        mapped = preview.map(claimed)
+        trial.statements = preview.statements(mapped)
+    except DocumentError as error:
+        trial.error = str(error)
+        return trial
+    trial.mapping = "(deleted)" if change.deleted else "(skipped)"
+    if mapped.mapping:
+        trial.mapping, trial.tables = mapped.mapping.spec.name, _tables(mapped)
+        with suppress(BadValue):
+            coverage = Coverage(mapped.mapping.spec, read_document(claimed, limits).body)
+            trial.unmapped = [path_text(place) for place in coverage.untaken()]
+            trial.hints = [
+                f"{table.name}.{name}: no element has this field, but the document has. "
+                'To read that, add "from": "root".'
+                for table, name in coverage.misplaced
+            ]
+    return trial
+
+
+def _tables(mapped: Mapped) -> list[TableRows]:
+    assert mapped.mapping
+    tables = []
+    for tree, tree_rows in zip(mapped.mapping.trees, mapped.rows, strict=True):
+        for branch, rows in zip(tree.branches, tree_rows, strict=True):
+            spec, width = branch.spec, len(branch.spec.link)
+            if branch.generated_link:
+                rows = [(*[f"(of row {row[0] + 1})"] * width, *row[width:]) for row in rows]
+            link = f"{', '.join(spec.link)} → {', '.join(spec.references)}" if spec.parent else ""
+            parent = str(spec.parent.name) if spec.parent else None
+            tables.append(TableRows(str(spec.name), parent, link, list(spec.written), rows))
+    return tables

@@ -1,0 +1,75 @@
+"""`rowcast validate`: mappings on their own, and on sample documents."""
+
+import sys
+from itertools import islice
+from pathlib import Path
+
+from applier.mapping.spec import MappingError
+from applier.preview import Preview
+from applier.target import Target
+from relay.settings import RelaySettings
+from rowcast import display
+from rowcast.config.jobs import Job
+from rowcast.samples import sample_file
+from rowcast.trial import Trial, try_document
+
+_SHOWN_ROWS = 50
+
+
+def validate(job: Job, sample: Path | None, most_shown: int) -> int:
+    try:
+        mappings = job.applier.load_mappings()
+    except MappingError as error:
+        for problem in error.problems:
+            print(f"{'error' if problem.fatal else 'warning'}: {problem}", file=sys.stderr)
+        return error.exit_status
+    for warning in mappings.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    for mapping in mappings.mappings:
+        if mapping.file:
+            print(
+                f"{mapping.file} is valid: {', '.join(str(table.name) for table in mapping.tables)}"
+            )
+    if sample is None:
+        return 0
+
+    limits = job.applier.limits
+    preview = Preview(Target(job.applier, mappings), live=False)
+    changes = sample_file(sample, RelaySettings(job.name, sample, limits=limits))
+    trials = (try_document(preview, change, limits) for change in changes)
+    count = failures = 0
+    unmapped: dict[str, None] = {}
+    for count, trial in enumerate(trials, 1):
+        failures += bool(trial.error)
+        unmapped |= {f"{path} ({trial.mapping})": None for path in trial.unmapped}
+        if count <= most_shown or (trial.error and failures <= most_shown):
+            _show(trial)
+    if count > most_shown and unmapped:
+        display.console().print(display.plain(f"\nIn all, no column takes: {', '.join(unmapped)}"))
+    print(f"\nDocuments tried: {count:,}. Failed: {failures:,}.")
+    return 3 if failures else 0
+
+
+def _show(trial: Trial) -> None:
+    console = display.console()
+    console.print()
+    if trial.error:
+        console.print(display.plain(f"{trial.doc_id} fails: {trial.error}", "bold red"))
+        return
+    console.print(display.plain(f"{trial.doc_id} → {trial.mapping}", "bold"))
+    for table in trial.tables:
+        console.print()
+        console.print(display.plain(f"{table.name} ({len(table.rows):,})", "cyan"))
+        rows = (
+            ["NULL" if value is None else value for value in row]
+            for row in islice(table.rows, _SHOWN_ROWS)
+        )
+        console.print(display.table(table.columns, rows))
+    print()
+    for statement in trial.statements:
+        print(f"-- {statement.rows:,} rows batched\n" * (statement.rows > 1) + statement.script)
+    print(f"\nBatching: {trial.unbatched:,} statements → {len(trial.statements):,}")
+    if trial.unmapped:
+        console.print(display.plain(f"No column takes: {', '.join(trial.unmapped)}", "yellow"))
+    for hint in trial.hints:
+        console.print(display.plain(hint, "yellow"))
