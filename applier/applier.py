@@ -15,7 +15,7 @@ from applier.writer import ClaimLost, Writer
 from outbox.claims import Claims
 from outbox.counters import Counters
 from outbox.database import Database
-from outbox.errors import Halt, Outage
+from outbox.errors import DocumentError, Halt, Outage
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from outbox.nodes import Node, connection_name
@@ -111,7 +111,7 @@ class Applier:
             except Halt as cause:
                 self._halt(cause)
                 return False
-        except (Outage, MappingError, LockWait, Conflict) as error:
+        except (Outage, MappingError, LockWait, Conflict, DocumentError) as error:
             self._target.close()
             self._audit = None
             self._more_waiting = True

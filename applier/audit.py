@@ -3,7 +3,7 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 from applier.edits import children_of
 from applier.ledger.entries import RESTORE_SLACK, target_lost
@@ -27,6 +27,7 @@ class Audit:
         self._ledger = target.ledger
         self._database = database
         self._job = target.settings.job
+        self._retention = timedelta(seconds=target.settings.processing.tombstone_retention_seconds)
         # A few documents of each mapping, whose rows stand for the rest.
         self._probes: dict[str | None, set[str]] = defaultdict(set)
 
@@ -38,7 +39,7 @@ class Audit:
             if self._ledger.binding() is None and not self._database.rows(
                 "receipts", job=self._job
             ):
-                self._ledger.adopt(state.outbox, 0, self._target.table_names)
+                self._ledger.start(state.outbox, self._target.table_names)
 
     def pick_probes(self) -> None:
         with self._engine.transaction():
@@ -70,10 +71,8 @@ class Audit:
         receipts = self._database.rows("receipts", job=self._job)
         with self._engine.transaction():
             epoch = self._ledger.binding_to(state.outbox).epoch
-            # A tombstone may have been pruned since. One that has a receipt is not.
-            own = [w for w in witnesses if w.epoch == epoch and w.state != "deleted"]
-            if self._target.settings.processing.tombstone_retention_seconds >= 3600:
-                receipts += [(w.doc_id, w.version, w.created_at) for w in own]
+            own = [w for w in witnesses if w.epoch == epoch and self._must_remain(w)]
+            receipts += [(w.doc_id, w.version, w.created_at) for w in own]
             entries = self._ledger.read(doc_id for doc_id, _, _ in receipts)
             for doc_id, version, created_at in receipts:
                 entry = entries.get(doc_id)
@@ -84,23 +83,28 @@ class Audit:
                     )
             # Locks are taken only to confirm, so that a write in flight raises no alarm.
             emptied = self._emptied_tables(lock=False) and self._emptied_tables(lock=True)
-        for witness in own:
-            if len(self._probes[witness.mapping]) < _PROBES_PER_MAPPING:
+        for witness in witnesses:
+            if witness.mapping and len(self._probes[witness.mapping]) < _PROBES_PER_MAPPING:
                 self._probes[witness.mapping].add(witness.doc_id)
         self._react(emptied, state.warning)
 
     def prune(self) -> None:
         """Drop the tombstones that no longer fence anything."""
         self._database.run("forget_receipts", job=self._job)
-        retention = timedelta(seconds=self._target.settings.processing.tombstone_retention_seconds)
         before = self._database.value(
-            "prune_horizon", job=self._job, retention=retention, slack=RESTORE_SLACK
+            "prune_horizon", job=self._job, retention=self._retention, slack=RESTORE_SLACK
         )
         with self._engine.transaction():
             doc_ids = self._ledger.old_tombstones(before)
         for start in range(0, len(doc_ids), _PRUNE_PER_TRANSACTION):
-            with self._engine.transaction():
+            # Nothing is lost if a crash undoes this.
+            with self._engine.transaction(durable=self._target.settings.target.sync_commit):
                 self._ledger.prune(doc_ids[start : start + _PRUNE_PER_TRANSACTION], before)
+
+    def _must_remain(self, witness: Entry) -> bool:
+        """A crash may undo a relaxed commit, and an old document may have been deleted and pruned."""
+        age = datetime.now(UTC) - witness.created_at
+        return self._target.settings.commits_durably and age < self._retention / 2
 
     def _still_vouched(self, doc_id: str, version: int, own: Iterable[Entry]) -> bool:
         """A receipt may have been replaced, and its document pruned, while we looked."""

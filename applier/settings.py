@@ -38,6 +38,11 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     retry: RetryPolicy = RetryPolicy()
     limits: Limits = Limits()
 
+    @property
+    def commits_durably(self) -> bool:
+        """A relaxed commit is safe only if a crash would take the acknowledgement with it."""
+        return self.target.sync_commit or not self.shares_outbox
+
     def load_mappings(self) -> MappingSet:
         problems: list[Problem] = []
         return self.complete(read_mappings(self.mappings, self.limits, problems), problems)

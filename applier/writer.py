@@ -41,9 +41,7 @@ class Writer:
         """Apply and acknowledge all of the documents, or none."""
         engine, settings = self._target.engine, self._settings
         changes = [document.change for document in documents]
-        # A relaxed commit is safe only if a crash would take the acknowledgement with it.
-        durable = settings.target.sync_commit or not settings.shares_outbox
-        with engine.transaction(durable=durable, lock_seconds=lock_seconds):
+        with engine.transaction(durable=settings.commits_durably, lock_seconds=lock_seconds):
             winners = self._fence(documents)
             rows_written = self._apply(winners)
             receipt = winners[-1][0].change if winners else None

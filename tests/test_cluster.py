@@ -209,17 +209,22 @@ def test_the_relay_pauses_at_the_backlog_limit(rig, couch):
 @pytest.mark.parametrize("shared", [True, False])
 def test_a_target_crash_loses_no_acknowledged_change(tmp_path, database, shared):
     # Left to itself, this server would keep a relaxed commit in memory for ten seconds.
-    with closing(Postgres(wal_writer_delay="10s", synchronous_commit="off")) as server:
+    with closing(Postgres(wal_writer_delay="10s")) as server:
         target = server.new_database()
+        target.run(f"ALTER DATABASE {target.name} SET synchronous_commit = off")
         rig = Rig(tmp_path, target if shared else database, target)
         rig.configure(outbox={"heartbeat_timeout_seconds": 1})
         rig.apply()
         rig.enqueue({"_id": "a"})
+        service = rig.serve("apply")
+        rig.await_drained()
         target.run("CHECKPOINT")
-        rig.apply()
+        rig.enqueue({"_id": "b"})
+        rig.await_drained()
         server.crash()
         target.disconnect()
         server.start()
-        assert target.count("documents") + rig.outbox.count("rowcast.outbox") == 1
-        rig.apply()
-        assert (target.count("documents"), rig.state()) == (1, "running")
+        rig.enqueue({"_id": "c"})
+        rig.await_drained()
+        service.stop()
+        assert (target.count("documents"), rig.state()) == (3, "running")

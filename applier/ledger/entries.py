@@ -71,14 +71,21 @@ class Ledger:
             raise _outbox_changed(self.job, sign)
         return binding
 
+    def start(self, outbox: str, tables: Sequence[str]) -> None:
+        self._engine.insert(BINDINGS, [self._new_binding(outbox, 0, tables, None)])
+
     def adopt(self, outbox: str, last_version: int, tables: Sequence[str]) -> None:
-        """Start an epoch. It is drawn from the clock, as a restored target has forgotten the last."""
-        before = self.binding(lock=True)
+        binding = self._new_binding(outbox, last_version, tables, self.binding(lock=True))
+        self._engine.upsert(BINDINGS, [binding])
+
+    def _new_binding(
+        self, outbox: str, last_version: int, tables: Sequence[str], before: Binding | None
+    ) -> Binding:
+        # From the clock, since a restored target has forgotten its last epoch.
         epoch = max(time.time_ns() // 1_000_000, before.epoch + 1 if before else 0)
-        binding = Binding(
+        return Binding(
             *self._job_key, self.job, FORMAT, outbox, epoch, last_version, json.dumps(tables)
         )
-        self._engine.upsert(BINDINGS, [binding])
 
     def reserve(self, tables: Sequence[str]) -> None:
         """Refuse tables that another job writes, and note ours."""

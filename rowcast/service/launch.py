@@ -11,7 +11,7 @@ from applier.engines.errors import Conflict, LockWait
 from applier.mapping.load import MappingSet
 from applier.target import MissingTables, Target
 from outbox.database import Database
-from outbox.errors import Halt, Outage, Refused, UsageError
+from outbox.errors import DocumentError, Halt, Outage, Refused, UsageError
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps
@@ -111,7 +111,7 @@ def _prepare(job: Job, target: Target | None, *, once: bool, alone: bool) -> int
         except MissingTables:
             if once:
                 raise
-        except (Outage, LockWait, Conflict):
+        except (Outage, LockWait, Conflict, DocumentError):
             pass
     return 0
 

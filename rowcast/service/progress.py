@@ -58,7 +58,7 @@ class Progress:
                 f"{done:,}",
                 f"{total:,}",
                 f"{rate:,.0f}",
-                _listed(counts),
+                _listed(counts) or "none yet",
             )
             self._shown, self._logged = (done, total), now
 

@@ -170,7 +170,7 @@ class Rig:
             for d in documents
         ]
         with (
-            self.outbox.connect() as connection,
+            self.outbox.connect(options="-c synchronous_commit=on") as connection,
             connection.cursor().copy(
                 "COPY rowcast.outbox (job, doc_id, rev, deleted, body) FROM STDIN"
             ) as copy,
