@@ -47,7 +47,17 @@ class Target:
 
     def describe(self, names: Iterable[TableName]) -> dict[TableName, TableInfo]:
         """Those of the tables that exist. Runs inside a transaction."""
-        return {name: info for name in names if (info := self.engine.describe(name))}
+        catalog, specs = {}, self.mappings.tables
+        for name in names:
+            if info := self.engine.describe(name):
+                spec = specs.get(name)
+                wanted = (
+                    (*spec.written, *(c for child in spec.children for c in child.references))
+                    if spec
+                    else ()
+                )
+                catalog[name] = info.respelled(wanted, self.engine.dialect.same_name)
+        return catalog
 
     def create_missing(self) -> None:
         """Our own tables and the JSON table always; the mapped ones and their columns if asked."""

@@ -3,6 +3,9 @@ from contextlib import closing
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.given import REAL_SERVERS, GivenServer
+from tests.support.h2 import H2
+from tests.support.mariadb import MariaDb
 from tests.support.postgres import Postgres
 from tests.support.rig import Rig
 from tests.support.source import Couch
@@ -27,6 +30,27 @@ def postgres():
 def second_postgres():
     with closing(Postgres()) as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def mariadb():
+    with closing(MariaDb()) as server:
+        yield server
+
+
+@pytest.fixture
+def oracle_on_h2(monkeypatch):
+    return H2(monkeypatch)
+
+
+@pytest.fixture
+def mssql():
+    return GivenServer("mssql")
+
+
+@pytest.fixture
+def oracle():
+    return GivenServer("oracle")
 
 
 @pytest.fixture
@@ -64,9 +88,15 @@ def apart(request):
     yield from rig_with_target(request, "second_postgres")
 
 
-@pytest.fixture(params=["shared"])
+@pytest.fixture(params=["shared", "mariadb", "oracle_on_h2", *REAL_SERVERS])
 def anywhere(request):
     """A target of each engine."""
+    yield from rig_with_target(request, request.param)
+
+
+@pytest.fixture(params=["shared", "mariadb", *REAL_SERVERS])
+def on_a_server(request):
+    """The same without H2, which other processes cannot reach."""
     yield from rig_with_target(request, request.param)
 
 

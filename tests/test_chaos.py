@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.support.chaos import Chaos
+from tests.support.mariadb import MariaDb
 from tests.support.postgres import Postgres
 from tests.support.rig import Rig
 
@@ -18,7 +19,7 @@ from rowcast.cli import main
 Ledger.supersedes = lambda *_: True
 main()
 """
-TARGETS = {"shared": None, "postgres": Postgres}
+TARGETS = {"shared": None, "postgres": Postgres, "mariadb": MariaDb}
 
 
 @pytest.fixture

@@ -35,8 +35,8 @@ def source_file(rig, documents):
     return "in.jsonl"
 
 
-def test_one_command_takes_an_unknown_database_to_related_tables(anywhere, couch):
-    rig = anywhere
+def test_one_command_takes_an_unknown_database_to_related_tables(on_a_server, couch):
+    rig = on_a_server
     couch.save(*orders(20, False), {"_id": "c1", "type": "customer", "vip": True}, {"_id": "odd"})
     rig.cli("run", "--once", "--infer", "--source", couch.url)
     assert sorted(path.name for path in (rig.folder / "mappings").glob("[!.]*")) == [

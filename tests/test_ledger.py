@@ -58,8 +58,9 @@ def test_a_late_write_is_dropped(rig, newer):
     assert (slow.counters[Count.SUPERSEDED], rig.outbox.count("rowcast.outbox")) == (1, 0)
 
 
-def test_a_new_document_is_locked_before_it_is_read(rig):
+def test_a_new_document_is_locked_before_it_is_read(on_a_server):
     """Both appliers find no entry. The second must still see what the first wrote."""
+    rig = on_a_server
     rig.use(EXAMPLES)
     rig.enqueue(order(1, 1), {"_id": "order::1", "type": "product"})
     with rig.hand() as first, rig.hand() as second, ThreadPoolExecutor(1) as pool:

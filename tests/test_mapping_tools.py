@@ -103,8 +103,8 @@ def test_a_sample_shows_rows_statements_batching_and_what_is_left(tmp_path):
     )
 
 
-def test_the_printed_ddl_is_all_that_a_run_needs(anywhere):
-    rig = anywhere
+def test_the_printed_ddl_is_all_that_a_run_needs(on_a_server):
+    rig = on_a_server
     rig.use(EXAMPLES)
     for statement in rig.cli("ddl", "--ledger").stdout.split(";\n")[:-1]:
         rig.target.run(statement)

@@ -1,6 +1,5 @@
 """The small interface behind which every target stands, and what it takes to run the shared SQL."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -12,16 +11,22 @@ from applier.engines.stored import as_converted
 from applier.mapping.tables import Names, Row, Table, TableInfo, TableName
 from outbox.errors import DocumentError, RowcastError
 
-# No name can hold NUL, so a statement's text shows its placeholders without doubt.
-_PLACEHOLDER = re.compile("\0([0-9]+)\0")
-
 
 def placeholder(index: int) -> str:
+    """No name can hold NUL, so a statement's text shows its placeholders without doubt."""
     return f"\0{index}\0"
 
 
+def split_placeholders(sql: str) -> tuple[list[str], list[int]]:
+    """The text around the placeholders, and the index that each stands for."""
+    pieces = sql.split("\0")
+    return pieces[::2], [*map(int, pieces[1::2])]
+
+
 def fill_placeholders(sql: str, written: Callable[[int], str]) -> str:
-    return _PLACEHOLDER.sub(lambda found: written(int(found[1])), sql)
+    pieces = sql.split("\0")
+    pieces[1::2] = [written(int(index)) for index in pieces[1::2]]
+    return "".join(pieces)
 
 
 class Engine(ABC):

@@ -39,13 +39,13 @@ _COPY_FROM_ROWS = 200
 class PostgresDialect(Dialect):
     title = "Postgres"
     default_schema = "public"
-    longest_name = 63
+    longest_name = 63, "bytes"
     type_names: ClassVar = {
         **{
             kind: kind
             for kind in ("text", "boolean", "date", "timestamp", "timestamptz", "time", "uuid")
         },
-        **{"key": "text", "short text": "varchar({})", "binary": "bytea", "short binary": "bytea"},
+        **{"short text": "varchar({})", "binary": "bytea", "short binary": "bytea"},
         **{
             "int": "integer",
             "integer": "bigint",
@@ -55,10 +55,10 @@ class PostgresDialect(Dialect):
         "json": "jsonb",
     }
 
-    def type_name(self, type_: ColumnType, *, in_key: bool) -> str:
+    def type_name(self, type_: ColumnType, key_length: int = 0) -> str:
         if type_.sql and not _OTHER_ENGINES_TYPE.fullmatch(without_size(type_.sql).strip()):
             return type_.sql
-        return super().type_name(type_, in_key=in_key)
+        return super().type_name(type_)
 
     def literal(self, value: object) -> str:
         return f"'\\x{value.hex()}'" if isinstance(value, bytes) else super().literal(value)
@@ -251,7 +251,7 @@ def _column(
 @cache
 def _cast(type_: ColumnType) -> str:
     """Without a size: a cast cuts a value short in silence, where an assignment refuses it."""
-    name = without_size(PostgresDialect().type_name(type_, in_key=False))
+    name = without_size(PostgresDialect().type_name(type_))
     return re.sub(r"^character(?! v)", "bpchar", re.sub(r"^bit(?! v)", "varbit", name))
 
 

@@ -32,6 +32,8 @@ def _instant(value: datetime) -> datetime:
 _FIXES: dict[str, Callable[[Any], Any]] = {
     "uuid": lambda value: str(value).lower(),
     "decimal": Decimal,
+    "integer": int,
+    "boolean": lambda value: value not in (0, b"\0"),
     "date": lambda value: value.date() if isinstance(value, datetime) else value,
     "time": lambda value: (datetime.min + value).time() if isinstance(value, timedelta) else value,
     "timestamptz": _instant,

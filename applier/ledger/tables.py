@@ -15,6 +15,7 @@ FORMAT = 1
 
 _HASH = ColumnType("binary", length=16)
 _NAME = ColumnType("text", length=255)
+_LONG = ColumnType("text", "text")
 
 
 class Raced(RowcastError):
@@ -88,14 +89,14 @@ LEDGER = _table(
         _NAME,
         _NAME,
         TEXT,
-        ColumnType("binary"),
+        ColumnType("binary", length=2000),
     ],
 )
 BINDINGS = _table(
-    "rowcast_jobs", Binding._fields, [_HASH, _NAME, INTEGER, _NAME, BIGINT, BIGINT, TEXT]
+    "rowcast_jobs", Binding._fields, [_HASH, _NAME, INTEGER, _NAME, BIGINT, BIGINT, _LONG]
 )
 OWNERS = _table("rowcast_keys", Owner._fields, _OWNER_TYPES)
-CONTENDERS = _table("rowcast_contenders", (*Owner._fields, "tree"), [*_OWNER_TYPES, TEXT], 2)
+CONTENDERS = _table("rowcast_contenders", (*Owner._fields, "tree"), [*_OWNER_TYPES, _LONG], 2)
 OWN_TABLES = (LEDGER, BINDINGS, OWNERS, CONTENDERS)
 
 

@@ -9,11 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from applier.mapping import values
 from applier.mapping.times import as_time
-from applier.mapping.types import ColumnType
+from applier.mapping.types import JSON, ColumnType
 from applier.mapping.values import EXACT, BadValue, as_number, as_text, is_blank, to_json
 from outbox.ids import escape_key, replace_unstorable
 
@@ -62,6 +63,21 @@ def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Conv
     return lambda value: None if type(value) is str and is_blank(value) else convert(value)
 
 
+def column_converter(
+    real: ColumnType, declared: ColumnType | None, cleaner: Cleaner, *, key: bool
+) -> Convert:
+    """Some engines keep JSON, UUIDs and days in a wider type. Then the mapping's type goes first."""
+    convert = converter(real, cleaner, key=key)
+    if declared is None or not real.declared:
+        return convert
+    if (real.kind, declared.kind) == ("timestamp", "date"):
+        return lambda value: None if is_blank(value) else convert(_date(value).isoformat())
+    if real.kind == "text" and declared.kind in ("json", "array", "uuid"):
+        first = converter(declared if declared.kind == "uuid" else JSON, cleaner)
+        return lambda value: None if (text := first(value)) is None else convert(text)
+    return convert
+
+
 def revive(type_: ColumnType, value: Any) -> Any:
     """A converted value again, after it was kept as JSON."""
     if value is None or type_.kind in ("json", "array"):
@@ -72,7 +88,7 @@ def revive(type_: ColumnType, value: Any) -> Any:
 
 
 def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
-    def convert(value: object) -> str:
+    def convert(value: object) -> str | None:
         text = clean(value if type(value) is str else as_text(value))
         if type_.length is not None and len(text) > type_.length:
             raise BadValue(value, f"is too long: {len(text)} characters for {type_.sql}")
@@ -80,7 +96,7 @@ def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
             raise BadValue(value, f"is not one of {', '.join(type_.labels)}")
         if type_.codec and text.encode(type_.codec, "replace").decode(type_.codec) != text:
             raise BadValue(value, f"has characters that {type_.sql} cannot hold")
-        return text
+        return None if type_.empty_is_null and not text else text
 
     return convert
 
@@ -102,7 +118,7 @@ def _integer(type_: ColumnType) -> Convert:
 
 def _decimal(type_: ColumnType) -> Convert:
     if type_.scale is None:
-        return as_number
+        return partial(_floating_decimal, type_) if type_.precision else as_number
     step = Decimal(1).scaleb(-type_.scale)
     limit = Decimal(1).scaleb((type_.precision or values.MOST_DIGITS) - type_.scale)
 
@@ -113,6 +129,17 @@ def _decimal(type_: ColumnType) -> Convert:
         return number
 
     return convert
+
+
+def _floating_decimal(type_: ColumnType, value: object) -> Decimal:
+    """Oracle's NUMBER, which would round what has more digits."""
+    number = as_number(value)
+    if (
+        len(number.normalize(EXACT).as_tuple().digits) > (type_.precision or 0)
+        or abs(number.adjusted()) > 125
+    ):
+        raise BadValue(value, f"has too many digits for {type_.sql}")
+    return number
 
 
 def _float(type_: ColumnType) -> Convert:

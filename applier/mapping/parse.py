@@ -11,8 +11,8 @@ from applier.mapping.tables import TableName
 from applier.mapping.types import TIMESTAMPTZ
 from outbox.jsonfiles import suggestion
 
-# A document's digests are tracked in one integer, and its trees are walked by recursion.
-_MOST_TABLES = 500
+# The digests of a document's tables must fit one column of the ledger.
+_MOST_TABLES = 200
 
 
 def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> MappingSpec | None:

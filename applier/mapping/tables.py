@@ -1,7 +1,7 @@
 """Tables as a catalog describes them, and as a statement writes them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from applier.mapping.types import ColumnType
@@ -58,6 +58,21 @@ class TableInfo:
             self.primary_key = columns
         else:
             (self.unique if unique else self.indexes).append(columns)
+
+    def respelled(self, wanted: Iterable[str], same_name: Callable[[str], str]) -> "TableInfo":
+        """With the `wanted` spelling of each column that the engine takes for the same."""
+        spellings = {same_name(name): name for name in wanted}
+
+        def names(columns: Iterable[str]) -> Names:
+            return tuple(spellings.get(same_name(name), name) for name in columns)
+
+        return replace(
+            self,
+            columns=dict(zip(names(self.columns), self.columns.values(), strict=True)),
+            primary_key=names(self.primary_key),
+            unique=[*map(names, self.unique)],
+            indexes=[*map(names, self.indexes)],
+        )
 
     @property
     def keys(self) -> list[Names]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from applier.mapping.convert import Cleaner, converter, revive
+from applier.mapping.convert import Cleaner, column_converter, revive
 from applier.mapping.scope import Document, Scope
 from applier.mapping.spec import ColumnSpec, TableSpec
 from applier.mapping.tables import Catalog, Row, Table
@@ -125,7 +125,7 @@ class Branch:
         self, name: str, column: ColumnSpec, cleaner: Cleaner, in_key: bool, referenced: bool
     ) -> Cell:
         is_key = in_key or referenced or column.is_document_id
-        convert = converter(self.table.type(name), cleaner, key=is_key)
+        convert = column_converter(self.table.type(name), column.type, cleaner, key=is_key)
         place = f"column {self.spec.name}.{name}"
 
         def cell(scope: Scope) -> Any:

@@ -15,6 +15,8 @@ class ColumnType:
     kind: Kind
     # The engine's name for the type, or the one that a mapping gave.
     sql: str = ""
+    # From a catalog, with its collation: what a foreign key to the column must repeat.
+    declared: str = ""
     length: int | None = None
     # Digits of a decimal; bits of a float.
     precision: int | None = None
@@ -32,6 +34,7 @@ class ColumnType:
     flag: bool = False
     # The column replaces characters outside this Python codec in silence.
     codec: str | None = None
+    empty_is_null: bool = False
 
 
 def integer(bits: int) -> ColumnType:
