@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint chaos partition generated tools
+.PHONY: demo test lint bench chaos partition generated tools
 
 demo: .venv/installed
 	$(BIN)/rowcast demo
@@ -13,6 +13,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+bench: .venv/installed-dev
+	$(BIN)/python -m bench $(ARGS)
 
 # The long form of the chaos test.
 chaos: .venv/installed-dev

@@ -1,0 +1,149 @@
+"""Each measure runs once on fresh tables, checks the rows, and returns its figures by name."""
+
+import json
+import statistics
+import time
+from contextlib import closing, contextmanager
+
+from bench import yardsticks
+from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
+from bench.workload import Workload
+from tests.support.postgres import Postgres
+from tests.support.waiting import wait_until
+
+CHILD_ROWS = (
+    "SELECT sum(id), sum(xmin::text::bigint) FROM order_items UNION ALL SELECT sum(id), "
+    "sum(xmin::text::bigint) FROM order_tags"
+)
+
+
+class Measures:
+    def __init__(self, count, postgres, mariadb):
+        self._postgres, self._mariadb = postgres, mariadb
+        self._orders = Workload(count)
+        self._second_revisions = Workload(count, restatus=True)
+        self._mistyped = Workload(count, spoil="n/a")
+        self._refused = Workload(count, spoil=-1)
+        self._tenfold = Workload(10 * count)
+
+    @contextmanager
+    def _checked(self, workload, other=None):
+        with fresh_stage(self._postgres, other) as stage:
+            yield stage
+            workload.check(stage.target)
+
+    def baseline(self):
+        with self._checked(self._orders) as stage:
+            return {"baseline": yardsticks.baseline(stage.target, self._orders)}
+
+    def ceiling(self):
+        with self._checked(self._orders) as stage:
+            return {"ceiling": yardsticks.ceiling(stage.target, self._orders)}
+
+    def drain(self):
+        with fresh_stage(self._postgres) as stage:
+            figures = {
+                "relay": stage.once("relay", workload=self._orders).rate,
+                "drain": stage.once("apply").rate,
+            }
+            self._orders.check(stage.target)
+            children = stage.target.run(CHILD_ROWS)
+            stage.once("relay", workload=self._second_revisions)
+            figures["restatus"] = stage.once("apply").rate
+            self._second_revisions.check(stage.target)
+            assert stage.target.run(CHILD_ROWS) == children, "a child row was rewritten"
+        return figures
+
+    def _drain(self, workload, *arguments, other=None, prepare=None):
+        with self._checked(workload, other) as stage:
+            if prepare:
+                stage.target.run(prepare)
+            stage.once("relay", workload=workload)
+            return stage.once("apply", *arguments).rate
+
+    def one_applier(self):
+        return {"one_applier": self._drain(self._orders, "--workers", 1)}
+
+    def bad(self):
+        constraint = "ALTER TABLE order_items ADD CHECK (qty > 0)"
+        return {
+            "mistyped": self._drain(self._mistyped),
+            "refused": self._drain(self._refused, prepare=constraint),
+        }
+
+    def whole(self):
+        with self._checked(self._orders) as stage:
+            return {
+                "whole": self._orders.count / stage.once("run", workload=self._orders).wall_seconds
+            }
+
+    def scale(self):
+        figures = {}
+        for name, workload in (("small", self._orders), ("large", self._tenfold)):
+            with self._checked(workload) as stage:
+                outcome = stage.once("run", workload=workload, watch_memory=True)
+            figures |= {f"{name}_rate": outcome.rate, f"{name}_mb": outcome.megabytes}
+        return figures
+
+    def mariadb(self):
+        with self._checked(self._orders, self._mariadb) as stage:
+            baseline = yardsticks.baseline(stage.target, self._orders)
+        return {
+            "mariadb_baseline": baseline,
+            "mariadb": self._drain(self._orders, other=self._mariadb),
+        }
+
+    def latency(self):
+        """From commit to commit by the server's own timestamps, so that no poller takes the cores."""
+        workload = Workload(2000)
+        with (
+            closing(Postgres(fsync="on", track_commit_timestamp="on")) as server,
+            fresh_stage(server) as stage,
+            _serving(stage, "apply"),
+        ):
+            database, sent = stage.target, {}
+            insert = (
+                "INSERT INTO rowcast.outbox (doc_id, body) VALUES (%s, %s) RETURNING xmin::text"
+            )
+            started = time.perf_counter()
+            for number, order in enumerate(workload.documents()):
+                time.sleep(max(0, started + number / 200 - time.perf_counter()))
+                sent[order["_id"]] = database.value(insert, order["_id"], json.dumps(order))
+            wait_until(lambda: not database.count("rowcast.outbox"))
+            workload.check(database)
+            delays = database.column(
+                """SELECT 1000 * extract(epoch FROM pg_xact_commit_timestamp(orders.xmin)
+                                                  - pg_xact_commit_timestamp(sent::xid))::float8
+                   FROM orders JOIN unnest(%s::text[], %s::text[]) AS s (doc_id, sent) USING (doc_id)""",
+                *([*sent], [*sent.values()]),
+            )
+        return {
+            "median_ms": statistics.median(delays),
+            "p99_ms": statistics.quantiles(delays, n=100)[98],
+        }
+
+    def idle(self):
+        workload = Workload(1000)
+        with self._checked(workload) as stage:
+            stage.feed.pages = workload.pages
+            with _serving(stage, "run") as process:
+                wait_until(lambda: stage.target.count("orders") == workload.count)
+                before = sum(map(cpu_seconds, family(process.pid)))
+                time.sleep(20)
+                used = sum(map(cpu_seconds, family(process.pid))) - before
+        help_, bare = (
+            statistics.median(command_seconds(*arguments) for _ in range(9))
+            for arguments in (("-m", "rowcast", "--help"), ("-c", "import typer"))
+        )
+        return {"idle_percent": 100 * used / 20, "help_ms": 1000 * help_, "bare_ms": 1000 * bare}
+
+
+@contextmanager
+def _serving(stage, command):
+    with stage.start(command) as process:
+        listeners = "pg_stat_activity WHERE query LIKE 'LISTEN%'"
+        wait_until(lambda: stage.outbox.count(listeners) >= 2)
+        try:
+            yield process
+        finally:
+            process.terminate()

@@ -1,0 +1,112 @@
+"""Fresh tables, a feed, and the real command run on them."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from bench.workload import FOLDER, schema
+from tests.support.rig import ROWCAST, environment
+from tests.support.source import LoopbackServer, Reply
+
+
+class Feed(LoopbackServer):
+    pages = None
+
+    def reply(self, request):
+        if not request.path.endswith("/_changes"):
+            return Reply({"couchdb": "Welcome"})
+        if request.query["feed"] == "longpoll":
+            return Reply(iter(lambda: b"" if self.closing.wait(10) else b"\n", b""))
+        return Reply(self.pages[int(request.query["since"].partition("-")[0])])
+
+
+@dataclass
+class Outcome:
+    wall_seconds: float
+    # From the summary: from starting the processes until they have ended.
+    rate: float
+    # The largest that any one process grew.
+    megabytes: float
+
+
+class Stage:
+    def __init__(self, outbox, target, feed, folder):
+        self.outbox, self.target, self.feed, self.folder = outbox, target, feed, folder
+
+    def start(self, *arguments):
+        where = [
+            "--source",
+            f"{self.feed.root}/shop",
+            "--target",
+            self.target.url,
+            "--outbox",
+            self.outbox.url,
+        ]
+        command = [*ROWCAST, *map(str, arguments), *where, "--mappings", FOLDER / "order.json"]
+        with (self.folder / "log").open("w") as log:
+            return subprocess.Popen(
+                command, cwd=self.folder, env=environment(), stdout=log, stderr=log
+            )
+
+    def once(self, command, *arguments, workload=None, watch_memory=False):
+        if workload:
+            self.feed.pages = workload.pages
+            if self.outbox.exists("rowcast.jobs"):
+                self.outbox.run("UPDATE rowcast.jobs SET checkpoint = NULL")
+        self.outbox.run("CHECKPOINT")
+        started, peak = time.perf_counter(), 0
+        process = self.start(command, "--once", *arguments)
+        while watch_memory and process.poll() is None:
+            peak = max(peak, *map(_peak_megabytes, family(process.pid)))
+            time.sleep(0.05)
+        status, seconds = process.wait(), time.perf_counter() - started
+        output = (self.folder / "log").read_text()
+        assert status in (0, 3), output
+        return Outcome(
+            seconds, float(re.search(r"([\d,]+) changes/s\)\.", output)[1].replace(",", "")), peak
+        )
+
+
+@contextmanager
+def fresh_stage(postgres, other=None):
+    with (
+        closing(postgres.new_database()) as outbox,
+        closing(Feed()) as feed,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        target = other.new_database() if other else outbox
+        for statement in schema(target.engine):
+            target.run(statement)
+        yield Stage(outbox, target, feed, Path(folder))
+        if other:
+            target.run(f"DROP DATABASE {target.name}")
+            target.close()
+
+
+def family(pid):
+    with suppress(OSError):
+        return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+    return [pid]
+
+
+def _peak_megabytes(pid):
+    with suppress(OSError, TypeError):
+        return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
+    return 0
+
+
+def cpu_seconds(pid):
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def command_seconds(*arguments):
+    started = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    return time.perf_counter() - started
