@@ -7,6 +7,7 @@ demo: .venv/installed
 	$(BIN)/rowcast demo
 
 test: .venv/installed-dev
+	@$(BIN)/python -m compileall -q rowcast relay applier outbox
 	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
 
 lint: .venv/installed-dev

@@ -26,7 +26,7 @@ _DRAINING_TICK_SECONDS = 0.03
 _AUDIT_SECONDS = 10.0
 _PRUNE_SECONDS = 3600.0
 # After a wake-up that brought nothing, further ones are gathered for this long.
-_DEBOUNCE_SECONDS = 0.01
+_DEBOUNCE_SECONDS = 0.003
 # While new rows wait, retries get only this many places per tick, so that they starve nothing.
 _RETRIES_PER_TICK = 200
 

@@ -66,8 +66,9 @@ class Audit:
 
     def check(self, witnesses: Sequence[Entry]) -> None:
         """Halts if the ledger has forgotten a write. Has emptied tables filled again."""
-        self.adopt_if_asked()
         state = job_state(self._database, self._job)
+        if state.adopt:
+            self.adopt_if_asked()
         receipts = self._database.rows("receipts", job=self._job)
         with self._engine.transaction():
             epoch = self._ledger.binding_to(state.outbox).epoch

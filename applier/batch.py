@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.ledger.tables import Raced
 from applier.mapping.mapper import Mapped
+from applier.suspects import suspects
 from applier.target import Target
 from applier.writer import Writer
 from outbox.changes import Claimed
@@ -114,10 +115,22 @@ class Batch:
         if len(documents) == 1 or given_up:
             self._troubles += [(document.change, error) for document in documents]
             return False
-        size = 1 if len(documents) <= _ONE_BY_ONE_FROM else (len(documents) + 1) // 2
-        for start in range(0, len(documents), size):
-            self._write(documents[start : start + size])
+        for part in self._parts(documents, error):
+            self._write(part)
         return False
+
+    def _parts(self, documents: Sequence[Mapped], error: RowcastError) -> list[Sequence[Mapped]]:
+        """Halves, unless the broken rule points to the guilty. Those are then tried alone, last."""
+        if len(documents) <= _ONE_BY_ONE_FROM:
+            return [[document] for document in documents]
+        if (
+            isinstance(error, DocumentError)
+            and error.rule
+            and (guilty := suspects(self._target, error.rule, documents))
+        ):
+            others = [d for d in documents if d.change.version not in guilty]
+            return [others, *([d] for d in documents if d.change.version in guilty)]
+        return [documents[: len(documents) // 2], documents[len(documents) // 2 :]]
 
     def _attempt(self, documents: Sequence[Mapped]) -> RowcastError | None:
         conflicts = 0

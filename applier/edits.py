@@ -9,9 +9,9 @@ import msgspec
 
 from applier.engines.engine import Engine
 from applier.mapping.convert import revive
-from applier.mapping.tables import Names, Row
+from applier.mapping.tables import EncodedRows, Names, Row, TreeRows
 from applier.mapping.times import iso_time
-from applier.mapping.trees import Branch, Tree, TreeRows
+from applier.mapping.trees import Branch, Tree
 from outbox.errors import DocumentError
 
 EVERY_TABLE = -1
@@ -26,6 +26,8 @@ class Write(msgspec.Struct, gc=False):
     key: Row
     rows: TreeRows
     dirty: int = EVERY_TABLE
+    # Neither the ledger nor the parent table has it yet.
+    new: bool = False
 
 
 @dataclass
@@ -83,7 +85,11 @@ def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
             engine.mark(table, by, keys, spec.deleted_at_column, now)
         else:
             doomed += keys
-    if not spec.upserted and (writes := _dirty(branch, edit.writes)):
+    writes = [] if spec.upserted else _dirty(branch, edit.writes)
+    if branch.constrained:
+        # A foreign key vouches that a parent which is not there has no children.
+        writes = [write for write in writes if not write.new]
+    if writes:
 
         def present(ancestor: Branch) -> list[Row] | None:
             """A merged row that left its array keeps its children."""
@@ -91,7 +97,9 @@ def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
                 return [write.key for write in writes]
             if ancestor.spec.merge and set(ancestor.table.key) <= ancestor.known_columns:
                 return [
-                    ancestor.key_of(row) for write in writes for row in write.rows[ancestor.index]
+                    ancestor.key_of(row)
+                    for write in writes
+                    for row in write.rows.tables[ancestor.index]
                 ]
             return None
 
@@ -106,23 +114,35 @@ def _fill(engine: Engine, tree: Tree, writes: Sequence[Write]) -> int:
     count = 0
     for branch in tree.branches:
         chosen = _dirty(branch, writes)
+        rows: Sequence[Row]
         if branch.parent and branch.generated_link:
             rows = [
                 _linked(branch, row, referenced[branch.parent.index, write.key][row[0]])
                 for write in chosen
-                for row in write.rows[branch.index]
+                for row in write.rows.tables[branch.index]
             ]
         else:
-            rows = [row for write in chosen for row in write.rows[branch.index]]
+            rows = EncodedRows([write.rows for write in chosen], branch.index)
         children = [b for b in tree.branches if b.parent is branch and b.generated_link]
         wanted = tuple(
             dict.fromkeys(column for child in children for column in child.spec.references)
         )
+        count += len(rows)
+        if branch is tree.root and not wanted:
+            engine.upsert(
+                branch.table, [write.rows.tables[0][0] for write in chosen if not write.new]
+            )
+            engine.insert(
+                branch.table, EncodedRows([write.rows for write in chosen if write.new], 0)
+            )
+            continue
         stored = iter(_store(engine, branch, rows, wanted))
         for write in chosen if wanted else ():
-            own = [dict(zip(wanted, next(stored), strict=True)) for _ in write.rows[branch.index]]
+            own = [
+                dict(zip(wanted, next(stored), strict=True))
+                for _ in write.rows.tables[branch.index]
+            ]
             referenced[branch.index, write.key] = own
-        count += len(rows)
     return count
 
 
@@ -131,7 +151,7 @@ def _linked(branch: Branch, row: Row, parent: Mapping[str, object]) -> Row:
     return link + row[len(link) :]
 
 
-def _store(engine: Engine, branch: Branch, rows: list[Row], wanted: Names) -> Sequence[Row]:
+def _store(engine: Engine, branch: Branch, rows: Sequence[Row], wanted: Names) -> Sequence[Row]:
     """Write the rows, and return the `wanted` columns of each."""
     table = branch.table
     if not table.key:

@@ -1,8 +1,9 @@
 """Compares each document with its ledger entry, to find what must change in the tables."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 
 import msgspec
 
@@ -12,7 +13,7 @@ from applier.ledger.owners import settle_owners
 from applier.ledger.tables import Entry, hashed
 from applier.mapping.convert import revive
 from applier.mapping.mapper import Mapped, Mapper
-from applier.mapping.tables import Row
+from applier.mapping.tables import Row, TreeRows
 from applier.mapping.trees import DIGEST_BYTES, Tree
 from applier.mapping.values import BadValue
 from outbox.ids import unescape_key
@@ -20,25 +21,35 @@ from outbox.ids import unescape_key
 
 def entry_for(mapped: Mapped, job: str, epoch: int, *, ignore_delete: bool) -> Entry:
     change, mapping = mapped.change, mapped.mapping
-    head = (
-        hashed(job, change.doc_id),
+    state, name, keys, digests = "skipped", None, None, None
+    if mapping:
+        state, name, digests = "written", mapping.spec.name, b""
+        keys = mapping.keys_if_ids or _keys_text(mapping.trees, mapped.rows)
+        for rows in mapped.rows:
+            digests += rows.digests
+    elif change.deleted:
+        state = "kept" if ignore_delete else "deleted"
+    doc_id = change.doc_id
+    return Entry(
+        hashed(job, doc_id),
         epoch,
         change.version,
         change.created_at,
         job,
-        change.doc_id,
+        doc_id,
         change.rev,
+        state,
+        name,
+        keys,
+        digests,
     )
-    if mapping is None:
-        state = "skipped" if not change.deleted else "kept" if ignore_delete else "deleted"
-        return Entry(*head, state, None, None, None)
-    keys, digests = {}, []
-    for tree, rows in zip(mapping.trees, mapped.rows, strict=True):
-        keys[tree.name] = None if tree.key_is_id else tree.root.key_of(rows[0][0])
-        digests += [branch.digest(rows[branch.index]) for branch in tree.branches]
-    return Entry(
-        *head, "written", mapping.spec.name, msgspec.json.encode(keys).decode(), b"".join(digests)
-    )
+
+
+def _keys_text(trees: Sequence[Tree], rows: Sequence[TreeRows]) -> str:
+    keys = {
+        t.name: None if t.key_is_id else t.root.key_of(r.tables[0][0]) for t, r in zip(trees, rows)
+    }
+    return msgspec.json.encode(keys).decode()
 
 
 def recorded_keys(entry: Entry, trees: Mapping[str, Tree]) -> dict[Tree, Row]:
@@ -65,35 +76,29 @@ class Plan:
         self._taken: dict[Tree, list[tuple[Entry, Write]]] = defaultdict(list)
 
     def add(self, mapped: Mapped, entry: Entry, previous: Entry | None) -> None:
-        former = recorded_keys(previous, self._trees) if previous else {}
+        same_keys = previous is not None and previous.parent_keys == entry.parent_keys
+        former = recorded_keys(previous, self._trees) if previous and not same_keys else {}
         if entry.state == "deleted" and not (previous and previous.parent_keys):
             # Another tool may have filled the tables.
             doc_id = unescape_key(entry.doc_id)
             by_id = ((t, t.key_from_id(doc_id)) for t in self._trees.values() if t.keyed_on_id)
             former = {tree: key for tree, key in by_id if key}
-        known = (
-            previous.digests
-            if previous and self._skip_unchanged and not mapped.change.rewrite
-            else None
-        )
-        offset = 0
-        for own_tree, rows in zip(
-            mapped.mapping.trees if mapped.mapping else (), mapped.rows, strict=True
-        ):
+        skips = self._skip_unchanged and not mapped.change.rewrite
+        start = 0
+        for own_tree, rows in zip(mapped.mapping.trees, mapped.rows) if mapped.mapping else ():
             tree = self._trees[own_tree.name]
-            write = Write(tree.root.key_of(rows[0][0]), rows)
-            end = offset + DIGEST_BYTES * len(rows)
-            if former and former.get(tree) == write.key:
-                del former[tree]
-                if known and entry.digests:
-                    write.dirty = _dirty_tables(tree, known[offset:end], entry.digests[offset:end])
+            write = Write(tree.root.key_of(rows.tables[0][0]), rows, EVERY_TABLE, previous is None)
+            if previous and (same_keys or former.get(tree) == write.key):
+                former.pop(tree, None)
+                if skips and previous.digests:
+                    write.dirty = _dirty_tables(tree, previous.digests[start:], rows.digests)
             self._taken[tree].append((entry, write))
-            offset = end
+            start += len(rows.digests)
         for tree, key in former.items():
             self._released[tree].append((entry, key))
 
     def edits(self, engine: Engine | None) -> dict[Tree, TreeEdit]:
-        """Without an engine, as if no other document had any of the keys."""
+        """Without an engine, as if the rows were there and no other document had their keys."""
         edits = {}
         for tree in self._trees.values():
             released, taken = self._released[tree], self._taken[tree]
@@ -103,22 +108,34 @@ class Plan:
                 edit = settle_owners(engine, tree, released, taken)
             else:
                 edit = TreeEdit([key for _, key in released], [write for _, write in taken])
-            partial = [write for write in edit.writes if write.dirty != EVERY_TABLE]
-            if engine and partial:
-                found = engine.lookup(tree.root.table, [write.key for write in partial])
-                for write, row in zip(partial, found, strict=True):
-                    if row is None:
-                        write.dirty = EVERY_TABLE
+            # Writes that count on their parent row being there, or on its not being there.
+            unsure = [write for write in edit.writes if write.new or write.dirty != EVERY_TABLE]
+            found = (
+                engine.lookup(tree.root.table, [write.key for write in unsure])
+                if engine
+                else [()] * len(unsure)
+            )
+            may_insert = not tree.root.table.has_loose_key
+            for write, row in zip(unsure, found):
+                if row is None:
+                    write.dirty = EVERY_TABLE
+                write.new = write.new and row is None and may_insert
             edits[tree] = edit
         return edits
 
 
 def _dirty_tables(tree: Tree, old: bytes, new: bytes) -> int:
-    dirty = 0
-    for branch in reversed(tree.branches):
-        at = branch.index * DIGEST_BYTES
+    changed, bit = 0, 1
+    for at in range(0, DIGEST_BYTES * len(tree.branches), DIGEST_BYTES):
         if old[at : at + DIGEST_BYTES] != new[at : at + DIGEST_BYTES]:
-            dirty |= 1 << branch.index
+            changed |= bit
+        bit <<= 1
+    return _with_dependents(tree, changed)
+
+
+@lru_cache(maxsize=256)
+def _with_dependents(tree: Tree, dirty: int) -> int:
+    for branch in reversed(tree.branches):
         # Only writing a parent tells us its generated key.
         if branch.parent and branch.generated_link and dirty >> branch.index & 1:
             dirty |= 1 << branch.parent.index

@@ -1,6 +1,7 @@
 """Runs every measure in turn, several times over, and prints the medians."""
 
 import argparse
+import compileall
 import statistics
 import sys
 from collections import defaultdict
@@ -20,6 +21,10 @@ parser.add_argument("--runs", type=int, default=3)
 parser.add_argument("--orders", type=int, default=50_000)
 parser.add_argument("--chart", type=Path, help="write an SVG here")
 arguments = parser.parse_args()
+
+# As installing would, even where Python is told to write no bytecode.
+for package in ("rowcast", "relay", "applier", "outbox"):
+    compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
 
 results = defaultdict(list)
 with ExitStack() as stack:

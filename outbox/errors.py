@@ -1,5 +1,7 @@
 """The root of Rowcast's errors, and the kinds that both sides raise."""
 
+from typing import NamedTuple
+
 
 class RowcastError(Exception):
     """A problem whose message is written for the user."""
@@ -23,8 +25,19 @@ class Refused(Outage):
     """A database turned down the login. At start-up that is a mistake more often than an outage."""
 
 
+class Rule(NamedTuple):
+    """A table's constraint, or with no name, a column's NOT NULL."""
+
+    table: str
+    constraint: str | None
+    column: str | None
+
+
 class DocumentError(RowcastError):
     """One document cannot be written as it is."""
+
+    # What it broke, if the target said.
+    rule: Rule | None = None
 
 
 class Halt(RowcastError):

@@ -24,8 +24,8 @@ from relay.sources import read_source
 
 log = logging.getLogger(__name__)
 
-_TICK_SECONDS = 0.25
-_CONFIRM_SECONDS = 1.0
+_TICK_SECONDS = 0.5
+_CONFIRM_SECONDS = 2.0
 
 
 class Relay:
@@ -97,7 +97,7 @@ class Relay:
             # A renewal shows that the holder is alive, so that its word on the feed counts.
             if self._once and state.caught_up and first_seen not in (None, state.lease_expiry):
                 break
-            self._stop.wait(_TICK_SECONDS if self._once else 2 * _TICK_SECONDS)
+            self._stop.wait(_TICK_SECONDS)
         return None
 
     def _store(self, lease: Lease | None) -> None:

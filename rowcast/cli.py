@@ -1,5 +1,6 @@
 """The `rowcast` command. Each command imports what it needs when it runs, so that help is quick."""
 
+import gc
 import os
 import signal
 import sys
@@ -50,3 +51,6 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
+    finally:
+        # Spares a last collection of everything that was imported.
+        gc.freeze()

@@ -66,7 +66,7 @@ def _tables(mapped: Mapped) -> list[TableRows]:
     assert mapped.mapping
     tables = []
     for tree, tree_rows in zip(mapped.mapping.trees, mapped.rows, strict=True):
-        for branch, rows in zip(tree.branches, tree_rows, strict=True):
+        for branch, rows in zip(tree.branches, tree_rows.tables, strict=True):
             spec, width = branch.spec, len(branch.spec.link)
             if branch.generated_link:
                 rows = [(*[f"(of row {row[0] + 1})"] * width, *row[width:]) for row in rows]

@@ -1,13 +1,13 @@
 """The small interface behind which every target stands, and what it takes to run the shared SQL."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, ClassVar
 
 from applier.engines.dialect import Cells, Dialect
 from applier.engines.settings import TargetSettings
-from applier.engines.stored import as_converted
+from applier.engines.stored import FIXES, as_converted
 from applier.mapping.tables import Names, Row, Table, TableInfo, TableName
 from outbox.errors import DocumentError, RowcastError
 
@@ -35,6 +35,8 @@ class Engine(ABC):
     dialect_class: ClassVar[type[Dialect]]
     most_parameters = 2000
     most_rows = 1000
+    # The kinds of value that its driver reads back in another form than the converters give.
+    foreign_kinds: ClassVar[Collection[str]] = FIXES.keys()
 
     def __init__(self, settings: TargetSettings) -> None:
         self.settings = settings
@@ -86,6 +88,10 @@ class Engine(ABC):
     def end_connections(self, prefix: str, spared: Sequence[str]) -> None:  # noqa: B027
         """End the open transactions of connections so named, where the engine lets us."""
 
+    def breaking(self, table: Table, constraint: str, rows: Sequence[Row]) -> list[int]:
+        """The numbers of the rows that would seem to break a constraint, if the engine can tell."""
+        return []
+
     # What they share
 
     def close(self) -> None:
@@ -129,7 +135,10 @@ class Engine(ABC):
         found = []
         for where, values in self.matching(table, by, keys):
             found += self.execute(self.dialect.select(table, columns, where, lock=lock), values)
-        return list(as_converted(table, columns, found))
+        return list(self.as_converted(table, columns, found))
+
+    def as_converted(self, table: Table, columns: Names, rows: Iterable[Row]) -> Iterator[Row]:
+        return as_converted([table.type(name) for name in columns], self.foreign_kinds, rows)
 
     def lookup(self, table: Table, keys: Sequence[Row], columns: Names = ()) -> list[Row | None]:
         """For each key, those columns of its row, or None if there is none."""
@@ -144,7 +153,7 @@ class Engine(ABC):
         """Stream a table. Nothing else may run on the connection until the last row is read."""
         tests = [f"{self.dialect.quote(name)} = {placeholder(n)}" for n, name in enumerate(equal)]
         sql = self.dialect.select(table, columns, " AND ".join(tests) or "1 = 1", limit=limit)
-        return as_converted(table, columns, self.stream(sql, list(equal.values())))
+        return self.as_converted(table, columns, self.stream(sql, list(equal.values())))
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         for cells, values in self.chunks(rows):
@@ -153,9 +162,8 @@ class Engine(ABC):
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         """No two rows may have one key."""
         self.merge(table, rows)
-        if any(table.type(column).loose for column in table.key):
-            positions = table.positions(table.key)
-            keys = [tuple([row[position] for position in positions]) for row in rows]
+        if table.has_loose_key:
+            keys = [*map(table.picker(table.key), rows)]
             for key, found in zip(keys, self.lookup(table, keys), strict=True):
                 if found is None:
                     raise DocumentError(

@@ -15,7 +15,6 @@ from applier.engines.dbapi import DbApiEngine, naive_utc
 from applier.engines.dialect import Cells, Dialect, Sql
 from applier.engines.engine import fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.engines.stored import as_converted
 from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.mapping.types import ColumnType, parse_type
 from outbox.errors import DocumentError, Refused, RowcastError
@@ -287,7 +286,7 @@ class MssqlEngine(DbApiEngine):
         found = []
         for cells, values in self.chunks(rows):
             found += self.execute(self.dialect.insert_returning(table, cells, columns), values)
-        return list(as_converted(table, columns, found))
+        return list(self.as_converted(table, columns, found))
 
 
 def _adapted(value: object) -> object:

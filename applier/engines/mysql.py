@@ -12,7 +12,6 @@ from applier.engines.dbapi import DbApiEngine, naive_utc
 from applier.engines.dialect import Cells, Dialect, Sql
 from applier.engines.engine import placeholder, split_placeholders
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.engines.stored import as_converted
 from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.mapping.types import JSON, ColumnType, integer, parse_type
 from outbox.errors import DocumentError, Refused, UsageError
@@ -52,11 +51,6 @@ class MysqlDialect(Dialect):
     title = "MySQL"
     longest_name = 64, "characters"
     identity = "NOT NULL AUTO_INCREMENT"
-    # Each server skips the other's comment. Every other collation takes some different ids for one.
-    table_options = (
-        " ENGINE=InnoDB DEFAULT CHARSET=utf8mb4"
-        " /*M! COLLATE=utf8mb4_nopad_bin */ /*!80017 COLLATE=utf8mb4_0900_bin */"
-    )
     key_characters = 750
     type_names: ClassVar = {
         **{"text": "LONGTEXT", "short text": "VARCHAR({})", "json": "JSON", "uuid": "CHAR(36)"},
@@ -85,6 +79,13 @@ class MysqlDialect(Dialect):
 
     def exact(self, expression: str) -> str:
         return f"CAST(CONVERT({expression} USING utf8mb4) AS BINARY)"
+
+    def storage(self, info: TableInfo) -> str:
+        # Each server skips the other's comment. Every other collation takes some different ids for one.
+        return (
+            " ENGINE=InnoDB DEFAULT CHARSET=utf8mb4"
+            " /*M! COLLATE=utf8mb4_nopad_bin */ /*!80017 COLLATE=utf8mb4_0900_bin */"
+        )
 
     def upsert(self, table: Table, rows: Cells) -> str:
         # VALUES() is deprecated in MySQL, but MariaDB lacks the row alias that replaces it.
@@ -234,8 +235,8 @@ class MysqlEngine(DbApiEngine):
         ):
             super().merge(table, rows)
             return
-        positions = table.positions(table.key)
-        by_key = {tuple(row[position] for position in positions): row for row in rows}
+        positions, key_of = table.positions(table.key), table.picker(table.key)
+        by_key = {key_of(row): row for row in rows}
         assignments = {
             name: placeholder(table.columns.index(name)) for name in table.updated_columns
         }
@@ -253,7 +254,7 @@ class MysqlEngine(DbApiEngine):
             for cells, values in self.chunks(rows):
                 returning = f" RETURNING {self.dialect.columns(columns)}"
                 found += self.execute(self.dialect.insert_rows(table, cells) + returning, values)
-            return list(as_converted(table, columns, found))
+            return list(self.as_converted(table, columns, found))
         # MySQL tells only of the first id of a statement, and the rest need not follow it.
         for row in rows:
             self.insert(table, [row])

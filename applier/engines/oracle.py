@@ -16,7 +16,6 @@ from applier.engines.dbapi import DbApiEngine, naive_utc
 from applier.engines.dialect import Cells, Dialect
 from applier.engines.engine import fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.engines.stored import as_converted
 from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.mapping.types import ColumnType, parse_type
 from outbox.errors import DocumentError, Refused, RowcastError
@@ -271,7 +270,7 @@ class OracleEngine(DbApiEngine):
         outputs = {f"out{n}": table.type(name) for n, name in enumerate(columns)}
         sql = self.dialect.insert_rows(table, [_cells(table.columns)])
         sql += f" RETURNING {self.dialect.columns(columns)} INTO {', '.join(f':{name}' for name in outputs)}"
-        return list(as_converted(table, columns, self._for_each(sql, rows, outputs)))
+        return list(self.as_converted(table, columns, self._for_each(sql, rows, outputs)))
 
     def _for_each(
         self, sql: str, rows: Sequence[Row], outputs: dict[str, ColumnType] | None = None

@@ -4,20 +4,19 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
-import msgspec
 import psycopg
 
 from applier.engines.dialect import Cells, Dialect
 from applier.engines.engine import Engine, fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.engines.stored import as_converted
+from applier.engines.postgres_text import CSV_OPTIONS, as_array, as_csv
 from applier.mapping.tables import ColumnInfo, ForeignKey, Names, Row, Table, TableInfo, TableName
 from applier.mapping.types import ColumnType, parse_type, without_size
-from outbox.errors import DocumentError, Outage, RowcastError
+from outbox.errors import DocumentError, Outage, RowcastError, Rule
 from outbox.postgres import explain, named_queries
 
 _QUERIES = named_queries(Path(__file__).with_suffix(".sql"))
@@ -29,7 +28,6 @@ _ERRORS: dict[str, type[RowcastError]] = {
     **dict.fromkeys(("53", "55", "57", "58", "72", "F0", "HV", "XX"), Outage),
 }
 _READ_AS_TEXT = ("json", "enum", "other")
-_JSON_ONLY_ESCAPE = re.compile(r"\\[bfnrtu]")
 _OTHER_ENGINES_TYPE = re.compile(
     r"(?i)nvarchar2?|varchar2|string|longtext|[bc]lob|varbinary|number|double|datetime\w*|uniqueid\w*"
 )
@@ -71,6 +69,9 @@ class PostgresDialect(Dialect):
             return f"to_jsonb({self.quote(column)})::text"
         return self.quote(column) + ("::text" if type_.kind in _READ_AS_TEXT or type_.loose else "")
 
+    def storage(self, info: TableInfo) -> str:
+        return " WITH (fillfactor = 50)" if info.churns else ""
+
     def upsert(self, table: Table, rows: Cells) -> str:
         return self.insert_rows(table, rows) + self.on_conflict(table)
 
@@ -85,6 +86,7 @@ class PostgresDialect(Dialect):
 class PostgresEngine(Engine):
     dialect_class = PostgresDialect
     dialect: PostgresDialect
+    foreign_kinds = ("uuid",)
 
     def connect(self, name: str, idle_seconds: float) -> None:
         self.connection = self.settings.postgres_address().connect(name)
@@ -111,7 +113,10 @@ class PostgresEngine(Engine):
             return Outage(f"The target {self.settings} failed: {explain(error)}")
         table, column = error.diag.table_name, error.diag.column_name
         place = f"column {table}.{column}: " if column else f"table {table}: " if table else ""
-        return kind(place + explain(error).rstrip("."))
+        meaning = kind(place + explain(error).rstrip("."))
+        if isinstance(meaning, DocumentError) and table:
+            meaning.rule = Rule(table, error.diag.constraint_name, column)
+        return meaning
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
         cursor = self._cursor.execute(_numbered(sql), values or None, binary=bool(values))
@@ -151,17 +156,19 @@ class PostgresEngine(Engine):
         info = TableInfo(name, columns, plain=plain)
         for primary, unique, key in self.execute(_QUERIES["indexes"], [oid]):
             info.add_index(tuple(key), primary=primary, unique=unique)
-        for key, schema, parent, references in self.execute(_QUERIES["foreign_keys"], [oid]):
+        for key, schema, parent, references, label in self.execute(_QUERIES["foreign_keys"], [oid]):
             parent_name = TableName(None if schema == self.dialect.schema else schema, parent)
-            info.foreign_keys.append(ForeignKey(tuple(key), parent_name, tuple(references)))
+            info.foreign_keys.append(ForeignKey(tuple(key), parent_name, tuple(references), label))
         return info
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
-        if len(rows) >= _COPY_FROM_ROWS and table.info.plain:
+        if len(rows) >= _COPY_FROM_ROWS and table.info.plain and (csv := as_csv(table, rows)):
             target = f"{self.dialect.table(table.name)} ({self.dialect.columns(table.columns)})"
-            with _naming_columns(table), self._cursor.copy(f"COPY {target} FROM STDIN") as copy:
-                for row in rows:
-                    copy.write_row(row)
+            with (
+                _naming_columns(table),
+                self._cursor.copy(f"COPY {target} FROM STDIN {CSV_OPTIONS}") as copy,
+            ):
+                copy.write(csv)
         elif rows:
             self._insert_arrays(table, rows, "")
 
@@ -182,7 +189,7 @@ class PostgresEngine(Engine):
         returned = ", ".join(self.dialect.selected(name, table.type(name)) for name in columns)
         sql = _numbered(f"{self.dialect.insert(table, source)} RETURNING {returned}")
         kinds = [table.type(name).kind for name in table.columns]
-        values = [[_array([v], kind) for v, kind in zip(row, kinds, strict=True)] for row in rows]
+        values = [[as_array([v], kind) for v, kind in zip(row, kinds, strict=True)] for row in rows]
         with _naming_columns(table):
             self._cursor.executemany(sql, values, returning=True)
         found = self._cursor.fetchall()
@@ -190,7 +197,30 @@ class PostgresEngine(Engine):
             found += self._cursor.fetchall()
         if len(found) != len(rows):
             raise DocumentError(f"table {table.name}: a trigger dropped a row that has children")
-        return list(as_converted(table, columns, found))
+        return list(self.as_converted(table, columns, found))
+
+    def breaking(self, table: Table, constraint: str, rows: Sequence[Row]) -> list[int]:
+        found = self.execute(_QUERIES["check"], [self.dialect.table(table.name), constraint])
+        key = next((key for key in table.info.foreign_keys if key.name == constraint), None)
+        if not found and not key:
+            return []
+        if key:
+            pairs = (
+                f"p.{self.dialect.quote(r)} = new.{self.dialect.quote(c)}"
+                for c, r in zip(key.columns, key.references, strict=True)
+            )
+            parent = (
+                f"SELECT FROM {self.dialect.table(key.parent)} AS p WHERE {' AND '.join(pairs)}"
+            )
+            found = [(f"num_nulls({self.dialect.columns(key.columns)}) > 0 OR EXISTS ({parent})",)]
+        source, arrays = _unnested(table, table.columns, rows)
+        numbered = f"{source}, generate_series(0, {len(rows) - 1})"
+        columns = self.dialect.columns(table.columns)
+        sql = (
+            f"SELECT rowcast_row FROM ({numbered}) AS new ({columns}, rowcast_row) WHERE NOT "
+            f"({found[0][0]})"
+        )
+        return [number for (number,) in self.execute(sql, arrays)]
 
     def matching(
         self, table: Table, by: Names, keys: Sequence[Row]
@@ -232,6 +262,7 @@ def _naming_columns(table: Table) -> Iterator[None]:
         raise DocumentError(f"{place}: {explain(error).rstrip('.')}") from None
 
 
+@lru_cache(maxsize=1024)
 def _numbered(sql: str) -> str:
     return fill_placeholders(sql, lambda index: f"${index + 1}")
 
@@ -257,25 +288,19 @@ def _cast(type_: ColumnType) -> str:
 
 def _unnested(table: Table, columns: Names, rows: Sequence[Row]) -> tuple[str, list[Any]]:
     """A SELECT that gives the rows, and its parameters."""
-    arrays, sources, selected = [], [], []
-    for n, (name, values) in enumerate(zip(columns, zip(*rows, strict=True), strict=True)):
-        type_ = table.type(name)
-        arrays.append(_array(values, type_.kind))
+    source, kinds = _unnest(table, columns)
+    return source, [*map(as_array, zip(*rows, strict=True), kinds)]
+
+
+@lru_cache(maxsize=1024)
+def _unnest(table: Table, columns: Names) -> tuple[str, list[str]]:
+    selected = []
+    for n, type_ in enumerate(map(table.type, columns)):
+        # Neither has an array type that we can rely on.
         by_text = type_.kind in ("array", "other")
-        sources.append(f"unnest({placeholder(n)}::{'text' if by_text else _cast(type_)}[])")
-        selected.append(f"({sources[-1]})::{_cast(type_)}" if by_text else sources[-1])
-    return f"SELECT {', '.join(selected)}", arrays
-
-
-def _array(values: Sequence[Any], kind: str) -> str:
-    """An array literal. JSON is one already, but for its brackets and some of its escapes."""
-    if kind == "binary":
-        return "{" + ",".join(["NULL" if v is None else f"\\\\x{v.hex()}" for v in values]) + "}"
-    items = msgspec.json.encode(values)[1:-1].decode()
-    if "\\" in items and _JSON_ONLY_ESCAPE.search(items):
-        escaped = (v and v.replace("\\", "\\\\").replace('"', '\\"') for v in values)
-        items = ",".join("NULL" if text is None else f'"{text}"' for text in escaped)
-    return "{" + items + "}"
+        source = f"unnest({placeholder(n)}::{'text' if by_text else _cast(type_)}[])"
+        selected.append(f"({source})::{_cast(type_)}" if by_text else source)
+    return f"SELECT {', '.join(selected)}", [table.type(name).kind for name in columns]
 
 
 ENGINE = PostgresEngine

@@ -4,6 +4,7 @@
 BEGIN ISOLATION LEVEL READ COMMITTED;
 SET LOCAL enable_seqscan = off;
 SET LOCAL jit = off;
+SET LOCAL plan_cache_mode = force_generic_plan;
 SET LOCAL synchronous_commit = {synchronous_commit};
 SET LOCAL lock_timeout = {lock_ms};
 SET LOCAL idle_in_transaction_session_timeout = {idle_ms}
@@ -62,11 +63,16 @@ SELECT ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid AN
              ORDER BY array_position(conkey, attnum)),
        n.nspname::text, c.relname::text,
        ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = confrelid AND attnum = ANY (confkey)
-             ORDER BY array_position(confkey, attnum))
+             ORDER BY array_position(confkey, attnum)),
+       conname::text
 FROM pg_constraint AS k
 JOIN pg_class AS c ON c.oid = k.confrelid JOIN pg_namespace AS n ON n.oid = c.relnamespace
-WHERE k.conrelid = $1::bigint::oid AND k.contype = 'f' AND k.conparentid = 0
+WHERE k.conrelid = $1::bigint::oid AND k.contype = 'f' AND k.conparentid = 0 AND k.convalidated
 ORDER BY k.oid
+
+-- name: check
+SELECT pg_get_expr(conbin, conrelid) FROM pg_constraint
+WHERE conrelid = $1::text::regclass AND conname = $2 AND contype = 'c'
 
 -- name: end_connections
 SELECT pg_terminate_backend(pid) FROM pg_stat_activity

@@ -1,35 +1,35 @@
 """Brings what a driver reads back to the form in which it was written, so that the two compare."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
-from applier.mapping.tables import Names, Row, Table
+from applier.mapping.tables import Row
 from applier.mapping.types import ColumnType
 
 
-def as_converted(table: Table, columns: Names, rows: Iterable[Row]) -> Iterator[Row]:
-    fixes = [(n, fix) for n, name in enumerate(columns) if (fix := _fix(table.type(name)))]
-    for row in rows:
+def as_converted(
+    types: Sequence[ColumnType], kinds: Collection[str], rows: Iterable[Row]
+) -> Iterator[Row]:
+    fixes = [(n, FIXES[type_.kind]) for n, type_ in enumerate(types) if type_.kind in kinds]
+    fixes += [(n, lambda text: text.rstrip(" ")) for n, type_ in enumerate(types) if type_.padded]
+
+    def fixed(row: Row) -> Row:
         cells = list(row)
         for position, fix in fixes:
             if cells[position] is not None:
                 cells[position] = fix(cells[position])
-        yield tuple(cells)
+        return tuple(cells)
 
-
-def _fix(type_: ColumnType) -> Callable[[Any], Any] | None:
-    if type_.kind == "text":
-        return (lambda text: text.rstrip(" ")) if type_.padded else None
-    return _FIXES.get(type_.kind)
+    return map(fixed, rows) if fixes else iter(rows)
 
 
 def _instant(value: datetime) -> datetime:
     return value if value.tzinfo else value.replace(tzinfo=UTC)
 
 
-_FIXES: dict[str, Callable[[Any], Any]] = {
+FIXES: dict[str, Callable[[Any], Any]] = {
     "uuid": lambda value: str(value).lower(),
     "decimal": Decimal,
     "integer": int,

@@ -15,8 +15,8 @@ from applier.edits import EVERY_TABLE, TreeEdit, Write
 from applier.engines.engine import Engine
 from applier.ledger.tables import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
 from applier.mapping.convert import revive
-from applier.mapping.tables import Row
-from applier.mapping.trees import Tree, TreeRows
+from applier.mapping.tables import Row, TreeRows, as_lines
+from applier.mapping.trees import Tree
 from applier.mapping.values import EXACT, BadValue
 
 
@@ -87,11 +87,11 @@ def settle_owners(
 
 
 def _shape(tree: Tree) -> str:
-    return b"".join(branch.no_rows for branch in tree.branches).hex()
+    return b"".join(branch.mark for branch in tree.branches).hex()
 
 
 def _packed(tree: Tree, rows: TreeRows) -> str:
-    return msgspec.json.encode([_shape(tree), rows]).decode()
+    return msgspec.json.encode([_shape(tree), rows.tables]).decode()
 
 
 def _restored(engine: Engine, tree: Tree, owner: Owner) -> Write | None:
@@ -108,5 +108,5 @@ def _restored(engine: Engine, tree: Tree, owner: Owner) -> Write | None:
                 rows.append(
                     [(*row[:kept], *map(revive, types[kept:], row[kept:])) for row in table_rows]
                 )
-            return Write(tree.root.key_of(rows[0][0]), rows)
+            return Write(tree.root.key_of(rows[0][0]), TreeRows(rows, [*map(as_lines, rows)]))
     return None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime
 from hashlib import sha256
+from operator import itemgetter
 from typing import NamedTuple
 
 from applier.engines.engine import Engine
@@ -70,7 +71,7 @@ def _table(
 ) -> Table:
     key = tuple(columns[:key_width])
     described = {c: ColumnInfo(t, not_null=c in key) for c, t in zip(columns, types, strict=True)}
-    return Table(TableInfo(TableName(None, name), described, key), tuple(columns), key)
+    return Table(TableInfo(TableName(None, name), described, key, churns=True), tuple(columns), key)
 
 
 _OWNER_TYPES = [_HASH, _HASH, BIGINT, BIGINT, TIMESTAMPTZ]
@@ -100,14 +101,14 @@ CONTENDERS = _table("rowcast_contenders", (*Owner._fields, "tree"), [*_OWNER_TYP
 OWN_TABLES = (LEDGER, BINDINGS, OWNERS, CONTENDERS)
 
 
-def hashed(*parts: str) -> bytes:
+def hashed(within: str, name: str = "") -> bytes:
     """Keys are hashes, as no engine indexes ids of any length, and most would merge some."""
-    return sha256("\0".join(parts).encode()).digest()[:16]
+    return sha256(f"{within}\0{name}".encode()).digest()[:16]
 
 
 def lock_or_insert(engine: Engine, table: Table, rows: Sequence[Row]) -> list[Row]:
     """Lock the rows that exist and return them; insert the others, which locks those too."""
-    rows = sorted(rows, key=lambda row: row[0])
+    rows = sorted(rows, key=itemgetter(0))
     found = engine.select(table, table.columns, table.key, [row[:1] for row in rows], lock=True)
     present = {row[0] for row in found}
     try:

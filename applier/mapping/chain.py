@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from applier.mapping.paths import Path
 from applier.mapping.scope import Origin, Read, Scope, reader
@@ -15,6 +15,17 @@ from applier.mapping.values import BadValue, is_blank
 from outbox.errors import UsageError
 
 Step = Callable[[Any, Scope], Any]
+# An argument's value, or how to read it from a document.
+Bound = tuple[Any, Read | None]
+
+
+class Direct(NamedTuple):
+    """A call that needs nothing but the value, and that passes null through."""
+
+    function: Callable[..., Any]
+    takes: object
+    read: Callable[[Any], Any]
+    constants: list[Any]
 
 
 @dataclass(frozen=True)
@@ -27,17 +38,26 @@ class Chain:
     gives: ColumnType | None
     # Whether one document can give another result tomorrow.
     volatile: bool
+    # The calls, if every one of them is direct.
+    direct: tuple[Direct, ...]
 
 
 def compile_chain(text: str, origin: Origin | None = None) -> Chain:
     calls = parse_chain(text)
     steps: list[Step] = []
     paths: list[Path] = []
+    direct: list[Direct] = []
     gives, volatile = None, False
     for call in calls:
         transform = find_transform(call.name)
         arguments = _after_the_value(call)
-        steps.append(_step(call.name, transform, arguments, origin))
+        bound = _bind_all(call.name, transform, arguments, origin)
+        steps.append(_step(call.name, transform, bound))
+        if not (transform.takes_null or any(read for _, read in bound)):
+            value = transform.value
+            direct.append(
+                Direct(transform.function, value.takes, value.read, [c for c, _ in bound])
+            )
         steps += map(_index, call.indexes)
         operands = (a.operand if isinstance(a, Comparison) else a for a in arguments)
         paths += [operand for operand in operands if isinstance(operand, Path)]
@@ -52,7 +72,8 @@ def compile_chain(text: str, origin: Origin | None = None) -> Chain:
 
     first = next(iter(calls[0].arguments), None)
     subject = first if isinstance(first, Path) else None
-    return Chain(steps[0] if len(steps) == 1 else apply, subject, tuple(paths), gives, volatile)
+    all_direct = tuple(direct) if len(direct) == len(steps) else ()
+    return Chain(apply, subject, tuple(paths), gives, volatile, all_direct)
 
 
 def _after_the_value(call: Call) -> list[Argument]:
@@ -65,9 +86,9 @@ def _after_the_value(call: Call) -> list[Argument]:
     )
 
 
-def _step(
+def _bind_all(
     name: str, transform: Transform, arguments: list[Argument], origin: Origin | None
-) -> Step:
+) -> list[Bound]:
     parameters = list(transform.parameters)
     if transform.further:
         parameters += [transform.further] * (len(arguments) - len(parameters))
@@ -75,12 +96,14 @@ def _step(
         raise UsageError(f"{name} has too many arguments. Write {transform.usage}.")
     padded = arguments + [None] * (len(parameters) - len(arguments))
     try:
-        bound = [_bind(p, a, origin) for p, a in zip(parameters, padded, strict=True)]
+        return [_bind(p, a, origin) for p, a in zip(parameters, padded, strict=True)]
     except BadValue as error:
         raise UsageError(f"{name}: {error}. Write {transform.usage}.") from None
 
-    function, read_value = transform.function, transform.read_value
-    takes_null, blank_is_null = transform.takes_null, transform.blank_is_null
+
+def _step(name: str, transform: Transform, bound: list[Bound]) -> Step:
+    function, read_value = transform.function, transform.value.read
+    takes_null, blank_is_null = transform.takes_null, transform.value.blank_is_null
     constants = [constant for constant, _ in bound]
     varies = any(read for _, read in bound)
 
@@ -101,10 +124,7 @@ def _step(
     return step
 
 
-def _bind(
-    parameter: Parameter, argument: Argument, origin: Origin | None
-) -> tuple[Any, Read | None]:
-    """An argument's value, or how to read it from a document."""
+def _bind(parameter: Parameter, argument: Argument, origin: Origin | None) -> Bound:
     if argument is None:
         if parameter.required:
             raise BadValue(parameter.name, "is missing")

@@ -3,6 +3,7 @@
 import graphlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import msgspec
 
@@ -10,9 +11,9 @@ from applier.mapping.convert import Cleaner
 from applier.mapping.load import MappingSet
 from applier.mapping.scope import Document
 from applier.mapping.spec import MappingSpec
-from applier.mapping.tables import Catalog
-from applier.mapping.trees import Tree, TreeRows
-from applier.mapping.values import depth, from_json
+from applier.mapping.tables import Catalog, TreeRows
+from applier.mapping.trees import Tree
+from applier.mapping.values import depth, from_json, to_json
 from outbox.changes import Claimed
 from outbox.errors import DocumentError
 from outbox.ids import unescape_key
@@ -23,6 +24,12 @@ from outbox.limits import Limits
 class BoundMapping:
     spec: MappingSpec
     trees: list[Tree]
+
+    @cached_property
+    def keys_if_ids(self) -> str | None:
+        """The ledger's `parent_keys`, where that is the same for every document."""
+        by_id = all(tree.key_is_id for tree in self.trees)
+        return to_json({tree.name: None for tree in self.trees}) if by_id else None
 
 
 class Mapped(msgspec.Struct, gc=False):
@@ -90,11 +97,12 @@ class Mapper:
                 raise DocumentError("no mapping matches it, and schema_mappings is strict")
             return Mapped(change)
         self._cleaner.replaced = 0
-        room, rows = self._limits.rows_per_document, []
+        room = self._limits.rows_per_document
+        rows: list[TreeRows] = []
         try:
             for tree in mapping.trees:
+                room -= sum(map(len, rows[-1].tables)) if rows else 0
                 rows.append(tree.rows(document, room))
-                room -= sum(map(len, rows[-1]))
         except OverflowError:
             raise DocumentError(
                 f"the document makes more than the limit of {self._limits.rows_per_document:,} "

@@ -12,7 +12,7 @@ from applier.mapping.types import TIMESTAMPTZ
 from outbox.jsonfiles import suggestion
 
 # The digests of a document's tables must fit one column of the ledger.
-_MOST_TABLES = 200
+_MOST_TABLES = 150
 
 
 def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> MappingSpec | None:

@@ -1,13 +1,50 @@
 """Tables as a catalog describes them, and as a statement writes them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
+
+import msgspec
 
 from applier.mapping.types import ColumnType
 
 Row = tuple[Any, ...]
 Names = tuple[str, ...]
+
+as_lines = msgspec.json.Encoder().encode_lines
+
+
+class TreeRows(msgspec.Struct, gc=False):
+    """One document's rows, for each table of a tree."""
+
+    tables: list[list[Row]]
+    # The same as lines of JSON. Encoded once, they serve both the digests and a bulk load.
+    lines: list[bytes]
+    digests: bytes = b""
+
+
+class EncodedRows(Sequence[Row]):
+    """One table's rows from many documents. An engine that can use `lines` never touches a row."""
+
+    def __init__(self, documents: Sequence[TreeRows], index: int) -> None:
+        self._groups = [document.tables[index] for document in documents]
+        self.lines = b"".join([document.lines[index] for document in documents])
+
+    @cached_property
+    def _rows(self) -> list[Row]:
+        return [*chain.from_iterable(self._groups)]
+
+    def __len__(self) -> int:
+        return sum(map(len, self._groups))
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._rows[index]
 
 
 class TableName(NamedTuple):
@@ -38,6 +75,7 @@ class ForeignKey(NamedTuple):
     columns: Names
     parent: TableName
     references: Names
+    name: str = ""
 
 
 @dataclass
@@ -52,6 +90,8 @@ class TableInfo:
     foreign_keys: list[ForeignKey] = field(default_factory=list)
     # False where a bulk load would go around rules or row security.
     plain: bool = True
+    # For a table that we create: its rows are rewritten often, so leave them room in their pages.
+    churns: bool = False
 
     def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
         if primary:
@@ -97,6 +137,17 @@ class Table:
 
     def positions(self, columns: Names) -> list[int]:
         return [self.columns.index(column) for column in columns]
+
+    def picker(self, columns: Names) -> Callable[[Row], Row]:
+        """A function that gives a row's values for those columns."""
+        positions = self.positions(columns)
+        if len(positions) > 1:
+            return itemgetter(*positions)
+        return itemgetter(slice(positions[0], positions[0] + 1) if positions else slice(0))
+
+    @property
+    def has_loose_key(self) -> bool:
+        return any(self.type(column).loose for column in self.key)
 
     @property
     def updated_columns(self) -> Names:

@@ -1,5 +1,6 @@
 """A relay or worker process: one node, with a thread for each of its jobs."""
 
+import gc
 import logging
 import os
 import signal
@@ -28,7 +29,7 @@ log = logging.getLogger(__name__)
 
 STOPPED = 75
 _CRASHED = 70
-_PULSE_SECONDS = 0.5
+_PULSE_SECONDS = 1.0
 
 
 @dataclass
@@ -64,6 +65,9 @@ class Child:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, lambda *_: self._ask_to_stop())
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
+        # A batch makes many objects and no cycles, so by default the collector works for nothing.
+        gc.freeze()
+        gc.set_threshold(200_000)
         with ExitStack() as stack:
             for settings, jobs in by_outbox(self._assignment.jobs):
                 mappings = self._assignment.mappings

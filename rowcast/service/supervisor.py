@@ -7,6 +7,7 @@ import logging
 import multiprocessing
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -23,7 +24,7 @@ from rowcast.service.child import STOPPED, Assignment, Child
 log = logging.getLogger(__name__)
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_TICK_SECONDS = 0.25
+_TICK_SECONDS = 0.25 if sys.stderr.isatty() else 1.0
 _GRACE_SECONDS = 8.0
 _UNRESPONSIVE_SECONDS = 60.0
 _LONGEST_RESTART_PAUSE = 5.0
@@ -58,7 +59,7 @@ class Supervisor:
                         self._tend(post)
                     self._on_tick()
                     if not self._finished():
-                        wait([alarm, *self._sentinels()], _TICK_SECONDS)
+                        wait([alarm, *self._sentinels()], self._patience())
             finally:
                 self._stop_all()
 
@@ -67,6 +68,14 @@ class Supervisor:
         if any(post.done and post.assignment.feed_ended is None for post in self._posts):
             return True
         return all(post.done for post in workers or self._posts)
+
+    def _patience(self) -> float:
+        restarts = (
+            post.start_at - time.monotonic()
+            for post in self._posts
+            if not (post.process or post.done)
+        )
+        return min([_TICK_SECONDS, *restarts])
 
     def _sentinels(self) -> list[int]:
         return [post.process.sentinel for post in self._posts if post.process]

@@ -2,7 +2,6 @@
 
 import re
 from decimal import ROUND_CEILING, ROUND_DOWN, ROUND_FLOOR, Decimal
-from functools import cache
 from typing import Annotated
 
 from applier.mapping.transforms.registry import BLANK_IS_NULL, Number, transform
@@ -32,7 +31,7 @@ def _as_written_number(value: object) -> Decimal:
 
 
 def _as_places(value: object) -> int:
-    if not -100 <= (places := as_whole(value)) <= 100:
+    if (places := as_whole(value)) not in _STEPS:
         raise BadValue(value, "is not between -100 and 100")
     return places
 
@@ -41,9 +40,7 @@ WrittenNumber = Annotated[Decimal, _as_written_number, BLANK_IS_NULL]
 Places = Annotated[int, _as_places]
 
 
-@cache
-def _step(places: int) -> Decimal:
-    return Decimal(1).scaleb(-places)
+_STEPS = {places: Decimal(1).scaleb(-places) for places in range(-100, 101)}
 
 
 def _whole(value: Decimal, rounding: str) -> int:
@@ -70,7 +67,7 @@ def parse_float(value: WrittenNumber) -> Decimal:
 @transform("toFixed to_decimal", DECIMAL, (Decimal("1.005"), "toFixed(,2)", Decimal("1.01")))
 def to_fixed(value: Number, places: Places = 2) -> Decimal:
     """Rounds exactly, half away from zero, to 2 places by default."""
-    rounded = EXACT.quantize(value, _step(places))
+    rounded = EXACT.quantize(value, _STEPS[places])
     return rounded or rounded.copy_abs()
 
 

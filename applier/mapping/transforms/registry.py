@@ -42,6 +42,8 @@ Array = Annotated[list[Any], _as_array]
 @dataclass(frozen=True)
 class Parameter:
     name: str
+    # What `read` gives back untouched.
+    takes: object
     read: Callable[[Any], Any]
     marks: tuple[object, ...]
     required: bool
@@ -50,6 +52,10 @@ class Parameter:
     @property
     def is_pattern(self) -> bool:
         return PATTERN in self.marks
+
+    @property
+    def blank_is_null(self) -> bool:
+        return BLANK_IS_NULL in self.marks
 
     @property
     def is_test(self) -> bool:
@@ -64,8 +70,7 @@ Example = tuple[Any, str, Any]
 class Transform:
     names: tuple[str, ...]
     function: Callable[..., Any]
-    read_value: Callable[[Any], Any]
-    blank_is_null: bool
+    value: Parameter
     parameters: tuple[Parameter, ...]
     further: Parameter | None
     gives: ColumnType | None
@@ -109,8 +114,7 @@ def transform(
             Transform(
                 names=tuple(names.split()),
                 function=function,
-                read_value=value.read,
-                blank_is_null=BLANK_IS_NULL in value.marks,
+                value=value,
                 parameters=tuple(fixed),
                 further=further,
                 gives=gives,
@@ -127,4 +131,7 @@ def transform(
 def _parameter(parameter: inspect.Parameter) -> Parameter:
     read, *marks = getattr(parameter.annotation, "__metadata__", [lambda value: value])
     required = parameter.default is parameter.empty
-    return Parameter(parameter.name.rstrip("_"), read, tuple(marks), required, parameter.default)
+    takes = getattr(parameter.annotation, "__origin__", None)
+    return Parameter(
+        parameter.name.rstrip("_"), takes, read, tuple(marks), required, parameter.default
+    )
