@@ -40,6 +40,9 @@ class Audit:
                 "receipts", job=self._job
             ):
                 self._ledger.start(state.outbox, self._target.table_names)
+        self._database.run(
+            "note_mappings", job=self._job, mappings=self._target.mappings.fingerprint
+        )
 
     def pick_probes(self) -> None:
         with self._engine.transaction():
@@ -127,7 +130,7 @@ class Audit:
             offset = 0
             for tree in (mapper.trees[own.name] for own in mapping.trees):
                 # Whether a shared key's row has children depends on who owns it.
-                for branch in tree.branches[: 1 if tree.shared_keys else None]:
+                for branch in tree.branches[: None if tree.key_is_id else 1]:
                     at = offset + branch.index * DIGEST_BYTES
                     with_rows = {
                         key[tree]

@@ -78,19 +78,20 @@ class Plan:
     def add(self, mapped: Mapped, entry: Entry, previous: Entry | None) -> None:
         same_keys = previous is not None and previous.parent_keys == entry.parent_keys
         former = recorded_keys(previous, self._trees) if previous and not same_keys else {}
-        if entry.state == "deleted" and not (previous and previous.parent_keys):
-            # Another tool may have filled the tables.
+        unknown_tombstone = entry.state == "deleted" and not (previous and previous.parent_keys)
+        # Another tool or a hand may have put rows where the ledger knows of none.
+        if unknown_tombstone or mapped.change.rewrite:
             doc_id = unescape_key(entry.doc_id)
             by_id = ((t, t.key_from_id(doc_id)) for t in self._trees.values() if t.keyed_on_id)
-            former = {tree: key for tree, key in by_id if key}
+            former = {tree: key for tree, key in by_id if key} | former
         skips = self._skip_unchanged and not mapped.change.rewrite
         start = 0
         for own_tree, rows in zip(mapped.mapping.trees, mapped.rows) if mapped.mapping else ():
             tree = self._trees[own_tree.name]
             write = Write(tree.root.key_of(rows.tables[0][0]), rows, EVERY_TABLE, previous is None)
-            if previous and (same_keys or former.get(tree) == write.key):
+            if same_keys or (former and former.get(tree) == write.key):
                 former.pop(tree, None)
-                if skips and previous.digests:
+                if skips and previous and previous.digests:
                     write.dirty = _dirty_tables(tree, previous.digests[start:], rows.digests)
             self._taken[tree].append((entry, write))
             start += len(rows.digests)
@@ -104,7 +105,7 @@ class Plan:
             released, taken = self._released[tree], self._taken[tree]
             if not released and not taken:
                 continue
-            if engine and tree.shared_keys:
+            if engine and not tree.key_is_id:
                 edit = settle_owners(engine, tree, released, taken)
             else:
                 edit = TreeEdit([key for _, key in released], [write for _, write in taken])

@@ -82,7 +82,12 @@ class Measures:
         for name, workload in (("small", self._orders), ("large", self._tenfold)):
             with self._checked(workload) as stage:
                 outcome = stage.once("run", workload=workload, watch_memory=True)
+                proof = stage.verify()
             figures |= {f"{name}_rate": outcome.rate, f"{name}_mb": outcome.megabytes}
+            figures |= {
+                f"{name}_verify": workload.count / proof.wall_seconds,
+                f"{name}_verify_mb": proof.megabytes,
+            }
         return figures
 
     def mariadb(self):

@@ -20,6 +20,8 @@ ROWS = [
     ("1% refused by a `CHECK`", "{refused:,.0f}/s", ("refused", "drain"), 0.5),
     ("Ten times the orders", "{large_rate:,.0f}/s", ("large_rate", "small_rate"), 0.75),
     ("Its largest process", "{large_mb:.0f} MB", ("large_mb", "small_mb"), -1.2),
+    ("`verify --deep` of those", "{large_verify:,.0f}/s", None, None),
+    ("Its size", "{large_verify_mb:.0f} MB", ("large_verify_mb", "small_verify_mb"), -1.2),
     ("Idle, all processes", "{idle_percent:.2f}% of a core", None, None),
     ("`rowcast --help`", "{help_ms:.0f} ms", ("help_ms", "bare_ms"), -5),
 ]
@@ -32,6 +34,7 @@ AGAINST = {
     "drain": "the clean drain",
     "small_rate": "the rate at 50,000",
     "small_mb": "the size at 50,000",
+    "small_verify_mb": "the size at 50,000",
     "bare_ms": "Python with typer",
 }
 BARS = {

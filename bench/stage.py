@@ -60,17 +60,22 @@ class Stage:
             if self.outbox.exists("rowcast.jobs"):
                 self.outbox.run("UPDATE rowcast.jobs SET checkpoint = NULL")
         self.outbox.run("CHECKPOINT")
+        return self._finish(command, "--once", *arguments, watch_memory=watch_memory)
+
+    def verify(self):
+        return self._finish("verify", "--deep", watch_memory=True)
+
+    def _finish(self, *arguments, watch_memory):
         started, peak = time.perf_counter(), 0
-        process = self.start(command, "--once", *arguments)
+        process = self.start(*arguments)
         while watch_memory and process.poll() is None:
             peak = max(peak, *map(_peak_megabytes, family(process.pid)))
             time.sleep(0.05)
         status, seconds = process.wait(), time.perf_counter() - started
         output = (self.folder / "log").read_text()
         assert status in (0, 3), output
-        return Outcome(
-            seconds, float(re.search(r"([\d,]+) changes/s\)\.", output)[1].replace(",", "")), peak
-        )
+        rate = re.search(r"([\d,]+) changes/s\)\.", output)
+        return Outcome(seconds, rate and float(rate[1].replace(",", "")), peak)
 
 
 @contextmanager

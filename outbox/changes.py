@@ -13,6 +13,8 @@ class Change(msgspec.Struct, gc=False):
     deleted: bool
     body: bytes | None
     defect: str | None = None
+    # Not deleted, but out of our channels or our reach.
+    removed: bool = False
 
 
 class Claimed(msgspec.Struct, gc=False):

@@ -83,6 +83,16 @@ class Database:
         with self.connection() as connection, connection.cursor(row_factory=dict_row) as cursor:
             return cursor.execute(self.queries[query], values).fetchall()
 
+    def stream(self, query: str, **values: object) -> Iterator[tuple[Any, ...]]:
+        """By a cursor on the server. Nothing else may run on the connection meanwhile."""
+        with (
+            self.connection() as connection,
+            connection.transaction(),
+            connection.cursor("rowcast_stream") as cursor,
+        ):
+            cursor.itersize = 2000
+            yield from cursor.execute(self.queries[query], values)
+
     def value(self, query: str, **values: object) -> Any:
         rows = self.rows(query, **values)
         return rows[0][0] if rows else None

@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 class JobState(msgspec.Struct, frozen=True):
     job: str
     state: str
+    halted_by: str | None
     reason: str | None
     adopt: str | None
     warning: str | None
@@ -22,6 +23,7 @@ class JobState(msgspec.Struct, frozen=True):
     source_identity: str | None
     caught_up: bool
     rereading: bool
+    resync: str | None
     relay: str | None
     lease_term: int
     lease_expiry: datetime | None

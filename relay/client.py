@@ -71,6 +71,9 @@ class Client:
         timeout = httpx.Timeout(silence or self._timeout, connect=min(self._timeout, 10))
         method = "GET" if body is None else "POST"
         try:
+            # Not left until a refusal: a server may answer a guest, with fewer documents.
+            if self._can_log_in() and not self.credentials():
+                self.log_in()
             for may_log_in in (self._can_log_in(), False):
                 with self._http.stream(
                     method, url, params=query, json=body, headers=headers, timeout=timeout

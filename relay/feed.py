@@ -65,10 +65,11 @@ class Feed:
                 self._cancel.wait(self._options.poll_interval_seconds)
                 yield from self.catch_up()
                 continue
+            before = self._checkpoint
             count, pending = yield from self._request(mode, caught_up=True)
             if pending or (mode == "longpoll" and count >= self._options.page_size):
                 yield from self.catch_up()
-            elif not count:
+            elif not count or self._checkpoint == before:
                 self._cancel.wait(_EMPTY_ANSWER_PAUSE)
 
     def _live_mode(self) -> str:

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from outbox.changes import Change
 from outbox.errors import Outage
 from relay.client import Rejected
-from relay.pages import NOT_DOCUMENTS, live, tombstone
+from relay.pages import NOT_DOCUMENTS, live, removal, tombstone
 from relay.rows import Row, read_heading, read_response, read_row
 from relay.servers import EDGE_SERVER, SYNC_GATEWAY, Server
 from relay.stream import JsonStream, Malformed, members
@@ -21,7 +21,7 @@ _UNBOUNDED = 1 << 40
 def fetch(server: Server, doc_ids: Sequence[str]) -> dict[str, Change]:
     """The current state of each document, with the revision of the body itself.
 
-    A tombstone with no revision is a document that we may not read. An unknown id is left out.
+    One that we may not read is a removal. An unknown id is left out.
     """
     found = {}
     for start in range(0, len(doc_ids), _IDS_PER_REQUEST):
@@ -46,15 +46,15 @@ def _to_change(answer: bytes, server: Server) -> Change | None:
     if heading.id is not None:
         doc_id, rev = str(heading.id), heading.rev or heading.cv
         if heading.deleted or heading.removed:
-            return tombstone(doc_id, rev if heading.deleted else None)
+            return (tombstone if heading.deleted else removal)(doc_id, rev)
         return live(doc_id, rev, answer, server.settings)
     problem = read_row(answer)
     if problem.id is None or (problem.error == "not_found" and problem.reason != "deleted"):
         return None
     if problem.error == "not_found":
-        return tombstone(problem.id, "")
-    if str(problem.error).lower() in ("forbidden", "unauthorized"):
         return tombstone(problem.id, None)
+    if str(problem.error).lower() in ("forbidden", "unauthorized"):
+        return removal(problem.id, None)
     raise Outage(f"The source could not load {problem.id!r}: {problem.error} ({problem.reason}).")
 
 

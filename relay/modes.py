@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Callable, Iterator
+from socket import create_connection
+from urllib.parse import urlsplit
 
 from outbox.errors import Outage
 from relay.rows import Row, read_array, read_response, read_row
@@ -94,19 +96,22 @@ def _websocket_messages(
     from websockets.exceptions import InvalidStatus, WebSocketException
     from websockets.sync.client import connect
 
-    client = server.client
+    client, url = server.client, urlsplit(server.url)
+    secure = url.scheme == "https"
     options = {key: True if value == "true" else value for key, value in query.items()}
     try:
+        # Given a socket, it follows no redirect, which could take the credentials elsewhere.
         with connect(
             f"ws{server.url.removeprefix('http')}/_changes?feed=websocket",
             additional_headers=client.credentials(),
-            ssl=client.tls if server.url.startswith("https") else None,
+            ssl=client.tls if secure else None,
             max_size=None,
+            sock=create_connection((url.hostname, url.port or (443 if secure else 80)), 10),
         ) as socket:
             socket.send(json.dumps(options))
             while True:
                 yield socket.recv(silence, decode=False)
     except InvalidStatus as error:
         raise client.refusal(error.response.status_code, "to a websocket request") from None
-    except (OSError, WebSocketException) as error:
+    except (OSError, ValueError, WebSocketException) as error:
         raise client.unreachable(error) from None

@@ -35,6 +35,10 @@ def tombstone(doc_id: str, rev: str | None) -> Change:
     return Change(doc_id, rev, True, None)
 
 
+def removal(doc_id: str, rev: str | None) -> Change:
+    return Change(doc_id, rev, True, None, removed=True)
+
+
 def live(doc_id: str, rev: str | None, body: bytes, settings: RelaySettings) -> Change:
     """A change with a body, or a failed one if the outbox could not hold that."""
     if len(body) > settings.limits.document_bytes:
@@ -63,8 +67,7 @@ def to_changes(rows: Sequence[Row], settings: RelaySettings, fetch: Fetch) -> li
         if row.deleted or (revision and revision.deleted):
             changes.append(tombstone(row.id, rev))
         elif _out_of_reach(row, body, settings.feed.channels):
-            if not settings.ignore_remove:
-                changes.append(tombstone(row.id, rev))
+            changes.append(removal(row.id, rev))
         elif row._oversized:
             changes.append(Change(row.id, rev, False, None, settings.limits.too_large()))
         elif body == b"null":
@@ -73,18 +76,15 @@ def to_changes(rows: Sequence[Row], settings: RelaySettings, fetch: Fetch) -> li
             changes.append(Change(row.id, rev, False, None, error))
         else:
             changes.append(live(row.id, rev, body, settings))
-    if not bodiless:
-        return changes
-
-    fetched = fetch(list({changes[index].doc_id: None for index, _ in bodiless}))
-    for index, row in reversed(bodiless):
+    # Whether a document that left one channel is still within reach shows only in its body.
+    bodiless = [(index, row) for index, row in bodiless if settings.fetch_bodies or row.removed]
+    fetched = (
+        fetch(list({changes[index].doc_id: None for index, _ in bodiless})) if bodiless else {}
+    )
+    for index, row in bodiless:
         listed = changes[index]
-        found = fetched.get(listed.doc_id)
-        removed = bool(row.removed) if found is None else found.deleted and found.rev is None
-        if removed and settings.ignore_remove:
-            del changes[index]
-        else:
-            changes[index] = tombstone(listed.doc_id, listed.rev) if removed else found or listed
+        absent = removal(listed.doc_id, listed.rev) if row.removed else listed
+        changes[index] = fetched.get(listed.doc_id, absent)
     return changes
 
 

@@ -127,6 +127,9 @@ class Relay:
                     confirmed = time.monotonic()
 
     def _commit(self, page: Page, lease: Lease | None) -> None:
+        read = len(page.changes)
+        if self._settings.ignore_remove:
+            page.changes = [change for change in page.changes if not change.removed]
         if lease:
             before = lease.checkpoint
             lease.commit(
@@ -139,10 +142,12 @@ class Relay:
             )
             self._progressed |= lease.checkpoint != before or page.caught_up
         else:
+            rewrite = job_state(self._database, self._job).rereading
             with self._database.transaction():
-                append(self._database, self._job, page.changes, rewrite=False)
+                append(self._database, self._job, page.changes, rewrite=rewrite)
         self._room -= len(page.changes)
-        self._counters.add(Count.CHANGES_READ, len(page.changes))
+        self._counters.add(Count.CHANGES_READ, read)
+        self._counters.add(Count.DELETES_IGNORED, read - len(page.changes))
         if page.pending is not None:
             self._counters[Count.PENDING] = page.pending
         self._node.report(self._job, None)

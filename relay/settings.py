@@ -62,3 +62,5 @@ class RelaySettings(msgspec.Struct, frozen=True):
     ignore_remove: bool = False
     retry: RetryPolicy = RetryPolicy()
     limits: Limits = Limits()
+    # False where ids and revisions are all that is wanted.
+    fetch_bodies: bool = True

@@ -10,7 +10,7 @@ import typer
 
 from outbox.errors import RowcastError
 from outbox.version import VERSION
-from rowcast.commands import mappings, pipeline, recovery, reports
+from rowcast.commands import mappings, pipeline, proof, recovery, reports
 from rowcast.commands.common import register
 
 app = typer.Typer(
@@ -21,7 +21,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (*pipeline.COMMANDS, *mappings.COMMANDS, *reports.COMMANDS, *recovery.COMMANDS):
+for command in (
+    *pipeline.COMMANDS,
+    *mappings.COMMANDS,
+    *reports.COMMANDS,
+    *recovery.COMMANDS,
+    *proof.COMMANDS,
+):
     register(app, command)
 
 

@@ -4,8 +4,6 @@ from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from applier.mapping.mapper import read_document
 from applier.mapping.scope import Document
 from applier.preview import as_claimed
@@ -13,7 +11,7 @@ from outbox.changes import Change
 from outbox.errors import DocumentError
 from relay.files import FileSource
 from relay.settings import RelaySettings
-from relay.sources import read_source
+from relay.sources import list_documents
 
 _MOST_BYTES = 64 << 20
 
@@ -42,5 +40,4 @@ def _changes(settings: RelaySettings) -> Generator[Change, None, None]:
     if isinstance(settings.source, Path):
         yield from sample_file(settings.source, settings)
     else:
-        for page in read_source(replace(settings, feed=replace(settings.feed, since="0"))):
-            yield from page.changes
+        yield from list_documents(settings, bodies=True)

@@ -1,9 +1,12 @@
 """The state of the outboxes, and what is wrong with it in words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from outbox.database import Database
+from outbox.errors import UsageError
+from rowcast.config.jobs import Job
 
 Record = dict[str, Any]
 
@@ -12,7 +15,8 @@ _OLD_TRANSACTION_COUNT = 10_000
 _OLD_ROW_SECONDS = 60
 
 
-def gather(databases: Sequence[Database], job: str | None) -> Record:
+def gather(databases: Sequence[Database], job: str | None, mappings: Mapping[str, str]) -> Record:
+    """`mappings` has the fingerprints of the files as they are now, for the jobs that name some."""
     status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
     for database in databases:
         status["jobs"] += database.records("job_status", job=job)
@@ -21,8 +25,22 @@ def gather(databases: Sequence[Database], job: str | None) -> Record:
             known = status["oldest_transaction"]
             if not known or transaction["transactions_behind"] > known["transactions_behind"]:
                 status["oldest_transaction"] = transaction
+    for each in status["jobs"]:
+        each["mappings_changed"] |= each["mappings"] not in (
+            None,
+            mappings.get(each["job"], each["mappings"]),
+        )
     status["problems"] = list(dict.fromkeys(_problems(status)))
     return status
+
+
+def fingerprints(jobs: Sequence[Job]) -> dict[str, str]:
+    found = {}
+    for job in jobs:
+        with suppress(UsageError):
+            if job.applier.mappings:
+                found[job.name] = job.applier.load_mappings().fingerprint
+    return found
 
 
 def duration(seconds: float | None) -> str:
@@ -59,19 +77,29 @@ def describe_transaction(transaction: Record) -> str:
     )
 
 
-def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
-    unfinished = job["waiting"] + job["claimed"] + job["delayed"]
+def lasting_problems(job: Record) -> Iterator[str]:
+    """Those that do not depend on which nodes are running. Each follows the job's name."""
     if job["state"] == "halted":
         yield f"is halted: {job['reason']}"
-    elif unfinished and not appliers:
-        yield f"has {unfinished:,} to apply and no applier. Start `rowcast run` or `rowcast apply`."
-    elif (job["oldest_age_seconds"] or 0) > _OLD_ROW_SECONDS:
-        yield f"lags by {duration(job['oldest_age_seconds'])}. The view `stuck` may say why."
-    if job["source"] and not job["relay"] and appliers and job["state"] != "halted":
-        yield "has no relay, so new changes stay at the source. Start `rowcast relay`."
     if job["failed"]:
         yield f"has {job['failed']:,} failed. `rowcast failed` says why."
     if job["warning"]:
         yield f"has a warning: {job['warning']}"
+    if job["mappings_changed"]:
+        yield "has mappings that changed since documents were applied. Run `rowcast resync`."
+
+
+def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
+    yield from lasting_problems(job)
+    if job["resyncing"]:
+        yield "has a resync that is not finished. If it is not running, run `rowcast resync` again."
     if len({node["mappings"] for node in appliers if node["jobs"] == appliers[0]["jobs"]}) > 1:
         yield "has appliers with different mappings. Restart those that are out of date."
+    if job["state"] == "halted":
+        return
+    if (unfinished := job["waiting"] + job["claimed"] + job["delayed"]) and not appliers:
+        yield f"has {unfinished:,} to apply and no applier. Start `rowcast run` or `rowcast apply`."
+    elif (job["oldest_age_seconds"] or 0) > _OLD_ROW_SECONDS:
+        yield f"lags by {duration(job['oldest_age_seconds'])}. The view `stuck` may say why."
+    if job["source"] and not job["relay"] and appliers:
+        yield "has no relay, so new changes stay at the source. Start `rowcast relay`."

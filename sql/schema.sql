@@ -174,6 +174,9 @@ CREATE TABLE rowcast.jobs (
     pending bigint,
     caught_up boolean DEFAULT true NOT NULL,
     rereading boolean DEFAULT false NOT NULL,
+    resync text,
+    mappings text,
+    mappings_changed boolean DEFAULT false NOT NULL,
     relay text,
     lease_term bigint DEFAULT 0 NOT NULL,
     lease_expiry timestamp with time zone,
@@ -205,6 +208,12 @@ COMMENT ON COLUMN rowcast.jobs.pending IS 'Changes that the source said were sti
 COMMENT ON COLUMN rowcast.jobs.caught_up IS 'False while the relay is behind the end of the feed.';
 
 COMMENT ON COLUMN rowcast.jobs.rereading IS 'True while the feed is read again to write every table anew.';
+
+COMMENT ON COLUMN rowcast.jobs.resync IS 'Set, to the fingerprint of its mappings, while a resync is unfinished.';
+
+COMMENT ON COLUMN rowcast.jobs.mappings IS 'The fingerprint of the mappings that appliers last started with.';
+
+COMMENT ON COLUMN rowcast.jobs.mappings_changed IS 'Documents were applied with others. A resync clears this.';
 
 COMMENT ON COLUMN rowcast.jobs.relay IS 'The node that holds the lease. Other relays stand by.';
 

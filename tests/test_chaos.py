@@ -14,9 +14,12 @@ from tests.support.rig import Rig
 FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 16))
 SEED = int(os.environ.get("ROWCAST_CHAOS_SEED", 1))
 WITHOUT_THE_FENCE = """
+from applier.audit import Audit
 from applier.ledger.entries import Ledger
 from rowcast.cli import main
 Ledger.supersedes = lambda *_: True
+# Or the product itself may notice first that its ledger went backwards, and halt.
+Audit.check = lambda *_: None
 main()
 """
 TARGETS = {"shared": None, "postgres": Postgres, "mariadb": MariaDb}

@@ -2,11 +2,22 @@
 
 import json
 import tracemalloc
+from decimal import Decimal
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from applier.mapping.convert import Cleaner
+from applier.mapping.design import design_tables
+from applier.mapping.load import JsonTable, mapping_set
+from applier.mapping.parse import parse_mapping
+from applier.mapping.scope import Document, Scope
+from applier.mapping.trees import Tree
+from outbox.errors import DocumentError
 from relay.stream import JsonStream, Oversized
 from tests.support.documents import child, mapping, parent
+from tests.support.strategies import json_values
 
 FAILS = None
 CASES = {
@@ -80,10 +91,10 @@ def test_conversion(rig, type_, copies):
         CREATE DOMAIN positive AS integer CHECK (VALUE > 0);
         CREATE TABLE kept (doc_id text, v {type_})""")
     rig.use(mapping(parent("docs"), child("kept", "docs", "$.all", {"v": "$.v"})))
-    arrays = {given: ",".join([f'{{"v": {given}}}'] * copies) for given, _ in CASES[type_]}
-    rig.apply(*((given, f'{{"all": [{array}]}}') for given, array in arrays.items()))
+    arrays = {text: ",".join([f'{{"v": {text}}}'] * copies) for text, _ in CASES[type_]}
+    rig.apply(*((text, f'{{"all": [{array}]}}') for text, array in arrays.items()))
     stored = dict(rig.target.rows("SELECT DISTINCT doc_id, coalesce(v::text, 'NULL') FROM kept"))
-    assert [(given, stored.get(given)) for given, _ in CASES[type_]] == CASES[type_]
+    assert [(text, stored.get(text)) for text, _ in CASES[type_]] == CASES[type_]
     assert all("kept.v" in error for error in rig.failures().values()), rig.failures()
 
 
@@ -210,3 +221,65 @@ def test_an_oversized_value_is_stepped_over_without_being_kept():
     finally:
         tracemalloc.stop()
     assert stream.value() == b"7"
+
+
+COLUMNS = ["text", "varchar(2)", "smallint", "numeric(4,1)", "numeric", "boolean", "date", "jsonb"]
+CHAINS = [
+    None,
+    "trim().upper()",
+    "toFixed(1)",
+    "json_parse().length()",
+    "to_date()",
+    "urldecode()",
+    "coalesce(7)",
+]
+
+
+@settings(max_examples=600)
+@given(
+    st.sampled_from(COLUMNS),
+    st.sampled_from(CHAINS),
+    st.fixed_dictionaries(
+        {}, optional={"default": st.just(1), "nullable": st.booleans(), "on_error": st.just("null")}
+    ),
+    st.booleans(),
+    json_values
+    | st.sampled_from(
+        ["%00", "null", " ", "a\0", "␛0000", Decimal("999.9"), Decimal("999.95"), 32768]
+    ),
+)
+def test_generated_shortcuts_agree_with_the_general_way(type_, chain, keys, is_key, value):
+    column = {"path": "$.a.v", "type": type_, "transform": chain, **keys}
+    spec = parse_mapping(
+        mapping(parent("t", "v" if is_key else "doc_id", {"v": column})), "m", "m", []
+    )
+    mappings = mapping_set([spec], [], JsonTable(), "skip", lambda _: None)
+    tree = Tree(spec.roots[0], design_tables(mappings), Cleaner())
+    document = Document("a", None, {"a": {"v": value}})
+
+    def outcome(make):
+        try:
+            return repr(make())
+        except DocumentError as error:
+            return str(error)
+
+    general = outcome(lambda: tree.root.cells[-1].value(Scope(document, document.body)))
+    assert outcome(lambda: tree.rows(document, 9).tables[0][0][-1]) == general
+
+
+@pytest.mark.parametrize(
+    "rule",
+    ["ADD CHECK (v <> 'bad')", "ADD FOREIGN KEY (v) REFERENCES known", "ALTER v SET NOT NULL"],
+)
+def test_a_broken_rule_is_traced_to_its_documents_without_halving(rig, rule):
+    rig.use(mapping(parent("docs", columns={"v": "$.v"})))
+    rig.configure(processing={"max_attempts": 1})
+    rig.apply()
+    rig.target.run(
+        "CREATE TABLE known AS SELECT 'good' AS v; ALTER TABLE known ADD PRIMARY KEY (v); ALTER "
+        f"TABLE docs {rule}"
+    )
+    bad = None if "NULL" in rule else "bad"
+    rig.apply(*({"_id": str(n), "v": "good" if n % 100 else bad} for n in range(300)))
+    assert set(rig.failures()) == {"0", "100", "200"}
+    assert rig.target.rows("SELECT count(*), count(DISTINCT xmin::text) FROM docs") == [(297, 1)]

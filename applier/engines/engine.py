@@ -92,6 +92,10 @@ class Engine(ABC):
         """The numbers of the rows that would seem to break a constraint, if the engine can tell."""
         return []
 
+    def as_stored(self, table: Table, columns: Names, rows: Sequence[Row]) -> Sequence[Row]:
+        """The rows as `select` would give them back, where only the engine knows how that is."""
+        return rows
+
     # What they share
 
     def close(self) -> None:

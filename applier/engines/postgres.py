@@ -199,6 +199,16 @@ class PostgresEngine(Engine):
             raise DocumentError(f"table {table.name}: a trigger dropped a row that has children")
         return list(self.as_converted(table, columns, found))
 
+    def as_stored(self, table: Table, columns: Names, rows: Sequence[Row]) -> Sequence[Row]:
+        if not rows or not any(table.type(name).kind in ("array", "other") for name in columns):
+            return rows
+        source, arrays = _unnested(table, columns, rows)
+        listed = ", ".join(self.dialect.selected(name, table.type(name)) for name in columns)
+        found = self.execute(
+            f"SELECT {listed} FROM ({source}) AS given ({self.dialect.columns(columns)})", arrays
+        )
+        return list(self.as_converted(table, columns, found))
+
     def breaking(self, table: Table, constraint: str, rows: Sequence[Row]) -> list[int]:
         found = self.execute(_QUERIES["check"], [self.dialect.table(table.name), constraint])
         key = next((key for key in table.info.foreign_keys if key.name == constraint), None)
@@ -247,7 +257,7 @@ def _naming_columns(table: Table) -> Iterator[None]:
     try:
         yield
     except (psycopg.DataError, psycopg.IntegrityError) as error:
-        if error.diag.table_name:
+        if error.diag.table_name or error.sqlstate in _ERRORS:
             raise
         types = {name: table.type(name).element or table.type(name) for name in table.columns}
         suspects = {

@@ -131,12 +131,14 @@ class Tree:
         self.root = self.branches[0]
         self.name = str(root.name)
         self.rows = row_maker(self.branches)
-        id_columns = [c for c in root.primary_key if root.columns[c].is_document_id]
         # The key follows from the id alone, so a tombstone needs no ledger entry to find it.
-        self.keyed_on_id = list(root.primary_key) == id_columns
-        # Two documents may come to the same key. Even two ids may, as a number or a UUID.
-        self.shared_keys = not any(self.root.table.type(c).kind == "text" for c in id_columns)
-        self.key_is_id = self.keyed_on_id and not self.shared_keys
+        self.keyed_on_id = (
+            len(root.primary_key) == 1 and root.columns[root.primary_key[0]].is_document_id
+        )
+        # Otherwise two documents may come to one key. Even two ids may, as a number or a UUID.
+        self.key_is_id = (
+            self.keyed_on_id and self.root.table.type(root.primary_key[0]).kind == "text"
+        )
 
     def key_from_id(self, doc_id: str) -> Row | None:
         """None if the table could not hold that id."""

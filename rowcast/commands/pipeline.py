@@ -95,6 +95,7 @@ def _infer(options: Options) -> Options:
 
 def _start(options: Options, *, relays: bool, applies: bool, once: bool) -> int:
     from rowcast.config.jobs import load_jobs
+    from rowcast.resync import finish_resync
     from rowcast.service.dryrun import dry_run
     from rowcast.service.launch import launch
 
@@ -103,7 +104,8 @@ def _start(options: Options, *, relays: bool, applies: bool, once: bool) -> int:
     if dry := [job for job in jobs if job.dry_run]:
         status = dry_run(dry, relays=relays, applies=applies)
     if real := [job for job in jobs if not job.dry_run]:
-        status = launch(real, relays=relays, applies=applies, once=once) or status
+        finish = finish_resync if relays and applies else lambda _: None
+        status = launch(real, relays=relays, applies=applies, once=once, finish=finish) or status
     return status
 
 

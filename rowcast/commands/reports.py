@@ -15,10 +15,11 @@ def status(options: Options, as_json: AsJson = False) -> None:
     from rowcast import display
     from rowcast.config.jobs import load_jobs
     from rowcast.databases import outboxes
-    from rowcast.status import gather
+    from rowcast.status import fingerprints, gather
 
-    with outboxes(load_jobs(options)) as opened:
-        found = gather([database for database, _ in opened], options.job)
+    jobs = load_jobs(options)
+    with outboxes(jobs) as opened:
+        found = gather([database for database, _ in opened], options.job, fingerprints(jobs))
     if as_json:
         print(json.dumps(found, indent=2))
     else:

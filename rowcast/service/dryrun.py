@@ -57,7 +57,9 @@ def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iter
                 above = rows[-1][0]
     if relays and job.relay:
         for page in read_source(job.relay, checkpoint=checkpoint):
-            yield from map(as_claimed, page.changes)
+            yield from (
+                as_claimed(c) for c in page.changes if not (c.removed and job.relay.ignore_remove)
+            )
 
 
 def _print(preview: Preview, change: Claimed) -> bool:

@@ -1,7 +1,7 @@
 """From settings to an exit status: checks, processes, summary."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from multiprocessing import RawValue
 from pathlib import Path
@@ -20,6 +20,7 @@ from rowcast.embedded import Embedded
 from rowcast.service.child import Assignment
 from rowcast.service.progress import Progress
 from rowcast.service.supervisor import Supervisor
+from rowcast.status import lasting_problems
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,16 @@ def load_mappings(job: Job) -> MappingSet:
     return mappings
 
 
-def launch(jobs: Sequence[Job], *, relays: bool, applies: bool, once: bool) -> int:
+def launch(
+    jobs: Sequence[Job],
+    *,
+    relays: bool,
+    applies: bool,
+    once: bool,
+    quiet: bool = False,
+    finish: Callable[[Job], None] = lambda _: None,
+) -> int:
+    """`finish` is called for each job at the end of a run that has caught up and drained."""
     fed = [job for job in jobs if job.relay] if relays else []
     if not applies and not fed:
         raise UsageError(
@@ -54,7 +64,7 @@ def launch(jobs: Sequence[Job], *, relays: bool, applies: bool, once: bool) -> i
 
     embedded = any(job.embedded_outbox or (applies and job.embedded_target) for job in jobs)
     with embedded_server(embedded, create=True):
-        if embedded:
+        if embedded and not quiet:
             log.info(
                 "Embedded Postgres is in %s. Connect with `rowcast sql`, or while",
                 Embedded().folder,
@@ -67,11 +77,16 @@ def launch(jobs: Sequence[Job], *, relays: bool, applies: bool, once: bool) -> i
         with Progress(assignments, backlog) as progress:
             supervisor = Supervisor(assignments, progress.tick)
             supervisor.run()
-        print(progress.summary())
-        outcome = _report(jobs, applies=applies)
-    if not once:
-        return supervisor.status
-    return supervisor.status or (1 if supervisor.interrupted else outcome)
+        outcome, remarks = _outcome(jobs, applies=applies)
+        if not quiet:
+            print(progress.summary(), *remarks, sep="\n")
+        if supervisor.status or not once:
+            return supervisor.status
+        if supervisor.interrupted or outcome == 1:
+            return 1
+        for job in jobs:
+            finish(job)
+    return outcome
 
 
 def _assignments(
@@ -116,22 +131,19 @@ def _prepare(job: Job, target: Target | None, *, once: bool, alone: bool) -> int
     return 0
 
 
-def _report(jobs: Sequence[Job], *, applies: bool) -> int:
-    """Say what needs attention, and return the exit status that goes with it."""
-    halted = failed = False
+def _outcome(jobs: Sequence[Job], *, applies: bool) -> tuple[int, list[str]]:
+    """The exit status that the jobs' state calls for, and what needs attention."""
+    states = []
     for settings, group in by_outbox(jobs):
         with suppress(Outage), Database(settings) as database:
-            for job in group:
-                for status in database.records("job_status", job=job.name):
-                    if status["state"] == "halted":
-                        halted = True
-                        print(f"Job {job.name} is halted: {status['reason']}")
-                    if status["warning"]:
-                        print(f"Job {job.name}: {status['warning']}")
-                    if status["failed"] and applies:
-                        failed = True
-                        print(
-                            f"Job {job.name} has {status['failed']:,} failed. `rowcast failed` "
-                            "says why."
-                        )
-    return 1 if halted else FINISHED_WITH_FAILURES if failed else 0
+            states += [
+                state for job in group for state in database.records("job_status", job=job.name)
+            ]
+    remarks = [
+        f"Job {state['job']} {problem}" for state in states for problem in lasting_problems(state)
+    ]
+    if any(state["state"] == "halted" for state in states):
+        return 1, remarks
+    return FINISHED_WITH_FAILURES if applies and any(
+        state["failed"] for state in states
+    ) else 0, remarks

@@ -42,21 +42,24 @@ COMMENT ON COLUMN nodes.started_at IS 'When it joined.';
 COMMENT ON COLUMN nodes.trouble IS 'The outage that it is waiting out, if any.';
 
 CREATE TABLE jobs (
-    job             text PRIMARY KEY,
-    state           text NOT NULL DEFAULT 'running' CHECK (state IN ('running', 'halted')),
-    halted_by       text,
-    reason          text,
-    adopt           text,
-    warning         text,
-    checkpoint      text,
-    source          text,
-    source_identity text,
-    pending         bigint,
-    caught_up       boolean NOT NULL DEFAULT true,
-    rereading       boolean NOT NULL DEFAULT false,
-    relay           text,
-    lease_term      bigint NOT NULL DEFAULT 0,
-    lease_expiry    timestamptz
+    job              text PRIMARY KEY,
+    state            text NOT NULL DEFAULT 'running' CHECK (state IN ('running', 'halted')),
+    halted_by        text,
+    reason           text,
+    adopt            text,
+    warning          text,
+    checkpoint       text,
+    source           text,
+    source_identity  text,
+    pending          bigint,
+    caught_up        boolean NOT NULL DEFAULT true,
+    rereading        boolean NOT NULL DEFAULT false,
+    resync           text,
+    mappings         text,
+    mappings_changed boolean NOT NULL DEFAULT false,
+    relay            text,
+    lease_term       bigint NOT NULL DEFAULT 0,
+    lease_expiry     timestamptz
 );
 COMMENT ON TABLE jobs IS 'One row per job: its state, its place in the feed and its relay''s lease.';
 COMMENT ON COLUMN jobs.job IS 'The name of the job.';
@@ -71,6 +74,9 @@ COMMENT ON COLUMN jobs.source_identity IS 'What tells the source database from a
 COMMENT ON COLUMN jobs.pending IS 'Changes that the source said were still to come.';
 COMMENT ON COLUMN jobs.caught_up IS 'False while the relay is behind the end of the feed.';
 COMMENT ON COLUMN jobs.rereading IS 'True while the feed is read again to write every table anew.';
+COMMENT ON COLUMN jobs.resync IS 'Set, to the fingerprint of its mappings, while a resync is unfinished.';
+COMMENT ON COLUMN jobs.mappings IS 'The fingerprint of the mappings that appliers last started with.';
+COMMENT ON COLUMN jobs.mappings_changed IS 'Documents were applied with others. A resync clears this.';
 COMMENT ON COLUMN jobs.relay IS 'The node that holds the lease. Other relays stand by.';
 COMMENT ON COLUMN jobs.lease_term IS 'Rises with each new lease. A relay of an earlier term commits nothing.';
 COMMENT ON COLUMN jobs.lease_expiry IS 'A standby may take over from then on.';

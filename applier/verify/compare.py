@@ -1,0 +1,194 @@
+"""Holds the source against the ledger and the parent tables, in both directions."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import TypeVar
+
+import msgspec
+
+from applier.ledger.owners import key_hash
+from applier.ledger.tables import LEDGER, OWNERS, Entry
+from applier.mapping.tables import Row, TreeRows
+from applier.mapping.trees import Branch, Tree
+from applier.plan import recorded_keys
+from applier.preview import as_claimed
+from applier.target import Target
+from applier.verify.findings import Finding, Findings
+from applier.verify.rows import row_differences
+from outbox.changes import Change
+from outbox.errors import DocumentError
+from outbox.ids import escape_key
+
+_CHUNK = 1000
+
+_Item = TypeVar("_Item")
+
+
+def chunked(items: Iterable[_Item], size: int = _CHUNK) -> Iterator[list[_Item]]:
+    remaining = iter(items)
+    while chunk := list(islice(remaining, size)):
+        yield chunk
+
+
+class Comparison:
+    def __init__(self, target: Target, scanner: Target, findings: Findings, *, deep: bool) -> None:
+        """`scanner` is a second connection, which streams while the first looks things up."""
+        self._target = target
+        self._engine = target.engine
+        self._scanner = scanner.engine
+        self._trees = target.mapper.trees
+        self._findings = findings
+        self._deep = deep
+        self._keeps_deleted = target.settings.processing.ignore_delete
+        self.table_sizes: Counter[str] = Counter()
+
+    def source_documents(self, listed: Sequence[Change], *, ignore_remove: bool) -> None:
+        changes = {escape_key(change.doc_id): change for change in listed}
+        self._findings.listed({doc_id: change.deleted for doc_id, change in changes.items()})
+        with self._engine.transaction():
+            entries = self._target.ledger.read(changes)
+            current = []
+            for doc_id, change in changes.items():
+                entry = entries.get(doc_id)
+                if change.deleted:
+                    if entry and not (change.removed and ignore_remove):
+                        self._findings.add(self._extra(entry, "it is deleted at the source"))
+                elif entry is None or entry.state in ("deleted", "kept"):
+                    self._findings.add(
+                        [Finding("missing", doc_id, "", "it was never applied, or was deleted")]
+                    )
+                elif entry.rev != change.rev:
+                    detail = f"the target has revision {entry.rev}, and the source {change.rev}"
+                    self._findings.add([Finding("stale", doc_id, "", detail)])
+                else:
+                    current.append(entry)
+            self._findings.add(self._missing_parents(current))
+            if self._deep:
+                self._findings.add(self._changed_rows(current, changes))
+
+    def ledger_entries(self) -> None:
+        """Finds documents that the source no longer speaks of at all, such as purged ones."""
+        with self._scanner.transaction():
+            for row in self._scanner.scan(
+                LEDGER, LEDGER.columns, {"job": self._target.settings.job}
+            ):
+                entry = Entry._make(row)
+                if entry.parent_keys and not self._findings.was_listed(entry.doc_id):
+                    self._findings.add(self._extra(entry, "the source does not have it"))
+
+    def table_rows(self) -> None:
+        """Finds rows that no document accounts for."""
+        for tree in self._trees.values():
+            if self._keeps_deleted or tree.root.spec.on_delete != "delete":
+                continue
+            for branch in filter(self._may_stand_alone, tree.branches):
+                with self._scanner.transaction():
+                    columns = branch.spec.link or branch.table.key
+                    for keys in chunked(self._scanner.scan(branch.table, columns, {})):
+                        self.table_sizes[tree.name] += len(keys) * (branch is tree.root)
+                        with self._engine.transaction():
+                            self._findings.add(
+                                self._unaccounted(tree, branch, [k for k in keys if None not in k])
+                            )
+
+    def _may_stand_alone(self, branch: Branch) -> bool:
+        """Parents, and children that no foreign key keeps from outliving theirs."""
+        parent = branch.parent
+        if parent is None:
+            return True
+        by_key = branch.spec.references == parent.table.key and branch.copied_link is not None
+        return (
+            self._deep
+            and by_key
+            and not (parent.parent or branch.constrained)
+            and branch.spec.on_delete == "delete"
+        )
+
+    def _extra(self, entry: Entry, detail: str) -> list[Finding]:
+        trees = recorded_keys(entry, self._trees)
+        if self._keeps_deleted or all(
+            b.spec.on_delete == "ignore" for t in trees for b in t.branches
+        ):
+            return []
+        deleted_from = (tree.name for tree in trees if tree.root.spec.on_delete == "delete")
+        return [Finding("extra", entry.doc_id, "\n".join(deleted_from), detail)]
+
+    def _missing_parents(self, entries: Sequence[Entry]) -> Iterator[Finding]:
+        wanted: dict[Tree, list[tuple[Entry, Row]]] = defaultdict(list)
+        for entry in entries:
+            for tree, key in recorded_keys(entry, self._trees).items():
+                wanted[tree].append((entry, key))
+        for tree, pairs in wanted.items():
+            found = self._engine.lookup(tree.root.table, [key for _, key in pairs])
+            for (entry, _), row in zip(pairs, found, strict=True):
+                if row is None:
+                    yield Finding("missing", entry.doc_id, "", f"its row in {tree.name} is gone")
+
+    def _changed_rows(
+        self, entries: Sequence[Entry], changes: dict[str, Change]
+    ) -> Iterator[Finding]:
+        by_tree: dict[Tree, list[tuple[Entry, Row, TreeRows]]] = defaultdict(list)
+        for entry in entries:
+            try:
+                mapped = self._target.mapper.map(as_claimed(changes[entry.doc_id]))
+            except DocumentError as error:
+                yield Finding("stale", entry.doc_id, "", f"its mapping now fails: {error}")
+                continue
+            trees = (
+                [self._trees[tree.name] for tree in mapped.mapping.trees] if mapped.mapping else []
+            )
+            keys = {
+                t: t.root.key_of(rows.tables[0][0])
+                for t, rows in zip(trees, mapped.rows, strict=True)
+            }
+            if keys != recorded_keys(entry, self._trees):
+                yield Finding(
+                    "stale", entry.doc_id, "", "its mapping now gives other tables or keys"
+                )
+                continue
+            for tree, rows in zip(trees, mapped.rows, strict=True):
+                by_tree[tree].append((entry, keys[tree], rows))
+        for tree, documents in by_tree.items():
+            owned = self._owned(tree, documents)
+            differences = row_differences(self._engine, tree, {key: rows for _, key, rows in owned})
+            # Asked again, as another document may have taken the key while we read.
+            for entry, key, _ in self._owned(
+                tree, [each for each in owned if each[1] in differences]
+            ):
+                yield Finding("stale", entry.doc_id, "", differences[key])
+
+    def _owned(
+        self, tree: Tree, documents: Sequence[tuple[Entry, Row, TreeRows]]
+    ) -> Sequence[tuple[Entry, Row, TreeRows]]:
+        if tree.key_is_id:
+            return documents
+        owners = self._engine.lookup(
+            OWNERS, [(key_hash(tree, key),) for _, key, _ in documents], ("doc_hash",)
+        )
+        return [each for each, owner in zip(documents, owners, strict=True) if owner == each[0][:1]]
+
+    def _unaccounted(self, tree: Tree, branch: Branch, keys: Sequence[Row]) -> Iterator[Finding]:
+        detail, keys = (
+            f"no document accounts for its row in {branch.spec.name}",
+            list(dict.fromkeys(keys)),
+        )
+        if tree.key_is_id:
+            entries = self._target.ledger.read(doc_id for (doc_id,) in keys)
+            for (doc_id,) in keys:
+                if doc_id not in entries or tree not in recorded_keys(entries[doc_id], self._trees):
+                    yield Finding("extra", doc_id, tree.name, detail)
+            return
+        owners = self._engine.lookup(OWNERS, [(key_hash(tree, key),) for key in keys])
+        unowned = [key for key, owner in zip(keys, owners, strict=True) if owner is None]
+        # The scan's view is older than ours: the row may have gone with its owner.
+        by = branch.spec.link or branch.table.key
+        for key in dict.fromkeys(self._engine.select(branch.table, by, by, unowned)):
+            text = msgspec.json.encode(key).decode()
+            yield Finding(
+                "extra",
+                None,
+                tree.name,
+                f"no document has the key {text} of {branch.spec.name}",
+                text,
+            )

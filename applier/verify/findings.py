@@ -1,0 +1,70 @@
+"""A verification's notes. They are kept on disk, so that memory does not grow with the source."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Literal, NamedTuple
+
+Kind = Literal["missing", "stale", "extra", "failed"]
+KINDS: tuple[Kind, ...] = ("missing", "stale", "extra", "failed")
+
+_SCHEMA = """
+    PRAGMA journal_mode = OFF;
+    PRAGMA synchronous = OFF;
+    CREATE TABLE listed (doc_id TEXT PRIMARY KEY, deleted) WITHOUT ROWID;
+    CREATE TABLE moving (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE findings (kind TEXT, doc_id TEXT, tables TEXT, detail TEXT, row_key TEXT);
+    CREATE UNIQUE INDEX one_per_document ON findings (doc_id)"""
+_SETTLED = "findings WHERE doc_id IS NULL OR doc_id NOT IN moving"
+
+
+class Finding(NamedTuple):
+    kind: Kind
+    # None for a row that no document accounts for, and whose key is not an id.
+    doc_id: str | None
+    # The parent tables concerned, a line each.
+    tables: str
+    detail: str
+    row_key: str | None = None
+
+
+class Findings:
+    def __init__(self) -> None:
+        # With no name, SQLite uses a file that it deletes itself.
+        self._notes = sqlite3.connect("")
+        self._notes.executescript(_SCHEMA)
+
+    def close(self) -> None:
+        self._notes.close()
+
+    def listed(self, deleted: Mapping[str, bool]) -> None:
+        """The source has spoken of these. That replaces whatever it said of them before."""
+        self._notes.executemany("INSERT OR REPLACE INTO listed VALUES (?, ?)", deleted.items())
+        self._notes.executemany("DELETE FROM findings WHERE doc_id = ?", ((d,) for d in deleted))
+
+    def was_listed(self, doc_id: str, *, live: bool = False) -> bool:
+        query = "SELECT 1 FROM listed WHERE doc_id = ? AND NOT (? AND deleted)"
+        return bool(self._notes.execute(query, [doc_id, live]).fetchone())
+
+    def moving(self, doc_ids: Iterable[str]) -> None:
+        """These have a change in flight, so a difference means nothing."""
+        self._notes.executemany("INSERT OR IGNORE INTO moving VALUES (?)", ((d,) for d in doc_ids))
+
+    def add(self, findings: Iterable[Finding], *, replace: bool = False) -> None:
+        conflict = "REPLACE" if replace else "IGNORE"
+        self._notes.executemany(
+            f"INSERT OR {conflict} INTO findings VALUES (?, ?, ?, ?, ?)", findings
+        )
+
+    def __iter__(self) -> Iterator[Finding]:
+        return map(Finding._make, self._notes.execute(f"SELECT * FROM {_SETTLED}"))
+
+    def counts(self) -> dict[str, int]:
+        found = dict(self._notes.execute(f"SELECT kind, count(*) FROM {_SETTLED} GROUP BY kind"))
+        return {kind: found.get(kind, 0) for kind in KINDS}
+
+    def in_flight(self) -> int:
+        return int(
+            self._notes.execute("SELECT count(*) FROM findings WHERE doc_id IN moving").fetchone()[
+                0
+            ]
+        )

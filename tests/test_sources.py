@@ -1,0 +1,404 @@
+"""Each kind of source server, its ways of logging in, and its faults."""
+
+import json
+import ssl
+import threading
+from contextlib import closing
+
+import pytest
+
+from outbox.errors import Halt, Outage, RowcastError
+from relay.fetch import fetch
+from relay.servers import Server
+from relay.sources import describe_source, list_documents, read_source
+from tests.support.certificates import self_signed
+from tests.support.couchbase import EdgeServer, SyncGateway
+from tests.support.documents import order
+from tests.support.rig import DATA, EXAMPLES
+from tests.support.source import Couch, Reply, encode
+
+SERVERS = {"CouchDB": Couch, "Sync Gateway": SyncGateway, "Edge Server": EdgeServer}
+
+
+def recorded(name, status=200):
+    return Reply((DATA / "recordings" / name).read_bytes(), status)
+
+
+@pytest.fixture(params=SERVERS)
+def source(request, rig):
+    with closing(SERVERS[request.param]()) as server:
+        server.title = request.param
+        rig.follow(server)
+        yield server
+
+
+@pytest.fixture
+def gateway(rig):
+    with closing(SyncGateway()) as server:
+        rig.follow(server)
+        yield server
+
+
+@pytest.fixture
+def couch(rig, couch):
+    rig.follow(couch)
+    return couch
+
+
+def stored_ids(rig):
+    return rig.target.column("SELECT doc_id FROM documents")
+
+
+def read(rig, **options):
+    return [change for page in read_source(rig.job().relay, **options) for change in page.changes]
+
+
+@pytest.mark.parametrize("feed_type", ["longpoll", "continuous", "sse", "websocket"])
+def test_every_server_in_every_mode_with_a_notice_where_it_lacks_one(rig, source, feed_type):
+    rig.configure(changes_feed={"feed_type": feed_type, "throttle_feed": 2, "heartbeat_ms": 100})
+    source.compress = True
+    source.save(*({"_id": doc_id} for doc_id in "abc"))
+    service = rig.serve()
+    rig.await_(lambda: any(request.query["feed"] != "normal" for request in source.feed_requests()))
+    source.save({"_id": "d"})
+    source.delete("a")
+    rig.await_drained(source)
+    assert stored_ids(rig) == ["b", "c", "d"]
+    lacks = (source.title, feed_type) in (
+        ("CouchDB", "websocket"),
+        ("Edge Server", "websocket"),
+        ("Sync Gateway", "sse"),
+    )
+    assert service.output.count(f"{source.title} has no {feed_type} feed") == lacks
+    assert int(source.feed_requests()[-1].query["heartbeat"]) == (
+        100 if source.title == "CouchDB" else 25_000
+    )
+    assert "Trying again" not in service.output
+
+
+@pytest.mark.parametrize("bulk", [True, False])
+def test_bodies_are_fetched_where_the_feed_is_not_to_give_them(rig, source, bulk):
+    rig.configure(changes_feed={"include_docs": False})
+    ids = ["o'brien/a b+c?", "..", *(f"d{n}" for n in range(150))]
+    source.save(*({"_id": doc_id, "n": "é"} for doc_id in ids))
+    source.delete("d0")
+    if not bulk:
+        source.gate = lambda request: request.method == "POST" and Reply({}, 405)
+    changes = read(rig)
+    assert {c.doc_id: json.loads(c.body) for c in changes if not c.deleted} == source.documents()
+    assert source.title in describe_source(rig.job().relay)
+    assert (len(source.requests) < 30) == bulk
+
+
+def test_since_now_starts_at_the_end(rig, source):
+    rig.configure(changes_feed={"since": "now"})
+    source.save({"_id": "old"})
+    rig.once()
+    source.save({"_id": "new"})
+    rig.once()
+    assert stored_ids(rig) == ["new"]
+
+
+def test_keyspaces_channels_removals_and_revocations(rig, gateway):
+    rig.configure(
+        gateway={"url": gateway.root, "database": "shop", "scope": "eu", "collection": "orders"},
+        changes_feed={"channels": ["a", "b"]},
+    )
+    gateway.save(
+        *({"_id": name, "channels": ["a"]} for name in ("stub", "half", "both", "revoked")),
+        {"_id": "other", "channels": ["z"]},
+    )
+    rig.once()
+    assert stored_ids(rig) == ["both", "half", "revoked", "stub"]
+    assert gateway.feed_requests()[0].path == "/shop.eu.orders/_changes"
+    gateway.remove("stub", "a")
+    gateway.save({"_id": "half", "channels": ["b"]}, removed=["a"])
+    gateway.save({"_id": "both", "channels": ["z"]}, removed=["a", "b"])
+    gateway.save({"_id": "revoked", "channels": ["a"]}, revoked=True)
+    rig.once()
+    assert stored_ids(rig) == ["half"]
+    rig.cli("verify", "--deep")
+
+
+def test_a_repair_does_not_bring_back_what_left_the_channels(rig, gateway):
+    rig.configure(changes_feed={"channels": ["a"]})
+    gateway.save({"_id": "x", "channels": ["a"]}, {"_id": "y", "channels": ["a"]})
+    rig.once()
+    gateway.save({"_id": "x", "channels": ["z"]})
+    rig.cli("verify", "--repair", "--force")
+    assert stored_ids(rig) == ["y"]
+
+
+@pytest.mark.parametrize("include_docs", [True, False])
+def test_ignore_remove_keeps_the_rows_and_never_maps_the_stub(rig, gateway, include_docs):
+    rig.configure(processing={"ignore_remove": True}, changes_feed={"include_docs": include_docs})
+    gateway.save({"_id": "a", "n": 1}, {"_id": "b"})
+    rig.once()
+    gateway.remove("a", "x")
+    gateway.delete("b")
+    rig.once()
+    assert rig.target.rows("SELECT doc_id, body->>'n' FROM documents") == [("a", "1")]
+    rig.cli("verify", "--deep")
+
+
+def test_removed_at_2_and_live_at_3_in_one_response_is_live(rig, gateway):
+    gateway.save({"_id": "a", "_rev": "3-c"})
+    removed = {
+        "seq": 1,
+        "id": "a",
+        "removed": ["x"],
+        "changes": [{"rev": "2-b"}],
+        "doc": {"_id": "a", "_rev": "2-b", "_removed": True},
+    }
+    gateway.scripted.append(Reply({"results": [removed, gateway.latest["a"]], "last_seq": "1"}))
+    rig.once()
+    assert rig.target.rows("SELECT doc_id, rev FROM documents") == [("a", "3-c")]
+
+
+def test_a_live_row_with_no_body_is_fetched_and_never_taken_for_a_deletion(rig, gateway):
+    gateway.save({"_id": "a", "_rev": "2-newer"}, {"_id": "b"})
+    rows = [
+        {"seq": 1, "id": "a", "changes": [{"rev": "1-a"}]},
+        {"seq": 2, "id": "lost", "changes": [{"rev": "1-a"}], "doc": None},
+    ]
+    gateway.scripted.append(Reply({"results": rows, "last_seq": "2"}))
+    rig.once(status=3)
+    assert rig.target.rows("SELECT doc_id, rev FROM documents") == [("a", "2-newer")]
+    assert "did not give its body" in rig.failures()["lost"]
+
+
+def test_version_vectors_stand_in_for_revisions(rig, gateway):
+    gateway.save({"_id": "a", "_cv": "18f@src"}, changes=[{"cv": "18f@src"}])
+    gateway.save({"_id": "b", "_rev": "1-b"})
+    assert [change.rev for change in read(rig)] == ["18f@src", "1-b"]
+
+
+def test_sync_gateways_hidden_errors_do_not_end_the_catch_up(rig, gateway):
+    gateway.save(*({"_id": doc_id} for doc_id in "abc"))
+    first = {"results": [gateway.latest["a"]], "last_seq": "1"}
+    gateway.scripted += [
+        Reply(first),
+        Reply({"results": [], "last_seq": "1"}),
+        Reply({"error": "x"}, 503),
+    ]
+    rig.once()
+    assert stored_ids(rig) == ["a", "b", "c"]
+
+
+def test_an_error_at_the_end_of_a_continuous_feed_is_an_outage(rig, gateway):
+    rig.configure(changes_feed={"feed_type": "continuous"})
+    gateway.gate = lambda r: (
+        r.query.get("feed") == "continuous"
+        and Reply(encode({"error": "Internal", "reason": "cache"}))
+    )
+    with pytest.raises(Outage, match="cache"):
+        read(rig, follow=True)
+
+
+def test_a_silent_socket_is_noticed(rig, couch):
+    rig.configure(changes_feed={"heartbeat_ms": 50})
+    couch.gate = lambda r: (
+        r.query.get("feed") == "longpoll" and Reply(iter(lambda: couch.closing.wait() and b"", b""))
+    )
+    with pytest.raises(Outage, match="sent nothing"):
+        read(rig, follow=True)
+
+
+def test_retry_after_is_honoured(rig, couch):
+    couch.scripted.append(Reply({}, 429, {"Retry-After": "7"}))
+    with pytest.raises(Outage) as raised:
+        read(rig)
+    assert raised.value.retry_after == 7
+
+
+class Sessions:
+    """Gives cookies that are good for two requests."""
+
+    def __init__(self, path, cookie):
+        self.path, self.cookie, self.logins, self.uses = path, cookie, 0, 0
+
+    def __call__(self, request):
+        if request.path == self.path and request.body == {"name": "ann", "password": "pw"}:
+            self.logins, self.uses = self.logins + 1, 0
+            return Reply(
+                {"ok": True}, headers={"Set-Cookie": f"{self.cookie}=c{self.logins}; Path=/"}
+            )
+        self.uses += 1
+        valid = request.headers.get("Cookie") == f"{self.cookie}=c{self.logins}" and self.uses <= 2
+        return request.path != "/" and not valid and recorded("error-login.json", 401)
+
+
+@pytest.mark.parametrize(
+    ("kind", "path", "cookie"),
+    [(Couch, "/_session", "AuthSession"), (SyncGateway, "/shop/_session", "SyncGatewaySession")],
+)
+def test_a_session_logs_in_again_when_its_cookie_expires(rig, kind, path, cookie):
+    with closing(kind()) as source:
+        rig.follow(source)
+        rig.configure(
+            auth={"method": "session", "username": "ann", "password": "pw"},
+            changes_feed={"limit": 1},
+        )
+        source.gate = sessions = Sessions(path, cookie)
+        source.save(*({"_id": doc_id} for doc_id in "abc"))
+        assert (len(read(rig)), sessions.logins > 1) == (3, True)
+
+
+@pytest.mark.parametrize(
+    ("auth", "header", "value"),
+    [
+        ({"bearer_token": "t0"}, "Authorization", "Bearer t0"),
+        ({"session_cookie": "c0"}, "Cookie", "AuthSession=c0"),
+    ],
+)
+def test_a_given_token_or_cookie_is_sent(rig, couch, auth, header, value):
+    rig.configure(auth=auth)
+    read(rig)
+    assert couch.feed_requests()[0].headers[header] == value
+
+
+@pytest.mark.parametrize("method", ["basic", "session"])
+def test_a_wrong_password_stops_a_service_at_once(rig, couch, method):
+    rig.configure(auth={"method": method, "username": "ann", "password": "hunter2"})
+    couch.gate = lambda _: recorded("error-login.json", 401)
+    result = rig.cli("run", status=1)
+    assert "Check the user name and password" in result.stderr
+    assert "hunter2" not in result.stderr
+    assert len(couch.requests) < 5, "CouchDB locks a user out after five"
+
+
+@pytest.mark.parametrize(
+    "auth",
+    [
+        {"username": "ann", "password": "pw"},
+        {"bearer_token": "t"},
+        {"session_cookie": "c"},
+        {"method": "session", "username": "ann", "password": "pw"},
+    ],
+)
+def test_credentials_never_follow_a_redirect_to_another_host(rig, couch, auth):
+    rig.configure(auth=auth)
+    with closing(Couch()) as other:
+        other.save({"_id": "a"})
+
+        def redirect(request):
+            if request.path == "/_session":
+                return Reply({}, headers={"Set-Cookie": "AuthSession=c; Path=/"})
+            query = "&".join(f"{key}={value}" for key, value in request.query.items())
+            return Reply({}, 307, {"Location": f"{other.root}{request.path}?{query}"})
+
+        couch.gate = redirect
+        assert len(read(rig)) == 1
+        assert any({"Authorization", "Cookie"} & set(request.headers) for request in couch.requests)
+        assert not any(
+            {"Authorization", "Cookie"} & set(r.headers) or r.body for r in other.requests
+        )
+
+
+def test_tls_with_a_private_authority_or_self_signed(rig):
+    certificate, key = self_signed(rig.folder)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    with closing(Couch(tls=context)) as source:
+        source.save({"_id": "a"})
+        rig.follow(source)
+        with pytest.raises(RowcastError, match=r"gateway\.ca_file"):
+            read(rig)
+        for trust in (
+            {"ca_file": str(certificate)},
+            {"ca_file": "", "accept_self_signed_certs": True},
+        ):
+            rig.configure(gateway=trust)
+            assert len(read(rig)) == 1
+
+
+@pytest.mark.parametrize("running", [False, True])
+def test_a_recreated_source_halts_the_job_and_resync_mends_it(rig, source, running):
+    rig.use(EXAMPLES)
+    source.save(order(1, 1), order(2, 1), order(3, 1))
+    rig.serve() if running else rig.once()
+    rig.await_drained(source)
+    source.recreate()
+    source.save(order(9, 1))
+    if running:
+        rig.await_(lambda: rig.state() == "halted")
+    assert "rowcast resync" in rig.once(status=1).stdout
+    assert "--force" in rig.cli("resync", status=1).stderr
+    assert rig.target.count("orders") == 4
+    rig.cli("resync", "--force")
+    assert (rig.target.column("SELECT doc_id FROM orders"), rig.state()) == (
+        ["order::9"],
+        "running",
+    )
+
+
+def test_a_restored_couchdb_halts_the_job(rig, couch):
+    couch.save({"_id": "a"}, {"_id": "b"})
+    rig.once()
+    couch.sequence = 1
+    assert "restored" in rig.once(status=1).stdout
+
+
+def test_another_host_name_keeps_the_checkpoint(rig, source):
+    source.save({"_id": "a"})
+    rig.once()
+    assert "No changes" in rig.once("--source", source.url.replace("127.0.0.1", "localhost")).stdout
+
+
+def test_recorded_feeds_in_each_mode(rig, couch):
+    expected = ["order::1", "product::1", "quote::1", "product::3"]
+    for mode, name, ids in (
+        ("continuous", "continuous.ndjson", expected),
+        ("eventsource", "eventsource.txt", expected),
+        ("longpoll", "longpoll-heartbeat.json", ["product::4"]),
+    ):
+        rig.configure(changes_feed={"feed_type": mode})
+        couch.gate = lambda request, mode=mode, name=name: (
+            request.query.get("feed") == mode and recorded(name)
+        )
+        changes = (
+            change
+            for page in read_source(rig.job().relay, threading.Event(), follow=True)
+            for change in page.changes
+        )
+        assert [next(changes).doc_id for _ in ids] == ids
+
+
+def test_recorded_pages_with_null_sequences_and_no_bodies(rig, couch):
+    couch.sequence = 99
+    couch.scripted += [recorded("changes-seq-interval.json"), recorded("changes-post-body.json")]
+    assert len(list(list_documents(rig.job().relay, bodies=False))) == 2 + 7
+    assert (
+        couch.feed_requests()[1].query["since"]
+        == json.loads(recorded("changes-seq-interval.json").body)["last_seq"]
+    )
+
+
+def test_a_recorded_bulk_get(rig, couch):
+    couch.gate = lambda request: request.method == "POST" and recorded("bulk-get.json")
+    settings = rig.job().relay
+    found = fetch(Server(settings.source, settings), ["order::1", "product::1", "nope"])
+    assert {doc_id: (c.rev[:2], c.deleted) for doc_id, c in found.items()} == {
+        "order::1": ("2-", False),
+        "product::1": ("2-", True),
+    }
+
+
+def test_recorded_errors_and_a_recorded_recreation(rig, couch):
+    couch.scripted.append(recorded("error-since.json", 400))
+    with pytest.raises(RowcastError, match=r"Malformed sequence.*changes_feed\.since"):
+        read(rig)
+
+    couch.gate = lambda request: request.path == "/shop" and recorded("info.json")
+    couch.scripted.append(recorded("changes-1.json"))
+    pages = list(read_source(rig.job().relay))
+    known = {"identity": pages[0].identity, "checkpoint": pages[-1].checkpoint}
+    couch.gate = lambda request: request.path != "/" and recorded("error-missing.json", 404)
+    with pytest.raises(Outage, match="no database"):
+        read(rig, **known)
+    couch.gate = lambda request: recorded(
+        "recreated-info.json" if request.path == "/shop" else "recreated-changes.json"
+    )
+    with pytest.raises(Halt, match="created again"):
+        read(rig, **known)
+    assert [change.doc_id for change in read(rig)] == ["product::9"]
