@@ -150,8 +150,11 @@ class Applier:
                 self._target, self._claims, self._writer, self._counters, feed_ended=feed_ended
             )
             try:
-                if batch.settle(rows):
-                    self._tuner.record(len(rows), time.monotonic() - started)
+                whole = batch.settle(rows)
+                seconds = time.monotonic() - started
+                self._counters.batch_seconds.observe([seconds])
+                if whole:
+                    self._tuner.record(len(rows), seconds)
             except BaseException as error:
                 self._more_waiting = True
                 # What an unknown error leaves claimed counts as a crash, and may be the cause.

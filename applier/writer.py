@@ -1,6 +1,7 @@
 """One transaction in the target: the ledger, the rows and the acknowledgement."""
 
 import logging
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -124,4 +125,7 @@ class Writer:
                     *(entry.job, entry.doc_id, mapped.replaced_characters),
                 )
         if winners:
+            now = time.time()
+            ages = [max(0, now - entry.created_at.timestamp()) for _, entry, _ in winners]
+            self._counters.end_to_end_seconds.observe(ages)
             self.witnesses.append(winners[-1][1])

@@ -81,6 +81,7 @@ class Claims:
         """Delete the rows, and note `written` as a receipt. False if some were no longer held."""
         values = {
             "ids": _ids(rows),
+            "count": len(rows),
             "outbox": rows[0].outbox,
             "doc_id": written and written.doc_id,
             "version": written and written.version,

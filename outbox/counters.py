@@ -1,30 +1,48 @@
-"""Running totals that a worker process adds to and its supervisor reads."""
+"""Running totals that a worker process adds to, and that its supervisor and the metrics read."""
 
 import mmap
-from collections.abc import Iterable
-from enum import IntEnum
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from enum import IntEnum, auto
+
+BUCKET_SECONDS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 600, float("inf"))
 
 
 class Count(IntEnum):
     CHANGES_READ = 0
-    DOCUMENTS_WRITTEN = 1
-    ROWS_WRITTEN = 2
-    DELETES_FORWARDED = 3
-    DELETES_IGNORED = 4
-    SKIPPED = 5
-    SUPERSEDED = 6
-    FAILED = 7
-    RETRIES = 8
-    CHARACTERS_REPLACED = 9
-    # Not a total: what the source last said was still to come.
-    PENDING = 10
+    DOCUMENTS_WRITTEN = auto()
+    ROWS_WRITTEN = auto()
+    DELETES_FORWARDED = auto()
+    DELETES_IGNORED = auto()
+    SKIPPED = auto()
+    SUPERSEDED = auto()
+    FAILED = auto()
+    RETRIES = auto()
+    CHARACTERS_REPLACED = auto()
+    # The last two are not totals: what the source said was still to come, and 1 during an outage.
+    PENDING = auto()
+    TROUBLED = auto()
+
+
+class Histogram:
+    def __init__(self) -> None:
+        # How many were within each bucket's bound, then their sum.
+        self.values = memoryview(mmap.mmap(-1, 8 * (len(BUCKET_SECONDS) + 1))).cast("d")
+
+    def observe(self, seconds: Sequence[float]) -> None:
+        ordered = sorted(seconds)
+        for position, bound in enumerate(BUCKET_SECONDS):
+            self.values[position] += bisect_right(ordered, bound)
+        self.values[-1] += sum(ordered)
 
 
 class Counters:
-    """Memory that survives a fork. One thread writes it, so it needs no lock."""
+    """Memory that survives a fork. Each value has one writer, so it needs no lock."""
 
     def __init__(self) -> None:
         self._totals = memoryview(mmap.mmap(-1, 8 * len(Count))).cast("q")
+        self.batch_seconds = Histogram()
+        self.end_to_end_seconds = Histogram()
 
     def add(self, count: Count, amount: int = 1) -> None:
         self._totals[count] += amount

@@ -86,6 +86,9 @@ class Node:
         elif self._troubles.pop(job, None):
             log.info("Job %s: the %s is working again.", job, self._role)
 
+    def is_troubled(self, job: str) -> bool:
+        return job in self._troubles
+
     def __enter__(self) -> Self:
         with suppress(Outage):
             self._beat()

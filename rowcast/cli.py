@@ -52,7 +52,9 @@ def main() -> None:
     try:
         app(prog_name="rowcast")
     except RowcastError as error:
-        print(f"error: {error}".replace("\n", "\nerror: "), file=sys.stderr)
+        from rowcast.logs import report_error
+
+        report_error(str(error))
         sys.exit(error.exit_status)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -9,6 +9,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from rowcast.logs import printable
 from rowcast.status import Record, describe_transaction, duration
 
 
@@ -20,8 +21,7 @@ def console() -> Console:
 
 
 def plain(value: object, style: str = "") -> Text:
-    text = "" if value is None else str(value)
-    return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in text), style)
+    return Text("" if value is None else printable(str(value)), style)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
@@ -36,31 +36,12 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
 
 
 def status_view(status: Record) -> RenderableType:
-    jobs = [
-        (
-            j["job"],
-            j["state"],
-            j["waiting"],
-            j["claimed"],
-            j["delayed"],
-            j["failed"],
-            duration(j["oldest_age_seconds"]),
-            _feed(j),
-        )
-        for j in status["jobs"]
-    ]
-    nodes = [
-        (
-            n["id"],
-            n["host"],
-            n["pid"],
-            ", ".join(n["jobs"]),
-            duration(n["uptime_seconds"]) if n["alive"] else "expired",
-        )
-        for n in status["nodes"]
-    ]
+    problems = [plain(problem, "yellow") for problem in status["problems"]]
+    if status.get("unreachable"):
+        return Group(*problems)
+    jobs, nodes = [*map(_job_cells, status["jobs"])], [*map(_node_cells, status["nodes"])]
     parts: list[RenderableType] = [
-        table(["job", "state", "waiting", "claimed", "delayed", "failed", "lag", "feed"], jobs)
+        table(list(jobs[0]), (list(job.values()) for job in jobs))
         if jobs
         else "No job has run yet.",
         "",
@@ -68,9 +49,31 @@ def status_view(status: Record) -> RenderableType:
     ]
     if (old := status["oldest_transaction"]) and (old["age_seconds"] or 0) >= 1:
         parts += ["", plain(f"{describe_transaction(old)} is the oldest.")]
-    if status["problems"]:
-        parts += ["", *(plain(problem, "yellow") for problem in status["problems"])]
-    return Group(*parts)
+    return Group(*parts, *([""] if problems else []), *problems)
+
+
+def _job_cells(job: Record) -> dict[str, object]:
+    """A watched job shows its pace in place of the backlog's parts, to fit 80 columns."""
+    parts = {name: job[name] for name in ("waiting", "claimed", "delayed")}
+    if "rate" in job:
+        left = job["catch_up_seconds"]
+        caught_up = "not gaining" if left is None else f"in {duration(left)}" if left else "yes"
+        parts = {
+            "backlog": sum(parts.values()),
+            "per s": round(job["rate"]),
+            "caught up": caught_up,
+        }
+    ending = {
+        "failed": job["failed"],
+        "lag": duration(job["oldest_age_seconds"]),
+        "feed": _feed(job),
+    }
+    return {"job": job["job"], "state": job["state"], **parts, **ending}
+
+
+def _node_cells(node: Record) -> list[object]:
+    up = duration(node["uptime_seconds"]) if node["alive"] else "expired"
+    return [node["id"], node["host"], node["pid"], ", ".join(node["jobs"]), up]
 
 
 def _feed(job: Record) -> str:

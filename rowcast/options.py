@@ -18,3 +18,5 @@ class Options:
     workers: int | None = None
     create_tables: bool = False
     dry_run: bool = False
+    serves_metrics: bool = False
+    metrics_port: int | None = None

@@ -6,6 +6,7 @@ from typing import Any
 
 from outbox.database import Database
 from outbox.errors import UsageError
+from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
 
 Record = dict[str, Any]
@@ -18,7 +19,7 @@ _OLD_ROW_SECONDS = 60
 def gather(databases: Sequence[Database], job: str | None, mappings: Mapping[str, str]) -> Record:
     """`mappings` has the fingerprints of the files as they are now, for the jobs that name some."""
     status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
-    for database in databases:
+    for database in filter(schema_version, databases):
         status["jobs"] += database.records("job_status", job=job)
         status["nodes"] += database.records("node_status", job=job)
         for transaction in database.records("oldest_transaction"):

@@ -60,7 +60,7 @@ class Verification:
         self._comparison.table_rows()
         failures = self._database.stream("failures", job=self._job.name)
         self.findings.add(
-            (Finding("failed", doc_id, "", error) for doc_id, error in failures), replace=True
+            (Finding("failed", doc_id, "", error) for _, doc_id, error in failures), replace=True
         )
         # With no relay at work, what the feed has beyond the checkpoint is not on its way.
         if (before.relay or self._feed_position().relay) and not isinstance(

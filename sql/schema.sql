@@ -437,7 +437,8 @@ CREATE TABLE rowcast.receipts (
     doc_id text NOT NULL,
     version bigint NOT NULL,
     created_at timestamp with time zone NOT NULL,
-    acknowledged_at timestamp with time zone DEFAULT now() NOT NULL
+    acknowledged_at timestamp with time zone DEFAULT now() NOT NULL,
+    changes bigint DEFAULT 0 NOT NULL
 );
 
 COMMENT ON TABLE rowcast.receipts IS 'Each applier''s last write. A target whose ledger lacks one was restored or replaced.';
@@ -453,6 +454,8 @@ COMMENT ON COLUMN rowcast.receipts.version IS 'The sequence_id of that change.';
 COMMENT ON COLUMN rowcast.receipts.created_at IS 'The created_at of that change.';
 
 COMMENT ON COLUMN rowcast.receipts.acknowledged_at IS 'When it left the outbox.';
+
+COMMENT ON COLUMN rowcast.receipts.changes IS 'How many the applier has settled so far, which gives its rate.';
 
 CREATE VIEW rowcast.stuck AS
  SELECT sequence_id,

@@ -19,6 +19,8 @@ from outbox.errors import DocumentError
 from outbox.ids import unescape_key
 from outbox.limits import Limits
 
+UNMATCHED = "no mapping matches it, and schema_mappings is strict"
+
 
 @dataclass(eq=False)
 class BoundMapping:
@@ -94,7 +96,7 @@ class Mapper:
                 break
         else:
             if self._strict:
-                raise DocumentError("no mapping matches it, and schema_mappings is strict")
+                raise DocumentError(UNMATCHED)
             return Mapped(change)
         self._cleaner.replaced = 0
         room = self._limits.rows_per_document

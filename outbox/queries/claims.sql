@@ -17,12 +17,12 @@ WHERE sequence_id = ANY (%(ids)s::bigint[]) AND locked_by = %(node)s
 
 -- name: acknowledge
 WITH receipt AS (
-    INSERT INTO {schema}.receipts (job, node, doc_id, version, created_at)
-    SELECT %(job)s, %(node)s, %(doc_id)s, %(version)s, %(created_at)s
+    INSERT INTO {schema}.receipts AS r (job, node, doc_id, version, created_at, changes)
+    SELECT %(job)s, %(node)s, %(doc_id)s, %(version)s, %(created_at)s, %(count)s::bigint
     WHERE %(doc_id)s::text IS NOT NULL AND %(outbox)s = (SELECT id::text FROM {schema}.identity)
     ON CONFLICT (job, node) DO UPDATE
     SET doc_id = excluded.doc_id, version = excluded.version, created_at = excluded.created_at,
-        acknowledged_at = now())
+        acknowledged_at = now(), changes = r.changes + excluded.changes)
 SELECT {schema}._acknowledge(%(job)s, %(node)s, %(ids)s::bigint[])
 
 -- name: put_back

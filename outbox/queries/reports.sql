@@ -1,8 +1,10 @@
 -- name: job_status
 SELECT job, b.state, waiting, claimed, delayed, failed,
        extract(epoch FROM oldest_age)::float8 AS oldest_age_seconds,
-       pending, caught_up, checkpoint, source, resync IS NOT NULL AS resyncing, mappings, mappings_changed,
-       CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning
+       pending, caught_up, checkpoint, source, resync IS NOT NULL AS resyncing, mappings,
+       coalesce(mappings_changed, false) AS mappings_changed,
+       CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning,
+       (SELECT coalesce(sum(changes), 0)::bigint FROM {schema}.receipts AS r WHERE r.job = b.job) AS applied
 FROM {schema}.backlog AS b LEFT JOIN {schema}.jobs USING (job)
 WHERE job = coalesce(%(job)s, job) ORDER BY job
 

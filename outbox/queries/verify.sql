@@ -2,7 +2,8 @@
 SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL
 
 -- name: failures
-SELECT doc_id, coalesce(error, '') FROM {schema}.failed WHERE job = %(job)s
+SELECT job, doc_id, coalesce(error, '') FROM {schema}.failed WHERE job = coalesce(%(job)s, job)
+ORDER BY sequence_id
 
 -- name: relay_at_work
 SELECT state = 'running' AND lease_expiry > now() FROM {schema}.jobs WHERE job = %(job)s

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -27,6 +27,15 @@ _COMMON = [
     _common("mappings", Path, "PATH", "A mapping file, or a folder of them."),
     _common("job", str, "NAME", "The job. Default: those in the configuration, or 'default'."),
 ]
+_LOG_FORMAT = inspect.Parameter(
+    "log_format",
+    inspect.Parameter.KEYWORD_ONLY,
+    default="text",
+    annotation=Annotated[
+        Literal["text", "json"],
+        typer.Option(envvar="ROWCAST_LOG_FORMAT", help="Of standard error."),
+    ],
+)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
@@ -40,12 +49,12 @@ def register(app: typer.Typer, command: Callable[..., int | None]) -> None:
     def run(**given: Any) -> None:
         from rowcast import logs
 
-        logs.configure()
+        logs.configure(given.pop("log_format", "text"))
         common = [Options(**{p.name: given.pop(p.name) for p in _COMMON})] if takes_options else []
         raise typer.Exit(command(*common, **given) or 0)
 
     if takes_options:
-        parameters = parameters[1:] + _COMMON
+        parameters = [*parameters[1:], *_COMMON, _LOG_FORMAT]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     # What `sql` does not know is for psql.

@@ -26,6 +26,17 @@ DryRun = Annotated[
     bool,
     typer.Option("--dry-run", envvar="ROWCAST_DRY_RUN", help="Print the SQL and change nothing."),
 ]
+MetricsPort = Annotated[
+    int | None,
+    typer.Option(
+        "--metrics-port",
+        envvar="ROWCAST_METRICS_PORT",
+        min=0,
+        max=65_535,
+        metavar="PORT",
+        help="Serve /metrics here.",
+    ),
+]
 
 
 def demo() -> int:
@@ -41,6 +52,7 @@ def run(
     create_tables: CreateTables = False,
     workers: Workers = None,
     dry_run: DryRun = False,
+    metrics_port: MetricsPort = None,
     infer: Annotated[
         bool,
         typer.Option(
@@ -50,16 +62,27 @@ def run(
 ) -> int:
     """Run the relay and the appliers."""
     options = replace(
-        options, create_tables=create_tables or infer, workers=workers, dry_run=dry_run
+        options,
+        create_tables=create_tables or infer,
+        workers=workers,
+        dry_run=dry_run,
+        metrics_port=metrics_port,
     )
     if infer:
         options = _infer(options)
     return _start(options, relays=True, applies=True, once=once)
 
 
-def relay(options: Options, once: Once = False, dry_run: DryRun = False) -> int:
+def relay(
+    options: Options, once: Once = False, dry_run: DryRun = False, metrics_port: MetricsPort = None
+) -> int:
     """Run only the relay: from the source to the outbox."""
-    return _start(replace(options, dry_run=dry_run), relays=True, applies=False, once=once)
+    return _start(
+        replace(options, dry_run=dry_run, metrics_port=metrics_port),
+        relays=True,
+        applies=False,
+        once=once,
+    )
 
 
 def apply(
@@ -68,9 +91,16 @@ def apply(
     create_tables: CreateTables = False,
     workers: Workers = None,
     dry_run: DryRun = False,
+    metrics_port: MetricsPort = None,
 ) -> int:
     """Run only appliers: from the outbox to the tables."""
-    options = replace(options, create_tables=create_tables, workers=workers, dry_run=dry_run)
+    options = replace(
+        options,
+        create_tables=create_tables,
+        workers=workers,
+        dry_run=dry_run,
+        metrics_port=metrics_port,
+    )
     return _start(options, relays=False, applies=True, once=once)
 
 
@@ -99,7 +129,7 @@ def _start(options: Options, *, relays: bool, applies: bool, once: bool) -> int:
     from rowcast.service.dryrun import dry_run
     from rowcast.service.launch import launch
 
-    jobs = load_jobs(options)
+    jobs = load_jobs(replace(options, serves_metrics=True))
     status = 0
     if dry := [job for job in jobs if job.dry_run]:
         status = dry_run(dry, relays=relays, applies=applies)

@@ -8,22 +8,59 @@ from rowcast.commands.common import AsJson
 from rowcast.options import Options
 
 
-def status(options: Options, as_json: AsJson = False) -> None:
+def status(
+    options: Options,
+    as_json: AsJson = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep looking, with rates.")] = False,
+) -> None:
     """Show backlog, lag, nodes and failures."""
     import json
+    from functools import partial
 
     from rowcast import display
     from rowcast.config.jobs import load_jobs
     from rowcast.databases import outboxes
     from rowcast.status import fingerprints, gather
+    from rowcast.watch import watch as keep_watching
 
     jobs = load_jobs(options)
     with outboxes(jobs) as opened:
-        found = gather([database for database, _ in opened], options.job, fingerprints(jobs))
-    if as_json:
-        print(json.dumps(found, indent=2))
-    else:
-        display.console().print(display.status_view(found))
+        look = partial(
+            gather, [database for database, _ in opened], options.job, fingerprints(jobs)
+        )
+        if watch:
+            keep_watching(look, as_json=as_json)
+        elif as_json:
+            print(json.dumps(look(), indent=2))
+        else:
+            display.console().print(display.status_view(look()))
+
+
+def console(
+    options: Options,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Any but loopback needs a token.")
+    ] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65_535, metavar="PORT")] = 8484,
+    token: Annotated[
+        str | None,
+        typer.Option(
+            envvar="ROWCAST_CONSOLE_TOKEN", metavar="TEXT", help="Asked for as a password."
+        ),
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A host name that it is reached by.")
+    ] = None,
+) -> None:
+    """Serve the web page."""
+    from contextlib import suppress
+
+    from rowcast.config.jobs import load_jobs
+    from rowcast.console.server import serve
+
+    # The server passes on the signal that stopped it.
+    with suppress(KeyboardInterrupt, SystemExit):
+        serve(load_jobs(options), options.job, host, port, token, allow_host or [])
 
 
 def sql(
@@ -43,4 +80,4 @@ def sql(
         return run_psql(job.outbox, arguments or [])
 
 
-COMMANDS = (status, sql)
+COMMANDS = (status, console, sql)

@@ -143,7 +143,7 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
         relay=relay,
         workers=_workers(name, options.workers or processing.workers, connection),
         dry_run=options.dry_run or processing.dry_run,
-        metrics=sections.metrics,
+        metrics=_metrics(sections.metrics, options),
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
         embedded_target=embedded_target,
     )
@@ -229,6 +229,13 @@ def _mappings_path(sections: Sections, connection: Connection, folder: Path) -> 
 def _beside(folder: Path, name: str) -> Path:
     """A path in the file starts at the file, or failing that at the working directory."""
     return Path(name) if not (folder / name).exists() and Path(name).exists() else folder / name
+
+
+def _metrics(configured: Metrics, options: Options) -> Metrics:
+    if options.metrics_port is not None:
+        return replace(configured, enabled=True, port=options.metrics_port)
+    # A command beside the service, with the same file, must not want its port.
+    return replace(configured, enabled=configured.enabled and options.serves_metrics)
 
 
 def _workers(job: str, wanted: int, connection: Connection) -> int:

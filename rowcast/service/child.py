@@ -17,11 +17,12 @@ from typing import Any
 from applier.applier import Applier
 from applier.mapping.load import MappingSet
 from applier.target import Target
-from outbox.counters import Counters
+from outbox.counters import Count, Counters
 from outbox.errors import Outage, RowcastError
 from outbox.listener import listen
 from outbox.nodes import Node
 from relay.relay import Relay
+from rowcast import logs
 from rowcast.config.jobs import Job
 from rowcast.databases import by_outbox
 
@@ -41,6 +42,8 @@ class Assignment:
     mappings: Mapping[str, MappingSet]
     # None for a service. Otherwise shared memory, set when the relay has reached the end.
     feed_ended: Any
+    # What a process with no jobs does instead.
+    serve: Callable[[], None] | None = None
     counters: dict[str, Counters] = field(init=False)
     # When the process last showed that it can still run Python.
     pulse: Any = field(default_factory=lambda: RawValue("d"))
@@ -55,6 +58,7 @@ class Child:
         self._node_id = node_id
         self._supervisor = os.getpid()
         self._stop = threading.Event()
+        self._nodes: dict[str, Node] = {}
         self._wakes: list[threading.Event] = []
         self._finished = threading.Semaphore(0)
         self._status = 0
@@ -79,11 +83,15 @@ class Child:
                 )
                 stack.enter_context(node)
                 for job in jobs:
+                    self._nodes[job.name] = node
                     _start(self._guarded, job.name, node, self._work(job, node))
                 if self._assignment.role == "applier" and not settings.poll_fixed_rate:
                     _start(listen, node.connect(), self._wakes, self._stop)
             for _ in self._assignment.jobs:
                 self._await_one()
+        if serve := self._assignment.serve:
+            _start(serve)
+            self._await_one()
         sys.exit(STOPPED if self._stop.is_set() else self._status)
 
     def _work(self, job: Job, node: Node) -> Callable[[], None]:
@@ -100,6 +108,7 @@ class Child:
 
     def _guarded(self, job: str, node: Node, work: Callable[[], None]) -> None:
         """One job's error ends that job alone. A fault of ours ends the process, to be restarted."""
+        logs.current_job.set(job)
         try:
             work()
         except RowcastError as error:
@@ -120,6 +129,8 @@ class Child:
     def _await_one(self) -> None:
         while not self._finished.acquire(timeout=_PULSE_SECONDS):
             self._assignment.pulse.value = time.monotonic()
+            for job, node in self._nodes.items():
+                self._assignment.counters[job][Count.TROUBLED] = node.is_troubled(job)
             if os.getppid() != self._supervisor:
                 signal.raise_signal(signal.SIGTERM)
 
@@ -128,6 +139,8 @@ class Child:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         for event in (self._stop, *self._wakes):
             event.set()
+        if self._assignment.serve:
+            sys.exit(STOPPED)
 
 
 def _start(target: Callable[..., None], *arguments: object) -> None:

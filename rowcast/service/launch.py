@@ -1,8 +1,8 @@
 """From settings to an exit status: checks, processes, summary."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from multiprocessing import RawValue
 from pathlib import Path
 
@@ -74,8 +74,8 @@ def launch(
             _prepare(job, targets.get(job.name), once=once, alone=len(jobs) == 1) for job in jobs
         )
         assignments = _assignments(jobs if applies else [], fed, mappings, once=once)
-        with Progress(assignments, backlog) as progress:
-            supervisor = Supervisor(assignments, progress.tick)
+        with Progress(assignments, backlog) as progress, _metrics(jobs, assignments) as extra:
+            supervisor = Supervisor([*assignments, *extra], progress.tick)
             supervisor.run()
         outcome, remarks = _outcome(jobs, applies=applies)
         if not quiet:
@@ -98,6 +98,19 @@ def _assignments(
         own = [job for job in jobs if number < job.workers]
         assignments.append(Assignment("applier", own, mappings, feed_ended))
     return assignments
+
+
+@contextmanager
+def _metrics(jobs: Sequence[Job], assignments: Sequence[Assignment]) -> Iterator[list[Assignment]]:
+    settings = next((job.metrics for job in jobs if job.metrics.enabled), None)
+    if settings is None:
+        yield []
+        return
+    from rowcast.service.metrics import Collector, MetricsServer
+
+    with MetricsServer(settings, Collector(jobs, assignments)) as server:
+        log.info("Metrics are at http://%s:%d/metrics", settings.host, server.server_port)
+        yield [Assignment("metrics", [], {}, None, server.serve_forever)]
 
 
 def _prepare(job: Job, target: Target | None, *, once: bool, alone: bool) -> int:

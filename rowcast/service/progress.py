@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from outbox.counters import Count, totals
+from rowcast import logs
 from rowcast.service.child import Assignment
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ class Progress:
         self._backlog = backlog
         self._started = self._logged = time.monotonic()
         self._shown = (0, 0)
-        self._bar = _Bar() if sys.stderr.isatty() else None
+        self._bar = _Bar() if sys.stderr.isatty() and not logs.as_json() else None
 
     def __enter__(self) -> Self:
         return self

@@ -67,7 +67,7 @@ class Supervisor:
         workers = [post for post in self._posts if post.assignment.role == "applier"]
         if any(post.done and post.assignment.feed_ended is None for post in self._posts):
             return True
-        return all(post.done for post in workers or self._posts)
+        return all(post.done for post in workers or self._posts if post.assignment.jobs)
 
     def _patience(self) -> float:
         restarts = (

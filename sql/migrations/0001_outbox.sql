@@ -143,6 +143,7 @@ CREATE TABLE receipts (
     version         bigint NOT NULL,
     created_at      timestamptz NOT NULL,
     acknowledged_at timestamptz NOT NULL DEFAULT now(),
+    changes         bigint NOT NULL DEFAULT 0,
     PRIMARY KEY (job, node)
 );
 COMMENT ON TABLE receipts IS 'Each applier''s last write. A target whose ledger lacks one was restored or replaced.';
@@ -152,6 +153,7 @@ COMMENT ON COLUMN receipts.doc_id IS 'One document of its last transaction.';
 COMMENT ON COLUMN receipts.version IS 'The sequence_id of that change.';
 COMMENT ON COLUMN receipts.created_at IS 'The created_at of that change.';
 COMMENT ON COLUMN receipts.acknowledged_at IS 'When it left the outbox.';
+COMMENT ON COLUMN receipts.changes IS 'How many the applier has settled so far, which gives its rate.';
 
 CREATE FUNCTION _wake_appliers() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN

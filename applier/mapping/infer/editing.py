@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from applier.mapping.infer.growth import Growth
+from applier.mapping.values import to_json
 from outbox.textfiles import strict_json
 
 _GAP = re.compile(r"[\s,:]*")
@@ -21,7 +22,7 @@ def render(value: Any, indent: str = "", *, spread: bool = False) -> str:
         items = [render(item, indent + "  ") for item in value]
         inline = f"[{', '.join(items)}]"
     else:
-        return json.dumps(value, ensure_ascii=False).encode(errors="backslashreplace").decode()
+        return to_json(value)
     if not (spread and items) and "\n" not in inline and len(indent + inline) <= _WIDTH:
         return inline
     lines = ",\n".join(f"{indent}  {item}" for item in items)

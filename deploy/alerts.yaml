@@ -1,0 +1,33 @@
+# Example rules for Prometheus. Scrape with honor_labels: true, or `job` becomes `exported_job`.
+groups:
+  - name: rowcast
+    rules:
+      - alert: RowcastHalted
+        expr: max by (job) (rowcast_halted) == 1
+        labels: { severity: critical }
+        annotations: { summary: "Job {{ $labels.job }} is halted. `rowcast status` says why." }
+      - alert: RowcastNoApplier
+        expr: max by (job) (rowcast_live_nodes{role="applier"}) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "Job {{ $labels.job }} has no applier." }
+      - alert: RowcastOutage
+        expr: max by (job) (rowcast_outage) == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "Job {{ $labels.job }} cannot use its source, outbox or target." }
+      - alert: RowcastLagging
+        expr: max by (job) (rowcast_oldest_row_age_seconds) > 300
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} is {{ $value | humanizeDuration }} behind." }
+      - alert: RowcastFailedDocuments
+        expr: max by (job) (rowcast_failed_rows) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} has {{ $value }} failed. See `rowcast failed`." }
+      - alert: RowcastGone
+        expr: absent(rowcast_outage)
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "No Rowcast process is being scraped." }

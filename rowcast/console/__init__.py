@@ -1,0 +1,1 @@
+"""`rowcast console`: a page, and the JSON that it asks for."""

@@ -1,0 +1,64 @@
+"""Failed rows, grouped by what they have in common."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from outbox.database import Database
+from outbox.migrate import schema_version
+
+_SHOWN_PER_CAUSE = 20
+_COLUMN = re.compile(r"column (.+?): (.*)", re.DOTALL)
+_VALUE = re.compile(
+    r"^((?:\w+: )?).*(?= (?:is|has|does|cannot) "
+    r"(?:not|too|out|a|an|be|missing|ambiguous|characters|binary)\b)",
+    re.DOTALL,
+)
+_PARTICULARS = re.compile(
+    r"^.+, line \d+: | \(.*|: \d+ characters|(?<=not valid JSON).*| at row \d+|(?<=Duplicate "
+    r"entry )'.*'(?= for)",
+    re.DOTALL,
+)
+
+
+def cause_of(error: str) -> tuple[str | None, str]:
+    """The column at fault, if there is one, and the error without what differs between documents."""
+    found = _COLUMN.fullmatch(error)
+    text = _VALUE.sub(r"\1the value", found[2]) if found else error
+    text = _PARTICULARS.sub("", text)
+    return found[1] if found else None, text[:1].upper() + text[1:] if ": " not in text[
+        :20
+    ] else text
+
+
+def grouped(databases: Sequence[Database], job: str | None) -> list[dict[str, Any]]:
+    groups: dict[tuple[object, ...], dict[str, Any]] = {}
+    for name, column, cause, failure in _failures(databases, job):
+        empty: dict[str, Any] = {
+            "job": name,
+            "column": column,
+            "cause": cause,
+            "count": 0,
+            "documents": [],
+        }
+        group = groups.setdefault((name, column, cause), empty)
+        group["count"] += 1
+        if group["count"] <= _SHOWN_PER_CAUSE:
+            group["documents"].append(failure)
+    return sorted(groups.values(), key=lambda group: -group["count"])
+
+
+def documents_with(database: Database, job: str, column: str | None, cause: str) -> list[str]:
+    return [
+        failure["doc_id"]
+        for *key, failure in _failures([database], job)
+        if key == [job, column, cause]
+    ]
+
+
+def _failures(
+    databases: Sequence[Database], job: str | None
+) -> Iterator[tuple[str, str | None, str, dict[str, str]]]:
+    for database in filter(schema_version, databases):
+        for name, doc_id, error in database.stream("failures", job=job):
+            yield name, *cause_of(error), {"doc_id": doc_id, "error": error}

@@ -1,0 +1,60 @@
+"""Serves the console."""
+
+import socket
+import threading
+from collections.abc import Sequence
+
+from outbox.database import Database
+from outbox.errors import UsageError
+from outbox.migrate import ensure_current
+from rowcast.config.jobs import Job
+from rowcast.databases import by_outbox, embedded_server
+
+try:
+    import uvicorn
+
+    from rowcast.console.app import Console, application
+    from rowcast.console.guard import is_loopback
+except ImportError:
+    raise UsageError(
+        'The console needs a web server. In Rowcast\'s folder, run: pip install ".[console]"'
+    ) from None
+
+_SHORTEST_TOKEN = 16
+
+
+def serve(
+    jobs: Sequence[Job],
+    only: str | None,
+    host: str,
+    port: int,
+    token: str | None,
+    host_names: Sequence[str],
+) -> None:
+    if not is_loopback(host) and len(token or "") < _SHORTEST_TOKEN:
+        raise UsageError(
+            f"On {host} others can reach the console, so it needs a token of at least "
+            f"{_SHORTEST_TOKEN} characters. Set ROWCAST_CONSOLE_TOKEN."
+        )
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except OSError as error:
+        raise UsageError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Give another --port."
+        ) from None
+    with listener, embedded_server(any(job.embedded_outbox for job in jobs), create=True):
+        for settings, group in by_outbox(jobs):
+            if group[0].embedded_outbox:
+                with Database(settings) as database:
+                    ensure_current(database)
+        console = Console(jobs, only)
+        threading.Thread(target=console.keep_looking, daemon=True).start()
+        shown = f"[{host}]" if ":" in host else host
+        print(f"The console is at http://{shown}:{listener.getsockname()[1]}/", flush=True)
+        app = application(console, token, [host, *host_names])
+        config = uvicorn.Config(
+            app, log_config=None, ws="none", lifespan="off", timeout_graceful_shutdown=2
+        )
+        uvicorn.Server(config).run([listener])

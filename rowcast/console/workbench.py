@@ -1,0 +1,107 @@
+"""Tries a mapping on pasted documents. It reads and writes no file and no table."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any, get_args
+
+from msgspec.structs import replace
+
+from applier.engines import dialect_for
+from applier.engines.settings import EngineName, TargetSettings
+from applier.mapping.infer.documents import infer_mappings
+from applier.mapping.mapper import UNMATCHED, read_document
+from applier.mapping.parse import parse_mapping
+from applier.mapping.scope import Document
+from applier.mapping.spec import MappingError, Problem
+from applier.mapping.values import as_text, to_json
+from applier.preview import Preview, as_claimed
+from applier.settings import ApplierSettings
+from applier.target import Target
+from outbox.changes import Change
+from outbox.errors import UsageError
+from outbox.jsonfiles import parse_json
+from rowcast.trial import Trial, try_document
+
+_SHOWN_ROWS = 100
+_SHOWN_STATEMENT_CHARACTERS = 20_000
+
+
+def validate(settings: ApplierSettings, mapping_text: str, document_text: str) -> dict[str, Any]:
+    """Rows and problems are for the job's own engine; SQL is for each."""
+    problems: list[Problem] = []
+    mapping = parse_mapping(parse_json(mapping_text, "The mapping"), "mapping", "", problems)
+    if mapping is None:
+        raise UsageError("The mapping is switched off by meta.active.")
+    changes = _changes(document_text) if document_text.strip() else []
+    result: dict[str, Any] = {"engines": [], "trial": None}
+    for engine in get_args(EngineName):
+        # Strict, so that a document which the mapping does not take says so.
+        own = replace(settings, target=TargetSettings(engine), unmatched="strict")
+        found = list(problems)
+        trial = None
+        try:
+            preview = Preview(Target(own, own.complete([mapping], found)), live=False)
+            trial = try_document(preview, changes[0], own.limits) if changes else None
+        except MappingError:
+            pass
+        if engine == settings.target.engine:
+            result |= {
+                "problems": [asdict(problem) for problem in found],
+                "trial": trial and _rows(trial),
+            }
+        error = trial.error if trial else "; ".join(p.message for p in found if p.fatal)
+        described = {"name": engine, "title": dialect_for(own.target).title, "error": error}
+        result["engines"].append(described | _statements(trial))
+    return result
+
+
+def infer(settings: ApplierSettings, document_text: str) -> str:
+    documents = [
+        read_document(as_claimed(change), settings.limits) for change in _changes(document_text)
+    ]
+    inferred = infer_mappings(documents, {}, {}, [settings.json_table.name], "items")
+    return max(inferred.values(), key=lambda result: result.documents).text
+
+
+def taken(documents: Sequence[Document], mapping_text: str) -> list[Document]:
+    with suppress(UsageError):
+        if mapping := parse_mapping(parse_json(mapping_text, ""), "", "", []):
+            return [document for document in documents if mapping.matches(document)]
+    return []
+
+
+def _changes(text: str) -> list[Change]:
+    """One document, or an array of them."""
+    given = parse_json(text, "The document")
+    bodies = given if isinstance(given, list) else [given]
+    if not bodies or not all(isinstance(body, dict) for body in bodies):
+        raise UsageError("The document must be a JSON object, or an array of objects.")
+    return [
+        Change(str(b.get("_id", "sample")), None, b.get("_deleted") is True, to_json(b).encode())
+        for b in bodies
+    ]
+
+
+def _rows(trial: Trial) -> dict[str, Any]:
+    tables = [
+        {
+            **asdict(table),
+            "count": len(table.rows),
+            "rows": [[*map(_cell, row)] for row in table.rows[:_SHOWN_ROWS]],
+        }
+        for table in trial.tables
+    ]
+    error = trial.error.replace(UNMATCHED, "source.match does not take it")
+    return {"error": error, "tables": tables, "unmapped": trial.unmapped, "hints": trial.hints}
+
+
+def _cell(value: object) -> str | None:
+    """As text, since JavaScript would round a number."""
+    return None if value is None else as_text(value) if isinstance(value, bool) else str(value)
+
+
+def _statements(trial: Trial | None) -> dict[str, Any]:
+    statements = trial.statements if trial else []
+    listed = [{"sql": s.script[:_SHOWN_STATEMENT_CHARACTERS], "rows": s.rows} for s in statements]
+    return {"statements": listed, "unbatched": trial.unbatched if trial else 0}

@@ -1,0 +1,193 @@
+"""`/metrics`, `/healthz` and `/readyz`."""
+
+import socket
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+
+from outbox.counters import BUCKET_SECONDS, Count, Counters, totals
+from outbox.database import Database
+from outbox.errors import Outage, UsageError
+from rowcast.config.jobs import Job
+from rowcast.config.sections import Metrics
+from rowcast.databases import by_outbox
+from rowcast.service.child import Assignment
+
+_UNHEALTHY_SECONDS = 90
+COUNTERS = {
+    Count.CHANGES_READ: ("changes_read", "Changes read from the source."),
+    Count.DOCUMENTS_WRITTEN: ("documents_written", "Documents written to the target."),
+    Count.ROWS_WRITTEN: ("rows_written", "Rows inserted or updated."),
+    Count.DELETES_FORWARDED: ("deletes_forwarded", "Tombstones applied."),
+    Count.DELETES_IGNORED: ("changes_deleted", "Tombstones and removals that were ignored."),
+    Count.SKIPPED: ("documents_skipped", "Unmatched documents that were skipped."),
+    Count.SUPERSEDED: ("changes_superseded", "Changes dropped for a newer one."),
+    Count.FAILED: ("documents_failed", "Documents marked as failed."),
+    Count.RETRIES: ("retries", "Documents delayed, and transactions repeated."),
+    Count.CHARACTERS_REPLACED: ("characters_replaced", "Characters written as U+FFFD."),
+}
+HISTOGRAMS = {
+    "batch_seconds": "From a claim until it is settled.",
+    "end_to_end_seconds": "From the outbox to the target's commit.",
+}
+GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
+    "backlog": (
+        "Rows that are waiting, claimed or delayed.",
+        lambda j: j["waiting"] + j["claimed"] + j["delayed"],
+    ),
+    "failed_rows": ("Rows in the dead-letter queue.", lambda j: j["failed"]),
+    "oldest_row_age_seconds": (
+        "The age of the oldest row that has not failed.",
+        lambda j: j["oldest_age_seconds"] or 0,
+    ),
+    "source_pending": (
+        "Changes that the source says are still to be read.",
+        lambda j: j["pending"] or 0,
+    ),
+    "halted": ("1 while the job is halted.", lambda j: j["state"] == "halted"),
+}
+
+
+class Collector:
+    """Totals are of this supervisor's processes. Gauges are of the whole job, from the outbox."""
+
+    def __init__(self, jobs: Sequence[Job], assignments: Sequence[Assignment]) -> None:
+        self._jobs = jobs
+        self._assignments = assignments
+        self._counters: dict[str, list[Counters]] = defaultdict(list)
+        for assignment in assignments:
+            for job, counters in assignment.counters.items():
+                self._counters[job].append(counters)
+
+    def collect(self) -> Iterator[Metric]:
+        sums = {job: totals(parts) for job, parts in self._counters.items()}
+        for count, (name, text) in COUNTERS.items():
+            counter = CounterMetricFamily(f"rowcast_{name}", text, labels=["job"])
+            for job, values in sums.items():
+                counter.add_metric([job], values[count])
+            yield counter
+        for name, text in HISTOGRAMS.items():
+            histogram = HistogramMetricFamily(f"rowcast_{name}", text, labels=["job"])
+            for job, parts in self._counters.items():
+                *within, total = map(
+                    sum, zip(*(getattr(part, name).values for part in parts), strict=True)
+                )
+                bounds = (str(bound).replace("inf", "+Inf") for bound in BUCKET_SECONDS)
+                histogram.add_metric([job], list(zip(bounds, within, strict=True)), total)
+            yield histogram
+        yield from self._gauges(sums)
+
+    def _gauges(self, sums: dict[str, dict[Count, int]]) -> Iterator[Metric]:
+        states, nodes = self._read_outboxes()
+        outage = GaugeMetricFamily(
+            "rowcast_outage", "1 while a process here waits for a server.", labels=["job"]
+        )
+        for job, values in sums.items():
+            outage.add_metric([job], bool(values[Count.TROUBLED]) or job not in states)
+        yield outage
+        for name, (text, read) in GAUGES.items():
+            gauge = GaugeMetricFamily(f"rowcast_{name}", text, labels=["job"])
+            for job, state in states.items():
+                gauge.add_metric([job], read(state))
+            yield gauge
+        live = GaugeMetricFamily(
+            "rowcast_live_nodes", "Nodes with a current heartbeat.", labels=["job", "role"]
+        )
+        for job in states:
+            for role in ("relay", "applier"):
+                live.add_metric([job, role], nodes[job, role])
+        yield live
+
+    def _read_outboxes(self) -> tuple[dict[str, Any], Counter[tuple[str, str]]]:
+        """Jobs whose outbox cannot be reached are left out."""
+        states: dict[str, Any] = {}
+        nodes: Counter[tuple[str, str]] = Counter()
+        for settings, jobs in by_outbox(self._jobs):
+            try:
+                with Database(settings, "rowcast metrics") as database:
+                    for job in jobs:
+                        states |= {
+                            state["job"]: state
+                            for state in database.records("job_status", job=job.name)
+                        }
+                        found = database.records("node_status", job=job.name)
+                        nodes.update((job.name, node["role"]) for node in found if node["alive"])
+            except Outage:
+                continue
+        return states, nodes
+
+    def unhealthy(self) -> list[str]:
+        """Only what a restart could mend. An outage is not that."""
+        stale = (
+            a
+            for a in self._assignments
+            if a.feed_ended is None and time.monotonic() - a.pulse.value > _UNHEALTHY_SECONDS
+        )
+        return [f"A {assignment.role} process does not run." for assignment in stale]
+
+    def unready(self) -> list[str]:
+        problems = self.unhealthy()
+        for job in self._jobs:
+            try:
+                with Database(job.outbox, "rowcast metrics") as database:
+                    rows = database.records("job", job=job.name)
+            except Outage:
+                rows = []
+            if not rows or totals(self._counters[job.name])[Count.TROUBLED]:
+                problems.append(f"Job {job.name} is waiting for a server.")
+            elif rows[0]["state"] == "halted":
+                problems.append(f"Job {job.name} is halted.")
+        return problems
+
+
+class MetricsServer(ThreadingHTTPServer):
+    """Made by the supervisor, so that a port in use stops the start. A child serves it."""
+
+    def __init__(self, settings: Metrics, collector: Collector) -> None:
+        self.collector = collector
+        self.address_family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+        try:
+            super().__init__((settings.host, settings.port), _Handler)
+        except OSError as error:
+            raise UsageError(
+                f"Cannot serve metrics on {settings.host}:{settings.port}: {error.strerror}. "
+                "Change metrics.port."
+            ) from None
+
+    def handle_error(self, *_: object) -> None:
+        """A scraper that hangs up is not our trouble."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: MetricsServer
+    timeout = 30
+
+    def do_GET(self) -> None:
+        collector, path = self.server.collector, self.path.partition("?")[0]
+        if path in ("/metrics", "/_metrics"):
+            self._answer(200, generate_latest(collector), CONTENT_TYPE_LATEST)
+        elif path in ("/healthz", "/readyz"):
+            problems = collector.unhealthy() if path == "/healthz" else collector.unready()
+            self._answer(503 if problems else 200, "\n".join([*(problems or ["ok"]), ""]).encode())
+        else:
+            self._answer(404, b"Try /metrics, /healthz or /readyz.\n")
+
+    def _answer(self, status: int, body: bytes, kind: str = "text/plain; charset=utf-8") -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_: object) -> None:
+        pass
