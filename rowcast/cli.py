@@ -47,7 +47,8 @@ def _root(
 
 
 def main() -> None:
-    # So that the embedded server is stopped on the way out.
+    # As exceptions, so that the embedded server is stopped on the way out.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:
         app(prog_name="rowcast")

@@ -83,7 +83,7 @@ def lasting_problems(job: Record) -> Iterator[str]:
     if job["state"] == "halted":
         yield f"is halted: {job['reason']}"
     if job["failed"]:
-        yield f"has {job['failed']:,} failed. `rowcast failed` says why."
+        yield f"has failed documents: {job['failed']:,}. `rowcast failed` says why."
     if job["warning"]:
         yield f"has a warning: {job['warning']}"
     if job["mappings_changed"]:

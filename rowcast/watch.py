@@ -36,7 +36,7 @@ def looks(gather: Callable[[], Record], pace: Pace) -> Iterator[Record]:
 
 def watch(gather: Callable[[], Record], *, as_json: bool) -> None:
     console, statuses = display.console(), looks(gather, Pace())
-    with suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt, SystemExit):
         if sys.stdout.isatty() and not as_json:
             with Live(console=console, auto_refresh=False) as live:
                 for status in statuses:

@@ -79,7 +79,7 @@ class Console:
             rows = database.records(
                 "failed", job=asked.job, doc_id=asked.doc_id, bodies=True, limit=1
             )
-        return {"body": rows[0]["body"] if rows else None}
+        return {"body": failures.readable(rows[0]["body"]) if rows and rows[0]["body"] else None}
 
     def recover(self, action: Literal["retry", "discard", "resume"], asked: Asked) -> object:
         if asked.job is None:

@@ -4,10 +4,13 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from applier.mapping.infer.editing import render
+from applier.mapping.values import from_json
 from outbox.database import Database
 from outbox.migrate import schema_version
 
 _SHOWN_PER_CAUSE = 20
+_SHOWN_CHARACTERS = 200_000
 _COLUMN = re.compile(r"column (.+?): (.*)", re.DOTALL)
 _VALUE = re.compile(
     r"^((?:\w+: )?).*(?= (?:is|has|does|cannot) "
@@ -54,6 +57,17 @@ def documents_with(database: Database, job: str, column: str | None, cause: str)
         for *key, failure in _failures([database], job)
         if key == [job, column, cause]
     ]
+
+
+def readable(body: str) -> str:
+    if len(body) > _SHOWN_CHARACTERS:
+        return (
+            f"{body[:_SHOWN_CHARACTERS]}\n(and {len(body) - _SHOWN_CHARACTERS:,} more characters)"
+        )
+    try:
+        return render(from_json(body), spread=True)
+    except (ValueError, RecursionError):
+        return body
 
 
 def _failures(

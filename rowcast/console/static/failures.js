@@ -1,4 +1,4 @@
-import { ask, button, counted, element, empty, number, pill, show, toast } from "./parts.js";
+import { ask, button, counted, element, empty, number, pill, show, toast, withCode } from "./parts.js";
 
 export async function showFailures(view, status, refresh) {
   const groups = await ask("failures");
@@ -25,7 +25,7 @@ export async function showFailures(view, status, refresh) {
         element("h2", {}, `Job ${job}`),
         pill("bad", "halted"),
         button("Resume", () => recover("resume", { job }, () => `Resumed ${job}.`), "button.primary")),
-      element("div.quiet", {}, reason.replaceAll("`", "")))),
+      element("div.quiet.fields", {}, withCode(reason)))),
     groups.map((group) => groupCard(group, actions)),
     !groups.length && empty("No document has failed", "One that does stays here, with its reason, until it is retried, discarded or replaced."),
   ]);
@@ -37,7 +37,7 @@ function groupCard({ job, column, cause, count, documents }, actions) {
       column && pill("bad", column),
       element("h2", {}, cause),
       element("span.quiet", {}, `${counted(count, "document")} in ${job}`),
-      count > 1 && actions({ job, column, cause }, count, " all")),
+      count > 1 && element("div.bar", {}, actions({ job, column, cause }, count, " all"))),
     documents.map(({ doc_id, error }) => failureRow(job, doc_id, error, actions)),
     count > documents.length && element("div.failure.quiet", {}, `And ${number(count - documents.length)} more.`));
 }

@@ -17,7 +17,7 @@ export const pill = (tone, text) => element(`span.pill.${tone}`, {}, text);
 export const empty = (title, text) => element("div.card.empty", {}, element("h2", {}, title), element("p", {}, withCode(text)));
 export const notice = (tone, text) => element(`p.notice.${tone}`, {}, withCode(text));
 
-function withCode(text) {
+export function withCode(text) {
   return text.split("`").map((part, index) => (index % 2 ? element("code", {}, part) : part));
 }
 
