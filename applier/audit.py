@@ -3,9 +3,11 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from applier.edits import children_of
+from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import RESTORE_SLACK, target_lost
 from applier.ledger.tables import LEDGER, Entry
 from applier.mapping.trees import DIGEST_BYTES
@@ -17,6 +19,7 @@ from outbox.jobs import job_state
 log = logging.getLogger(__name__)
 
 _PROBES_PER_MAPPING = 20
+_PROBE_LOCK_SECONDS = 0.2
 _PRUNE_PER_TRANSACTION = 1000
 
 
@@ -85,12 +88,15 @@ class Audit:
                     raise target_lost(
                         self._job, f"its ledger lacks a write to {doc_id!r} that was acknowledged"
                     )
-            # Locks are taken only to confirm, so that a write in flight raises no alarm.
-            emptied = self._emptied_tables(lock=False) and self._emptied_tables(lock=True)
         for witness in witnesses:
             if witness.mapping and len(self._probes[witness.mapping]) < _PROBES_PER_MAPPING:
                 self._probes[witness.mapping].add(witness.doc_id)
-        self._react(emptied, state.warning)
+        # A table that another has locked is looked at next time.
+        with suppress(LockWait, Conflict):
+            with self._engine.transaction(lock_seconds=_PROBE_LOCK_SECONDS):
+                # Locks are taken only to confirm, so that a write in flight raises no alarm.
+                emptied = self._emptied_tables(lock=False) and self._emptied_tables(lock=True)
+            self._react(emptied, state.warning)
 
     def prune(self) -> None:
         """Drop the tombstones that no longer fence anything."""

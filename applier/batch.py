@@ -1,6 +1,7 @@
 """Settles one claim: every row ends applied, delayed or failed, and none holds up another."""
 
 import logging
+import random
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -50,6 +51,9 @@ class Batch:
         self._feed_ended = feed_ended
         self._troubles: list[Trouble] = []
         self._search_ends: float | None = None
+        self._progressed = False
+        # One for the batch, so that rows which need each other come back together.
+        self._jitter = random.random()
 
     def settle(self, rows: Sequence[Claimed]) -> bool:
         """True if the batch went through in one transaction, so that its time says something."""
@@ -76,13 +80,14 @@ class Batch:
     def _map(self, rows: Sequence[Claimed], *, fresh_catalog: bool = False) -> list[Mapped]:
         mapper, mapped = self._target.mapper, []
         failures: list[Trouble] = []
+        mapper.cleaner.rounded = False
         for row in rows:
             try:
                 mapped.append(mapper.map(row))
             except DocumentError as error:
                 failures.append((row, error.with_traceback(None)))
         # An operator may just have widened the column.
-        if failures and not fresh_catalog and self._target.refresh():
+        if (failures or mapper.cleaner.rounded) and not fresh_catalog and self._target.refresh():
             return self._map(rows, fresh_catalog=True)
         self._troubles += failures
         return mapped
@@ -149,6 +154,7 @@ class Batch:
             except (LockWait, DocumentError) as error:
                 return error
             else:
+                self._progressed = True
                 return None
 
     def _end_dead_nodes_transactions(self, outbox: str) -> None:
@@ -160,7 +166,10 @@ class Batch:
 
     def _set_aside(self) -> None:
         waits = any(isinstance(error, Dependency) for _, error in self._troubles)
-        caught_up = waits and self._claims.caught_up(feed_ended=self._feed_ended)
+        # What this batch has written may be just what the others were waiting for.
+        caught_up = (
+            waits and not self._progressed and self._claims.caught_up(feed_ended=self._feed_ended)
+        )
         setbacks = [self._setback(row, error, caught_up) for row, error in self._troubles]
         if delayed := [setback for setback in setbacks if setback.delay is not None]:
             self._claims.set_aside(delayed)
@@ -180,14 +189,19 @@ class Batch:
             # No attempt is spent, so it is the row's age that makes it back off.
             age = (datetime.now(UTC) - row.created_at).total_seconds()
             return Setback(
-                row, str(error), row.attempts, retry.delay(max(0, int(age)).bit_length())
+                row,
+                str(error),
+                row.attempts,
+                retry.delay(max(0, int(age)).bit_length(), self._jitter),
             )
         attempts = row.attempts + 1
         again = (
             isinstance(error, Dependency | Conflict)
             and attempts < self._settings.processing.max_attempts
         )
-        return Setback(row, str(error), attempts, retry.delay(row.attempts) if again else None)
+        return Setback(
+            row, str(error), attempts, retry.delay(row.attempts, self._jitter) if again else None
+        )
 
     def _fail(self, failures: list[Setback]) -> None:
         """With the documents locked, so that a newer change either shows or clears the failure."""

@@ -34,6 +34,8 @@ class Write(msgspec.Struct, gc=False):
 class TreeEdit:
     removals: list[Row] = field(default_factory=list)
     writes: list[Write] = field(default_factory=list)
+    # Some of the writes are of documents outside the batch, which get a key back.
+    restores: bool = False
 
 
 def apply_edits(engine: Engine, edits: Mapping[Tree, TreeEdit]) -> int:

@@ -9,7 +9,7 @@ import msgspec
 
 from applier.edits import EVERY_TABLE, TreeEdit, Write
 from applier.engines.engine import Engine
-from applier.ledger.owners import settle_owners
+from applier.ledger.owners import fence_merged_rows, settle_owners
 from applier.ledger.tables import Entry, hashed
 from applier.mapping.convert import revive
 from applier.mapping.mapper import Mapped, Mapper
@@ -98,7 +98,7 @@ class Plan:
         for tree, key in former.items():
             self._released[tree].append((entry, key))
 
-    def edits(self, engine: Engine | None) -> dict[Tree, TreeEdit]:
+    def edits(self, engine: Engine | None, *, restore: bool = True) -> dict[Tree, TreeEdit]:
         """Without an engine, as if the rows were there and no other document had their keys."""
         edits = {}
         for tree in self._trees.values():
@@ -106,7 +106,7 @@ class Plan:
             if not released and not taken:
                 continue
             if engine and not tree.key_is_id:
-                edit = settle_owners(engine, tree, released, taken)
+                edit = settle_owners(engine, tree, released, taken, restore=restore)
             else:
                 edit = TreeEdit([key for _, key in released], [write for _, write in taken])
             # Writes that count on their parent row being there, or on its not being there.
@@ -121,6 +121,9 @@ class Plan:
                 if row is None:
                     write.dirty = EVERY_TABLE
                 write.new = write.new and row is None and may_insert
+            if engine:
+                for branch in tree.contested:
+                    fence_merged_rows(engine, branch, taken)
             edits[tree] = edit
         return edits
 

@@ -13,7 +13,7 @@ from applier.target import Target
 from outbox.changes import Claimed
 from outbox.claims import Claims
 from outbox.counters import Count, Counters
-from outbox.errors import RowcastError
+from outbox.errors import DocumentError, RowcastError
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +23,9 @@ _COUNTS = {
     "deleted": Count.DELETES_FORWARDED,
     "kept": Count.DELETES_IGNORED,
 }
+
+# A change that is newer than the ledger, with its new entry and the one before.
+Winner = tuple[Mapped, Entry, Entry | None]
 
 
 class ClaimLost(RowcastError):
@@ -35,16 +38,32 @@ class Writer:
         self._claims = claims
         self._counters = counters
         self._settings = target.settings
+        self._restored = False
         # One entry of each transaction since the last audit, which looks for them in the ledger.
         self.witnesses: list[Entry] = []
 
     def write(self, documents: Sequence[Mapped], lock_seconds: float) -> None:
         """Apply and acknowledge all of the documents, or none."""
+        self._restored = False
+        try:
+            self._write(documents, lock_seconds, restore=True)
+        except DocumentError as error:
+            if len(documents) > 1 or not self._restored:
+                raise
+            # The fault may lie with the document that was to get the key back.
+            self._write(documents, lock_seconds, restore=False)
+            log.warning(
+                "Job %s: %r let go of a key whose earlier document does not fit (%s). See "
+                "`rowcast verify`.",
+                *(self._settings.job, documents[0].change.doc_id, error),
+            )
+
+    def _write(self, documents: Sequence[Mapped], lock_seconds: float, *, restore: bool) -> None:
         engine, settings = self._target.engine, self._settings
         changes = [document.change for document in documents]
         with engine.transaction(durable=settings.commits_durably, lock_seconds=lock_seconds):
             winners = self._fence(documents)
-            rows_written = self._apply(winners)
+            rows_written = self._apply(winners, restore=restore)
             receipt = winners[-1][0].change if winners else None
             if settings.shares_outbox:
                 held = self._claims.acknowledge(changes, receipt, within=engine.connection)
@@ -64,9 +83,7 @@ class Writer:
             winners = self._fence([Mapped(change) for change in changes], stand_ins=True)
             yield {mapped.change.version for mapped, _, _ in winners}
 
-    def _fence(
-        self, documents: Sequence[Mapped], *, stand_ins: bool = False
-    ) -> list[tuple[Mapped, Entry, Entry | None]]:
+    def _fence(self, documents: Sequence[Mapped], *, stand_ins: bool = False) -> list[Winner]:
         """Lock the documents. Returns those that are newer than the ledger, with both entries."""
         ledger, job = self._target.ledger, self._settings.job
         ignore_delete = self._settings.processing.ignore_delete
@@ -91,7 +108,7 @@ class Writer:
                 )
         return winners
 
-    def _apply(self, winners: Sequence[tuple[Mapped, Entry, Entry | None]]) -> int:
+    def _apply(self, winners: Sequence[Winner], *, restore: bool) -> int:
         target = self._target
         plan = Plan(target.mapper, skip_unchanged=self._settings.processing.skip_unchanged)
         updated = []
@@ -103,14 +120,14 @@ class Writer:
             if previous:
                 updated.append(entry)
         target.ledger.write(updated)
-        return apply_edits(target.engine, plan.edits(target.engine))
+        edits = plan.edits(target.engine, restore=restore)
+        self._restored = any(edit.restores for edit in edits.values())
+        return apply_edits(target.engine, edits)
 
     def _last_version(self) -> int:
         return int(self._claims.database.value("last_version"))
 
-    def _count(
-        self, winners: Sequence[tuple[Mapped, Entry, Entry | None]], offered: int, rows: int
-    ) -> None:
+    def _count(self, winners: Sequence[Winner], offered: int, rows: int) -> None:
         states = [entry.state for _, entry, _ in winners]
         for state, count in _COUNTS.items():
             self._counters.add(count, states.count(state))

@@ -19,10 +19,10 @@ class RetryPolicy(msgspec.Struct, frozen=True):
     backoff_max_seconds: Annotated[float, msgspec.Meta(ge=0, le=86_400)] = 15.0
     retry_on_status: tuple[int, ...] = (408, 429, 500, 502, 503, 504)
 
-    def delay(self, retries: int) -> float:
+    def delay(self, retries: int, jitter: float | None = None) -> float:
         """Exponential, with jitter so that nodes do not return in step."""
         ceiling = min(self.backoff_max_seconds, self.backoff_base_seconds * 2.0 ** min(retries, 60))
-        return random.uniform(ceiling / 2, ceiling)
+        return ceiling * (1 + (random.random() if jitter is None else jitter)) / 2
 
     def retrying(
         self, *, patient: bool, stop: threading.Event, report: Callable[[str], None]

@@ -4,6 +4,8 @@ from datetime import datetime
 
 import msgspec
 
+from outbox.ids import escape_key
+
 
 class Change(msgspec.Struct, gc=False):
     """As a source gave it. One with a `defect` will fail for that reason."""
@@ -15,6 +17,10 @@ class Change(msgspec.Struct, gc=False):
     defect: str | None = None
     # Not deleted, but out of our channels or our reach.
     removed: bool = False
+
+    def __post_init__(self) -> None:
+        if self.rev and not self.rev.isprintable():
+            self.rev = escape_key(self.rev)
 
 
 class Claimed(msgspec.Struct, gc=False):

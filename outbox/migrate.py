@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from outbox.database import Database
-from outbox.errors import RowcastError
+from outbox.errors import RowcastError, UsageError
 from outbox.postgres import quote
 from outbox.shipped import shipped
 
@@ -55,6 +55,12 @@ def migrate(database: Database) -> list[Migration]:
     """Apply what is pending, in one transaction. Racing callers take turns."""
     if not pending(database):
         return []
+    if (encoding := database.value("encoding")) not in ("UTF8", "SQL_ASCII"):
+        raise UsageError(
+            f"The database at {database.settings.address} is in {encoding}, and so cannot hold "
+            "every "
+            "document. Name one in UTF8 with --outbox."
+        )
     schema = database.settings.schema
     with database.transaction() as connection:
         database.run("lock_migrations", schema=schema)

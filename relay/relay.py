@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.5
 _CONFIRM_SECONDS = 2.0
+_STEADY_SECONDS = 60.0
 
 
 class Relay:
@@ -63,7 +64,7 @@ class Relay:
         if self._stop.is_set():
             return True
         ensure_current(self._database)
-        self._progressed = False
+        self._progressed, started = False, time.monotonic()
         try:
             if isinstance(self._settings.source, Path):
                 job_state(self._database, self._job)
@@ -76,11 +77,12 @@ class Relay:
         except Halt as cause:
             halt(self._database, self._job, cause)
         except Outage as outage:
-            if not self._progressed or isinstance(self._settings.source, Path):
+            lasted = not self._once and time.monotonic() - started > _STEADY_SECONDS
+            if not (self._progressed or lasted):
                 raise
             # It worked until now, so retries count from zero.
             self._node.report(self._job, f"{outage} Going on from the checkpoint.")
-            self._stop.wait(outage.retry_after)
+            self._stop.wait(max(outage.retry_after, self._settings.retry.delay(0)))
         return False
 
     def _await_lease(self) -> Lease | None:
@@ -115,7 +117,7 @@ class Relay:
         )
         confirmed = time.monotonic()
         with closing(ReadAhead(read)) as ahead:
-            while self._await_room():
+            while self._await_room(lease):
                 try:
                     page = ahead.take(_TICK_SECONDS, self._room)
                 except EOFError:
@@ -140,7 +142,7 @@ class Relay:
                 source=str(self._settings.source),
                 identity=page.identity,
             )
-            self._progressed |= lease.checkpoint != before or page.caught_up
+            self._progressed |= lease.checkpoint != before
         else:
             rewrite = job_state(self._database, self._job).rereading
             with self._database.transaction():
@@ -152,7 +154,7 @@ class Relay:
             self._counters[Count.PENDING] = page.pending
         self._node.report(self._job, None)
 
-    def _await_room(self) -> bool:
+    def _await_room(self, lease: Lease | None) -> bool:
         """Pause while the backlog is past its limit. False once stopped."""
         most = self._database.settings.max_backlog or sys.maxsize
         paused = False
@@ -163,6 +165,10 @@ class Relay:
             if room > most // 10:
                 self._room = room
                 break
+            if lease:
+                lease.confirm()
+            elif job_state(self._database, self._job).halted:
+                return False
             if not paused:
                 log.info("Job %s: pausing, as the backlog is near outbox.max_backlog.", self._job)
                 paused = True

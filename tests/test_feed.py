@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import signal
 
 import pytest
@@ -258,3 +259,16 @@ def test_the_recordings_of_a_real_couchdb(rig, couch, through, second):
     body = json.loads(text)
     assert (doc_id, body["note"], body["path"]) == ("odd␛0000id", "a\ufffdb", "C:\\u0000dir")
     assert (body["big"], body["emoji"]) == (123456789012345678901234567890, "🧾")
+
+
+def test_a_live_feed_that_keeps_failing_is_asked_less_and_less(rig, couch):
+    rig.configure(retry={"backoff_base_seconds": 0.1, "backoff_max_seconds": 60})
+    couch.gate = lambda request: request.query.get("feed") == "longpoll" and Reply({}, 503)
+    relay = rig.start("relay")
+    rig.await_(lambda: re.search(r"Trying again in [1-9]", relay.output))
+
+
+def test_an_odd_revision_stops_nothing(rig, couch):
+    couch.save({"_id": "a", "_rev": "1-\0"}, {"_id": "b", "_rev": "1-\ud800"})
+    rig.once()
+    assert rig.target.column("SELECT rev FROM documents") == ["1-␛0000", "1-␛d800"]

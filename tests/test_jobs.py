@@ -112,3 +112,21 @@ def test_it_works_through_pgbouncer_in_transaction_mode(either, bouncer, couch):
         rig.await_drained(couch)
     assert rig.target.rows("SELECT count(*), min(qty) FROM order_items") == [(1000, 3)]
     assert (service.stop(), "Trying again" in service.output) == (0, False)
+
+
+def test_once_ends_when_a_job_halts_with_a_full_backlog(rig, couch):
+    couch.save(*(order(n, "bad") for n in range(3000)))
+    halting = {"halt_on_failure": True, "schema_mappings": {"path": str(EXAMPLES)}}
+    rig.follow(couch)
+    rig.configure(outbox={"max_backlog": 50}, jobs=[{"id": "a", "output": halting}, {"id": "b"}])
+    rig.once(status=1)
+    assert rig.target.count("b_documents") == 3000
+
+
+def test_a_locked_table_holds_up_no_other(rig):
+    rig.use(EXAMPLES)
+    rig.apply(order(1, 1))
+    with rig.target.connect() as user:
+        user.execute("LOCK orders")
+        rig.apply({"_id": "other"})
+    assert rig.target.count("documents") == 1

@@ -244,3 +244,27 @@ def test_concurrent_writers_whose_clocks_cross_a_little_are_no_restore(rig):
         hand.settle([new])
         hand.settle([replace(old, created_at=new.created_at + timedelta(milliseconds=5))])
     assert quantities(rig) == [2]
+
+
+def test_a_bad_earlier_holder_of_a_key_does_not_fail_the_one_that_lets_go(rig):
+    rig.use(BY_CODE)
+    rig.apply()
+    rig.target.run("ALTER TABLE stock ADD CONSTRAINT fine CHECK (who <> 'bad')")
+    rig.apply(stock("bad", 1), stock("good", 1))
+    rig.apply(stock("good", 2))
+    assert (rig.target.rows("SELECT code, who FROM stock"), rig.failures()) == ([(2, "good")], {})
+
+
+def test_a_merged_row_that_two_documents_bring_goes_to_the_newer(rig):
+    seen = child(
+        "seen", "carts", "$.skus", {"sku": "$"}, primary_key="sku", replace_strategy="merge"
+    )
+    rig.use(mapping(parent("carts"), seen))
+    rig.enqueue({"_id": "older", "skus": ["x", "y"]}, {"_id": "newer", "skus": ["x"]})
+    with rig.hand() as slow, rig.hand() as quick:
+        late = slow.claim(1)
+        quick.settle(quick.claim())
+        slow.settle(late)
+    assert rig.target.rows("SELECT sku, doc_id FROM seen") == [("x", "newer"), ("y", "older")]
+    rig.apply({"_id": "older", "skus": ["x", "y"]})
+    assert rig.target.column("SELECT doc_id FROM seen") == ["older", "older"]

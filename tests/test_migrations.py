@@ -58,3 +58,11 @@ def test_every_object_and_column_has_a_comment(rig):
         UNION ALL
         SELECT proname FROM pg_proc
         WHERE pronamespace = 'rowcast'::regnamespace AND obj_description(oid, 'pg_proc') IS NULL""")
+
+
+def test_a_database_that_cannot_hold_every_character_is_refused(rig):
+    name = f"{rig.outbox.name}_latin"
+    rig.outbox.run(
+        f"CREATE DATABASE {name} TEMPLATE template0 ENCODING LATIN1 LOCALE_PROVIDER libc"
+    )
+    assert "LATIN1" in rig.cli("migrate", "--target", rig.outbox.server.url(name), status=2).stderr

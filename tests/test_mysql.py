@@ -168,3 +168,11 @@ def test_a_missing_driver_gives_the_command_that_installs_it(tmp_path, database,
     assert f'pip install ".[{engine}]"' in rig.once(*arguments, command=without, status=2).stderr
     assert "CREATE TABLE" in rig.cli("ddl", *arguments, command=without).stdout
     assert "127.0.0.1:1/x failed" in rig.cli("check", *arguments, status=1).stdout
+
+
+@pytest.mark.parametrize("charset", ["latin1", "utf8mb3"])
+def test_an_id_that_the_tables_character_set_lacks_fails_alone(rig, charset):
+    rig.target.run(f"CREATE TABLE docs (doc_id varchar(50) PRIMARY KEY) CHARSET {charset}")
+    rig.use(mapping(parent("docs")))
+    rig.apply({"_id": "é"}, {"_id": "b🧾"}, gone("c🧾"))
+    assert (rig.target.column("SELECT doc_id FROM docs"), list(rig.failures())) == (["é"], ["b🧾"])

@@ -79,6 +79,7 @@ CASES = {
     "varchar(2)[]": [('["ab"]', "{ab}"), ('["abc"]', FAILS)],
     "bytea": [('"é"', "\\xc3a9")],
     "inet": [('"127.0.0.1"', "127.0.0.1/32"), ('"home"', FAILS)],
+    "tsvector": [('"a b"', "'a' 'b'"), ('"at 10:pm"', FAILS)],
     "bit(2)": [('"10"', "10"), ('"101"', FAILS)],
 }
 
@@ -283,3 +284,24 @@ def test_a_broken_rule_is_traced_to_its_documents_without_halving(rig, rule):
     rig.apply(*({"_id": str(n), "v": "good" if n % 100 else bad} for n in range(300)))
     assert set(rig.failures()) == {"0", "100", "200"}
     assert rig.target.rows("SELECT count(*), count(DISTINCT xmin::text) FROM docs") == [(297, 1)]
+
+
+def test_a_scale_that_was_just_widened_loses_no_digit(rig):
+    rig.use(mapping(parent("docs", columns={"v": {"path": "$.v", "type": "numeric(10,2)"}})))
+    with rig.hand() as hand:
+        rig.target.run("ALTER TABLE docs ALTER v TYPE numeric(10,4)")
+        rig.enqueue({"_id": "a", "v": 1.2345})
+        hand.settle(hand.claim())
+    assert rig.target.value("SELECT v FROM docs") == Decimal("1.2345")
+
+
+def test_documents_that_need_each_other_all_arrive_beside_one_that_cannot(rig):
+    rig.use(mapping(parent("staff", columns={"boss": "$.boss"})))
+    rig.apply()
+    rig.target.run("ALTER TABLE staff ADD FOREIGN KEY (boss) REFERENCES staff")
+    rig.apply(
+        *({"_id": str(n), "boss": str(n + 1)} for n in range(12)),
+        {"_id": "12"},
+        {"_id": "x", "boss": "nobody"},
+    )
+    assert (rig.target.count("staff"), list(rig.failures())) == (13, ["x"])

@@ -13,7 +13,7 @@ from applier.engines.dialect import Cells, Dialect, Sql
 from applier.engines.engine import placeholder, split_placeholders
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
-from applier.mapping.types import JSON, ColumnType, integer, parse_type
+from applier.mapping.types import BASIC_PLANE, JSON, ColumnType, integer, parse_type
 from outbox.errors import DocumentError, Refused, UsageError
 
 log = logging.getLogger(__name__)
@@ -44,6 +44,7 @@ _TABLE_NAMES = f"""
     WHERE table_schema = coalesce({placeholder(0)}, database()) AND table_type = 'BASE TABLE'"""
 
 _EXACT_COLLATIONS = ("utf8mb4_nopad_bin", "utf8mb4_0900_bin")
+_CODECS = {"latin1": "cp1252", "ascii": "ascii", "utf8": BASIC_PLANE, "utf8mb3": BASIC_PLANE}
 _INTEGER_BITS = {"tinyint": 8, "smallint": 16, "mediumint": 24, "int": 32, "bigint": 64}
 
 
@@ -110,7 +111,8 @@ class MysqlEngine(DbApiEngine):
             (1048, 1118, 1263, 1264, 1265, 1292, 1300, 1364, 1365, 1366, 1367), DocumentError
         ),
         **dict.fromkeys(
-            (1406, 1411, 1416, 1526, 1644, 1690, 3140, 3157, 3819, 4025), DocumentError
+            (1267, 1270, 1271, 1406, 1411, 1416, 1526, 1644, 1690, 3140, 3157, 3819, 4025),
+            DocumentError,
         ),
         **dict.fromkeys((1044, 1045, 1049, 1698), Refused),
     }
@@ -282,7 +284,11 @@ def _type(sql: str, collation: str | None) -> ColumnType:
     if type_.kind.startswith("time"):
         type_ = replace(type_, scale=type_.scale or 0)
     if type_.kind == "text":
-        type_ = replace(type_, loose=type_.loose or collation not in _EXACT_COLLATIONS)
+        type_ = replace(
+            type_,
+            loose=type_.loose or collation not in _EXACT_COLLATIONS,
+            codec=_CODECS.get((collation or "").partition("_")[0]),
+        )
     return replace(type_, sql=sql, declared=f"{sql} COLLATE {collation}" if collation else sql)
 
 

@@ -256,15 +256,18 @@ def _naming_columns(table: Table) -> Iterator[None]:
     """When a type or a domain refuses a value, Postgres does not say for which column."""
     try:
         yield
-    except (psycopg.DataError, psycopg.IntegrityError) as error:
-        if error.diag.table_name or error.sqlstate in _ERRORS:
-            raise
+    except psycopg.Error as error:
         types = {name: table.type(name).element or table.type(name) for name in table.columns}
         suspects = {
             n: t.domain or without_size(t.sql)
             for n, t in types.items()
             if t.domain or t.kind == "other"
         }
+        code = error.sqlstate or "08"
+        # Some types, tsvector and PostGIS's among them, call bad input a syntax or internal error.
+        is_data = code[:2] in ("22", "23") or (code in ("42601", "XX000") and suspects)
+        if not is_data or error.diag.table_name or code in _ERRORS:
+            raise
         named = [name for name, type_ in suspects.items() if type_ in explain(error)] or list(
             suspects
         )

@@ -5,7 +5,7 @@ of writes, each document's rows are kept as a contender, and return if the owner
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 
@@ -16,13 +16,13 @@ from applier.engines.engine import Engine
 from applier.ledger.tables import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
 from applier.mapping.convert import revive
 from applier.mapping.tables import Row, TreeRows, as_lines
-from applier.mapping.trees import Tree
+from applier.mapping.trees import Branch, Tree
 from applier.mapping.values import EXACT, BadValue
 
 
-def key_hash(tree: Tree, key: Row) -> bytes:
+def key_hash(branch: Branch, key: Row) -> bytes:
     plain = [value.normalize(EXACT) if isinstance(value, Decimal) else value for value in key]
-    return hashed(tree.name, msgspec.json.encode(plain).decode())
+    return hashed(str(branch.spec.name), msgspec.json.encode(plain).decode())
 
 
 def settle_owners(
@@ -30,6 +30,8 @@ def settle_owners(
     tree: Tree,
     released: Sequence[tuple[Entry, Row]],
     taken: Sequence[tuple[Entry, Write]],
+    *,
+    restore: bool = True,
 ) -> TreeEdit:
     """What to do to the tree, once these documents have let go of their keys or taken them."""
     leavers: dict[bytes, set[bytes]] = defaultdict(set)
@@ -37,11 +39,11 @@ def settle_owners(
     keys: dict[bytes, Row] = {}
     proposed: dict[bytes, Owner] = {}
     for entry, key in released:
-        slot = key_hash(tree, key)
+        slot = key_hash(tree.root, key)
         keys[slot], proposed[slot] = key, Owner(slot, *entry[:4])
         leavers[slot].add(entry.doc_hash)
     for entry, write in taken:
-        slot = key_hash(tree, write.key)
+        slot = key_hash(tree.root, write.key)
         proposed[slot] = Owner(slot, *entry[:4])
         bids[slot][proposed[slot]] = write
     owners = {
@@ -69,13 +71,16 @@ def settle_owners(
             ]
         elif owner and all(bid.doc_hash != owner.doc_hash for bid in candidates):
             candidates.append(owner)
-        winner = max(candidates, key=lambda o: (o.epoch, o.version), default=None)
+        winner = max(candidates, key=_rank, default=None)
         if winner is not None and winner == owner and winner not in bids[slot]:
             if owner_left:
                 edit.removals.append(keys[slot])
-        elif winner and (won := bids[slot].get(winner) or _restored(engine, tree, winner)):
+        elif winner and (
+            won := bids[slot].get(winner) or (_restored(engine, tree, winner) if restore else None)
+        ):
             if not owner or owner.doc_hash != winner.doc_hash:
                 won.dirty = EVERY_TABLE
+            edit.restores |= winner not in bids[slot]
             edit.writes.append(won)
             new_owners.append(winner)
         else:
@@ -84,6 +89,42 @@ def settle_owners(
     engine.upsert(OWNERS, new_owners)
     engine.delete(OWNERS, OWNERS.key, vacated)
     return edit
+
+
+def fence_merged_rows(
+    engine: Engine, branch: Branch, writes: Sequence[tuple[Entry, Write]]
+) -> None:
+    """Take out of the writes each row whose key a newer document has written."""
+    bids: dict[bytes, Owner] = {}
+    for entry, write in sorted(writes, key=lambda pair: pair[0].version):
+        for row in write.rows.tables[branch.index]:
+            slot = key_hash(branch, branch.key_of(row))
+            bids[slot] = Owner(slot, *entry[:4])
+    won = []
+    for owner in map(Owner._make, lock_or_insert(engine, OWNERS, [*bids.values()])):
+        bids[owner.key_hash] = max(owner, bids[owner.key_hash], key=_rank)
+        won += [bids[owner.key_hash]] * (bids[owner.key_hash] is not owner)
+    engine.upsert(OWNERS, won)
+    holders = {slot: owner.doc_hash for slot, owner in bids.items()}
+    for entry, write in writes:
+        write.rows = own_rows(branch, write.rows, entry.doc_hash, holders)
+        write.dirty |= 1 << branch.index
+
+
+def own_rows(
+    branch: Branch, rows: TreeRows, doc_hash: bytes, holders: Mapping[bytes, bytes]
+) -> TreeRows:
+    tables = list(rows.tables)
+    tables[branch.index] = [
+        row
+        for row in tables[branch.index]
+        if holders.get(key_hash(branch, branch.key_of(row)), doc_hash) == doc_hash
+    ]
+    return TreeRows(tables, [*map(as_lines, tables)], rows.digests)
+
+
+def _rank(owner: Owner) -> tuple[int, int]:
+    return owner.epoch, owner.version
 
 
 def _shape(tree: Tree) -> str:

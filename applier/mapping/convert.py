@@ -14,7 +14,7 @@ from typing import Any
 
 from applier.mapping import values
 from applier.mapping.times import as_time
-from applier.mapping.types import JSON, ColumnType
+from applier.mapping.types import BASIC_PLANE, JSON, ColumnType
 from applier.mapping.values import EXACT, BadValue, as_number, as_text, is_blank, to_json
 from outbox.ids import escape_key, replace_unstorable
 
@@ -23,9 +23,11 @@ Convert = Callable[[Any], Any]
 
 @dataclass
 class Cleaner:
-    """Makes values storable, and counts the characters that this cost."""
+    """Makes values storable, and notes what that cost."""
 
     replaced: int = 0
+    # Whether a number has lost digits to its column's scale.
+    rounded: bool = False
 
     def text(self, text: str) -> str:
         if text.isascii() and "\0" not in text:
@@ -59,7 +61,7 @@ def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Conv
         case "array":
             assert type_.element
             return _array(type_.element, converter(type_.element, cleaner))
-    convert = _SCALARS[type_.kind](type_)
+    convert = _decimal(type_, cleaner) if type_.kind == "decimal" else _SCALARS[type_.kind](type_)
     return lambda value: None if type(value) is str and is_blank(value) else convert(value)
 
 
@@ -94,11 +96,17 @@ def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
             raise BadValue(value, f"is too long: {len(text)} characters for {type_.sql}")
         if type_.labels and text not in type_.labels:
             raise BadValue(value, f"is not one of {', '.join(type_.labels)}")
-        if type_.codec and text.encode(type_.codec, "replace").decode(type_.codec) != text:
+        if type_.codec and not _holds(type_.codec, text):
             raise BadValue(value, f"has characters that {type_.sql} cannot hold")
         return None if type_.empty_is_null and not text else text
 
     return convert
+
+
+def _holds(codec: str, text: str) -> bool:
+    if codec == BASIC_PLANE:
+        return max(text, default="") <= "\uffff"
+    return text.encode(codec, "replace").decode(codec) == text
 
 
 def _integer(type_: ColumnType) -> Convert:
@@ -116,14 +124,16 @@ def _integer(type_: ColumnType) -> Convert:
     return convert
 
 
-def _decimal(type_: ColumnType) -> Convert:
+def _decimal(type_: ColumnType, cleaner: Cleaner) -> Convert:
     if type_.scale is None:
         return partial(_floating_decimal, type_) if type_.precision else as_number
     step = Decimal(1).scaleb(-type_.scale)
     limit = Decimal(1).scaleb((type_.precision or values.MOST_DIGITS) - type_.scale)
 
     def convert(value: object) -> Decimal:
-        number = EXACT.quantize(as_number(value), step)
+        exact = as_number(value)
+        number = EXACT.quantize(exact, step)
+        cleaner.rounded |= number != exact
         if number.copy_abs() >= limit:
             raise BadValue(value, f"is out of range for {type_.sql or 'the column'}")
         return number
@@ -216,7 +226,6 @@ def _array(element: ColumnType, convert_element: Convert) -> Convert:
 
 _SCALARS: dict[str, Callable[[ColumnType], Convert]] = {
     "integer": _integer,
-    "decimal": _decimal,
     "float": _float,
     "boolean": lambda _: values.as_boolean,
     "date": lambda _: _date,

@@ -75,9 +75,9 @@ class Mapper:
         self.catalog = catalog
         self._limits = limits
         self._strict = mappings.strict
-        self._cleaner = Cleaner()
+        self.cleaner = Cleaner()
         self.mappings = [
-            BoundMapping(spec, [Tree(root, catalog, self._cleaner) for root in spec.roots])
+            BoundMapping(spec, [Tree(root, catalog, self.cleaner) for root in spec.roots])
             for spec in mappings.mappings
         ]
         # Mappings with JSON output share one table, which the first of their trees stands for.
@@ -98,7 +98,7 @@ class Mapper:
             if self._strict:
                 raise DocumentError(UNMATCHED)
             return Mapped(change)
-        self._cleaner.replaced = 0
+        self.cleaner.replaced = 0
         room = self._limits.rows_per_document
         rows: list[TreeRows] = []
         try:
@@ -113,7 +113,7 @@ class Mapper:
             ) from None
         except RecursionError:
             raise DocumentError("a value nests too deeply") from None
-        return Mapped(change, mapping, rows, self._cleaner.replaced)
+        return Mapped(change, mapping, rows, self.cleaner.replaced)
 
 
 def _referenced_first(trees: list[Tree]) -> list[Tree]:

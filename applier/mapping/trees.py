@@ -130,6 +130,13 @@ class Tree:
         self.branches = list(by_spec.values())
         self.root = self.branches[0]
         self.name = str(root.name)
+        # Merged rows whose key leaves out their parent, so that two documents may bring the same.
+        self.contested = [
+            b
+            for b in self.branches[1:]
+            if b.spec.merge
+            and not (b.spec.children or b.generated_link or set(b.spec.link) <= set(b.table.key))
+        ]
         self.rows = row_maker(self.branches)
         # The key follows from the id alone, so a tombstone needs no ledger entry to find it.
         self.keyed_on_id = (

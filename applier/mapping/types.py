@@ -9,6 +9,8 @@ Kind = Literal[
     "json", "uuid", "enum", "array", "binary", "other",
 ]  # fmt: skip
 
+BASIC_PLANE = "basic plane"
+
 
 @dataclass(frozen=True)
 class ColumnType:
@@ -32,7 +34,7 @@ class ColumnType:
     padded: bool = False
     # A small integer that stands in for a boolean.
     flag: bool = False
-    # The column replaces characters outside this Python codec in silence.
+    # The Python codec, or BASIC_PLANE, whose characters are all that the column holds.
     codec: str | None = None
     empty_is_null: bool = False
 

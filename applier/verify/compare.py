@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import msgspec
 
-from applier.ledger.owners import key_hash
+from applier.ledger.owners import key_hash, own_rows
 from applier.ledger.tables import LEDGER, OWNERS, Entry
 from applier.mapping.tables import Row, TreeRows
 from applier.mapping.trees import Branch, Tree
@@ -151,12 +151,23 @@ class Comparison:
                 by_tree[tree].append((entry, keys[tree], rows))
         for tree, documents in by_tree.items():
             owned = self._owned(tree, documents)
-            differences = row_differences(self._engine, tree, {key: rows for _, key, rows in owned})
+            differences = row_differences(
+                self._engine,
+                tree,
+                {key: self._uncontested(tree, entry, rows) for entry, key, rows in owned},
+            )
             # Asked again, as another document may have taken the key while we read.
             for entry, key, _ in self._owned(
                 tree, [each for each in owned if each[1] in differences]
             ):
                 yield Finding("stale", entry.doc_id, "", differences[key])
+
+    def _uncontested(self, tree: Tree, entry: Entry, rows: TreeRows) -> TreeRows:
+        for branch in tree.contested:
+            slots = [(key_hash(branch, branch.key_of(row)),) for row in rows.tables[branch.index]]
+            found = self._engine.select(OWNERS, OWNERS.columns[:2], OWNERS.key, slots)
+            rows = own_rows(branch, rows, entry.doc_hash, {row[0]: row[1] for row in found})
+        return rows
 
     def _owned(
         self, tree: Tree, documents: Sequence[tuple[Entry, Row, TreeRows]]
@@ -164,7 +175,7 @@ class Comparison:
         if tree.key_is_id:
             return documents
         owners = self._engine.lookup(
-            OWNERS, [(key_hash(tree, key),) for _, key, _ in documents], ("doc_hash",)
+            OWNERS, [(key_hash(tree.root, key),) for _, key, _ in documents], ("doc_hash",)
         )
         return [each for each, owner in zip(documents, owners, strict=True) if owner == each[0][:1]]
 
@@ -179,7 +190,7 @@ class Comparison:
                 if doc_id not in entries or tree not in recorded_keys(entries[doc_id], self._trees):
                     yield Finding("extra", doc_id, tree.name, detail)
             return
-        owners = self._engine.lookup(OWNERS, [(key_hash(tree, key),) for key in keys])
+        owners = self._engine.lookup(OWNERS, [(key_hash(tree.root, key),) for key in keys])
         unowned = [key for key, owner in zip(keys, owners, strict=True) if owner is None]
         # The scan's view is older than ours: the row may have gone with its owner.
         by = branch.spec.link or branch.table.key

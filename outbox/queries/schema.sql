@@ -7,6 +7,9 @@ SELECT set_config('idle_in_transaction_session_timeout', %(timeout)s, true),
 -- name: lock_migrations
 SELECT pg_advisory_xact_lock(hashtext('rowcast migrate'), hashtext(%(schema)s))
 
+-- name: encoding
+SELECT current_setting('server_encoding')
+
 -- name: has_schema
 SELECT EXISTS (SELECT FROM pg_namespace WHERE nspname = %(schema)s)
 

@@ -89,9 +89,9 @@ class Supervisor:
             if now - post.assignment.pulse.value > _UNRESPONSIVE_SECONDS:
                 log.warning("%s has not run for a minute. Ending it.", post.node_id)
                 post.process.kill()
-        elif code in (0, 1, 2):
+        elif code in (0, 1, 2) or self._keeps_crashing(post):
             post.process, post.done = None, True
-            self.status = max(self.status, code)
+            self.status = max(self.status, code if code in (0, 2) else 1)
             if post.assignment.role == "relay" and post.assignment.feed_ended is not None:
                 post.assignment.feed_ended.value = True
         elif not self.interrupted:
@@ -101,6 +101,11 @@ class Supervisor:
             lasted = now - post.start_at > 2 * _LONGEST_RESTART_PAUSE
             post.pause = 0.05 if lasted else min(2 * post.pause, _LONGEST_RESTART_PAUSE) or 0.05
             post.process, post.start_at = None, now + post.pause
+
+    def _keeps_crashing(self, post: _Post) -> bool:
+        """A service never gives up. Nor does a worker, whose deaths single out the document at fault."""
+        once = post.assignment.feed_ended is not None
+        return once and post.assignment.role == "relay" and post.pause >= 1
 
     def _start(self, post: _Post) -> None:
         post.node_id = new_node_id(post.assignment.role)
