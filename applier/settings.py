@@ -10,6 +10,7 @@ from applier.engines import dialect_for
 from applier.engines.settings import TargetSettings
 from applier.mapping.load import JsonTable, MappingSet, Unmatched, mapping_set, read_mappings
 from applier.mapping.spec import MappingSpec, Problem
+from applier.publisher.settings import HttpSettings
 from outbox.backoff import RetryPolicy, Seconds
 from outbox.limits import Limits, Positive
 
@@ -27,6 +28,8 @@ class Processing(msgspec.Struct, frozen=True):
 class ApplierSettings(msgspec.Struct, frozen=True):
     job: str
     target: TargetSettings
+    # If set, rows go there and `target` is not used.
+    http: HttpSettings | None = None
     # The outbox is in the target's database, so one transaction can write and acknowledge.
     shares_outbox: bool = False
     mappings: Path | None = None

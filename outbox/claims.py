@@ -16,7 +16,7 @@ _BATCH_BYTES = 4 << 20
 # Sweeps may take one part in this many of the time.
 _SWEEP_SHARE = 10
 _LONGEST_SWEEP_GAP = 5.0
-_BEFORE_ALL = -(2**63)
+BEFORE_ALL = -(2**63)
 
 
 class Setback(NamedTuple):
@@ -45,7 +45,7 @@ class Claims:
             "most_bytes": _BATCH_BYTES,
             "document_bytes": limits.document_bytes,
         }
-        self._cursor = _BEFORE_ALL
+        self._cursor = BEFORE_ALL
         self.sweep_due = 0.0
         self.swept = False
         # Whether the last claim stopped at a limit, so that more rows may be waiting.
@@ -59,7 +59,7 @@ class Claims:
         """
         started = time.monotonic()
         self.swept = started >= self.sweep_due
-        above = _BEFORE_ALL if self.swept else self._cursor
+        above = BEFORE_ALL if self.swept else self._cursor
         found = self.database.rows(
             "claim", above=above, most_rows=most_rows, **self._who, **self._terms
         )

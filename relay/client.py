@@ -1,23 +1,18 @@
 """HTTP to the source: authentication, TLS, redirects and what each status means."""
 
-import base64
-import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from email.utils import parsedate_to_datetime
-from time import time
 from typing import Any
 
 import httpx
 
 from outbox.backoff import RetryPolicy
-from outbox.errors import Outage, RowcastError, UsageError
+from outbox.errors import Outage, RowcastError
+from outbox.http import basic_authorization, retry_after, tls_context
 from outbox.version import VERSION
 from relay.settings import ServerSettings
 
 Query = Mapping[str, str | int]
-
-_LONGEST_RETRY_AFTER = 300.0
 
 
 class Rejected(RowcastError):
@@ -34,7 +29,7 @@ class Client:
         self._retry_on = set(retry.retry_on_status)
         self._home = httpx.URL(settings.url)
         self._timeout = timeout
-        self.tls = _tls(settings)
+        self.tls = tls_context(settings.ca_file, accept_any=settings.accept_self_signed_certs)
         # Where to log in for a cookie, and its name. Both depend on the kind of server.
         self.session: tuple[str, str] | None = None
         self._http = httpx.Client(
@@ -118,8 +113,7 @@ class Client:
         if given.method == "bearer":
             return {"Authorization": f"Bearer {given.bearer_token}"}
         if given.method == "basic" and given.username:
-            pair = base64.b64encode(f"{given.username}:{given.password}".encode()).decode()
-            return {"Authorization": f"Basic {pair}"}
+            return {"Authorization": basic_authorization(given.username, given.password)}
         if given.method == "session" and self.session:
             name = self.session[1]
             cookies = {name: given.session_cookie.removeprefix(f"{name}=")}
@@ -147,7 +141,7 @@ class Client:
             said = next(response.iter_bytes(), b"")[:200].decode(errors="replace")
             raise self.refusal(response.status_code, said, response.headers.get("Retry-After", ""))
 
-    def refusal(self, status: int, said: str, retry_after: str = "") -> RowcastError:
+    def refusal(self, status: int, said: str, asked_to_wait: str = "") -> RowcastError:
         answer = f"The source {self.settings} answered {status} {' '.join(said.split())}".strip()
         if status in (401, 403):
             return Rejected(
@@ -155,24 +149,6 @@ class Client:
             )
         if status in self._retry_on or status == 429 or status >= 500:
             outage = Outage(f"{answer}.")
-            outage.retry_after = min(_seconds(retry_after), _LONGEST_RETRY_AFTER)
+            outage.retry_after = retry_after(asked_to_wait)
             return outage
         return Rejected(status, f"{answer}.")
-
-
-def _tls(settings: ServerSettings) -> ssl.SSLContext:
-    if not settings.ca_file:
-        return httpx.create_ssl_context(verify=not settings.accept_self_signed_certs)
-    try:
-        return ssl.create_default_context(cafile=settings.ca_file)
-    except OSError as error:
-        raise UsageError(f"gateway.ca_file: cannot use {settings.ca_file}: {error}") from None
-
-
-def _seconds(retry_after: str) -> float:
-    try:
-        if retry_after.isdecimal():
-            return float(retry_after)
-        return parsedate_to_datetime(retry_after).timestamp() - time()
-    except ValueError:
-        return 0.0

@@ -11,6 +11,7 @@ from applier.mapping.check import check_tables
 from applier.mapping.design import design_tables
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.tables import Table
+from applier.publisher.requests import Requests
 from applier.target import Target
 from outbox.database import Database
 from outbox.errors import RowcastError
@@ -86,6 +87,10 @@ def _outbox(job: Job) -> Iterator[Finding]:
 def _target(job: Job) -> Iterator[Finding]:
     mappings = job.applier.load_mappings()
     yield from map(_as_finding, mappings.warnings)
+    if job.applier.http:
+        Requests(job.applier, mappings)
+        yield Finding("ok", f"Requests go to {job.applier.http}, which was not tried.")
+        return
     existing = {}
     if not job.embedded_target or Embedded().exists:
         with closing(Target(job.applier, mappings)) as target:

@@ -4,7 +4,7 @@ import logging
 from functools import partial
 
 from outbox.database import Database
-from outbox.errors import RowcastError, UsageError
+from outbox.errors import RowcastError
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
@@ -16,10 +16,6 @@ log = logging.getLogger(__name__)
 
 def resync(job: Job, *, force: bool) -> int:
     """Its progress is in the job's row, so a second call goes on where the first was stopped."""
-    if job.relay is None:
-        raise UsageError(
-            "There is no source to read again. Give --source, or gateway.url in --config."
-        )
     fingerprint = job.applier.load_mappings().fingerprint
     with Database(job.outbox) as database:
         ensure_current(database)

@@ -119,10 +119,6 @@ class Verification:
 
 @contextmanager
 def verification(job: Job, database: Database, *, deep: bool) -> Iterator[Verification]:
-    if job.relay is None:
-        raise UsageError(
-            "There is no source to compare with. Give --source, or gateway.url in --config."
-        )
     mappings = job.applier.load_mappings()
     with ExitStack() as stack:
         target, scanner = (

@@ -55,7 +55,7 @@ BEGIN
         FROM outbox
         -- A row comparison, which the primary key cannot serve: that would walk other jobs' rows.
         WHERE (job, sequence_id) > (for_job, above) AND job <= for_job
-          AND failed_at IS NULL AND retry_at IS NULL
+          AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL
           AND (locked_by IS NULL OR locked_by = node
                OR (coalesce(lock_expiry < now(), true)
                    AND locked_by NOT IN (SELECT id FROM nodes WHERE expiry > now())))
@@ -74,6 +74,161 @@ BEGIN
 END $$;
 
 COMMENT ON FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) IS 'Internal. Stamps the next batch of a job with a node''s id and returns it.';
+
+CREATE TABLE rowcast.outbox (
+    sequence_id bigint NOT NULL,
+    created_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    job text DEFAULT 'default'::text NOT NULL,
+    doc_id text,
+    rev text,
+    deleted boolean DEFAULT false NOT NULL,
+    rewrite boolean DEFAULT false NOT NULL,
+    locked_by text,
+    locked_at timestamp with time zone,
+    lock_expiry timestamp with time zone,
+    attempts integer DEFAULT 0 NOT NULL,
+    crashes integer DEFAULT 0 NOT NULL,
+    retry_at timestamp with time zone,
+    failed_at timestamp with time zone,
+    error text,
+    defect text,
+    body text,
+    channel text,
+    name text,
+    data jsonb,
+    mutation_id text,
+    headers jsonb,
+    rejected boolean,
+    CONSTRAINT document_or_event CHECK (
+CASE
+    WHEN (name IS NULL) THEN (doc_id IS NOT NULL)
+    ELSE (channel IS NOT NULL)
+END)
+)
+WITH (fillfactor='50', autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='20000', autovacuum_vacuum_cost_delay='0', toast.autovacuum_vacuum_scale_factor='0', toast.autovacuum_vacuum_threshold='20000');
+
+COMMENT ON TABLE rowcast.outbox IS 'Changes on their way to a target. Writers only append; applied rows are deleted.';
+
+COMMENT ON COLUMN rowcast.outbox.sequence_id IS 'The version: of two rows for one document, the higher wins.';
+
+COMMENT ON COLUMN rowcast.outbox.created_at IS 'When the version was drawn. Leave it to the default: it reveals a restore.';
+
+COMMENT ON COLUMN rowcast.outbox.job IS 'The job whose appliers take the row.';
+
+COMMENT ON COLUMN rowcast.outbox.doc_id IS 'The document''s id. NUL and lone surrogates stand as U+241B and four hex digits.';
+
+COMMENT ON COLUMN rowcast.outbox.rev IS 'The document''s revision. It orders nothing.';
+
+COMMENT ON COLUMN rowcast.outbox.deleted IS 'True for a tombstone.';
+
+COMMENT ON COLUMN rowcast.outbox.rewrite IS 'Write every table, even those that the ledger holds for unchanged.';
+
+COMMENT ON COLUMN rowcast.outbox.locked_by IS 'The node that has claimed the row.';
+
+COMMENT ON COLUMN rowcast.outbox.locked_at IS 'When it did.';
+
+COMMENT ON COLUMN rowcast.outbox.lock_expiry IS 'The claim stands until then, and beyond while its node is alive.';
+
+COMMENT ON COLUMN rowcast.outbox.attempts IS 'Tries that count towards failing. Outages and lock waits do not.';
+
+COMMENT ON COLUMN rowcast.outbox.crashes IS 'How often a node died holding the row.';
+
+COMMENT ON COLUMN rowcast.outbox.retry_at IS 'Set while the row is delayed.';
+
+COMMENT ON COLUMN rowcast.outbox.failed_at IS 'Set once the row has failed. It stays until retried, discarded or superseded.';
+
+COMMENT ON COLUMN rowcast.outbox.error IS 'Why the last try did not succeed.';
+
+COMMENT ON COLUMN rowcast.outbox.defect IS 'Why the relay could not store the body as it came. Such a row fails.';
+
+COMMENT ON COLUMN rowcast.outbox.body IS 'The document as the source sent it. Text, since jsonb refuses some JSON.';
+
+COMMENT ON COLUMN rowcast.outbox.channel IS 'For an HTTP target: the rows of one channel go out in order. doc_id repeats it.';
+
+COMMENT ON COLUMN rowcast.outbox.name IS 'An event''s name. A row that has one is an event.';
+
+COMMENT ON COLUMN rowcast.outbox.data IS 'An event''s content.';
+
+COMMENT ON COLUMN rowcast.outbox.mutation_id IS 'The application''s id for the change behind an event.';
+
+COMMENT ON COLUMN rowcast.outbox.headers IS 'Further facts for an event''s receiver. They travel in the request''s body.';
+
+COMMENT ON COLUMN rowcast.outbox.rejected IS 'True for an event which says that a change was turned down.';
+
+CREATE FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) RETURNS SETOF rowcast.outbox
+    LANGUAGE plpgsql
+    SET search_path TO 'rowcast', 'pg_temp'
+    SET plan_cache_mode TO 'force_generic_plan'
+    SET jit TO 'off'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET enable_sort TO 'off'
+    AS $$
+DECLARE
+    head record;
+BEGIN
+    PERFORM set_config('synchronous_commit', 'off', true) FROM jobs WHERE job = for_job AND state = 'running';
+    IF NOT FOUND THEN
+        RETURN;
+    END IF;
+    -- One step per channel, however many rows wait behind its first.
+    WHILE most_rows > 0 LOOP
+        SELECT sequence_id, hashtextextended(channel, 0) AS hash INTO head FROM outbox
+        WHERE job = for_job AND channel IS NOT NULL AND hashtextextended(channel, 0) > after
+        ORDER BY hashtextextended(channel, 0), sequence_id LIMIT 1;
+        EXIT WHEN NOT FOUND;
+        after := head.hash;
+        CONTINUE WHEN head.sequence_id = ANY (in_flight);
+        RETURN QUERY
+        UPDATE outbox SET locked_by = node, locked_at = now(), lock_expiry = now() + lease, retry_at = NULL
+        WHERE sequence_id = (
+            SELECT sequence_id FROM outbox
+            WHERE sequence_id = head.sequence_id AND failed_at IS NULL AND coalesce(retry_at <= now(), true)
+              AND (locked_by IS NULL OR locked_by = node
+                   OR (coalesce(lock_expiry < now(), true)
+                       AND locked_by NOT IN (SELECT id FROM nodes WHERE expiry > now())))
+            FOR UPDATE SKIP LOCKED)
+        RETURNING *;
+        most_rows := most_rows - FOUND::integer;
+    END LOOP;
+END $$;
+
+COMMENT ON FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) IS 'Internal. Claims the first row of channels, which makes each the node''s until that row is gone.';
+
+CREATE FUNCTION rowcast._end_turn() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'rowcast', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    AS $$
+BEGIN
+    DELETE FROM turns WHERE subject = NEW.subject;
+    RETURN NULL;
+END $$;
+
+COMMENT ON FUNCTION rowcast._end_turn() IS 'Internal.';
+
+CREATE FUNCTION rowcast._order_event() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'rowcast', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    AS $$
+BEGIN
+    PERFORM _take_turn(NEW.job, NEW.channel);
+    UPDATE outbox SET doc_id = channel, sequence_id = DEFAULT, created_at = DEFAULT
+    WHERE sequence_id = NEW.sequence_id;
+    RETURN NULL;
+END $$;
+
+COMMENT ON FUNCTION rowcast._order_event() IS 'Internal. At commit, puts an event from a plain INSERT at the end of its channel.';
+
+CREATE FUNCTION rowcast._take_turn(job text, subject text) RETURNS void
+    LANGUAGE sql SECURITY DEFINER
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $_$
+    INSERT INTO turns VALUES (hashtextextended($2, hashtext($1))) ON CONFLICT DO NOTHING;
+$_$;
+
+COMMENT ON FUNCTION rowcast._take_turn(job text, subject text) IS 'Internal. Waits for other writers of a document or channel, so that versions follow commits.';
 
 CREATE FUNCTION rowcast._wake_appliers() RETURNS trigger
     LANGUAGE plpgsql
@@ -108,6 +263,49 @@ BEGIN
 END $$;
 
 COMMENT ON FUNCTION rowcast.discard(job text, doc_id text, node text) IS 'Deletes failed rows for good; with doc_id also a delayed one, and with doc_id and node one that is held. Returns how many.';
+
+CREATE FUNCTION rowcast.enqueue(doc_id text, body jsonb, rev text DEFAULT NULL::text, deleted boolean DEFAULT false, job text DEFAULT 'default'::text) RETURNS bigint
+    LANGUAGE sql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+    SELECT enqueue(doc_id, body::text, rev, deleted, job);
+$$;
+
+COMMENT ON FUNCTION rowcast.enqueue(doc_id text, body jsonb, rev text, deleted boolean, job text) IS 'The same, for a jsonb body.';
+
+CREATE FUNCTION rowcast.enqueue(doc_id text, body text, rev text DEFAULT NULL::text, deleted boolean DEFAULT false, job text DEFAULT 'default'::text) RETURNS bigint
+    LANGUAGE plpgsql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+DECLARE
+    version bigint;
+BEGIN
+    PERFORM _take_turn(job, doc_id);
+    INSERT INTO outbox (job, doc_id, rev, deleted, body) VALUES (job, doc_id, rev, deleted, body)
+    RETURNING sequence_id INTO version;
+    RETURN version;
+END $$;
+
+COMMENT ON FUNCTION rowcast.enqueue(doc_id text, body text, rev text, deleted boolean, job text) IS 'Adds a document, or with deleted a tombstone. Writers of one document apply in commit order. Returns its version.';
+
+CREATE FUNCTION rowcast.publish(channel text, name text, data jsonb DEFAULT NULL::jsonb, mutation_id text DEFAULT NULL::text, headers jsonb DEFAULT NULL::jsonb, rejected boolean DEFAULT false, job text DEFAULT 'default'::text) RETURNS bigint
+    LANGUAGE plpgsql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+DECLARE
+    version bigint;
+BEGIN
+    IF channel IS NULL OR name IS NULL THEN
+        RAISE null_value_not_allowed USING MESSAGE = 'publish() needs a channel and a name';
+    END IF;
+    PERFORM _take_turn(job, channel);
+    INSERT INTO outbox (job, doc_id, channel, name, data, mutation_id, headers, rejected)
+    VALUES (job, channel, channel, name, data, mutation_id, headers, rejected)
+    RETURNING sequence_id INTO version;
+    RETURN version;
+END $$;
+
+COMMENT ON FUNCTION rowcast.publish(channel text, name text, data jsonb, mutation_id text, headers jsonb, rejected boolean, job text) IS 'Adds an event for a job with an HTTP target. A channel''s events go out in commit order. Returns its sequence_id.';
 
 CREATE FUNCTION rowcast.release(job text DEFAULT NULL::text, doc_id text DEFAULT NULL::text, node text DEFAULT NULL::text) RETURNS bigint
     LANGUAGE sql
@@ -221,63 +419,6 @@ COMMENT ON COLUMN rowcast.jobs.lease_term IS 'Rises with each new lease. A relay
 
 COMMENT ON COLUMN rowcast.jobs.lease_expiry IS 'A standby may take over from then on.';
 
-CREATE TABLE rowcast.outbox (
-    sequence_id bigint NOT NULL,
-    created_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
-    job text DEFAULT 'default'::text NOT NULL,
-    doc_id text NOT NULL,
-    rev text,
-    deleted boolean DEFAULT false NOT NULL,
-    rewrite boolean DEFAULT false NOT NULL,
-    locked_by text,
-    locked_at timestamp with time zone,
-    lock_expiry timestamp with time zone,
-    attempts integer DEFAULT 0 NOT NULL,
-    crashes integer DEFAULT 0 NOT NULL,
-    retry_at timestamp with time zone,
-    failed_at timestamp with time zone,
-    error text,
-    defect text,
-    body text
-)
-WITH (fillfactor='50', autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='20000', autovacuum_vacuum_cost_delay='0', toast.autovacuum_vacuum_scale_factor='0', toast.autovacuum_vacuum_threshold='20000');
-
-COMMENT ON TABLE rowcast.outbox IS 'Changes on their way to a target. Writers only append; applied rows are deleted.';
-
-COMMENT ON COLUMN rowcast.outbox.sequence_id IS 'The version: of two rows for one document, the higher wins.';
-
-COMMENT ON COLUMN rowcast.outbox.created_at IS 'When the version was drawn. Leave it to the default: it reveals a restore.';
-
-COMMENT ON COLUMN rowcast.outbox.job IS 'The job whose appliers take the row.';
-
-COMMENT ON COLUMN rowcast.outbox.doc_id IS 'The document''s id. NUL and lone surrogates stand as U+241B and four hex digits.';
-
-COMMENT ON COLUMN rowcast.outbox.rev IS 'The document''s revision. It orders nothing.';
-
-COMMENT ON COLUMN rowcast.outbox.deleted IS 'True for a tombstone.';
-
-COMMENT ON COLUMN rowcast.outbox.rewrite IS 'Write every table, even those that the ledger holds for unchanged.';
-
-COMMENT ON COLUMN rowcast.outbox.locked_by IS 'The node that has claimed the row.';
-
-COMMENT ON COLUMN rowcast.outbox.locked_at IS 'When it did.';
-
-COMMENT ON COLUMN rowcast.outbox.lock_expiry IS 'The claim stands until then, and beyond while its node is alive.';
-
-COMMENT ON COLUMN rowcast.outbox.attempts IS 'Tries that count towards failing. Outages and lock waits do not.';
-
-COMMENT ON COLUMN rowcast.outbox.crashes IS 'How often a node died holding the row.';
-
-COMMENT ON COLUMN rowcast.outbox.retry_at IS 'Set while the row is delayed.';
-
-COMMENT ON COLUMN rowcast.outbox.failed_at IS 'Set once the row has failed. It stays until retried, discarded or superseded.';
-
-COMMENT ON COLUMN rowcast.outbox.error IS 'Why the last try did not succeed.';
-
-COMMENT ON COLUMN rowcast.outbox.defect IS 'Why the relay could not store the body as it came. Such a row fails.';
-
-COMMENT ON COLUMN rowcast.outbox.body IS 'The document as the source sent it. Text, since jsonb refuses some JSON.';
-
 CREATE VIEW rowcast.backlog AS
  SELECT job,
     COALESCE(jobs.state, 'running'::text) AS state,
@@ -379,7 +520,9 @@ CREATE VIEW rowcast.failed AS
     body,
     rev,
     attempts,
-    failed_at
+    failed_at,
+    name,
+    data
    FROM rowcast.outbox
   WHERE (failed_at IS NOT NULL);
 
@@ -400,6 +543,10 @@ COMMENT ON COLUMN rowcast.failed.rev IS 'Its revision.';
 COMMENT ON COLUMN rowcast.failed.attempts IS 'How often it was tried.';
 
 COMMENT ON COLUMN rowcast.failed.failed_at IS 'When it failed.';
+
+COMMENT ON COLUMN rowcast.failed.name IS 'For an event, its name. doc_id is then its channel.';
+
+COMMENT ON COLUMN rowcast.failed.data IS 'For an event, its content.';
 
 CREATE TABLE rowcast.identity (
     id uuid DEFAULT gen_random_uuid() NOT NULL
@@ -492,6 +639,14 @@ COMMENT ON COLUMN rowcast.stuck.retry_at IS 'The next try, if it is delayed.';
 
 COMMENT ON COLUMN rowcast.stuck.error IS 'Why the last try did not succeed.';
 
+CREATE UNLOGGED TABLE rowcast.turns (
+    subject bigint NOT NULL
+);
+
+COMMENT ON TABLE rowcast.turns IS 'Internal, and empty outside a transaction. Unlike advisory locks, rows do not run out.';
+
+COMMENT ON COLUMN rowcast.turns.subject IS 'A hash of the job and the document or channel.';
+
 ALTER TABLE ONLY rowcast.identity
     ADD CONSTRAINT identity_pkey PRIMARY KEY (id);
 
@@ -510,7 +665,14 @@ ALTER TABLE ONLY rowcast.outbox
 ALTER TABLE ONLY rowcast.receipts
     ADD CONSTRAINT receipts_pkey PRIMARY KEY (job, node);
 
-CREATE INDEX outbox_claimable ON rowcast.outbox USING btree (job, sequence_id) WHERE ((failed_at IS NULL) AND (retry_at IS NULL));
+ALTER TABLE ONLY rowcast.turns
+    ADD CONSTRAINT turns_pkey PRIMARY KEY (subject);
+
+CREATE INDEX outbox_channels ON rowcast.outbox USING btree (job, hashtextextended(channel, (0)::bigint), sequence_id) WHERE (channel IS NOT NULL);
+
+COMMENT ON INDEX rowcast.outbox_channels IS 'Finds the first row of each channel.';
+
+CREATE INDEX outbox_claimable ON rowcast.outbox USING btree (job, sequence_id) WHERE ((failed_at IS NULL) AND (retry_at IS NULL) AND (channel IS NULL));
 
 COMMENT ON INDEX rowcast.outbox_claimable IS 'Serves claims.';
 
@@ -522,6 +684,10 @@ CREATE INDEX outbox_troubled ON rowcast.outbox USING btree (hashtext(doc_id)) WH
 
 COMMENT ON INDEX rowcast.outbox_troubled IS 'Finds the failures that a newer change supersedes. Ids may outgrow an index entry.';
 
-CREATE TRIGGER wake_appliers AFTER INSERT ON rowcast.outbox FOR EACH STATEMENT EXECUTE FUNCTION rowcast._wake_appliers();
+CREATE CONSTRAINT TRIGGER end_turn AFTER INSERT ON rowcast.turns DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION rowcast._end_turn();
 
-COMMENT ON TRIGGER wake_appliers ON rowcast.outbox IS 'Only a hint: appliers also poll.';
+CREATE CONSTRAINT TRIGGER order_event AFTER INSERT ON rowcast.outbox DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN ((new.doc_id IS NULL)) EXECUTE FUNCTION rowcast._order_event();
+
+CREATE TRIGGER wake_appliers AFTER INSERT ON rowcast.outbox FOR EACH STATEMENT WHEN ((current_setting('rowcast.notify'::text, true) IS DISTINCT FROM 'off'::text)) EXECUTE FUNCTION rowcast._wake_appliers();
+
+COMMENT ON TRIGGER wake_appliers ON rowcast.outbox IS 'Only a hint: appliers also poll. SET rowcast.notify = off silences it.';

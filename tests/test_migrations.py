@@ -1,12 +1,22 @@
 import re
 from concurrent.futures import ThreadPoolExecutor
+from hashlib import sha256
 
 from outbox.migrate import migrations
 from tests.support.generated import full_schema
 from tests.support.rig import ROOT
 
 # A released migration never changes. Add a new one, and its hash here.
-RELEASED = {}
+RELEASED = {
+    "0001_outbox": "8f72a63c3811be75",
+    "0002_operations": "9a4dea1433945d6b",
+    "0003_applications": "3d867c7d98f6c461",
+}
+
+
+def test_released_migrations_are_unchanged():
+    found = {each.name: sha256(each.template.encode()).hexdigest()[:16] for each in migrations()}
+    assert found == RELEASED
 
 
 def test_psql_can_run_the_files(rig):

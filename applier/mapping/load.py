@@ -96,7 +96,7 @@ def mapping_set(
     """Raises one error with every problem, if any is fatal."""
     json_name = TableName.parse(json_table.name)
     complete = [
-        replace(m, roots=[json_table.spec(_reshaping(m.shape))]) if m.shape else m for m in mappings
+        replace(m, roots=[json_table.spec(reshaping(m.shape))]) if m.shape else m for m in mappings
     ]
     if unmatched == "jsonb" and not any(mapping.matches_all for mapping in mappings):
         table = json_table.spec(lambda scope: scope.element)
@@ -141,7 +141,7 @@ def _check_overlaps(mappings: Sequence[MappingSpec], problems: list[Problem]) ->
             )
 
 
-def _reshaping(shape: dict[str, ColumnSpec]) -> Read:
+def reshaping(shape: dict[str, ColumnSpec]) -> Read:
     def read(scope: Scope) -> dict[str, object]:
         reshaped = {}
         for key, column in shape.items():

@@ -8,7 +8,7 @@ FROM {schema}._claim(%(job)s, %(node)s, %(above)s, %(most_rows)s, %(most_bytes)s
 -- What a claim would return, for a dry run.
 SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
        CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body), ''
-FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL AND sequence_id > %(above)s
+FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL AND name IS NULL AND sequence_id > %(above)s
 ORDER BY sequence_id LIMIT 100
 
 -- name: count_held
@@ -48,7 +48,7 @@ DELETE FROM {schema}.outbox WHERE sequence_id = ANY (ARRAY(
     SELECT older.sequence_id FROM unnest(%(doc_ids)s::text[]) AS named (doc_id), LATERAL (
         SELECT sequence_id, locked_by FROM {schema}.outbox
         WHERE hashtext(doc_id) = hashtext(named.doc_id) AND error IS NOT NULL
-          AND doc_id = named.doc_id AND job = %(job)s
+          AND doc_id = named.doc_id AND job = %(job)s AND channel IS NULL
         ORDER BY sequence_id + 0 DESC OFFSET 1) AS older
     WHERE older.locked_by IS NULL))
 
@@ -67,18 +67,18 @@ WHERE sequence_id = ANY (ARRAY(
 -- Whether anything new may still come before this node's rows are tried again.
 SELECT (caught_up OR %(feed_ended)s) AND (
     SELECT sequence_id FROM {schema}.outbox
-    WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND error IS NULL
+    WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL AND error IS NULL
       AND locked_by IS DISTINCT FROM %(node)s
     ORDER BY sequence_id DESC LIMIT 1) IS NULL
 FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: drained
 SELECT (SELECT max(sequence_id) FROM {schema}.outbox
-        WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL) IS NULL
+        WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL) IS NULL
    AND (SELECT max(retry_at) FROM {schema}.outbox WHERE job = %(job)s) IS NULL
 
 -- name: receipts
-SELECT doc_id, version, created_at FROM {schema}.receipts WHERE job = %(job)s
+SELECT doc_id, version, created_at FROM {schema}.receipts WHERE job = %(job)s AND version <> 0
 
 -- name: forget_receipts
 -- A much later receipt vouches for the earlier ones.

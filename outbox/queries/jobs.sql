@@ -56,4 +56,7 @@ WHERE job = %(job)s AND relay = %(node)s AND lease_term = %(term)s AND state = '
   AND checkpoint IS NOT DISTINCT FROM %(previous)s
 
 -- name: count_waiting
-SELECT count(*) FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL
+-- Each half has an index of its own.
+SELECT (SELECT count(*) FROM {schema}.outbox
+        WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL)
+     + (SELECT count(*) FROM {schema}.outbox WHERE job = %(job)s AND channel IS NOT NULL)

@@ -27,7 +27,7 @@ ORDER BY transactions_behind DESC, xact_start LIMIT 1
 
 -- name: failed
 SELECT sequence_id, job, doc_id, rev, error, attempts, failed_at,
-       CASE WHEN %(bodies)s THEN body END AS body
+       CASE WHEN %(bodies)s THEN coalesce(body, data::text) END AS body
 FROM {schema}.failed
 WHERE job = coalesce(%(job)s, job) AND doc_id = coalesce(%(doc_id)s, doc_id)
 ORDER BY sequence_id LIMIT %(limit)s

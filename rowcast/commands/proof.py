@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from outbox.errors import UsageError
 from rowcast.commands.common import AsJson
 from rowcast.commands.pipeline import CreateTables, Workers
 from rowcast.options import Options
 
 if TYPE_CHECKING:
+    from rowcast.config.jobs import Job
     from rowcast.verification import Verification
 
 Force = Annotated[
@@ -34,12 +36,10 @@ def verify(
     import json
 
     from applier.verify.findings import KINDS
-    from rowcast.config.jobs import load_jobs
     from rowcast.databases import outboxes
     from rowcast.verification import verification
 
-    jobs, reports = load_jobs(options), []
-    jobs = [job for job in jobs if job.relay] or jobs
+    jobs, reports = _comparable(options), []
     try:
         with outboxes(jobs, targets_too=True) as opened:
             for database, job in ((database, job) for database, group in opened for job in group):
@@ -55,6 +55,16 @@ def verify(
         if as_json and reports:
             print(json.dumps({"jobs": reports}, indent=2))
     return int(any(report["unmended"] for report in reports))
+
+
+def _comparable(options: Options) -> "list[Job]":
+    from rowcast.config.jobs import load_jobs
+
+    if jobs := [job for job in load_jobs(options) if job.relay and not job.applier.http]:
+        return jobs
+    raise UsageError(
+        "This needs a source and a SQL target. Give --source, or gateway.url in --config."
+    )
 
 
 def _report(job: str, found: "Verification", limit: int) -> dict[str, Any]:
@@ -96,13 +106,10 @@ def resync(
     workers: Workers = None,
 ) -> int:
     """Read the source again, and remove what it no longer has."""
-    from outbox.errors import UsageError
-    from rowcast.config.jobs import load_jobs
     from rowcast.databases import embedded_server
     from rowcast.resync import resync as resync_job
 
-    jobs = load_jobs(replace(options, create_tables=create_tables, workers=workers))
-    jobs = [job for job in jobs if job.relay] or jobs
+    jobs = _comparable(replace(options, create_tables=create_tables, workers=workers))
     if any(job.dry_run for job in jobs):
         raise UsageError(
             "A resync cannot be a dry run. `rowcast verify --deep` shows what it would change."

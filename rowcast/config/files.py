@@ -130,6 +130,8 @@ class _Reader:
 
         if isinstance(value, list):
             return [self.expanded(item, place) for item in value]
+        if isinstance(value, dict):
+            return {key: self.expanded(item, place) for key, item in value.items()}
         if not isinstance(value, str):
             return float(value) if isinstance(value, Decimal) else value
         if replace_unstorable(value)[1]:

@@ -12,14 +12,16 @@ from msgspec.structs import asdict, replace
 
 from applier.engines.settings import TargetSettings
 from applier.mapping.load import JsonTable
+from applier.publisher.settings import HttpSettings
 from applier.settings import ApplierSettings, Processing
 from outbox.database import OutboxSettings
 from outbox.errors import UsageError
 from outbox.jsonfiles import suggestion
 from relay.settings import RelaySettings
 from rowcast.config.files import merged, read_jobs, typed
-from rowcast.config.sections import Connection, Metrics, SchemaMappings, Sections
-from rowcast.config.urls import ENGINES, database_url, source_settings
+from rowcast.config.http import http_settings
+from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
+from rowcast.config.urls import ENGINES, database_url, postgres_address, source_settings
 from rowcast.embedded import Embedded
 from rowcast.options import Options
 
@@ -87,14 +89,16 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
         target = replace(target, **Embedded().connection_fields())
 
     outbox_url = options.outbox or sections.outbox.url
-    home = target
-    if outbox_url or target.engine != "postgres":
-        fields = (
-            database_url(outbox_url, "the outbox") if outbox_url else Embedded().connection_fields()
+    if outbox_url:
+        home = postgres_address(
+            outbox_url, "the outbox", prepared_statements=connection.prepared_statements
         )
-        home = TargetSettings(**fields, prepared_statements=connection.prepared_statements)
-        if home.engine != "postgres":
-            raise UsageError("The outbox lives in Postgres, so its URL starts with postgresql://.")
+    else:
+        home = (
+            target
+            if target.engine == "postgres"
+            else TargetSettings(**Embedded().connection_fields())
+        ).postgres_address()
     outbox_keys = {key: value for key, value in asdict(sections.outbox).items() if key != "url"}
     if not 0 < len(sections.outbox.schema.encode()) <= 63:
         raise UsageError(f"{origin}: outbox.schema must be a name of at most 63 bytes.")
@@ -111,8 +115,8 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
     applier = ApplierSettings(
         job=name,
         target=target,
-        shares_outbox=target.engine == "postgres"
-        and home.postgres_address() == target.postgres_address(),
+        http=_http(sections.output, folder, origin),
+        shares_outbox=target.engine == "postgres" and home == target.postgres_address(),
         mappings=options.mappings or _mappings_path(sections, connection, folder),
         json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
         unmatched="jsonb"
@@ -138,14 +142,14 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
         )
     return Job(
         name=name,
-        outbox=OutboxSettings(home.postgres_address(), **outbox_keys),
+        outbox=OutboxSettings(home, **outbox_keys),
         applier=applier,
         relay=relay,
         workers=_workers(name, options.workers or processing.workers, connection),
         dry_run=options.dry_run or processing.dry_run,
         metrics=_metrics(sections.metrics, options),
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
-        embedded_target=embedded_target,
+        embedded_target=embedded_target and not applier.http,
     )
 
 
@@ -159,7 +163,7 @@ def _credentials(data: dict[str, Any], sections: Sections) -> Any:
 
 def _connection(output: dict[str, Any], origin: str) -> tuple[Connection, bool]:
     """The connection's keys from whichever layout the file uses, and whether it names one at all."""
-    mode = output.get("mode")
+    mode = output.get("mode") if output.get("mode") != "http" else None
     names = (
         "db",
         mode if mode not in (None, "db") else ENGINES.get(output.get("engine", ""), "postgres"),
@@ -181,7 +185,7 @@ def _target(
     connection: Connection, sections: Sections, flag: str | None, origin: str, folder: Path
 ) -> TargetSettings:
     mode = sections.output.mode
-    named = (mode if mode != "db" else None) or connection.engine or "postgres"
+    named = (None if mode in ("db", "http") else mode) or connection.engine or "postgres"
     if named not in ENGINES:
         raise UsageError(
             f'{origin}: engine "{named}" is not one of postgres, mysql, mssql, oracle.'
@@ -229,6 +233,14 @@ def _mappings_path(sections: Sections, connection: Connection, folder: Path) -> 
 def _beside(folder: Path, name: str) -> Path:
     """A path in the file starts at the file, or failing that at the working directory."""
     return Path(name) if not (folder / name).exists() and Path(name).exists() else folder / name
+
+
+def _http(output: Output, folder: Path, origin: str) -> HttpSettings | None:
+    if output.mode != "http":
+        return None
+    return http_settings(
+        output, str(_beside(folder, output.ca_file)) if output.ca_file else None, origin
+    )
 
 
 def _metrics(configured: Metrics, options: Options) -> Metrics:

@@ -65,7 +65,7 @@ class Connection(msgspec.Struct, frozen=True):
 
 
 class Output(Connection, frozen=True):
-    mode: Literal["db", "postgres", "mysql", "mssql", "oracle"] | None = None
+    mode: Literal["db", "postgres", "mysql", "mssql", "oracle", "http"] | None = None
     id: str = ""
     name: str = ""
     enabled: bool = True
@@ -76,6 +76,17 @@ class Output(Connection, frozen=True):
     mysql: Connection | None = None
     mssql: Connection | None = None
     oracle: Connection | None = None
+    # For the mode "http".
+    target_url: str = ""
+    url_template: str = ""
+    write_method: str = ""
+    delete_method: str = "DELETE"
+    target_auth: Credentials = Credentials()
+    headers: dict[str, str] = {}
+    accept_self_signed_certs: bool = False
+    ca_file: str = ""
+    request_timeout_seconds: Seconds = 30.0
+    concurrency: Annotated[int, msgspec.Meta(gt=0, le=1000)] = 32
 
 
 class OutboxSection(msgspec.Struct, frozen=True):
@@ -116,6 +127,6 @@ FOREIGN_KEYS = {
     "processing": "sequential max_concurrent get_batch_number",
     "output": (
         "s3 dead_letter_path dlq data_error_action output_format log_response request_options "
-        "request_timeout_seconds health_check retry follow_redirects send_delete_body"
+        "health_check retry follow_redirects send_delete_body"
     ),
 }

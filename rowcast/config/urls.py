@@ -8,8 +8,9 @@ from urllib.parse import SplitResult, parse_qsl, quote, unquote, urlsplit
 import psycopg
 from msgspec.structs import replace
 
-from applier.engines.settings import EngineName
+from applier.engines.settings import EngineName, TargetSettings
 from outbox.errors import UsageError
+from outbox.postgres import Address
 from relay.settings import Credentials, ServerSettings
 from rowcast.config.sections import Gateway
 
@@ -29,7 +30,7 @@ _LIBPQ_NAMES = {
 _LIBPQ_NAMES |= {"sslmode": "ssl_mode", "sslrootcert": "ssl_ca"}
 
 
-def _unreadable(what: str, example: str) -> UsageError:
+def unreadable_url(what: str, example: str) -> UsageError:
     return UsageError(
         f"The URL of {what} cannot be read. It looks like {example}, with characters such as "
         "@ / ? # % in the password percent-encoded."
@@ -43,7 +44,9 @@ def database_url(url: str, what: str) -> dict[str, Any]:
         raise UsageError(
             f"The URL of {what} must start with postgresql://, mysql://, mssql:// or oracle://."
         )
-    unreadable = _unreadable(what, f"{url.partition('://')[0]}://user:password@host:port/database")
+    unreadable = unreadable_url(
+        what, f"{url.partition('://')[0]}://user:password@host:port/database"
+    )
     if engine == "postgres":
         try:
             given = psycopg.conninfo.conninfo_to_dict(f"postgresql://{url.partition('://')[2]}")
@@ -57,7 +60,7 @@ def database_url(url: str, what: str) -> dict[str, Any]:
         ):
             raise unreadable
         return {"engine": engine, "options": given, **fields}
-    parts = _split(url, unreadable)
+    parts = split_url(url, unreadable)
     query = dict(parse_qsl(parts.query))
     if query.keys() - {"ssl_mode", "ssl_ca", "schema"}:
         raise UsageError(
@@ -71,6 +74,15 @@ def database_url(url: str, what: str) -> dict[str, Any]:
         "password": unquote(parts.password or ""),
     }
     return {"engine": engine, **query, **{key: value for key, value in fields.items() if value}}
+
+
+def postgres_address(url: str, what: str, *, prepared_statements: bool = True) -> Address:
+    settings = TargetSettings(**database_url(url, what), prepared_statements=prepared_statements)
+    if settings.engine != "postgres":
+        raise UsageError(
+            f"{what.capitalize()} lives in Postgres, so its URL starts with postgresql://."
+        )
+    return settings.postgres_address()
 
 
 def source_settings(
@@ -87,8 +99,8 @@ def source_settings(
         return Path(given)
     if not given and not gateway.url:
         return None
-    unreadable = _unreadable("the source", "http://user:password@host:5984/database")
-    parts = _split(given or gateway.url, unreadable)
+    unreadable = unreadable_url("the source", "http://user:password@host:5984/database")
+    parts = split_url(given or gateway.url, unreadable)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.query:
         raise unreadable
     path = parts.path.rstrip("/").removesuffix("/_changes")
@@ -117,7 +129,7 @@ def source_settings(
     return ServerSettings(url, gateway.src, auth, gateway.accept_self_signed_certs, ca_file)
 
 
-def _split(url: str, unreadable: UsageError) -> SplitResult:
+def split_url(url: str, unreadable: UsageError) -> SplitResult:
     try:
         parts = urlsplit(url)
         _ = parts.port

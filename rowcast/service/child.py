@@ -16,6 +16,7 @@ from typing import Any
 
 from applier.applier import Applier
 from applier.mapping.load import MappingSet
+from applier.publisher.publisher import Publisher
 from applier.target import Target
 from outbox.counters import Count, Counters
 from outbox.errors import Outage, RowcastError
@@ -99,9 +100,14 @@ class Child:
         if self._assignment.role == "relay":
             assert job.relay
             return Relay(job.relay, node, counters, self._stop, once=ended is not None).run
-        target = Target(job.applier, self._assignment.mappings[job.name])
-        applier = Applier(
-            target, node, counters, self._stop, None if ended is None else lambda: ended.value
+        mappings, has_ended = (
+            self._assignment.mappings[job.name],
+            None if ended is None else lambda: ended.value,
+        )
+        applier = (
+            Publisher(job.applier, mappings, node, counters, self._stop, has_ended)
+            if job.applier.http
+            else Applier(Target(job.applier, mappings), node, counters, self._stop, has_ended)
         )
         self._wakes.append(applier.wake)
         return applier.run

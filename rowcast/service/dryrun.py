@@ -1,9 +1,10 @@
 """Prints the SQL that a run would execute. It creates nothing, and moves no row or checkpoint."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from applier.preview import Preview, as_claimed
+from applier.publisher.requests import Requests
 from applier.target import Target
 from outbox.changes import Claimed
 from outbox.database import Database
@@ -25,15 +26,12 @@ def dry_run(jobs: Sequence[Job], *, relays: bool, applies: bool) -> int:
     seen = failed = 0
     with embedded_server(embedded, create=False):
         for job in jobs:
-            preview = Preview(
-                Target(job.applier, load_mappings(job)),
-                live=applies and (embedded or not job.embedded_target),
-            )
+            show = _describer(job, live=applies and (embedded or not job.embedded_target))
             for change in _changes(
                 job, relays=relays, applies=applies, has_outbox=embedded or not job.embedded_outbox
             ):
                 seen += 1
-                failed += not _print(preview, change)
+                failed += not _print(show, change)
     log.info(
         "Dry run: %s changes, of which %s would fail. Nothing was written.",
         f"{seen:,}",
@@ -62,12 +60,31 @@ def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iter
             )
 
 
-def _print(preview: Preview, change: Claimed) -> bool:
+def _describer(job: Job, *, live: bool) -> Callable[[Claimed], list[str]]:
+    mappings = load_mappings(job)
+    if not job.applier.http:
+        preview = Preview(Target(job.applier, mappings), live=live)
+        return lambda change: [
+            statement.script for statement in preview.statements(preview.map(change))
+        ]
+    requests = Requests(job.applier, mappings)
+
+    def describe(change: Claimed) -> list[str]:
+        request = requests.request(change, None)
+        return (
+            [f"{request.method} {request.url.partition('?')[0]}", (request.body or b"").decode()]
+            if request
+            else []
+        )
+
+    return describe
+
+
+def _print(describe: Callable[[Claimed], list[str]], change: Claimed) -> bool:
     print(f"-- {change.doc_id!r}{' is deleted' if change.deleted else ''}")
     try:
-        statements = preview.statements(preview.map(change))
+        print(*describe(change), "", sep="\n")
     except DocumentError as error:
         print(f"-- would fail: {' '.join(str(error).split())}\n")
         return False
-    print("".join(f"{statement.script}\n" for statement in statements))
     return True

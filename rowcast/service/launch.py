@@ -9,6 +9,7 @@ from pathlib import Path
 from applier.applier import prepare
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.load import MappingSet
+from applier.publisher.requests import Requests
 from applier.target import MissingTables, Target
 from outbox.database import Database
 from outbox.errors import DocumentError, Halt, Outage, Refused, UsageError
@@ -17,6 +18,7 @@ from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps
 from rowcast.databases import by_outbox, embedded_server
 from rowcast.embedded import Embedded
+from rowcast.progress import Meter
 from rowcast.service.child import Assignment
 from rowcast.service.progress import Progress
 from rowcast.service.supervisor import Supervisor
@@ -29,6 +31,8 @@ FINISHED_WITH_FAILURES = 3
 
 def load_mappings(job: Job) -> MappingSet:
     mappings = job.applier.load_mappings()
+    if job.applier.http:
+        Requests(job.applier, mappings)
     for warning in mappings.warnings:
         log.warning("%s", warning)
     return mappings
@@ -57,7 +61,11 @@ def launch(
         bool(fed) and all(job.relay and isinstance(job.relay.source, Path) for job in jobs)
     )
     mappings = {job.name: load_mappings(job) for job in jobs if applies}
-    targets = {job.name: Target(job.applier, mappings[job.name]) for job in jobs if applies}
+    targets = {
+        job.name: Target(job.applier, mappings[job.name])
+        for job in jobs
+        if applies and not job.applier.http
+    }
     refuse_overlaps(
         {name: (target.settings.target, target.table_names) for name, target in targets.items()}
     )
@@ -74,7 +82,8 @@ def launch(
             _prepare(job, targets.get(job.name), once=once, alone=len(jobs) == 1) for job in jobs
         )
         assignments = _assignments(jobs if applies else [], fed, mappings, once=once)
-        with Progress(assignments, backlog) as progress, _metrics(jobs, assignments) as extra:
+        with Meter("changes") as meter, _metrics(jobs, assignments) as extra:
+            progress = Progress(assignments, backlog, meter)
             supervisor = Supervisor([*assignments, *extra], progress.tick)
             supervisor.run()
         outcome, remarks = _outcome(jobs, applies=applies)

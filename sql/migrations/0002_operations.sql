@@ -61,7 +61,7 @@ COMMENT ON COLUMN stuck.retry_at IS 'The next try, if it is delayed.';
 COMMENT ON COLUMN stuck.error IS 'Why the last try did not succeed.';
 
 CREATE VIEW failed AS
-SELECT sequence_id, job, doc_id, error, body, rev, attempts, failed_at
+SELECT sequence_id, job, doc_id, error, body, rev, attempts, failed_at, name, data
 FROM outbox WHERE failed_at IS NOT NULL;
 COMMENT ON VIEW failed IS 'The dead-letter queue. UPDATE a body here, or mend the table, then call retry().';
 COMMENT ON COLUMN failed.sequence_id IS 'The row of the outbox.';
@@ -72,6 +72,8 @@ COMMENT ON COLUMN failed.body IS 'The document.';
 COMMENT ON COLUMN failed.rev IS 'Its revision.';
 COMMENT ON COLUMN failed.attempts IS 'How often it was tried.';
 COMMENT ON COLUMN failed.failed_at IS 'When it failed.';
+COMMENT ON COLUMN failed.name IS 'For an event, its name. doc_id is then its channel.';
+COMMENT ON COLUMN failed.data IS 'For an event, its content.';
 
 CREATE FUNCTION retry(job text DEFAULT NULL, doc_id text DEFAULT NULL, node text DEFAULT NULL)
 RETURNS bigint LANGUAGE sql SET search_path FROM CURRENT AS $$

@@ -62,7 +62,9 @@ class Handler(BaseHTTPRequestHandler):
 
     def answer(self):
         url = urlsplit(self.path)
-        sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        length = int(self.headers.get("Content-Length", 0))
+        if len(sent := self.rfile.read(length)) < length:
+            raise Cut
         query = dict(parse_qsl(url.query))
         request = Request(
             self.command, url.path, query, dict(self.headers), json.loads(sent or "null")

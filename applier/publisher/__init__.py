@@ -1,0 +1,1 @@
+"""Outbox to an HTTP target: every row is delivered, in order within its channel."""

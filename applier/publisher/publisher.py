@@ -1,0 +1,201 @@
+"""The publisher of one job. Whoever has claimed a channel's first row has the channel."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+
+from applier.mapping.load import MappingSet
+from applier.publisher.requests import Requests
+from applier.publisher.sender import Outcome, Sender
+from applier.settings import ApplierSettings
+from outbox.changes import Claimed
+from outbox.claims import BEFORE_ALL, Claims, Setback
+from outbox.counters import Count, Counters
+from outbox.errors import DocumentError, Halt, RowcastError
+from outbox.jobs import halt, job_state
+from outbox.migrate import ensure_current
+from outbox.nodes import Node
+from outbox.postgres import integer_array
+
+log = logging.getLogger(__name__)
+
+_DOCUMENTS_AT_ONCE = 2000
+_DRAINING_SECONDS = 0.05
+_PARTING_SECONDS = 5.0
+
+
+class Publisher:
+    def __init__(
+        self,
+        settings: ApplierSettings,
+        mappings: MappingSet,
+        node: Node,
+        counters: Counters,
+        stop: threading.Event,
+        feed_ended: Callable[[], bool] | None = None,
+    ) -> None:
+        """With `feed_ended`, it stops once that is true and no channel can go on."""
+        assert settings.http
+        self.wake = threading.Event()
+        self._settings, self._job = settings, settings.job
+        self._concurrency = settings.http.concurrency
+        self._node, self._counters, self._stop, self._feed_ended = node, counters, stop, feed_ended
+        self._database = node.connect()
+        self._claims = Claims(self._database, node, self._job, settings.limits, durable=False)
+        self._who = {"job": self._job, "node": node.id}
+        self._requests = Requests(settings, mappings)
+        self._sender = Sender(settings.http, self.wake)
+        self._in_flight: set[int] = set()
+        # Kept until the outbox has taken them, so that an outage there repeats no request.
+        self._unsettled: list[Outcome] = []
+        self._last_channel = BEFORE_ALL
+        self._due: list[float] = []
+        self._outages, self._paused_until = 0, 0.0
+
+    def run(self) -> None:
+        report = partial(self._node.report, self._job)
+        retrying = self._settings.retry.retrying(
+            patient=not self._feed_ended, stop=self._stop, report=report
+        )
+        with self._database:
+            retrying(self._prepare)
+            while not self._stop.is_set() and not retrying(self._turn):
+                pass
+            parting = time.monotonic() + _PARTING_SECONDS
+            while self._in_flight and time.monotonic() < parting:
+                self.wake.wait(_DRAINING_SECONDS)
+                self.wake.clear()
+                self._settle()
+
+    def _prepare(self) -> None:
+        ensure_current(self._database)
+        job_state(self._database, self._job)
+        self._database.run("forget_receipts", job=self._job)
+        if self._feed_ended:
+            self._database.run("fresh_attempts", job=self._job)
+
+    def _turn(self) -> bool:
+        """True when there is nothing left to do."""
+        self.wake.clear()
+        ended = bool(self._feed_ended and self._feed_ended())
+        self._settle()
+        if time.monotonic() >= self._paused_until and not self._stop.is_set():
+            self._database.run("give_channels", job=self._job, most_rows=_DOCUMENTS_AT_ONCE)
+            self._claim()
+        if self._feed_ended and not self._in_flight and self._finished(ended):
+            return True
+        if not self._outages:
+            self._node.report(self._job, None)
+        now = time.monotonic()
+        self._due = [moment for moment in self._due if moment > now]
+        patience = (
+            _DRAINING_SECONDS if self._feed_ended else self._node.settings.poll_interval_seconds
+        )
+        if not self._unsettled:
+            self.wake.wait(min([patience, *(moment - now for moment in self._due)]))
+        return False
+
+    def _claim(self) -> None:
+        """Goes round the channels, from where the last claim ended, so that each gets its turn."""
+        for after in dict.fromkeys((self._last_channel, BEFORE_ALL)):
+            if (room := self._concurrency - len(self._in_flight)) <= 0:
+                return
+            for channel, event, *columns in self._database.rows(
+                "claim_heads",
+                after=after,
+                most_rows=room,
+                in_flight=integer_array(list(self._in_flight)),
+                lease=self._node.timeout,
+                document_bytes=self._settings.limits.document_bytes,
+                **self._who,
+            ):
+                self._last_channel = channel
+                self._dispatch(Claimed(*columns), event)
+
+    def _dispatch(self, row: Claimed, event: str | None) -> None:
+        self._in_flight.add(row.version)
+        try:
+            if request := self._requests.request(row, event):
+                self._sender.send(row, request)
+                return
+            self._counters.add(Count.DELETES_IGNORED if row.deleted else Count.SKIPPED)
+            self._unsettled.append(Outcome(row, "dropped"))
+        except DocumentError as error:
+            self._unsettled.append(Outcome(row, "failed", str(error)))
+
+    def _settle(self) -> None:
+        while not self._sender.outcomes.empty():
+            self._unsettled.append(self._sender.outcomes.get())
+        outcomes = self._unsettled
+        if done := [o.row.version for o in outcomes if o.verdict in ("delivered", "dropped")]:
+            count = self._database.run("delivered", ids=integer_array(done), **self._who)
+            self._database.run("note_deliveries", count=count, **self._who)
+        if setbacks := [self._setback(o) for o in outcomes if o.error]:
+            failed = [s for s in setbacks if s.delay is None]
+            if failed and self._settings.halt_on_failure:
+                cause = (
+                    f"Channel {failed[0].row.doc_id!r} failed: {failed[0].error}. Retry or "
+                    "discard that, then resume."
+                )
+                halt(self._database, self._job, Halt("document", cause))
+            self._claims.set_aside(setbacks)
+        self._unsettled = []
+        for outcome in outcomes:
+            self._in_flight.discard(outcome.row.version)
+            self._record(outcome)
+
+    def _setback(self, outcome: Outcome) -> Setback:
+        row = outcome.row
+        if outcome.verdict == "failed":
+            return Setback(row, outcome.error, row.attempts + 1, None)
+        delay = max(self._settings.retry.delay(row.attempts), outcome.retry_after)
+        self._due.append(time.monotonic() + delay + 0.005)
+        return Setback(row, outcome.error, row.attempts + (outcome.verdict == "again"), delay)
+
+    def _record(self, outcome: Outcome) -> None:
+        row, retry = outcome.row, self._settings.retry
+        if outcome.verdict == "delivered":
+            self._outages = 0
+            self._counters.add(Count.DELETES_FORWARDED if row.deleted else Count.DOCUMENTS_WRITTEN)
+            self._counters.end_to_end_seconds.observe(
+                [max(0, time.time() - row.created_at.timestamp())]
+            )
+        elif outcome.verdict == "failed":
+            self._counters.add(Count.FAILED)
+            log.warning(
+                "Job %s: channel %r is held, as its first row failed: %s",
+                self._job,
+                row.doc_id,
+                outcome.error,
+            )
+        elif outcome.verdict == "again":
+            self._counters.add(Count.RETRIES)
+            if row.attempts.bit_count() == 1 and row.attempts > 1:
+                log.warning(
+                    "Job %s: channel %r is still being retried: %s",
+                    self._job,
+                    row.doc_id,
+                    outcome.error,
+                )
+        elif outcome.verdict == "unreachable" and time.monotonic() >= self._paused_until:
+            # No channel would fare better, so they all wait.
+            if self._feed_ended and self._outages >= retry.max_retries:
+                raise RowcastError(f"{outcome.error} Giving up, after retry.max_retries.")
+            self._paused_until = time.monotonic() + retry.delay(self._outages)
+            self._due.append(self._paused_until)
+            self._outages += 1
+            self._node.report(self._job, outcome.error)
+
+    def _finished(self, feed_ended: bool) -> bool:
+        if job_state(self._database, self._job).halted:
+            return True
+        if not feed_ended:
+            return False
+        ((more, error),) = self._database.rows(
+            "channels_left", job=self._job, max_retries=self._settings.retry.max_retries
+        )
+        if error and not more:
+            raise RowcastError(f"{error}. Giving up, after retry.max_retries.")
+        return not more

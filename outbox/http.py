@@ -1,0 +1,37 @@
+"""What the HTTP source and the HTTP target have in common."""
+
+import base64
+import ssl
+import time
+from email.utils import parsedate_to_datetime
+
+import httpx
+
+from outbox.errors import UsageError
+
+_LONGEST_RETRY_AFTER = 300.0
+
+
+def basic_authorization(username: str, password: str) -> str:
+    return f"Basic {base64.b64encode(f'{username}:{password}'.encode()).decode()}"
+
+
+def tls_context(ca_file: str | None, *, accept_any: bool) -> ssl.SSLContext:
+    if not ca_file:
+        return httpx.create_ssl_context(verify=not accept_any)
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise UsageError(f"ca_file: cannot use {ca_file}: {error}") from None
+
+
+def retry_after(header: str) -> float:
+    try:
+        seconds = (
+            float(header)
+            if header.isdecimal()
+            else parsedate_to_datetime(header).timestamp() - time.time()
+        )
+    except ValueError:
+        return 0.0
+    return min(seconds, _LONGEST_RETRY_AFTER)
