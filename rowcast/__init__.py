@@ -1,6 +1,31 @@
-"""Rowcast keeps SQL tables in step with a document database."""
+"""Rowcast keeps SQL tables in step with a document database. What is named here is its public Python."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 from outbox.errors import RowcastError
 from outbox.version import VERSION as __version__
 
-__all__ = ["RowcastError", "__version__"]
+if TYPE_CHECKING:
+    from rowcast.copier.copier import Copier, CopyBatch, CopyStatus
+    from rowcast.copier.plan import CopyJoin, CopyPlan, CopyTable
+else:
+
+    def __getattr__(name: str) -> object:
+        """Imported on first use, so that the command starts quickly."""
+        if name not in __all__:
+            raise AttributeError(name)
+        module = "plan" if name in ("CopyJoin", "CopyPlan", "CopyTable") else "copier"
+        return getattr(import_module(f"rowcast.copier.{module}"), name)
+
+
+__all__ = [
+    "Copier",
+    "CopyBatch",
+    "CopyJoin",
+    "CopyPlan",
+    "CopyStatus",
+    "CopyTable",
+    "RowcastError",
+    "__version__",
+]

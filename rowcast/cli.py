@@ -10,7 +10,7 @@ import typer
 
 from outbox.errors import RowcastError
 from outbox.version import VERSION
-from rowcast.commands import mappings, pipeline, proof, recovery, reports
+from rowcast.commands import copy, mappings, pipeline, proof, recovery, reports
 from rowcast.commands.common import register
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for command in (
     *reports.COMMANDS,
     *recovery.COMMANDS,
     *proof.COMMANDS,
+    *copy.COMMANDS,
 ):
     register(app, command)
 

@@ -1,0 +1,1 @@
+"""Clones interlinked rows inside a Postgres database, through holding tables."""
