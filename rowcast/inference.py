@@ -20,11 +20,10 @@ from outbox.errors import UsageError
 from outbox.jsonfiles import read_json, read_text, suggestion
 from rowcast.config.jobs import Job
 from rowcast.databases import embedded_server
+from rowcast.options import INFERRED_FILE
 from rowcast.samples import sample_documents
 
 log = logging.getLogger(__name__)
-
-_SEEN_FILE = ".inferred.json"
 
 
 def from_source(job: Job, path: Path, most: int) -> Iterator[str]:
@@ -34,7 +33,7 @@ def from_source(job: Job, path: Path, most: int) -> Iterator[str]:
     single = path.suffix == ".json" and not path.is_dir()
     folder = path.parent if single else path
     files = {file.name: read_text(file) for file in (mapping_files(path) if path.exists() else ())}
-    seen = read_json(folder / _SEEN_FILE) if (folder / _SEEN_FILE).exists() else {}
+    seen = read_json(folder / INFERRED_FILE) if (folder / INFERRED_FILE).exists() else {}
     documents = _sample(job, most)
     source_name = Path(unquote(str(job.relay.source))).stem
     inferred = infer_mappings(documents, files, seen, _own_tables(job), source_name)
@@ -49,7 +48,7 @@ def from_source(job: Job, path: Path, most: int) -> Iterator[str]:
             _write(file, result.text)
         seen[file.name] = sorted({*seen.get(file.name, ()), *result.growth.seen})
         yield f"{file}: {_described(result)}"
-    _write(folder / _SEEN_FILE, json.dumps(seen, indent=1) + "\n")
+    _write(folder / INFERRED_FILE, json.dumps(seen, indent=1) + "\n")
     if not documents:
         yield "The source has no documents to infer from."
     elif left := len(documents) - sum(result.documents for result in inferred.values()):

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 DEFAULT_MAPPINGS = Path("mappings")
+# In a folder of mappings, it lists the fields that `infer` has offered.
+INFERRED_FILE = ".inferred.json"
 SAMPLE_SIZE = 10_000
 
 

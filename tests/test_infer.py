@@ -35,6 +35,15 @@ def source_file(rig, documents):
     return "in.jsonl"
 
 
+def test_the_next_run_goes_on_with_the_inferred_mappings(on_a_server, couch):
+    rig = on_a_server
+    couch.save({"_id": "a", "type": "order"})
+    rig.once("--infer", "--source", couch.url)
+    couch.save({"_id": "b", "type": "order"})
+    rig.once("--source", couch.url)
+    assert (rig.target.count("orders"), rig.target.count("documents")) == (2, 0)
+
+
 def test_one_command_takes_an_unknown_database_to_related_tables(on_a_server, couch):
     rig = on_a_server
     couch.save(*orders(20, False), {"_id": "c1", "type": "customer", "vip": True}, {"_id": "odd"})

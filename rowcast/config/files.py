@@ -49,6 +49,11 @@ def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
     return jobs or {None: shared}
 
 
+def beside(folder: Path, name: str) -> Path:
+    """A path in the file starts at the file, or failing that at the working directory."""
+    return Path(name) if not (folder / name).exists() and Path(name).exists() else folder / name
+
+
 def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
     result = dict(base)
     for key, value in over.items():

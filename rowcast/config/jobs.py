@@ -18,12 +18,13 @@ from outbox.database import OutboxSettings
 from outbox.errors import UsageError
 from outbox.jsonfiles import suggestion
 from relay.settings import RelaySettings
-from rowcast.config.files import merged, read_jobs, typed
+from rowcast.config.files import beside, read_jobs, typed
 from rowcast.config.http import http_settings
 from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
-from rowcast.config.urls import ENGINES, database_url, postgres_address, source_settings
+from rowcast.config.target import connection_keys, target_settings
+from rowcast.config.urls import postgres_address, source_settings
 from rowcast.embedded import Embedded
-from rowcast.options import Options
+from rowcast.options import DEFAULT_MAPPINGS, INFERRED_FILE, Options
 
 log = logging.getLogger(__name__)
 
@@ -82,9 +83,9 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
     if len(name) > 100 or not name.isprintable():
         raise UsageError("A job's name is at most 100 printable characters.")
     sections = typed(data, origin)
-    connection, configured = _connection(data.get("output", {}), origin)
+    connection, configured = connection_keys(data.get("output", {}), origin)
     embedded_target = not (options.target or configured)
-    target = _target(connection, sections, options.target, origin, folder)
+    target = target_settings(connection, sections, options.target, origin, folder)
     if embedded_target:
         target = replace(target, **Embedded().connection_fields())
 
@@ -103,7 +104,7 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
     if not 0 < len(sections.outbox.schema.encode()) <= 63:
         raise UsageError(f"{origin}: outbox.schema must be a name of at most 63 bytes.")
 
-    ca_file = sections.gateway.ca_file and str(_beside(folder, sections.gateway.ca_file))
+    ca_file = sections.gateway.ca_file and str(beside(folder, sections.gateway.ca_file))
     source = source_settings(
         options.source, sections.gateway, _credentials(data, sections), ca_file or None
     )
@@ -117,7 +118,7 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
         target=target,
         http=_http(sections.output, folder, origin),
         shares_outbox=target.engine == "postgres" and home == target.postgres_address(),
-        mappings=options.mappings or _mappings_path(sections, connection, folder),
+        mappings=options.mappings or _mappings_path(name, sections, connection, folder),
         json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
         unmatched="jsonb"
         if not rules.enabled
@@ -161,85 +162,26 @@ def _credentials(data: dict[str, Any], sections: Sections) -> Any:
     return replace(auth, method="bearer" if auth.bearer_token else "session")
 
 
-def _connection(output: dict[str, Any], origin: str) -> tuple[Connection, bool]:
-    """The connection's keys from whichever layout the file uses, and whether it names one at all."""
-    mode = output.get("mode") if output.get("mode") != "http" else None
-    names = (
-        "db",
-        mode if mode not in (None, "db") else ENGINES.get(output.get("engine", ""), "postgres"),
-    )
-    block = next((output[name] for name in names if name in output), None)
-    if block is None:
-        named = bool(mode or output.keys() & {"url", "host", "port", "database"})
-        return typed({"output": output}, origin).output, named
-    # Keys that say nothing of where the database is may also stand beside the block.
-    beside: dict[str, Any] = {
-        key: output[key]
-        for key in ("engine", "table", "mapping", "schema_mappings")
-        if key in output
-    }
-    return typed({"output": merged(beside, block)}, origin).output, True
-
-
-def _target(
-    connection: Connection, sections: Sections, flag: str | None, origin: str, folder: Path
-) -> TargetSettings:
-    mode = sections.output.mode
-    named = (None if mode in ("db", "http") else mode) or connection.engine or "postgres"
-    if named not in ENGINES:
-        raise UsageError(
-            f'{origin}: engine "{named}" is not one of postgres, mysql, mssql, oracle.'
-        )
-    encrypted = "verify-full" if connection.ssl_ca else "require" if connection.ssl else None
-    fields: dict[str, Any] = {
-        "engine": ENGINES[named],
-        "username": connection.username or connection.user,
-        "password": connection.password,
-        "schema": connection.schema or None,
-        "ssl_mode": connection.ssl_mode or encrypted,
-        "ssl_ca": connection.ssl_ca and str(_beside(folder, connection.ssl_ca)),
-        "sync_commit": connection.sync_commit,
-        "prepared_statements": connection.prepared_statements,
-    }
-    if url := flag or connection.url:
-        fields |= database_url(url, "the target")
-    else:
-        libpq = os.environ if fields["engine"] == "postgres" else {}
-        fields["host"] = connection.host or (
-            "" if libpq.keys() & {"PGHOST", "PGSERVICE"} else "localhost"
-        )
-        fields["username"] = fields["username"] or (
-            "" if libpq.keys() & {"PGUSER", "PGSERVICE"} else "postgres"
-        )
-        fields |= {"port": str(connection.port or ""), "database": connection.database}
-    # PouchPipes writes "public" whatever the engine.
-    if fields["engine"] != "postgres" and fields["schema"] == "public":
-        fields["schema"] = None
-    try:
-        return msgspec.convert(fields, TargetSettings)
-    except msgspec.ValidationError as error:
-        raise UsageError(f"The target's connection is not valid: {error}.") from None
-
-
-def _mappings_path(sections: Sections, connection: Connection, folder: Path) -> Path | None:
+def _mappings_path(
+    job: str, sections: Sections, connection: Connection, folder: Path
+) -> Path | None:
     rules = connection.schema_mappings
     if rules and rules.enabled and (rules.path or not sections.output.mapping_file):
-        return _beside(folder, rules.path or "mappings")
-    if sections.output.mapping_file and connection.mapping.mode != "jsonb":
-        return _beside(folder, sections.output.mapping_file)
-    return None
-
-
-def _beside(folder: Path, name: str) -> Path:
-    """A path in the file starts at the file, or failing that at the working directory."""
-    return Path(name) if not (folder / name).exists() and Path(name).exists() else folder / name
+        return beside(folder, rules.path or "mappings")
+    if connection.mapping.mode == "jsonb":
+        return None
+    if sections.output.mapping_file:
+        return beside(folder, sections.output.mapping_file)
+    # Or the run after `run --infer` would leave its tables behind, and fill the JSON table.
+    inferred = job == DEFAULT_JOB and not rules and (DEFAULT_MAPPINGS / INFERRED_FILE).exists()
+    return DEFAULT_MAPPINGS if inferred and sections.output.mode != "http" else None
 
 
 def _http(output: Output, folder: Path, origin: str) -> HttpSettings | None:
     if output.mode != "http":
         return None
     return http_settings(
-        output, str(_beside(folder, output.ca_file)) if output.ca_file else None, origin
+        output, str(beside(folder, output.ca_file)) if output.ca_file else None, origin
     )
 
 

@@ -1,0 +1,73 @@
+"""The target's connection, from a URL or from any of the layouts of a configuration file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from applier.engines.settings import TargetSettings
+from outbox.errors import UsageError
+from rowcast.config.files import beside, merged, typed
+from rowcast.config.sections import Connection, Sections
+from rowcast.config.urls import ENGINES, database_url
+
+
+def connection_keys(output: dict[str, Any], origin: str) -> tuple[Connection, bool]:
+    """The connection's keys from whichever layout the file uses, and whether it names one at all."""
+    mode = output.get("mode") if output.get("mode") != "http" else None
+    names = (
+        "db",
+        mode if mode not in (None, "db") else ENGINES.get(output.get("engine", ""), "postgres"),
+    )
+    block = next((output[name] for name in names if name in output), None)
+    if block is None:
+        named = bool(mode or output.keys() & {"url", "host", "port", "database"})
+        return typed({"output": output}, origin).output, named
+    # Keys that say nothing of where the database is may also stand beside the block.
+    outer: dict[str, Any] = {
+        key: output[key]
+        for key in ("engine", "table", "mapping", "schema_mappings")
+        if key in output
+    }
+    return typed({"output": merged(outer, block)}, origin).output, True
+
+
+def target_settings(
+    connection: Connection, sections: Sections, flag: str | None, origin: str, folder: Path
+) -> TargetSettings:
+    mode = sections.output.mode
+    named = (None if mode in ("db", "http") else mode) or connection.engine or "postgres"
+    if named not in ENGINES:
+        raise UsageError(
+            f'{origin}: engine "{named}" is not one of postgres, mysql, mssql, oracle.'
+        )
+    encrypted = "verify-full" if connection.ssl_ca else "require" if connection.ssl else None
+    fields: dict[str, Any] = {
+        "engine": ENGINES[named],
+        "username": connection.username or connection.user,
+        "password": connection.password,
+        "schema": connection.schema or None,
+        "ssl_mode": connection.ssl_mode or encrypted,
+        "ssl_ca": connection.ssl_ca and str(beside(folder, connection.ssl_ca)),
+        "sync_commit": connection.sync_commit,
+        "prepared_statements": connection.prepared_statements,
+    }
+    if url := flag or connection.url:
+        fields |= database_url(url, "the target")
+    else:
+        libpq = os.environ if fields["engine"] == "postgres" else {}
+        fields["host"] = connection.host or (
+            "" if libpq.keys() & {"PGHOST", "PGSERVICE"} else "localhost"
+        )
+        fields["username"] = fields["username"] or (
+            "" if libpq.keys() & {"PGUSER", "PGSERVICE"} else "postgres"
+        )
+        fields |= {"port": str(connection.port or ""), "database": connection.database}
+    # PouchPipes writes "public" whatever the engine.
+    if fields["engine"] != "postgres" and fields["schema"] == "public":
+        fields["schema"] = None
+    try:
+        return msgspec.convert(fields, TargetSettings)
+    except msgspec.ValidationError as error:
+        raise UsageError(f"The target's connection is not valid: {error}.") from None
