@@ -1,5 +1,6 @@
 """A file as a source: JSON lines, a JSON array, or a saved `_changes` or `_all_docs` response."""
 
+import io
 import itertools
 import json
 from collections.abc import Iterator, Sequence
@@ -42,7 +43,8 @@ class FileSource:
         yield Page(page, caught_up=True)
 
     def changes(self) -> Iterator[Change]:
-        rest = (text.encode() for text in read_chunks(self._path))
+        newlines = io.IncrementalNewlineDecoder(None, translate=True)
+        rest = (newlines.decode(text).encode() for text in read_chunks(self._path))
         head = next(rest)
         chunks = itertools.chain([head], rest)
         start = strict_json(head.decode()).encode().lstrip()

@@ -1,6 +1,7 @@
 """The `rowcast` command. Each command imports what it needs when it runs, so that help is quick."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -48,6 +49,9 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Results hold users' names and values, which the locale's encoding may lack.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     # As exceptions, so that the embedded server is stopped on the way out.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))

@@ -25,7 +25,7 @@ def embedded_server(needed: bool, *, create: bool) -> AbstractContextManager[Non
     if not create and not Embedded().exists:
         raise UsageError(
             "There is no embedded database in ./.rowcast. Name a database with --target, --outbox "
-            "or --config, or start one with `rowcast run --source URL`."
+            "or --config, or create one with `rowcast migrate` or `rowcast run --source URL`."
         )
     return Embedded().running()
 

@@ -98,9 +98,12 @@ def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
         yield "has appliers with different mappings. Restart those that are out of date."
     if job["state"] == "halted":
         return
-    if (unfinished := job["waiting"] + job["claimed"] + job["delayed"]) and not appliers:
+    if job["held"]:
+        yield f"has {job['held']:,} waiting behind a failed event. Retry or discard that."
+    unfinished = job["waiting"] + job["claimed"] + job["delayed"] - job["held"]
+    if unfinished and not appliers:
         yield f"has {unfinished:,} to apply and no applier. Start `rowcast run` or `rowcast apply`."
-    elif (job["oldest_age_seconds"] or 0) > _OLD_ROW_SECONDS:
+    elif unfinished and (job["oldest_age_seconds"] or 0) > _OLD_ROW_SECONDS:
         yield f"lags by {duration(job['oldest_age_seconds'])}. The view `stuck` may say why."
     if job["source"] and not job["relay"] and appliers:
         yield "has no relay, so new changes stay at the source. Start `rowcast relay`."

@@ -145,3 +145,8 @@ def test_with_nothing_to_do_nothing_is_created(tmp_path):
     for command in ("run", "relay", "status", "sql"):
         assert "--source" in rowcast(command, cwd=tmp_path, status=2).stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_results_are_utf_8_whatever_the_locale(rig):
+    rig.configure(output={"table": "café"})
+    assert '"café"' in rig.cli("ddl", env={"PYTHONIOENCODING": "ascii"}).stdout

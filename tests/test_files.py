@@ -23,6 +23,7 @@ CHANGES = [
 ]
 FORMS = {
     "lines": LINES,
+    "lines that end in CR": LINES.replace("\n", "\r"),
     "lines without a last break": LINES.strip(),
     "lines with comments and commas": (
         f"// mine\n\n{json.dumps(A)[:-1]},}},\n/* more\nof it */\n{json.dumps(B)} // b\n"

@@ -146,6 +146,8 @@ def test_once_ends_on_a_held_channel_and_a_discard_frees_it(rig, receiver):
     receiver.answer = lambda request: 400 if request.body["data"] == 1 else 200
     publish(rig, "c")
     rig.cli("apply", "--once", status=3)
+    said = rig.cli("status").stdout
+    assert "2 waiting behind a failed event" in said and "no applier" not in said
     assert rig.cli("discard", "--doc-id", "c").stdout == "Discarded 1 row.\n"
     rig.cli("apply", "--once")
     assert receiver.channels() == {"c": [2, 3]}

@@ -102,7 +102,7 @@ class Publisher:
         for after in dict.fromkeys((self._last_channel, BEFORE_ALL)):
             if (room := self._concurrency - len(self._in_flight)) <= 0:
                 return
-            for channel, event, *columns in self._database.rows(
+            for channel_hash, event, *columns in self._database.rows(
                 "claim_heads",
                 after=after,
                 most_rows=room,
@@ -111,7 +111,7 @@ class Publisher:
                 document_bytes=self._settings.limits.document_bytes,
                 **self._who,
             ):
-                self._last_channel = channel
+                self._last_channel = channel_hash
                 self._dispatch(Claimed(*columns), event)
 
     def _dispatch(self, row: Claimed, event: str | None) -> None:

@@ -4,6 +4,11 @@ SELECT job, b.state, waiting, claimed, delayed, failed,
        pending, caught_up, checkpoint, source, resync IS NOT NULL AS resyncing, mappings,
        coalesce(mappings_changed, false) AS mappings_changed,
        CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning,
+       CASE WHEN failed = 0 THEN 0 ELSE (
+           SELECT count(*) FROM {schema}.outbox AS o
+           WHERE o.job = b.job AND failed_at IS NULL AND channel IN (
+               SELECT channel FROM {schema}.outbox AS f
+               WHERE f.job = b.job AND failed_at IS NOT NULL AND channel IS NOT NULL)) END AS held,
        (SELECT coalesce(sum(changes), 0)::bigint FROM {schema}.receipts AS r WHERE r.job = b.job) AS applied
 FROM {schema}.backlog AS b LEFT JOIN {schema}.jobs USING (job)
 WHERE job = coalesce(%(job)s, job) ORDER BY job

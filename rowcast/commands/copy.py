@@ -18,6 +18,7 @@ _PHASES = {
     "pouring": "The pour is running, or was stopped. After a stop, a run resumes it.",
     "done": "Copied.",
 }
+_DROPPED = "The holding tables are dropped. Rows that were poured stay."
 
 
 def copy(
@@ -52,21 +53,13 @@ def copy(
         copier = Copier(
             job.applier.target.postgres_address(), CopyPlan.read(plan), on_progress=show
         )
-        action = (
-            copier.abort
-            if abort
-            else copier.status
-            if status
-            else copier.extract
-            if extract_only
-            else copier.run
-        )
-        outcome = action()
-    print(
-        "The holding tables are dropped. Rows that were poured stay."
-        if abort
-        else _PHASES[outcome.phase]
-    )
+        if abort:
+            outcome = copier.abort()
+        elif status:
+            outcome = copier.status()
+        else:
+            outcome = copier.extract() if extract_only else copier.run()
+    print(_DROPPED if abort and outcome.phase != "none" else _PHASES[outcome.phase])
     for table, poured in outcome.poured.items():
         held = outcome.holding_tables.get(table)
         print(

@@ -60,11 +60,11 @@ def verify(
 def _comparable(options: Options) -> "list[Job]":
     from rowcast.config.jobs import load_jobs
 
-    if jobs := [job for job in load_jobs(options) if job.relay and not job.applier.http]:
-        return jobs
-    raise UsageError(
-        "This needs a source and a SQL target. Give --source, or gateway.url in --config."
-    )
+    if not (jobs := [job for job in load_jobs(options) if not job.applier.http]):
+        raise UsageError('This needs tables, and a job whose output.mode is "http" has none.')
+    if not (jobs := [job for job in jobs if job.relay]):
+        raise UsageError("This needs a source. Give --source, or gateway.url in --config.")
+    return jobs
 
 
 def _report(job: str, found: "Verification", limit: int) -> dict[str, Any]:

@@ -63,12 +63,15 @@ class Copier:
         self._schema = f"rowcast_copy_{plan.name}" if plan.restartable else "pg_temp"
         if len(self._schema.encode()) > 63 or not plan.name.isprintable():
             raise UsageError("A plan's name is at most 50 bytes, all printable.")
+        self._has_extracted = False
         self._fingerprint = sha256(msgspec.json.encode(plan.tables)).hexdigest()
 
     def run(self) -> CopyStatus:
         """Extract, unless that is done, then pour, then drop the holding tables."""
         with self._session() as connection:
+            self._has_extracted = False
             steps = self._extracted(connection)
+            self._has_extracted = True
             status = self._status(connection)
             for number, source in enumerate(steps.pour_order):
                 self._pour(connection, steps, number, source, status)
@@ -112,8 +115,10 @@ class Copier:
                 ) from None
 
     def _way_out(self) -> str:
+        if not self._has_extracted:
+            return "Mend the plan, then run it again."
         if self._plan.restartable:
-            return "Mend the plan or the holding tables, then run it again, or abort it."
+            return "Mend the holding tables and run it again. To change the plan, abort it first."
         return "Batches that were poured before this stay."
 
     def _lock(self, connection: Connection) -> None:
