@@ -115,9 +115,9 @@ class Applier:
             self._target.close()
             self._audit = None
             self._more_waiting = True
-            raise (
-                error if isinstance(error, Outage) else Outage(" ".join(str(error).split()))
-            ) from None
+            if isinstance(error, Outage):
+                raise
+            raise Outage(" ".join(str(error).split())) from None
 
     def _turn(self) -> bool:
         """One batch, or one wait. True when there is nothing left to do."""
@@ -132,9 +132,8 @@ class Applier:
             if woken and not self._feed_ended:
                 self._stop.wait(_DEBOUNCE_SECONDS)
         if self._feed_ended and (self._halted or (ended and self._claims.drained())):
-            self._audits.next = (
-                0 if self._writer.witnesses and not self._halted else self._audits.next
-            )
+            if self._writer.witnesses and not self._halted:
+                self._audits.next = 0
             self._chores()
             return True
         self._idle()

@@ -58,8 +58,7 @@ def migrate(database: Database) -> list[Migration]:
     if (encoding := database.value("encoding")) not in ("UTF8", "SQL_ASCII"):
         raise UsageError(
             f"The database at {database.settings.address} is in {encoding}, and so cannot hold "
-            "every "
-            "document. Name one in UTF8 with --outbox."
+            "every document. Name one in UTF8 with --outbox."
         )
     schema = database.settings.schema
     with database.transaction() as connection:

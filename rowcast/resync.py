@@ -27,8 +27,7 @@ def resync(job: Job, *, force: bool) -> int:
             ):
                 raise RowcastError(
                     f"{node['id']} on {node['host']} runs with other mappings, and would apply "
-                    "those. "
-                    "Restart it with these, or give this command the same."
+                    "those. Restart it with these, or give this command the same."
                 )
         state = job_state(database, job.name)
         if state.resync == fingerprint and state.halted_by != "source":

@@ -95,9 +95,8 @@ class Ledger:
             elif other.job != self.job and (both := set(tables) & set(json.loads(other.tables))):
                 raise UsageError(
                     f'The jobs "{other.job}" and "{self.job}" would overwrite each other\'s rows '
-                    "in "
-                    f'{", ".join(sorted(both))}. Give each its own tables, or if "{other.job}" is '
-                    "retired, delete its row from rowcast_jobs in the target."
+                    f"in {', '.join(sorted(both))}. Give each its own tables, or if "
+                    f'"{other.job}" is retired, delete its row from rowcast_jobs in the target.'
                 )
 
     def lock(self, proposed: Sequence[Entry]) -> dict[bytes, Entry]:

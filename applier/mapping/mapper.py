@@ -108,8 +108,7 @@ class Mapper:
         except OverflowError:
             raise DocumentError(
                 f"the document makes more than the limit of {self._limits.rows_per_document:,} "
-                "rows; "
-                "raise limits.rows_per_document"
+                "rows; raise limits.rows_per_document"
             ) from None
         except RecursionError:
             raise DocumentError("a value nests too deeply") from None

@@ -166,6 +166,5 @@ def _outcome(jobs: Sequence[Job], *, applies: bool) -> tuple[int, list[str]]:
     ]
     if any(state["state"] == "halted" for state in states):
         return 1, remarks
-    return FINISHED_WITH_FAILURES if applies and any(
-        state["failed"] for state in states
-    ) else 0, remarks
+    failures = applies and any(state["failed"] for state in states)
+    return FINISHED_WITH_FAILURES if failures else 0, remarks
