@@ -65,16 +65,21 @@ class MssqlDialect(Dialect):
     identity = "IDENTITY(1,1)"
     key_characters = 430
     type_names: ClassVar = {
-        **{"text": "nvarchar(max)", "json": "nvarchar(max)", "uuid": "uniqueidentifier"},
-        **{"short text": "nvarchar({}) COLLATE Latin1_General_100_BIN2", "boolean": "bit"},
-        **{
-            "binary": "varbinary(max)",
-            "short binary": "varbinary({})",
-            "date": "date",
-            "time": "time(6)",
-        },
-        **{"int": "int", "integer": "bigint", "decimal": "decimal(38,12)", "float": "float"},
-        **{"timestamp": "datetime2(6)", "timestamptz": "datetimeoffset(6)"},
+        "text": "nvarchar(max)",
+        "json": "nvarchar(max)",
+        "uuid": "uniqueidentifier",
+        "short text": "nvarchar({}) COLLATE Latin1_General_100_BIN2",
+        "boolean": "bit",
+        "binary": "varbinary(max)",
+        "short binary": "varbinary({})",
+        "date": "date",
+        "time": "time(6)",
+        "int": "int",
+        "integer": "bigint",
+        "decimal": "decimal(38,12)",
+        "float": "float",
+        "timestamp": "datetime2(6)",
+        "timestamptz": "datetimeoffset(6)",
     }
 
     def quote(self, name: str) -> str:
@@ -224,11 +229,9 @@ class MssqlEngine(DbApiEngine):
     def classify(self, error: Exception) -> RowcastError | None:
         meaning = super().classify(error)
         # One number stands for foreign keys and for checks.
-        return (
-            DocumentError(str(meaning))
-            if isinstance(meaning, Dependency) and " CHECK " in str(meaning)
-            else meaning
-        )
+        if isinstance(meaning, Dependency) and " CHECK " in str(meaning):
+            return DocumentError(str(meaning))
+        return meaning
 
     def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
         """The driver quotes each value. Its own way to place them is quadratic, and trips on % in a name."""
@@ -297,13 +300,9 @@ def _adapted(value: object) -> object:
         )
     if isinstance(value, date | time):
         return value.isoformat()
-    return (
-        bytearray(value)
-        if isinstance(value, bytes)
-        else int(value)
-        if isinstance(value, bool)
-        else value
-    )
+    if isinstance(value, bytes):
+        return bytearray(value)
+    return int(value) if isinstance(value, bool) else value
 
 
 def _type(

@@ -54,15 +54,21 @@ class MysqlDialect(Dialect):
     identity = "NOT NULL AUTO_INCREMENT"
     key_characters = 750
     type_names: ClassVar = {
-        **{"text": "LONGTEXT", "short text": "VARCHAR({})", "json": "JSON", "uuid": "CHAR(36)"},
-        **{"binary": "LONGBLOB", "short binary": "VARBINARY({})", "boolean": "BOOLEAN"},
-        **{"int": "INT", "integer": "BIGINT", "decimal": "DECIMAL(65,30)", "float": "DOUBLE"},
-        **{
-            "date": "DATE",
-            "time": "TIME(6)",
-            "timestamp": "DATETIME(6)",
-            "timestamptz": "DATETIME(6)",
-        },
+        "text": "LONGTEXT",
+        "short text": "VARCHAR({})",
+        "json": "JSON",
+        "uuid": "CHAR(36)",
+        "binary": "LONGBLOB",
+        "short binary": "VARBINARY({})",
+        "boolean": "BOOLEAN",
+        "int": "INT",
+        "integer": "BIGINT",
+        "decimal": "DECIMAL(65,30)",
+        "float": "DOUBLE",
+        "date": "DATE",
+        "time": "TIME(6)",
+        "timestamp": "DATETIME(6)",
+        "timestamptz": "DATETIME(6)",
     }
 
     def quote(self, name: str) -> str:

@@ -76,20 +76,20 @@ class OracleDialect(Dialect):
     longest_name = 128, "bytes"
     key_characters = 1500
     type_names: ClassVar = {
-        **{"text": "VARCHAR2(4000 CHAR)", "short text": "VARCHAR2({} CHAR)", "json": "CLOB"},
-        **{
-            "binary": "BLOB",
-            "short binary": "RAW({})",
-            "uuid": "VARCHAR2(36 CHAR)",
-            "boolean": "NUMBER(1)",
-        },
-        **{
-            "int": "NUMBER(10)",
-            "integer": "NUMBER(19)",
-            "decimal": "NUMBER",
-            "float": "BINARY_DOUBLE",
-        },
-        **{"date": "DATE", "time": "VARCHAR2(15 CHAR)", "timestamp": "TIMESTAMP(6)"},
+        "text": "VARCHAR2(4000 CHAR)",
+        "short text": "VARCHAR2({} CHAR)",
+        "json": "CLOB",
+        "binary": "BLOB",
+        "short binary": "RAW({})",
+        "uuid": "VARCHAR2(36 CHAR)",
+        "boolean": "NUMBER(1)",
+        "int": "NUMBER(10)",
+        "integer": "NUMBER(19)",
+        "decimal": "NUMBER",
+        "float": "BINARY_DOUBLE",
+        "date": "DATE",
+        "time": "VARCHAR2(15 CHAR)",
+        "timestamp": "TIMESTAMP(6)",
         "timestamptz": "TIMESTAMP(6) WITH TIME ZONE",
     }
 
@@ -336,14 +336,9 @@ def _is_long(value: object) -> bool:
 
 
 def _adapted(value: object) -> object:
-    value = naive_utc(value)
-    return (
-        value.isoformat()
-        if isinstance(value, time)
-        else int(value)
-        if isinstance(value, bool)
-        else value
-    )
+    if isinstance(value, time):
+        return value.isoformat()
+    return int(value) if isinstance(value, bool) else naive_utc(value)
 
 
 def _type(
@@ -360,13 +355,7 @@ def _type(
         type_ = ColumnType("integer", bounds=(-largest, largest), flag=precision == 1)
     elif name in ("NUMBER", "FLOAT") and scale is None:
         type_ = ColumnType("decimal", precision=38)
-    declared = (
-        f"RAW({size})"
-        if name == "RAW"
-        else sql.replace(")", " CHAR)")
-        if name == "VARCHAR2"
-        else sql
-    )
+    declared = {"RAW": f"RAW({size})", "VARCHAR2": sql.replace(")", " CHAR)")}.get(name, sql)
     return replace(type_, sql=sql, declared=declared, empty_is_null=True)
 
 

@@ -39,17 +39,20 @@ class PostgresDialect(Dialect):
     default_schema = "public"
     longest_name = 63, "bytes"
     type_names: ClassVar = {
-        **{
-            kind: kind
-            for kind in ("text", "boolean", "date", "timestamp", "timestamptz", "time", "uuid")
-        },
-        **{"short text": "varchar({})", "binary": "bytea", "short binary": "bytea"},
-        **{
-            "int": "integer",
-            "integer": "bigint",
-            "decimal": "numeric",
-            "float": "double precision",
-        },
+        "text": "text",
+        "boolean": "boolean",
+        "date": "date",
+        "timestamp": "timestamp",
+        "timestamptz": "timestamptz",
+        "time": "time",
+        "uuid": "uuid",
+        "short text": "varchar({})",
+        "binary": "bytea",
+        "short binary": "bytea",
+        "int": "integer",
+        "integer": "bigint",
+        "decimal": "numeric",
+        "float": "double precision",
         "json": "jsonb",
     }
 

@@ -111,15 +111,16 @@ def _infer(options: Options) -> Options:
     from rowcast.config.jobs import load_jobs
     from rowcast.inference import from_source
 
-    if not any(job.applier.mappings for job in load_jobs(options)):
+    jobs = load_jobs(options)
+    if not any(job.applier.mappings for job in jobs):
         options = replace(options, mappings=DEFAULT_MAPPINGS)
-    for job in load_jobs(options):
+        jobs = load_jobs(options)
+    for job in jobs:
         if job.dry_run:
             raise UsageError("A dry run writes no files. Run `rowcast infer` first.")
-        for line in (
-            from_source(job, job.applier.mappings, SAMPLE_SIZE) if job.applier.mappings else ()
-        ):
-            logging.getLogger(__name__).info("%s", line)
+        if job.applier.mappings:
+            for line in from_source(job, job.applier.mappings, SAMPLE_SIZE):
+                logging.getLogger(__name__).info("%s", line)
     return options
 
 

@@ -11,13 +11,13 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from applier.engines.settings import TargetSettings
-from applier.mapping.load import JsonTable
+from applier.mapping.load import JsonTable, Unmatched
 from applier.publisher.settings import HttpSettings
 from applier.settings import ApplierSettings, Processing
 from outbox.database import OutboxSettings
 from outbox.errors import UsageError
 from outbox.jsonfiles import suggestion
-from relay.settings import RelaySettings
+from relay.settings import Credentials, RelaySettings
 from rowcast.config.files import beside, read_jobs, typed
 from rowcast.config.http import http_settings
 from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
@@ -109,7 +109,6 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
         options.source, sections.gateway, _credentials(data, sections), ca_file or None
     )
     processing, columns = sections.processing, connection.mapping
-    rules = connection.schema_mappings or SchemaMappings()
     table = connection.table or (
         "documents" if name == DEFAULT_JOB else f"{name.replace('.', '_')}_documents"
     )
@@ -120,11 +119,7 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
         shares_outbox=target.engine == "postgres" and home == target.postgres_address(),
         mappings=options.mappings or _mappings_path(name, sections, connection, folder),
         json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
-        unmatched="jsonb"
-        if not rules.enabled
-        else "strict"
-        if rules.strict
-        else rules.default_mode,
+        unmatched=_unmatched(connection.schema_mappings or SchemaMappings()),
         create_tables=options.create_tables,
         halt_on_failure=sections.output.halt_on_failure,
         processing=msgspec.convert(processing, Processing, from_attributes=True),
@@ -154,7 +149,7 @@ def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder:
     )
 
 
-def _credentials(data: dict[str, Any], sections: Sections) -> Any:
+def _credentials(data: dict[str, Any], sections: Sections) -> Credentials:
     """With no method named, a token or a cookie says which is meant."""
     auth = sections.auth
     if "method" in data.get("auth", {}) or not (auth.bearer_token or auth.session_cookie):
@@ -175,6 +170,12 @@ def _mappings_path(
     # Or the run after `run --infer` would leave its tables behind, and fill the JSON table.
     inferred = job == DEFAULT_JOB and not rules and (DEFAULT_MAPPINGS / INFERRED_FILE).exists()
     return DEFAULT_MAPPINGS if inferred and sections.output.mode != "http" else None
+
+
+def _unmatched(rules: SchemaMappings) -> Unmatched:
+    if not rules.enabled:
+        return "jsonb"
+    return "strict" if rules.strict else rules.default_mode
 
 
 def _http(output: Output, folder: Path, origin: str) -> HttpSettings | None:

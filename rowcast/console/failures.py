@@ -29,9 +29,9 @@ def cause_of(error: str) -> tuple[str | None, str]:
     found = _COLUMN.fullmatch(error)
     text = _VALUE.sub(r"\1the value", found[2]) if found else error
     text = _PARTICULARS.sub("", text)
-    return found[1] if found else None, text[:1].upper() + text[1:] if ": " not in text[
-        :20
-    ] else text
+    if ": " not in text[:20]:
+        text = text[:1].upper() + text[1:]
+    return found[1] if found else None, text
 
 
 def grouped(databases: Sequence[Database], job: str | None) -> list[dict[str, Any]]:
