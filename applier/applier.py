@@ -15,7 +15,7 @@ from applier.writer import ClaimLost, Writer
 from outbox.claims import Claims
 from outbox.counters import Counters
 from outbox.database import Database
-from outbox.errors import DocumentError, Halt, Outage
+from outbox.errors import DocumentError, Halt, Outage, RowcastError
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from outbox.nodes import Node, connection_name
@@ -157,9 +157,7 @@ class Applier:
             except BaseException as error:
                 self._more_waiting = True
                 # What an unknown error leaves claimed counts as a crash, and may be the cause.
-                if isinstance(
-                    error, ClaimLost | Outage | Halt | MappingError | LockWait | Conflict
-                ):
+                if isinstance(error, RowcastError):
                     with suppress(Outage):
                         self._claims.put_back(rows)
                 if not isinstance(error, ClaimLost):

@@ -130,7 +130,7 @@ class Measures:
     def idle(self):
         workload = Workload(1000)
         with self._checked(workload) as stage:
-            stage.feed.pages = workload.pages
+            stage.feed.workload = workload
             with _serving(stage, "run") as process:
                 wait_until(lambda: stage.target.count("orders") == workload.count)
                 before = sum(map(cpu_seconds, family(process.pid)))

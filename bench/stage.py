@@ -11,19 +11,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bench.workload import FOLDER, schema
+from tests.support.loopback import LoopbackServer, Reply
 from tests.support.rig import ROWCAST, environment
-from tests.support.source import LoopbackServer, Reply
 
 
 class Feed(LoopbackServer):
-    pages = None
+    workload = None
 
     def reply(self, request):
+        if request.path.endswith("/_all_docs"):
+            return Reply(self.workload.listing)
         if not request.path.endswith("/_changes"):
             return Reply({"couchdb": "Welcome"})
         if request.query["feed"] == "longpoll":
             return Reply(iter(lambda: b"" if self.closing.wait(10) else b"\n", b""))
-        return Reply(self.pages[int(request.query["since"].partition("-")[0])])
+        return Reply(self.workload.pages[int(request.query["since"].partition("-")[0])])
 
 
 @dataclass
@@ -56,13 +58,15 @@ class Stage:
 
     def once(self, command, *arguments, workload=None, watch_memory=False):
         if workload:
-            self.feed.pages = workload.pages
+            self.feed.workload = workload
+            assert workload.pages, "made now, and so not timed"
             if self.outbox.exists("rowcast.jobs"):
                 self.outbox.run("UPDATE rowcast.jobs SET checkpoint = NULL")
         self.outbox.run("CHECKPOINT")
         return self._finish(command, "--once", *arguments, watch_memory=watch_memory)
 
     def verify(self):
+        assert self.feed.workload.listing, "made now, and so not timed"
         return self._finish("verify", "--deep", watch_memory=True)
 
     def _finish(self, *arguments, watch_memory):

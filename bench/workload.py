@@ -88,6 +88,16 @@ class Workload:
         return pages
 
     @cached_property
+    def listing(self):
+        """`_all_docs?include_docs=true`."""
+        rows = (
+            {"id": order["_id"], "key": order["_id"], "value": {"rev": order["_rev"]}, "doc": order}
+            for order in self.documents()
+        )
+        lines = sorted(json.dumps(row, ensure_ascii=False, separators=(",", ":")) for row in rows)
+        return ('{"rows":[\r\n' + ",\r\n".join(lines) + "\r\n]}\n").encode()
+
+    @cached_property
     def _expected(self):
         sums = dict.fromkeys(COLUMNS, 0)
         for order in self.documents():

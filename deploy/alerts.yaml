@@ -26,6 +26,11 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations: { summary: "Job {{ $labels.job }} has {{ $value }} failed. See `rowcast failed`." }
+      - alert: RowcastWarning
+        expr: max by (job) (rowcast_warnings) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} may have a wrong copy. `rowcast status` says why." }
       - alert: RowcastGone
         expr: absent(rowcast_outage)
         for: 5m

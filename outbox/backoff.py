@@ -1,14 +1,20 @@
 """Waiting out an outage."""
 
+import logging
 import random
 import threading
-from collections.abc import Callable
-from typing import Annotated
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from typing import Annotated, TypeVar
 
 import msgspec
 import tenacity
 
 from outbox.errors import Outage
+
+log = logging.getLogger(__name__)
+
+_Result = TypeVar("_Result")
 
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=86_400)]
 
@@ -50,3 +56,25 @@ class RetryPolicy(msgspec.Struct, frozen=True):
             sleep=sleep,
             reraise=True,
         )
+
+    def call(self, work: Callable[[], _Result]) -> _Result:
+        """For a command: retry through an outage, up to `max_retries` times."""
+        return self.retrying(patient=False, stop=threading.Event(), report=log.warning)(work)
+
+    def resuming(self, read_on: Callable[[], Iterator[_Result]]) -> Iterator[_Result]:
+        """Yield from `read_on`, which after an outage is called again and must go on from there.
+
+        Each item that arrives starts the count of retries anew.
+        """
+
+        def start() -> tuple[list[_Result], Iterator[_Result]]:
+            items = read_on()
+            return list(islice(items, 1)), items
+
+        while True:
+            first, rest = self.call(start)
+            try:
+                yield from chain(first, rest)
+                return
+            except Outage as outage:
+                log.warning("%s Going on from there.", outage)

@@ -1,11 +1,13 @@
 """The relay's side of the outbox: the lease on a job, and appending under it."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from outbox.changes import Change
 from outbox.database import Database
-from outbox.errors import RowcastError
+from outbox.errors import Outage, RowcastError
 from outbox.ids import escape_key
 from outbox.jobs import job_state
 from outbox.nodes import Node
@@ -37,11 +39,25 @@ class Lease:
     checkpoint: str | None
     source_identity: str | None
     rereading: bool
+    # Those that were followed up to the checkpoint. Empty for all, and None if not known.
+    channels: list[str] | None
 
     @classmethod
     def take(cls, database: Database, node: Node, job: str) -> "Lease | None":
         rows = database.rows("take_lease", job=job, node=node.id, timeout=node.timeout)
-        return cls(database, node, job, *rows[0]) if rows else None
+        if not rows:
+            return None
+        node.leases.add(job)
+        return cls(database, node, job, *rows[0])
+
+    def release(self, *, failed: bool) -> None:
+        """Let a standby take over. If the outbox cannot be reached, the lease runs out instead."""
+        self.node.leases.discard(self.job)
+        with suppress(Outage):
+            self.database.run("release_lease", job=self.job, node=self.node.id, failed=failed)
+
+    def note_channels(self, channels: Sequence[str]) -> None:
+        self.database.run("note_channels", job=self.job, node=self.node.id, channels=[*channels])
 
     def confirm(self) -> None:
         state = job_state(self.database, self.job)
@@ -58,6 +74,7 @@ class Lease:
         pending: int | None = None,
         source: str | None = None,
         identity: str | None = None,
+        warnings: Mapping[str, str | None] | None = None,
     ) -> None:
         """Store the changes and the checkpoint together, or neither. None keeps the checkpoint."""
         checkpoint = self.checkpoint if checkpoint is None else checkpoint
@@ -75,6 +92,7 @@ class Lease:
                 pending=pending,
                 source=source,
                 identity=identity,
+                warnings=json.dumps(warnings or {}),
             ):
                 raise LeaseLost
         self.checkpoint = checkpoint

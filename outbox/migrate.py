@@ -2,10 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from functools import cache
+
+import psycopg
 
 from outbox.database import Database
 from outbox.errors import RowcastError, UsageError
-from outbox.postgres import quote
+from outbox.postgres import explain, quote
 from outbox.shipped import shipped
 
 # The only two places where a migration names its schema.
@@ -32,13 +35,18 @@ def migrations() -> list[Migration]:
     ]
 
 
+@cache
+def known_version() -> int:
+    return migrations()[-1].version
+
+
 def schema_version(database: Database) -> int:
     """0 where there is no outbox yet. A version that this release does not know is refused."""
     schema = database.settings.schema
     if not database.value("has_migrations", schema=schema):
         return 0
     version: int = database.value("schema_version")
-    if version > (known := migrations()[-1].version):
+    if version > (known := known_version()):
         raise RowcastError(
             f'The outbox schema "{schema}" is at version {version}, newer than this program, '
             f"which knows {known}. Upgrade Rowcast."
@@ -69,7 +77,13 @@ def migrate(database: Database) -> list[Migration]:
             if database.value("has_schema", schema=schema):
                 # Even IF NOT EXISTS wants the right to create schemas.
                 template = _CREATE_SCHEMA.sub("", template)
-            connection.execute(_in_schema(template, schema), prepare=False)
+            try:
+                connection.execute(_in_schema(template, schema), prepare=False)
+            except psycopg.errors.InsufficientPrivilege as error:
+                raise RowcastError(
+                    f'This role cannot create or upgrade the outbox schema "{schema}": '
+                    f"{explain(error)} Run `rowcast migrate` as its owner."
+                ) from None
     return due
 
 

@@ -12,6 +12,7 @@ from typing import Self
 
 from outbox.database import Database, OutboxSettings
 from outbox.errors import Outage
+from outbox.migrate import known_version
 from outbox.version import VERSION
 
 log = logging.getLogger(__name__)
@@ -69,7 +70,10 @@ class Node:
             "pid": os.getpid(),
             "version": VERSION,
             "mappings": mappings,
+            "schema_version": known_version(),
         }
+        # The jobs whose feed this node is reading. Only their leases are renewed.
+        self.leases: set[str] = set()
         self._troubles: dict[str, str] = {}
         self._database = self.connect()
         self._leaving = threading.Event()
@@ -117,8 +121,8 @@ class Node:
         self._database.run(
             "heartbeat", node=self.id, timeout=self.timeout, trouble=trouble or None, **self._facts
         )
-        if self._role == "relay":
-            self._database.run("renew_leases", node=self.id, timeout=self.timeout)
+        if jobs := list(self.leases):
+            self._database.run("renew_leases", node=self.id, jobs=jobs, timeout=self.timeout)
 
     def _remove_expired(self) -> float:
         """Returns the seconds until the next node could expire."""

@@ -1,5 +1,6 @@
 """HTTP to the source: authentication, TLS, redirects and what each status means."""
 
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -23,12 +24,16 @@ class Rejected(RowcastError):
         self.status = status
 
 
+class Silent(Outage):
+    """The source took the request, and then sent nothing for too long."""
+
+
 class Client:
     def __init__(self, settings: ServerSettings, retry: RetryPolicy, timeout: float) -> None:
         self.settings = settings
         self._retry_on = set(retry.retry_on_status)
         self._home = httpx.URL(settings.url)
-        self._timeout = timeout
+        self.timeout = timeout
         self.tls = tls_context(settings.ca_file, accept_any=settings.accept_self_signed_certs)
         # Where to log in for a cookie, and its name. Both depend on the kind of server.
         self.session: tuple[str, str] | None = None
@@ -63,15 +68,18 @@ class Client:
         silence: float | None = None,
     ) -> Iterator[httpx.Response]:
         """A successful response, not yet read. `silence` is how long it may send nothing."""
-        timeout = httpx.Timeout(silence or self._timeout, connect=min(self._timeout, 10))
+        timeout = httpx.Timeout(silence or self.timeout, connect=min(self.timeout, 10))
         method = "GET" if body is None else "POST"
+        # Not httpx's own encoding, which cannot write an id that has a lone surrogate.
+        content = None if body is None else json.dumps(body)
+        headers = {**({"Content-Type": "application/json"} if content else {}), **(headers or {})}
         try:
             # Not left until a refusal: a server may answer a guest, with fewer documents.
             if self._can_log_in() and not self.credentials():
                 self.log_in()
             for may_log_in in (self._can_log_in(), False):
                 with self._http.stream(
-                    method, url, params=query, json=body, headers=headers, timeout=timeout
+                    method, url, params=query, content=content, headers=headers, timeout=timeout
                 ) as response:
                     if not (may_log_in and response.status_code in (401, 403)):
                         self._check(response)
@@ -79,7 +87,7 @@ class Client:
                         return
                 self.log_in()
         except httpx.ReadTimeout:
-            raise Outage(
+            raise Silent(
                 f"The source {self.settings} sent nothing for {timeout.read:g} s."
             ) from None
         except httpx.HTTPError as error:
@@ -103,7 +111,7 @@ class Client:
             self.session[0],
             json={"name": credentials.username, "password": credentials.password},
             follow_redirects=False,
-            timeout=self._timeout,
+            timeout=self.timeout,
         )
         self._check(response)
 

@@ -2,28 +2,49 @@
 
 import logging
 import threading
-from collections.abc import Generator, Iterator
-from functools import cache, partial
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
 
-from outbox.errors import Outage, RowcastError, UsageError
+from outbox.errors import RowcastError, UsageError
+from relay.channels import ChannelWatch
 from relay.client import Rejected
-from relay.fetch import fetch
-from relay.modes import request_rows
-from relay.pages import Page, to_changes
-from relay.rows import sequence_text
-from relay.servers import EDGE_SERVER, SYNC_GATEWAY, Server
+from relay.identity import Identity
+from relay.modes import channel_filter, request_rows
+from relay.pages import Page
+from relay.resolve import resolve
+from relay.rows import Row
+from relay.sequences import GatewaySequence, sequence_text, write_count
+from relay.servers import COUCHDB, SYNC_GATEWAY, Server
+from relay.websocket import wake_ups
 
 log = logging.getLogger(__name__)
 
 # Spares a server that answers a waiting request at once, with nothing.
 _EMPTY_ANSWER_PAUSE = 0.25
+# Sync Gateway hides an internal error behind a short page, so one does not show the end.
+_SHORT_PAGES_AT_THE_END = 3
 
 
 class Cancelled(RowcastError):
     """Nobody wants the rest of the feed."""
 
 
+@dataclass
+class _Answer:
+    """What one response held."""
+
+    rows: int = 0
+    pending: int | None = None
+    moved_checkpoint: bool = False
+    # Set if it ended on a sequence that the feed cannot be resumed from.
+    jump: GatewaySequence | None = None
+
+
 class Feed:
+    """Reads one server's changes from a checkpoint on, as pages for the outbox."""
+
     def __init__(
         self,
         server: Server,
@@ -34,43 +55,43 @@ class Feed:
         self._server = server
         self._options = server.settings.feed
         self._checkpoint = checkpoint
-        self._identity = identity
+        self._identity = Identity(server, identity)
+        self._channels = ChannelWatch(server)
         self._cancel = cancel or threading.Event()
-        if self._options.channels and server.kind not in (SYNC_GATEWAY, EDGE_SERVER):
+        # Whether rows have just shown that the source is not behind the checkpoint.
+        self._advancing = False
+        if self._options.channels and not server.kind.couchbase:
             _notice(f"{server.kind.name} has no channels, so changes_feed.channels is ignored.")
 
-    def catch_up(self) -> Iterator[Page]:
-        empty_pages = 0
-        while True:
-            before = self._checkpoint
-            count, pending = yield from self._request("normal", caught_up=False)
-            empty_pages = 0 if count and self._checkpoint != before else empty_pages + 1
-            if self._server.kind is SYNC_GATEWAY:
-                # It hides an internal error behind a short page, so ask until it says nothing twice.
-                if empty_pages == 2:
-                    break
-            elif (count < self._options.page_size and pending == 0) or (
-                pending is None and empty_pages
-            ):
-                break
-            if empty_pages > 2:
-                self._cancel.wait(_EMPTY_ANSWER_PAUSE)
-        yield Page([], self._checkpoint, 0, caught_up=True)
+    def catch_up(self, *, settled: bool = True) -> Iterator[Page]:
+        """Read to the end. `settled` also waits for writes that the feed does not show yet."""
+        if self._server.kind is SYNC_GATEWAY:
+            yield from self._page_through_gateway(settled=settled)
+        else:
+            yield from self._page_through()
+        yield Page([], self._checkpoint, 0, caught_up=True, warnings=self._channels.warnings())
 
     def follow(self) -> Iterator[Page]:
-        mode = self._live_mode()
+        mode, size = self._live_mode(), self._options.page_size
         yield from self.catch_up()
+        request_mode = "normal" if mode == "websocket" else mode
+        paged = request_mode in ("normal", "longpoll")
+        with closing(self._occasions(mode)) as occasions:
+            for _ in occasions:
+                answer = yield from self._request(request_mode, size if paged else 0, live=True)
+                if answer.pending or answer.jump or (paged and answer.rows >= size):
+                    yield from self.catch_up(settled=False)
+                elif mode == request_mode != "normal" and not answer.moved_checkpoint:
+                    self._cancel.wait(_EMPTY_ANSWER_PAUSE)
+
+    def _occasions(self, mode: str) -> Generator[None, None, None]:
+        """Yields whenever it is time for the next live request."""
+        if mode == "websocket":
+            yield from wake_ups(self._server, self._since())
         while True:
             if mode == "normal":
                 self._cancel.wait(self._options.poll_interval_seconds)
-                yield from self.catch_up()
-                continue
-            before = self._checkpoint
-            count, pending = yield from self._request(mode, caught_up=True)
-            if pending or (mode == "longpoll" and count >= self._options.page_size):
-                yield from self.catch_up()
-            elif not count or self._checkpoint == before:
-                self._cancel.wait(_EMPTY_ANSWER_PAUSE)
+            yield
 
     def _live_mode(self) -> str:
         wanted, kind = self._options.feed_type, self._server.kind
@@ -82,56 +103,114 @@ class Feed:
         _notice(f"{kind.name} has no {wanted} feed. Using a continuous one.")
         return "continuous"
 
-    def _request(
-        self, mode: str, *, caught_up: bool
-    ) -> Generator[Page, None, tuple[int, int | None]]:
-        """Yields the pages of one response. Returns its number of rows, and of those pending."""
-        self._check_cancelled()
-        server = self._server
-        identity = server.identify(self._identity, self._checkpoint)
-        if identity != self._identity:
-            self._identity = identity
-            yield Page([], identity=identity, caught_up=caught_up)
-        since = self._checkpoint or self._start()
-        count, pending = 0, None
-        try:
-            for rows in request_rows(server, mode, since, self._check_cancelled):
-                for row in rows:
-                    if row.id is None and row.error:
-                        raise Outage(
-                            f"The feed of {server.url} broke off: {row.error} ({row.reason})."
-                        )
-                    if row.id is None and row.seq is not None:
-                        raise Outage(f"The feed of {server.url} has a row with no id at {row.seq}.")
-                if not rows:
-                    continue
-                changes = to_changes(rows, server.settings, partial(fetch, server))
-                count += len(rows) - (rows[-1].id is None)
-                pending = rows[-1].pending
-                marks = (row.last_seq if row.seq is None else row.seq for row in reversed(rows))
-                reached = sequence_text(next((m for m in marks if m is not None), None))
-                self._checkpoint = reached or self._checkpoint
-                yield Page(changes, reached, pending, caught_up and not pending)
-        except Rejected as error:
-            if error.status == 404:
-                server.information(expected=True)
-            if error.status != 400:
-                raise
-            way_out = "Run `rowcast resync`" if self._checkpoint else "Check changes_feed.since"
-            raise UsageError(
-                f"{error} It was asked for changes since {since[:40]}. {way_out}."
-            ) from None
-        return count, pending
+    def _page_through(self) -> Iterator[Page]:
+        size, idle_pages = self._options.page_size, 0
+        while True:
+            answer = yield from self._request("normal", size)
+            idle_pages = 0 if answer.rows and answer.moved_checkpoint else idle_pages + 1
+            if idle_pages if answer.pending is None else answer.rows < size and not answer.pending:
+                return
+            if idle_pages > 2:
+                self._cancel.wait(_EMPTY_ANSWER_PAUSE)
 
-    def _start(self) -> str:
-        since = str(self._options.since) or "0"
-        if since == "now" and self._server.kind in (SYNC_GATEWAY, EDGE_SERVER):
-            return str(self._server.information().get("update_seq", 0))
-        return since
+    def _page_through_gateway(self, *, settled: bool) -> Iterator[Page]:
+        size, short_pages, unconfirmed = self._options.page_size, 0, None
+        while short_pages < _SHORT_PAGES_AT_THE_END or unconfirmed:
+            answer = yield from self._request("normal", size, settled=settled and short_pages == 1)
+            jump, full = answer.jump, answer.rows >= size
+            short_pages = 0 if full else short_pages + 1
+            # Revocations that jump ahead move no checkpoint, so one page must hold them all.
+            size = (size * 2 if full else size) if jump else self._options.page_size
+            if jump and not full and jump.trigger == unconfirmed:
+                # Nothing follows them, and a second answer has said the same.
+                self._checkpoint, jump = str(jump.past_trigger()), None
+            unconfirmed = jump.trigger if jump and not full else None
+
+    def _request(
+        self, mode: str, limit: int, *, live: bool = False, settled: bool = False
+    ) -> Generator[Page, None, _Answer]:
+        """Yields the pages of one response. A `limit` of 0 is none."""
+        self._check_cancelled()
+        yield from self._check_identity(live=live)
+        server, before, since = self._server, self._checkpoint, self._since()
+        query = {"since": since, **channel_filter(server.channels)}
+        query |= {"limit": str(limit)} if limit else {}
+        query |= {"include_docs": "true"} if self._options.include_docs else {}
+        query |= {"revocations": "true"} if server.kind.couchbase else {}
+        answer = _Answer()
+        try:
+            for rows in request_rows(server, mode, query, self._check_cancelled, settled=settled):
+                if not limit and (jump := self._first_jump(rows)):
+                    # The server itself would go on from there. Paging reads these rows again.
+                    return _Answer(jump=jump)
+                yield self._page(rows, answer, live=live)
+        except Rejected as error:
+            raise self._explained(error, since) from None
+        answer.moved_checkpoint = self._checkpoint != before
+        self._advancing = bool(answer.rows) and answer.moved_checkpoint
+        if server.kind is COUCHDB and _fell(before, self._checkpoint):
+            log.warning(
+                "The feed of %s went back, as it does when another replica answers. Changes come "
+                "again, and may be older ones until that replica has caught up.",
+                server.url,
+            )
+        return answer
+
+    def _page(self, rows: Sequence[Row], answer: _Answer, *, live: bool) -> Page:
+        changes = resolve(rows, self._server)
+        self._channels.notice(rows)
+        answer.rows += len(rows) - (rows[-1].id is None)
+        answer.pending = rows[-1].pending
+        marks = (row.last_seq if row.seq is None else row.seq for row in reversed(rows))
+        if reached := sequence_text(next((mark for mark in marks if mark is not None), None)):
+            answer.jump = self._jump(reached)
+            self._checkpoint = reached = str(answer.jump.held_back()) if answer.jump else reached
+        caught_up = live and not (answer.pending or answer.jump)
+        warnings = self._channels.warnings() if caught_up else {}
+        return Page(changes, reached, answer.pending, caught_up, warnings=warnings)
+
+    def _check_identity(self, *, live: bool) -> Iterator[Page]:
+        known = self._identity.text
+        skip = self._advancing and self._server.kind is SYNC_GATEWAY
+        warning = self._identity.check(None if skip else self._checkpoint)
+        if warning or self._identity.text != known:
+            warnings: dict[str, str | None] = {"restored": warning} if warning else {}
+            yield Page([], identity=self._identity.text, caught_up=live, warnings=warnings)
+
+    def _jump(self, sequence: object) -> GatewaySequence | None:
+        parts = GatewaySequence.parse(sequence) if self._server.kind is SYNC_GATEWAY else None
+        return parts if parts and parts.jumps_ahead else None
+
+    def _first_jump(self, rows: Sequence[Row]) -> GatewaySequence | None:
+        return next(filter(None, (self._jump(row.seq) for row in rows if row.revoked)), None)
+
+    def _since(self) -> str:
+        server, since = self._server, self._checkpoint or str(self._options.since) or "0"
+        if since == "now" and server.kind.couchbase:
+            if (latest := server.update_seq(server.information())) is None:
+                raise UsageError(
+                    f'{server.url} does not say where "now" is. Check the name of the collection, '
+                    "or set changes_feed.since to a number."
+                )
+            return str(latest)
+        # An earlier release may have stored such a checkpoint.
+        return str(jump.held_back()) if (jump := self._jump(since)) else since
+
+    def _explained(self, error: Rejected, since: str) -> RowcastError:
+        if error.status == 404:
+            self._server.information(expected=True)
+        if error.status != 400:
+            return error
+        way_out = "Run `rowcast resync`" if self._checkpoint else "Check changes_feed.since"
+        return UsageError(f"{error} It was asked for changes since {since[:40]}. {way_out}.")
 
     def _check_cancelled(self) -> None:
         if self._cancel.is_set():
             raise Cancelled
+
+
+def _fell(before: str | None, after: str | None) -> bool:
+    return (write_count(after) or 0) < (write_count(before) or 0)
 
 
 @cache

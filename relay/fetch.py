@@ -1,94 +1,126 @@
-"""Fetches documents by id, and lists them, in the way that each server offers."""
+"""Fetches the winning revisions of documents by id, in the way that each server offers."""
 
-import email
 import json
+import re
 from collections.abc import Iterator, Sequence
 from urllib.parse import quote
 
 from outbox.changes import Change
 from outbox.errors import Outage
-from relay.client import Rejected
-from relay.pages import NOT_DOCUMENTS, live, removal, tombstone
+from relay.client import Query, Rejected
+from relay.modes import ROW_OVERHEAD
+from relay.pages import live, removal, tombstone
 from relay.rows import Row, read_heading, read_response, read_row
-from relay.servers import EDGE_SERVER, SYNC_GATEWAY, Server
-from relay.stream import JsonStream, Malformed, members
+from relay.servers import SYNC_GATEWAY, Server
+from relay.stream import JsonStream, Malformed
 
-_IDS_PER_REQUEST = 100
-_NOT_OFFERED = (400, 404, 405, 406, 415, 501)
-_UNBOUNDED = 1 << 40
+IDS_PER_REQUEST = 100
+_NOT_OFFERED = (400, 403, 404, 405, 406, 415, 501)
+_GONE = ("not_found", "forbidden", "unauthorized")
 
 
 def fetch(server: Server, doc_ids: Sequence[str]) -> dict[str, Change]:
-    """The current state of each document, with the revision of the body itself.
+    """The current state of each document, whatever channels it is in.
 
-    One that we may not read is a removal. An unknown id is left out.
+    One that the user may not read is a removal. An unknown id is left out.
     """
-    found = {}
-    for start in range(0, len(doc_ids), _IDS_PER_REQUEST):
-        some = doc_ids[start : start + _IDS_PER_REQUEST]
-        try:
-            answers = list(_in_bulk(server, some))
-        except Malformed as error:
-            raise Outage(f"The source's answer to a fetch is unreadable: {error}.") from None
-        except Rejected as error:
-            if error.status not in _NOT_OFFERED:
-                raise
-            answers = [_alone(server, doc_id) for doc_id in some]
-        for answer in answers:
-            if change := _to_change(answer, server):
-                found[change.doc_id] = change
+    found: dict[str, Change] = {}
+    for start in range(0, len(doc_ids), IDS_PER_REQUEST):
+        some = doc_ids[start : start + IDS_PER_REQUEST]
+        # CouchDB's `_bulk_get` gives every leaf of a conflict, in no fixed order. Sync Gateway's
+        # gives the winner, with the same `_` fields as its feed, which its `_all_docs` does not.
+        changes = (
+            _by_bulk_get(server, some) if server.kind is SYNC_GATEWAY else _by_keys(server, some)
+        )
+        if changes is None:
+            changes = [_to_change(_alone(server, doc_id), server) for doc_id in some]
+        found |= {change.doc_id: change for change in changes if change}
     return found
 
 
-def _to_change(answer: bytes, server: Server) -> Change | None:
-    """An answer is a document, or an error that has an `id`."""
-    heading = read_heading(answer)
-    if heading.id is not None:
-        doc_id, rev = str(heading.id), heading.rev or heading.cv
-        if heading.deleted or heading.removed:
-            return (tombstone if heading.deleted else removal)(doc_id, rev)
-        return live(doc_id, rev, answer, server.settings)
-    problem = read_row(answer)
-    if problem.id is None or (problem.error == "not_found" and problem.reason != "deleted"):
+def all_docs(server: Server, query: Query, keys: Sequence[str] | None = None) -> Iterator[Row]:
+    """The rows of `_all_docs`. If it is refused there are none, and `lists_documents` says so."""
+    if not server.lists_documents:
+        return
+    url, body = f"{server.url}/_all_docs", None if keys is None else {"keys": list(keys)}
+    most_bytes = server.settings.limits.document_bytes + ROW_OVERHEAD
+    try:
+        with server.client.request(url, query, body=body) as response:
+            chunks = response.iter_bytes()
+            for rows in read_response(JsonStream(chunks, most_bytes)):
+                for row in rows:
+                    # Any other error says nothing about the document, and must not read as absence.
+                    if row.error and (row.key is None or str(row.error).lower() not in _GONE):
+                        about = "" if row.key is None else f" at {row.key!r}"
+                        raise Outage(f"The listing of {server.url} failed{about}: {row.error}.")
+                    if row.id is not None or row.key is not None:
+                        yield row
+            for _ in chunks:
+                pass
+    except Malformed as error:
+        raise Outage(f"The listing of {server.url} is unreadable: {error}.") from None
+    except Rejected as error:
+        if error.status not in _NOT_OFFERED:
+            raise
+        # A missing database or a refused login is no refusal of this one route.
+        server.information(expected=True)
+        server.lists_documents = False
+
+
+def listed_change(row: Row, server: Server) -> Change | None:
+    """What a row of `_all_docs` says. A live document's change has a body only if the row has."""
+    if row.id is None or row.error:
         return None
-    if problem.error == "not_found":
-        return tombstone(problem.id, None)
-    if str(problem.error).lower() in ("forbidden", "unauthorized"):
-        return removal(problem.id, None)
-    raise Outage(f"The source could not load {problem.id!r}: {problem.error} ({problem.reason}).")
+    settings, rev = server.settings, row.rev
+    if row.value and row.value.deleted:
+        return tombstone(row.id, rev)
+    if row._oversized:
+        return Change(row.id, rev, False, None, settings.limits.too_large())
+    body = bytes(row.doc)
+    return (
+        Change(row.id, rev, False, None) if body == b"null" else live(row.id, rev, body, settings)
+    )
 
 
-def _in_bulk(server: Server, doc_ids: Sequence[str]) -> Iterator[bytes]:
-    client, wanted = server.client, {"docs": [{"id": doc_id} for doc_id in doc_ids]}
-    if server.kind is EDGE_SERVER:
-        for row in _all_docs(server, {"include_docs": "true"}, {"keys": list(doc_ids)}):
-            if row.value and row.value.deleted:
-                yield json.dumps({"_id": row.id, "_rev": row.value.rev, "_deleted": True}).encode()
-            else:
-                yield bytes(row.doc)
-    elif server.kind is SYNC_GATEWAY:
-        accept = {"Accept": "multipart/mixed"}
-        with client.request(f"{server.url}/_bulk_get", body=wanted, headers=accept) as response:
-            head = f"Content-Type: {response.headers.get('Content-Type')}\r\n\r\n".encode()
-            message = email.message_from_bytes(head + response.read())
-        if message.defects:
-            raise Malformed("its parts are incomplete")
-        for part in message.walk():
-            payload = part.get_payload(decode=True)
-            if part.get_content_type() == "application/json" and isinstance(payload, bytes):
-                yield payload.strip()
-    else:
-        with client.request(f"{server.url}/_bulk_get", body=wanted) as response:
-            stream = JsonStream(response.iter_bytes(), _UNBOUNDED)
-            for key in stream.keys():  # noqa: SIM118
-                if key != "results":
-                    stream.value()
-                    continue
-                stream.enter(b"[")
-                while not stream.leave(b"]"):
-                    # {"id": ..., "docs": [{"ok": document}]}, or "error" in place of "ok"
-                    outcomes = dict(members(stream.value())).get("docs", b"[]")
-                    yield from (answer for _, answer in members(outcomes[1:]))
+def lacks_body(change: Change) -> bool:
+    return not (change.deleted or change.body or change.defect)
+
+
+def _by_keys(server: Server, doc_ids: Sequence[str]) -> list[Change | None] | None:
+    """None if the server refuses."""
+    rows = all_docs(server, {"include_docs": "true"}, doc_ids)
+    changes = [listed_change(row, server) for row in rows]
+    if not server.lists_documents:
+        return None
+    return [
+        _to_change(_alone(server, each.doc_id), server) if each and lacks_body(each) else each
+        for each in changes
+    ]
+
+
+def _by_bulk_get(server: Server, doc_ids: Sequence[str]) -> list[Change | None] | None:
+    """None if the server refuses."""
+    wanted, accept = {"docs": [{"id": doc_id} for doc_id in doc_ids]}, {"Accept": "multipart/mixed"}
+    try:
+        with server.client.request(
+            f"{server.url}/_bulk_get", body=wanted, headers=accept
+        ) as response:
+            parts = _parts(response.headers.get("Content-Type", ""), response.read())
+    except Rejected as error:
+        if error.status not in _NOT_OFFERED:
+            raise
+        server.information(expected=True)
+        return None
+    if len(parts) != len(doc_ids):
+        raise Outage(f"The source answered a fetch of {len(doc_ids)} documents with {len(parts)}.")
+    return [_to_change(part, server) for part in parts]
+
+
+def _parts(content_type: str, message: bytes) -> list[bytes]:
+    """The complete parts of a multipart message. `email` would take ten times as long."""
+    boundary = re.search(r'boundary="?([^";]+)', content_type)
+    parts = (b"\r\n" + message).split(b"\r\n--" + boundary[1].encode()) if boundary else []
+    return [part.partition(b"\r\n\r\n")[2].strip() for part in parts[1:-1]]
 
 
 def _alone(server: Server, doc_id: str) -> bytes:
@@ -104,7 +136,20 @@ def _alone(server: Server, doc_id: str) -> bytes:
         return json.dumps({"id": doc_id, "error": kind, "reason": reason}).encode()
 
 
-def _all_docs(server: Server, query: dict[str, str], body: object = None) -> Iterator[Row]:
-    with server.client.request(f"{server.url}/_all_docs", query, body=body) as response:
-        for rows in read_response(JsonStream(response.iter_bytes(), _UNBOUNDED)):
-            yield from (r for r in rows if r.id is not None and not r.id.startswith(NOT_DOCUMENTS))
+def _to_change(answer: bytes, server: Server) -> Change | None:
+    """An answer is a document, or an error that has an `id`."""
+    heading = read_heading(answer)
+    if heading.id is not None:
+        doc_id, rev = str(heading.id), heading.rev or heading.cv
+        if heading.deleted or heading.removed:
+            return (tombstone if heading.deleted else removal)(doc_id, rev)
+        return live(doc_id, rev, answer, server.settings)
+    problem = read_row(answer)
+    if problem.id is None or str(problem.error).lower() not in _GONE:
+        raise Outage(
+            f"The source could not load {problem.id or 'a document'!r}: {problem.error} "
+            f"({problem.reason})."
+        )
+    if problem.error == "not_found":
+        return tombstone(problem.id, None) if problem.reason == "deleted" else None
+    return removal(problem.id, None)

@@ -1,4 +1,4 @@
-"""A file as a source: JSON lines, a JSON array, or a saved `_changes` or `_all_docs` response."""
+"""A file as a source: JSON lines, a JSON array, or a saved response of the server."""
 
 import io
 import itertools
@@ -12,15 +12,20 @@ import msgspec
 from outbox.changes import Change
 from outbox.errors import UsageError
 from outbox.textfiles import read_chunks, strict_json
-from relay.pages import NOT_DOCUMENTS, Page, live, to_changes, tombstone
-from relay.rows import read_heading, read_row
+from relay.leaves import Leaf, winners
+from relay.modes import ROW_OVERHEAD
+from relay.pages import NO_BODY, Page, live, to_change, tombstone
+from relay.rows import NOT_DOCUMENTS, Row, read_heading, read_row
 from relay.settings import RelaySettings
-from relay.stream import JsonStream, Malformed, Oversized, lines
+from relay.stream import JsonStream, Malformed, Oversized, lines, members
 
-_ROW_OVERHEAD = 1 << 16
 _PAGE_CHANGES = 200
 _RESPONSE_KEYS = {"results", "last_seq", "pending", "rows", "total_rows", "offset", "update_seq"}
 _RESPONSE_KEYS |= {"docs", "bookmark", "warning", "new_edits"}
+_split_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
+
+# A change, and its place in the document's revision tree if the server has not chosen it already.
+Entry = tuple[Change, Leaf | None]
 
 
 class FileSource:
@@ -28,7 +33,7 @@ class FileSource:
         self._path = path
         self._settings = settings
         self._need_ids = need_ids
-        self._most_bytes = settings.limits.document_bytes + _ROW_OVERHEAD
+        self._most_bytes = settings.limits.document_bytes + ROW_OVERHEAD
 
     def pages(self) -> Iterator[Page]:
         """The whole file, every time: a file has no checkpoint."""
@@ -37,12 +42,15 @@ class FileSource:
         for change in self.changes():
             page.append(change)
             size += len(change.body or b"")
-            if len(page) >= _PAGE_CHANGES or size > _ROW_OVERHEAD:
+            if len(page) >= _PAGE_CHANGES or size > ROW_OVERHEAD:
                 yield Page(page)
                 page, size = [], 0
         yield Page(page, caught_up=True)
 
     def changes(self) -> Iterator[Change]:
+        return winners(self._entries())
+
+    def _entries(self) -> Iterator[Entry]:
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         rest = (newlines.decode(text).encode() for text in read_chunks(self._path))
         head = next(rest)
@@ -62,7 +70,7 @@ class FileSource:
                 "a JSON array, or a saved _changes or _all_docs response."
             ) from None
 
-    def _listed(self, stream: JsonStream, listing: str) -> Iterator[Change]:
+    def _listed(self, stream: JsonStream, listing: str) -> Iterator[Entry]:
         while stream.peek():
             for key in stream.keys():  # noqa: SIM118
                 if key == listing:
@@ -70,21 +78,19 @@ class FileSource:
                 else:
                     stream.value()
 
-    def _array(self, stream: JsonStream) -> Iterator[Change]:
-        stream.enter(b"[")
-        while not stream.leave(b"]"):
-            line = stream.line
-            yield from self._entry(stream.value(), line)
+    def _array(self, stream: JsonStream) -> Iterator[Entry]:
+        groups = stream.elements(_with_line_offsets, lambda text: (text, 0))
+        for text, offset in itertools.chain.from_iterable(groups):
+            yield from self._entry(text, stream.start_line + offset, listed=True)
 
-    def _values(self, stream: JsonStream) -> Iterator[Change]:
+    def _values(self, stream: JsonStream) -> Iterator[Entry]:
         while head := stream.peek():
             if head == b"{":
-                line = stream.line
-                yield from self._entry(stream.value(), line)
+                yield from self._entry(stream.value(), stream.start_line)
             else:
                 yield from self._array(stream)
 
-    def _lines(self, chunks: Iterator[bytes]) -> Iterator[Change]:
+    def _lines(self, chunks: Iterator[bytes]) -> Iterator[Entry]:
         """Line by line, so that a broken one spoils no other."""
         in_comment = False
         every_line = itertools.chain.from_iterable(lines(chunks, self._most_bytes))
@@ -96,7 +102,7 @@ class FileSource:
             if text.strip() and not text.startswith(b"//"):
                 yield from self._entry(text, number)
 
-    def _entry(self, text: bytes, line: int) -> Sequence[Change]:
+    def _entry(self, text: bytes, line: int, *, listed: bool = False) -> Sequence[Entry]:
         """A document, or a row of a saved response."""
         problem = None
         if isinstance(text, Oversized):
@@ -108,27 +114,57 @@ class FileSource:
         heading = read_heading(text)
         if heading.id is None and not problem:
             row = read_row(text)
-            listed = row.changes or row.value or row.seq is not None
-            if row.last_seq is not None or row.error == "not_found" or (row.id and listed):
-                return to_changes([row], self._settings, self._no_bodies)
+            is_row = row.changes or row.value or row.seq is not None
+            if row.last_seq is not None or row.error == "not_found" or (row.id and is_row):
+                return self._row(row)
+            if row.id and (leaves := _bulk_get_leaves(text)) is not None:
+                return [each for leaf in leaves for each in self._entry(leaf, line, listed=True)]
             if self._need_ids:
                 problem = 'the document has no "_id"'
         place = f"{self._path.name}, line {line}"
         doc_id = place if heading.id is None else str(heading.id)
         if problem:
             body = None if isinstance(text, Oversized) else text.replace(b"\0", b"?")
-            return [Change(doc_id, heading.rev, False, body, f"{place}: {problem}")]
-        if doc_id.startswith(NOT_DOCUMENTS):
+            change = Change(doc_id, heading.rev, False, body, f"{place}: {problem}")
+        elif doc_id.startswith(NOT_DOCUMENTS):
             return []
-        if heading.deleted:
-            return [tombstone(doc_id, heading.rev)]
-        return [live(doc_id, heading.rev, text, self._settings)]
+        elif heading.deleted:
+            change = tombstone(doc_id, heading.rev)
+        else:
+            change = live(doc_id, heading.rev, text, self._settings)
+        return [(change, Leaf.of(heading, listed=listed))]
 
-    def _no_bodies(self, doc_ids: Sequence[str]) -> dict[str, Change]:
-        raise UsageError(
-            f"{self._path} lists the document {doc_ids[0]!r} without its body. "
-            "Save the response again with include_docs=true."
-        )
+    def _row(self, row: Row) -> Sequence[Entry]:
+        change = to_change(row, self._settings)
+        if change and change.defect is NO_BODY:
+            raise UsageError(
+                f"{self._path} lists the document {change.doc_id!r} without its body. "
+                "Save the response again with include_docs=true."
+            )
+        return [(change, None)] if change else []
+
+
+def _with_line_offsets(array: bytes) -> list[tuple[bytes, int]]:
+    """An array's elements, each with the number of line breaks before it."""
+    found, end, breaks = [], 1, 0
+    for text in map(bytes, _split_array(array)):
+        start = array.index(text, end)
+        breaks += array.count(b"\n", end, start)
+        found.append((text, breaks))
+        end, breaks = start + len(text), breaks + text.count(b"\n")
+    return found
+
+
+def _bulk_get_leaves(text: bytes) -> list[bytes] | None:
+    """The documents of `{"id": ..., "docs": [{"ok": document}, ...]}`, or None for anything else."""
+    fields = dict(members(text))
+    if fields.keys() != {"id", "docs"} or fields["docs"][:1] != b"[":
+        return None
+    stream = JsonStream(iter([fields["docs"]]), len(text))
+    outcomes = itertools.chain.from_iterable(stream.elements(_split_array, msgspec.Raw))
+    found = [pair for outcome in outcomes for pair in members(bytes(outcome))]
+    known = found and all(key in ("ok", "error") for key, _ in found)
+    return [document for key, document in found if key == "ok"] if known else None
 
 
 def _listing_key(start: bytes) -> str | None:

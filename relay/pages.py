@@ -1,17 +1,12 @@
 """Turns a source's rows into changes for the outbox."""
 
-from collections.abc import Callable, Mapping, Sequence
-
 import msgspec
 
 from outbox.changes import Change
-from relay.rows import Row, read_heading
+from relay.rows import NOT_DOCUMENTS, Row, read_heading
 from relay.settings import RelaySettings
 
-# Design documents, and the pseudo rows of Sync Gateway.
-NOT_DOCUMENTS = ("_design/", "_local/", "_user/", "_role/")
-
-Fetch = Callable[[Sequence[str]], Mapping[str, Change]]
+NO_BODY = "the source lists the document but did not give its body; see `rowcast resync`"
 
 
 class Page(msgspec.Struct):
@@ -22,6 +17,8 @@ class Page(msgspec.Struct):
     pending: int | None = None
     caught_up: bool = False
     identity: str | None = None
+    # What is doubtful about the source, by topic. None withdraws a warning.
+    warnings: dict[str, str | None] = {}
 
     def extend(self, later: "Page") -> None:
         self.changes += later.changes
@@ -29,6 +26,7 @@ class Page(msgspec.Struct):
         self.pending = self.pending if later.pending is None else later.pending
         self.caught_up = later.caught_up
         self.identity = later.identity or self.identity
+        self.warnings |= later.warnings
 
 
 def tombstone(doc_id: str, rev: str | None) -> Change:
@@ -54,42 +52,27 @@ def live(doc_id: str, rev: str | None, body: bytes, settings: RelaySettings) -> 
     return Change(doc_id, rev, False, body)
 
 
-def to_changes(rows: Sequence[Row], settings: RelaySettings, fetch: Fetch) -> list[Change]:
-    """One change for each row that stands for one, in order. Missing bodies are fetched."""
-    changes: list[Change] = []
-    bodiless: list[tuple[int, Row]] = []
-    for row in rows:
-        if row.id is None or row.id.startswith(NOT_DOCUMENTS):
-            continue
-        revision = row.changes[0] if row.changes else row.value
-        rev = (revision.rev or revision.cv) if revision else None
-        body = bytes(row.doc)
-        if row.deleted or (revision and revision.deleted):
-            changes.append(tombstone(row.id, rev))
-        elif _out_of_reach(row, body, settings.feed.channels):
-            changes.append(removal(row.id, rev))
-        elif row._oversized:
-            changes.append(Change(row.id, rev, False, None, settings.limits.too_large()))
-        elif body == b"null":
-            bodiless.append((len(changes), row))
-            error = "the source lists the document but did not give its body; see `rowcast resync`"
-            changes.append(Change(row.id, rev, False, None, error))
-        else:
-            changes.append(live(row.id, rev, body, settings))
-    # Whether a document that left one channel is still within reach shows only in its body.
-    bodiless = [(index, row) for index, row in bodiless if settings.fetch_bodies or row.removed]
-    fetched = (
-        fetch(list({changes[index].doc_id: None for index, _ in bodiless})) if bodiless else {}
-    )
-    for index, row in bodiless:
-        listed = changes[index]
-        absent = removal(listed.doc_id, listed.rev) if row.removed else listed
-        changes[index] = fetched.get(listed.doc_id, absent)
-    return changes
+def to_change(row: Row, settings: RelaySettings) -> Change | None:
+    """What the row alone says. None if it is not a document's."""
+    if row.id is None or row.id.startswith(NOT_DOCUMENTS):
+        return None
+    rev, body = row.rev, bytes(row.doc)
+    if len(row.changes) > 1:
+        # Every leaf is listed, and the body is the winner's.
+        rev = read_heading(body).rev or rev
+    if row.deleted or (row.value and row.value.deleted):
+        return tombstone(row.id, rev)
+    if _out_of_reach(row, body, settings):
+        return removal(row.id, rev)
+    if row._oversized:
+        return Change(row.id, rev, False, None, settings.limits.too_large())
+    if body == b"null":
+        return Change(row.id, rev, False, None, NO_BODY)
+    return live(row.id, rev, body, settings)
 
 
-def _out_of_reach(row: Row, body: bytes, channels: Sequence[str]) -> bool:
-    """Whether the document has left all that we follow. Leaving one channel of two is not that."""
+def _out_of_reach(row: Row, body: bytes, settings: RelaySettings) -> bool:
+    channels = settings.feed.channels
     if row.revoked or (row.removed and channels and set(channels) <= set(row.removed)):
         return True
     return b'"_removed"' in body and read_heading(body).removed

@@ -4,6 +4,7 @@ import logging
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from datetime import datetime
 from functools import partial
@@ -17,6 +18,7 @@ from outbox.jobs import halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
 from outbox.nodes import Node
+from relay.channels import after_change_of_channels
 from relay.pages import Page
 from relay.readahead import ReadAhead
 from relay.settings import RelaySettings
@@ -48,6 +50,7 @@ class Relay:
         self._database = node.connect()
         self._room = 0
         self._progressed = False
+        self._warnings: dict[str, str | None] = {}
 
     def run(self) -> None:
         """Until stopped, or with `once` until caught up or halted."""
@@ -70,7 +73,7 @@ class Relay:
                 job_state(self._database, self._job)
                 self._store(None)
             elif lease := self._await_lease():
-                self._store(lease)
+                self._hold(lease)
             return True
         except LeaseLost:
             log.info("Job %s: the lease was lost, or the job was halted or rewound.", self._job)
@@ -101,6 +104,27 @@ class Relay:
                 break
             self._stop.wait(_TICK_SECONDS)
         return None
+
+    def _hold(self, lease: Lease) -> None:
+        """Whatever ends the reading also ends the lease: another relay may be able to go on."""
+        failed = True
+        try:
+            self._adopt_channels(lease)
+            self._store(lease)
+            failed = False
+        except LeaseLost:
+            failed = False
+            raise
+        finally:
+            lease.release(failed=failed)
+
+    def _adopt_channels(self, lease: Lease) -> None:
+        feed = self._settings.feed
+        wanted = sorted(set() if "*" in feed.channels else set(feed.channels))
+        if lease.channels != wanted:
+            if lease.channels is not None and lease.checkpoint:
+                self._commit(after_change_of_channels(lease.channels, wanted, feed), lease)
+            lease.note_channels(wanted)
 
     def _store(self, lease: Lease | None) -> None:
         """Store pages until the source ends. A file has no checkpoint, and so needs no lease."""
@@ -141,7 +165,9 @@ class Relay:
                 pending=page.pending,
                 source=str(self._settings.source),
                 identity=page.identity,
+                warnings=page.warnings,
             )
+            self._log_new(page.warnings)
             self._progressed |= lease.checkpoint != before
         else:
             rewrite = job_state(self._database, self._job).rereading
@@ -153,6 +179,12 @@ class Relay:
         if page.pending is not None:
             self._counters[Count.PENDING] = page.pending
         self._node.report(self._job, None)
+
+    def _log_new(self, warnings: Mapping[str, str | None]) -> None:
+        for topic, warning in warnings.items():
+            if warning and warning != self._warnings.get(topic):
+                log.warning("Job %s: %s", self._job, warning)
+        self._warnings |= warnings
 
     def _await_room(self, lease: Lease | None) -> bool:
         """Pause while the backlog is past its limit. False once stopped."""

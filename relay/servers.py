@@ -1,11 +1,10 @@
-"""The kinds of server, what each can do, and how to tell that its database is still the same."""
+"""The kinds of server, what each can do, and how to tell which one answers."""
 
 import re
-import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from outbox.errors import Halt, Outage, RowcastError
+from outbox.errors import Outage, RowcastError, UsageError
 from relay.client import Client, Rejected
 from relay.settings import RelaySettings, ServerSettings
 
@@ -18,54 +17,72 @@ class Kind:
     feeds: tuple[str, ...]
     # A shorter heartbeat is raised to this in silence.
     least_heartbeat_ms: int = 1
-    # The field of the database's information that changes when it is re-created.
-    identity_field: str | None = None
+    # Couchbase's servers have keyspaces, channels and revocations.
+    couchbase: bool = False
 
 
-COUCHDB = Kind("CouchDB", (*_COMMON_FEEDS, "eventsource"), identity_field="instance_start_time")
+COUCHDB = Kind("CouchDB", (*_COMMON_FEEDS, "eventsource"))
 POUCHDB = Kind("PouchDB Server", _COMMON_FEEDS)
-SYNC_GATEWAY = Kind("Sync Gateway", (*_COMMON_FEEDS, "websocket"), 25_000)
-EDGE_SERVER = Kind("Edge Server", (*_COMMON_FEEDS, "sse"), 25_000, "db_uuid")
+SYNC_GATEWAY = Kind("Sync Gateway", (*_COMMON_FEEDS, "websocket"), 25_000, couchbase=True)
+EDGE_SERVER = Kind("Edge Server", (*_COMMON_FEEDS, "sse"), 25_000, couchbase=True)
 
 _CONFIGURED = {
-    "couchdb": COUCHDB,
     "sync_gateway": SYNC_GATEWAY,
     "app_services": SYNC_GATEWAY,
     "edge_server": EDGE_SERVER,
 }
+# Words in a server's welcome, and the field that only its database's information has.
+_SIGNS = (
+    (POUCHDB, "pouchdb", "adapter"),
+    (EDGE_SERVER, "edge ?server", "db_uuid"),
+    (SYNC_GATEWAY, "sync.gateway|app services", "state"),
+)
 
 
 class Server:
-    """One database on a source server."""
+    """One database on a source server. Leaving the context closes its connections."""
 
     def __init__(self, source: ServerSettings, settings: RelaySettings) -> None:
         self.settings = settings
         self.url = source.url
         self.client = Client(source, settings.retry, (settings.feed.timeout_ms or 60_000) / 1000)
         root, _, keyspace = source.url.rpartition("/")
-        self.kind = self._detect(root, _CONFIGURED.get(source.kind or ""))
-        couchbase = self.kind in (SYNC_GATEWAY, EDGE_SERVER)
-        self._database_url = f"{root}/{keyspace.partition('.')[0]}/" if couchbase else source.url
-        self._keyspace = keyspace.removesuffix("._default._default")
-        self.client.session = (
-            (f"{self._database_url}_session", "SyncGatewaySession")
-            if couchbase
-            else (f"{root}/_session", "AuthSession")
-        )
+        couchbase_url = f"{root}/{keyspace.partition('.')[0]}/"
+        self.kind = _CONFIGURED.get(source.kind or "") or self._detect(root, couchbase_url)
+        self._database_url = couchbase_url if self.kind.couchbase else source.url
+        self.keyspace = keyspace.removesuffix("._default._default")
+        # The channels that the job follows. Empty for all that the user may read.
+        channels = settings.feed.channels
+        self.channels = channels if self.kind.couchbase and "*" not in channels else ()
+        # False once the server has refused `_all_docs`.
+        self.lists_documents = True
+        if self.kind is SYNC_GATEWAY:
+            self.client.session = (f"{couchbase_url}_session", "SyncGatewaySession")
+        elif self.kind is not EDGE_SERVER:
+            self.client.session = (f"{root}/_session", "AuthSession")
+        elif source.credentials.method == "session":
+            raise UsageError('Edge Server has no sessions. Set auth.method to "basic".')
 
-    def _detect(self, root: str, configured: Kind | None) -> Kind:
-        if configured not in (None, COUCHDB):
-            return configured
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.client.close()
+
+    def _detect(self, root: str, database_url: str) -> Kind:
+        welcome = str(self._ask(f"{root}/")).lower()
+        for kind, words, _ in _SIGNS:
+            if re.search(words, welcome):
+                return kind
+        # A proxy may pass on only the database itself.
+        information = {} if "couchdb" in welcome else self._ask(database_url)
+        return next((kind for kind, _, field in _SIGNS if field in information), COUCHDB)
+
+    def _ask(self, url: str) -> dict[str, Any]:
         try:
-            welcome = str(self.client.json(f"{root}/")).lower()
+            return self.client.json(url)
         except Rejected:
-            # A proxy may pass on only the database itself.
-            return COUCHDB
-        if "pouchdb" in welcome:
-            return POUCHDB
-        if re.search(r"edge ?server", welcome):
-            return EDGE_SERVER
-        return SYNC_GATEWAY if re.search(r"sync.gateway|app services", welcome) else COUCHDB
+            return {}
 
     def information(self, *, expected: bool = False) -> dict[str, Any]:
         """`expected` says that the database was there before, so that it may come back."""
@@ -82,48 +99,20 @@ class Server:
             raise (
                 Outage(missing) if expected else RowcastError(f"{missing} Check its name.")
             ) from None
+        if (state := str(information.get("state", "Online"))) != "Online":
+            raise Outage(f"The database at {self.url} is {state.lower()}.")
         return information
 
-    def identify(self, known: str | None, checkpoint: str | None) -> str:
-        """The database's identity, which a change of host name leaves alone.
+    def update_seq(self, information: dict[str, Any]) -> object:
+        """The latest write that this node knows of. Edge Server gives one for each collection."""
+        if self.kind is not EDGE_SERVER or "collections" not in information:
+            return information.get("update_seq")
+        scope, name = ["_default", "_default", *self.keyspace.split(".")[1:]][-2:]
+        collections = information["collections"]
+        own = collections.get(f"{scope}.{name}") or (scope == "_default" and collections.get(name))
+        return own.get("update_seq") if own else None
 
-        Halts if it is not the `known` one, or has gone back behind the checkpoint.
-        """
-        information = self.information(expected=known is not None)
-        mark = str(information.get(self.kind.identity_field or "") or "0")
-        identity = f"{self._keyspace} {mark}"
-        name, _, known_mark = (known or identity).rpartition(" ")
-        if name != self._keyspace:
-            cause = f"is not the database that this job has read so far ({name})"
-        # CouchDB before 3.3 has "0" for every database, so an upgrade is no change.
-        elif "0" not in (mark, known_mark) and mark != known_mark:
-            cause = "was dropped and created again"
-        elif checkpoint and self._stays_behind(information, checkpoint):
-            cause = "is behind the job's checkpoint, so it was restored or created again"
-        else:
-            return identity
-        raise Halt(
-            "source",
-            f"The source {self.url} {cause}. The tables may hold documents that it lacks. "
-            "Run `rowcast resync` to read it from the start.",
-        )
 
-    def _stays_behind(self, information: dict[str, Any], checkpoint: str) -> bool:
-        # A cluster answers from whichever replicas are quickest, so its count may well fall.
-        if information.get("cluster", {}).get("n", 1) > 1:
-            return False
-        reached = self._count(checkpoint)
-        for _ in range(3):
-            current = self._count(str(information.get("update_seq")))
-            if current is None or reached is None or current >= reached:
-                return False
-            time.sleep(0.1)
-            information = self.information(expected=True)
-        return True
-
-    def _count(self, sequence: str) -> int | None:
-        """How many writes a sequence stands for, where it says. Never used to order changes."""
-        found = re.fullmatch(
-            r"(\d{1,20})-.+" if self.kind is COUCHDB else r"[\d:]*?(\d{1,20})", sequence
-        )
-        return int(found[1]) if found else None
+def is_replicated(information: dict[str, Any]) -> bool:
+    """Whether a CouchDB database has several replicas, any of which may answer and be behind."""
+    return bool(information.get("cluster", {}).get("n", 1) > 1)

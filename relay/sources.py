@@ -1,21 +1,18 @@
 """One way to read either kind of source."""
 
 import threading
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from outbox.changes import Change
-from outbox.errors import Outage
+from relay.channels import empty_channels, empty_channels_warning
 from relay.feed import Feed
-from relay.fetch import fetch
 from relay.files import FileSource
 from relay.pages import Page
-from relay.servers import Server
+from relay.servers import SYNC_GATEWAY, Server
 from relay.settings import RelaySettings
 
 
@@ -31,8 +28,7 @@ def read_source(
     if isinstance(settings.source, Path):
         yield from FileSource(settings.source, settings).pages()
         return
-    server = Server(settings.source, settings)
-    with closing(server.client):
+    with Server(settings.source, settings) as server:
         feed = Feed(server, checkpoint, identity, cancel)
         yield from feed.follow() if follow else feed.catch_up()
 
@@ -42,51 +38,42 @@ def describe_source(settings: RelaySettings) -> str:
     if isinstance(settings.source, Path):
         next(FileSource(settings.source, settings).pages())
         return f"{settings.source} can be read."
-    server = Server(
-        settings.source, replace(settings, feed=replace(settings.feed, throttle_feed=1))
-    )
-    with closing(server.client):
+    one_row = replace(settings, feed=replace(settings.feed, throttle_feed=1))
+    with Server(settings.source, one_row) as server:
         # The first page only brings the database's identity.
         list(islice(Feed(server, None).catch_up(), 2))
     return f"{server.kind.name} at {server.url} gives its feed."
 
 
+def source_warnings(settings: RelaySettings) -> list[str]:
+    """Reasons why a source that answers may still give nothing."""
+    if isinstance(settings.source, Path):
+        return []
+    with Server(settings.source, settings) as server:
+        if empty := empty_channels(server, server.channels):
+            return [empty_channels_warning(empty)]
+        if server.kind is SYNC_GATEWAY and not server.channels and empty_channels(server, ["*"]):
+            return ["The user can read no document. Check which channels it has been granted."]
+    return []
+
+
 def list_documents(
     settings: RelaySettings, *, bodies: bool, since: str | None = None
 ) -> Iterator[Change]:
-    """The latest change of each document, from the start or from a checkpoint.
-
-    It reads the feed and not `_all_docs`, which knows nothing of channels and may be switched off.
-    """
+    """The feed's changes, from the start or from a checkpoint, through passing outages."""
     feed = replace(
         settings.feed, since=since or "0", include_docs=bodies and settings.feed.include_docs
     )
-    checkpoint, retries = None, 0
-    while True:
-        try:
-            for page in read_source(
-                replace(settings, feed=feed, fetch_bodies=bodies), checkpoint=checkpoint
-            ):
-                yield from page.changes
-                if page.checkpoint not in (None, checkpoint):
-                    checkpoint, retries = page.checkpoint, 0
-            return
-        except Outage as outage:
-            if retries >= settings.retry.max_retries:
-                raise
-            time.sleep(max(settings.retry.delay(retries), outage.retry_after))
-            retries += 1
+    checkpoint = None
 
+    def read_on() -> Iterator[Page]:
+        nonlocal checkpoint
+        for page in read_source(
+            replace(settings, feed=feed, fetch_bodies=bodies), checkpoint=checkpoint
+        ):
+            if page.changes:
+                yield page
+            checkpoint = page.checkpoint or checkpoint
 
-def fetch_documents(settings: RelaySettings, doc_ids: Sequence[str]) -> dict[str, Change]:
-    """What the source has for these ids now."""
-    if isinstance(settings.source, Path):
-        wanted = set(doc_ids)
-        return {
-            c.doc_id: c
-            for c in FileSource(settings.source, settings).changes()
-            if c.doc_id in wanted
-        }
-    server = Server(settings.source, settings)
-    with closing(server.client):
-        return fetch(server, doc_ids)
+    for page in settings.retry.resuming(read_on):
+        yield from page.changes

@@ -17,7 +17,7 @@ from outbox.database import Database
 from outbox.errors import RowcastError
 from outbox.jobs import JobState
 from outbox.migrate import pending
-from relay.sources import describe_source
+from relay.sources import describe_source, source_warnings
 from rowcast.config.jobs import Job
 from rowcast.embedded import Embedded
 
@@ -53,6 +53,9 @@ def _source(job: Job) -> Iterator[Finding]:
     yield Finding(
         "ok",
         describe_source(job.relay) if job.relay else "None is set, so applications feed this job.",
+    )
+    yield from (
+        Finding("warning", text) for text in (job.relay and source_warnings(job.relay)) or ()
     )
 
 

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 
 from outbox.database import Database, OutboxSettings
 from outbox.errors import RowcastError, UsageError
-from outbox.migrate import pending, schema_version
+from outbox.migrate import migrate, pending, schema_version
 from rowcast.config.jobs import Job
 from rowcast.embedded import Embedded
 
@@ -42,10 +42,20 @@ def outboxes(
         ]
         for database, _ in opened:
             if pending(database):
-                state = "out of date" if schema_version(database) else "missing"
-                raise RowcastError(
-                    f'The outbox schema "{database.settings.schema}" at '
-                    f"{database.settings.address} "
-                    f"is {state}. Run `rowcast migrate`."
-                )
+                _upgrade(database)
         yield opened
+
+
+def _upgrade(database: Database) -> None:
+    """An older schema is upgraded in passing, unless that would stop nodes which are using it."""
+    settings, exists = database.settings, schema_version(database)
+    running = exists and any(seconds_left > 0 for _, seconds_left in database.rows("expiries"))
+    if exists and settings.auto_create and not running:
+        migrate(database)
+        return
+    raise RowcastError(
+        f'The outbox schema "{settings.schema}" at {settings.address} is '
+        f"{'out of date' if exists else 'missing'}. Run `rowcast migrate`."
+        + " That stops the nodes of the older release, which are still running."
+        * bool(running)
+    )

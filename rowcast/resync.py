@@ -3,6 +3,7 @@
 import logging
 from functools import partial
 
+from applier.verify.repair import REWOUND
 from outbox.database import Database
 from outbox.errors import RowcastError
 from outbox.jobs import job_state
@@ -45,12 +46,14 @@ def finish_resync(job: Job, *, force: bool = False) -> None:
         if job.relay is None or not job_state(database, job.name).resync:
             return
         with verification(job, database, deep=False) as found:
+            extra = found.findings.counts()["extra"]
             try:
-                found.mend(["extra"], force=force)
+                repair = found.mend(["extra"], force=force, may_go_back=True) if extra else None
+                if left := found.findings.counts()["extra"]:
+                    raise RowcastError(f"{left:,} could not be removed; see `rowcast verify`.")
             except RowcastError as error:
                 raise RowcastError(f"`rowcast resync` is not finished. {error}") from None
-            print(
-                f"Resync of {job.name} is done. No longer at the source, and removed: "
-                f"{found.findings.counts()['extra']:,}."
-            )
+        print(f"Resync of {job.name} is done. No longer at the source, and removed: {extra:,}.")
+        if repair and repair.rewound_feed:
+            print(REWOUND)
         database.run("end_resync", job=job.name)

@@ -84,8 +84,8 @@ def lasting_problems(job: Record) -> Iterator[str]:
         yield f"is halted: {job['reason']}"
     if job["failed"]:
         yield f"has failed documents: {job['failed']:,}. `rowcast failed` says why."
-    if job["warning"]:
-        yield f"has a warning: {job['warning']}"
+    for warning in filter(None, (job["warning"], *job["source_warnings"].values())):
+        yield f"has a warning: {warning}"
     if job["mappings_changed"]:
         yield "has mappings that changed since documents were applied. Run `rowcast resync`."
 

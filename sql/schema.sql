@@ -221,6 +221,23 @@ END $$;
 
 COMMENT ON FUNCTION rowcast._order_event() IS 'Internal. At commit, puts an event from a plain INSERT at the end of its channel.';
 
+CREATE FUNCTION rowcast._refuse_old_node() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+BEGIN
+    PERFORM FROM nodes
+    WHERE right(current_setting('application_name'), length(id)) = id
+      AND schema_version < (SELECT max(version) FROM migrations);
+    IF FOUND THEN
+        RAISE object_not_in_prerequisite_state
+        USING MESSAGE = 'its schema was upgraded, and is newer than this program';
+    END IF;
+    RETURN NULL;
+END $$;
+
+COMMENT ON FUNCTION rowcast._refuse_old_node() IS 'Internal. Fails the work of a node whose release is older than the schema. The node then connects again, sees the new version and stops.';
+
 CREATE FUNCTION rowcast._take_turn(job text, subject text) RETURNS void
     LANGUAGE sql SECURITY DEFINER
     SET search_path TO 'rowcast', 'pg_temp'
@@ -378,6 +395,8 @@ CREATE TABLE rowcast.jobs (
     relay text,
     lease_term bigint DEFAULT 0 NOT NULL,
     lease_expiry timestamp with time zone,
+    source_warnings jsonb DEFAULT '{}'::jsonb NOT NULL,
+    channels text[],
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -418,6 +437,10 @@ COMMENT ON COLUMN rowcast.jobs.relay IS 'The node that holds the lease. Other re
 COMMENT ON COLUMN rowcast.jobs.lease_term IS 'Rises with each new lease. A relay of an earlier term commits nothing.';
 
 COMMENT ON COLUMN rowcast.jobs.lease_expiry IS 'A standby may take over from then on.';
+
+COMMENT ON COLUMN rowcast.jobs.source_warnings IS 'Doubts about the source that do not halt the job, by topic.';
+
+COMMENT ON COLUMN rowcast.jobs.channels IS 'The channels that the checkpoint holds for. Empty for all.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,
@@ -463,7 +486,8 @@ CREATE TABLE rowcast.nodes (
     version text,
     mappings text,
     started_at timestamp with time zone DEFAULT now() NOT NULL,
-    trouble text
+    trouble text,
+    schema_version integer DEFAULT 3 NOT NULL
 );
 
 COMMENT ON TABLE rowcast.nodes IS 'The running relays and appliers. Any node removes an expired one.';
@@ -487,6 +511,8 @@ COMMENT ON COLUMN rowcast.nodes.mappings IS 'A fingerprint of its mappings. Appl
 COMMENT ON COLUMN rowcast.nodes.started_at IS 'When it joined.';
 
 COMMENT ON COLUMN rowcast.nodes.trouble IS 'The outage that it is waiting out, if any.';
+
+COMMENT ON COLUMN rowcast.nodes.schema_version IS 'The latest migration that its release knows.';
 
 CREATE VIEW rowcast.claims AS
  SELECT locked_by AS node,
@@ -687,6 +713,14 @@ COMMENT ON INDEX rowcast.outbox_troubled IS 'Finds the failures that a newer cha
 CREATE CONSTRAINT TRIGGER end_turn AFTER INSERT ON rowcast.turns DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION rowcast._end_turn();
 
 CREATE CONSTRAINT TRIGGER order_event AFTER INSERT ON rowcast.outbox DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN ((new.doc_id IS NULL)) EXECUTE FUNCTION rowcast._order_event();
+
+CREATE TRIGGER refuse_old_applier BEFORE UPDATE OF locked_by ON rowcast.outbox FOR EACH STATEMENT EXECUTE FUNCTION rowcast._refuse_old_node();
+
+COMMENT ON TRIGGER refuse_old_applier ON rowcast.outbox IS 'An applier of an older release claims nothing.';
+
+CREATE TRIGGER refuse_old_relay BEFORE UPDATE OF checkpoint, lease_term ON rowcast.jobs FOR EACH STATEMENT EXECUTE FUNCTION rowcast._refuse_old_node();
+
+COMMENT ON TRIGGER refuse_old_relay ON rowcast.jobs IS 'A relay of an older release takes no lease and stores nothing.';
 
 CREATE TRIGGER wake_appliers AFTER INSERT ON rowcast.outbox FOR EACH STATEMENT WHEN ((current_setting('rowcast.notify'::text, true) IS DISTINCT FROM 'off'::text)) EXECUTE FUNCTION rowcast._wake_appliers();
 

@@ -19,6 +19,16 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_SERVER_FIXTURES = {"postgres", "mariadb", "either", "apart", "anywhere", "on_a_server"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test is quick if it is marked so, or needs no database server and is not marked slow."""
+    for item in items:
+        if not (_SERVER_FIXTURES & set(item.fixturenames) or item.get_closest_marker("slow")):
+            item.add_marker("quick")
+
 
 @pytest.fixture(scope="session")
 def postgres():

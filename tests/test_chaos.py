@@ -17,6 +17,8 @@ WITHOUT_THE_FENCE = """
 from applier.audit import Audit
 from applier.ledger.entries import Ledger
 from rowcast.cli import main
+
+pytestmark = pytest.mark.slow
 Ledger.supersedes = lambda *_: True
 # Or the product itself may notice first that its ledger went backwards, and halt.
 Audit.check = lambda *_: None

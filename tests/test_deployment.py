@@ -9,6 +9,7 @@ import tomllib
 import zipfile
 
 import httpx
+import pytest
 import yaml
 
 from tests.support.documents import order
@@ -83,6 +84,7 @@ def test_the_kubernetes_pod_and_its_probes(rig, couch):
     assert (rig.target.count("order_items"), rig.processes[0].stop()) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_wheel_from_the_images_context_runs_the_demo_elsewhere(tmp_path):
     dockerfile, project = (
         (ROOT / "Dockerfile").read_text(),

@@ -12,6 +12,8 @@ from rowcast.pgserver import PostgresServer
 from tests.support.rig import ROWCAST, Process, rowcast
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def running(folder):
     return (folder / ".rowcast" / "postgres" / "data" / "postmaster.pid").exists()

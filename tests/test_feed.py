@@ -8,8 +8,9 @@ import signal
 import pytest
 
 from tests.support.documents import order
+from tests.support.loopback import Reply, encode
 from tests.support.rig import DATA, EXAMPLES
-from tests.support.source import Reply, cut_after, encode
+from tests.support.source import cut_after
 
 RECORDINGS = DATA / "recordings"
 
@@ -123,6 +124,7 @@ def test_an_empty_page_moves_the_checkpoint(rig, couch):
     assert rig.state("checkpoint") == "newer"
 
 
+@pytest.mark.quick
 def test_text_is_read_exactly_however_it_arrives(rig, couch):
     small = encode(
         {"results": [row("a", "a", text='café\u2028🧾 \\"]}')], "last_seq": "a", "pending": 1}
@@ -145,6 +147,7 @@ def test_the_body_is_stored_as_it_came(rig, couch):
     assert rig.outbox.value("SELECT body FROM rowcast.outbox") == body.decode()
 
 
+@pytest.mark.quick
 def test_odd_documents_fail_alone(rig, couch):
     rig.configure(limits={"document_bytes": 100_000})
     rows = [

@@ -1,4 +1,4 @@
-"""Files as sources, and the stream parser under them."""
+"""Files as sources."""
 
 import json
 
@@ -6,11 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bench.orders.generate import orders
 from outbox.errors import UsageError
 from relay.files import FileSource
-from relay.rows import read_response
 from relay.settings import RelaySettings
-from relay.stream import JsonStream, Malformed
 from tests.support.rig import DATA
 
 A, B = (
@@ -104,28 +103,72 @@ def test_a_broken_line_fails_alone(rig):
     assert failures["in.jsonl, line 3"].endswith('has no "_id"')
 
 
-json_values = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.text('a"\\{}[],:/*\né') | st.just('{"seq":1}'),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["seq", "id", "}"]), inner)
-    ),
-    max_leaves=8,
-)
+def test_an_array_of_3000_orders_is_read_whole(tmp_path):
+    documents = list(orders(3000, False))
+    for indent in (None, 1):
+        changes = read(tmp_path, json.dumps(documents, indent=indent, ensure_ascii=False))
+        assert [json.loads(change.body) for change in changes] == documents
 
 
-@given(
-    st.lists(json_values, max_size=6), st.sampled_from([None, 0, 2]), st.integers(1, 300), st.data()
-)
-def test_any_chunking_gives_the_same_rows_and_any_cut_is_noticed(values, indent, size, data):
-    rows = [{"seq": n, "id": f"d{n}", "doc": {"v": value}} for n, value in enumerate(values)]
-    text = json.dumps({"results": rows, "last_seq": 9}, indent=indent, ensure_ascii=False).encode()
+def test_an_element_is_named_by_its_line(tmp_path):
+    text = '[\n{"_id": "a",\n"n": 1},\n{"_idx": 1},\n\n{"_idx": 1}, // why\n{"_idx": 1}\n]'
+    assert [change.doc_id[-6:] for change in read(tmp_path, text)] == [
+        "a",
+        "line 4",
+        "line 6",
+        "line 7",
+    ]
 
-    def parse(body):
-        chunks = (body[start : start + size] for start in range(0, len(body), size))
-        return [row for group in read_response(JsonStream(chunks, 1 << 20)) for row in group]
 
-    *found, closing = parse(text)
-    assert [json.loads(bytes(row.doc))["v"] for row in found] == values
-    assert closing.last_seq == 9
-    with pytest.raises(Malformed):
-        parse(text[: data.draw(st.integers(0, len(text) - 1))])
+CONFLICTS = (DATA / "recordings" / "bulk-get-conflicts.json").read_text()
+LEAVES = [leaf["ok"] for result in json.loads(CONFLICTS)["results"] for leaf in result["docs"]]
+WINNERS = {"a": "2-bb", "b": "2-bb", "c": "3-cc"}
+
+
+def kept(tmp_path, content):
+    latest = {change.doc_id: change for change in read(tmp_path, content)}
+    return {doc_id: change.rev for doc_id, change in latest.items() if not change.deleted}
+
+
+def revision(rev, *ancestors, **fields):
+    generation, digest = rev.split("-")
+    history = {"start": int(generation), "ids": [digest, *ancestors]}
+    return {"_id": "a", "_rev": rev, "_revisions": history, **fields}
+
+
+def as_lines(documents):
+    return "\n".join(map(json.dumps, documents))
+
+
+@given(st.permutations(LEAVES))
+def test_of_all_leaves_in_any_order_the_winners_are_taken(tmp_path, leaves):
+    with_history = [revision(leaf["_rev"], "00", **leaf) for leaf in leaves]
+    for content in (
+        json.dumps(leaves),
+        as_lines([leaves[:3], leaves[3:]]),
+        json.dumps({"docs": leaves, "new_edits": False}),
+        as_lines(with_history),
+    ):
+        assert kept(tmp_path, content) == WINNERS
+
+
+def test_a_saved_bulk_get_gives_only_its_winners(tmp_path):
+    assert [(c.doc_id, c.rev) for c in read(tmp_path, CONFLICTS)] == list(WINNERS.items())
+    assert kept(tmp_path, (DATA / "recordings" / "bulk-get.json").read_text()).keys() == {
+        "order::1"
+    }
+
+
+def test_a_deletion_that_follows_its_revision_deletes(tmp_path):
+    log = [{"_id": "a", "_rev": "1-aa"}, {"_id": "a", "_rev": "2-bb", "_deleted": True}]
+    history = [revision("1-aa"), revision("2-bb", "aa", _deleted=True)]
+    for content in (as_lines(log), json.dumps(history), json.dumps(history[::-1])):
+        assert kept(tmp_path, content) == {}
+
+
+def test_in_a_saved_feed_the_last_row_wins_whatever_its_generation(tmp_path):
+    rows = [
+        {"seq": 1, "id": "a", "changes": [{"rev": rev} for rev in revs], "doc": revision(revs[-1])}
+        for revs in (["3-cc"], ["4-dd", "2-bb"])
+    ]
+    assert kept(tmp_path, as_lines(rows)) == {"a": "2-bb"}

@@ -7,8 +7,9 @@ from contextlib import closing
 import pytest
 
 from tests.support.documents import order
+from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES
-from tests.support.source import Couch, Reply
+from tests.support.source import Couch
 from tests.support.waiting import accepts, free_port, need_program, wait_until
 
 

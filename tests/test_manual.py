@@ -17,6 +17,7 @@ from tests.support.rig import ROOT, environment, rowcast
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
+@pytest.mark.slow
 def test_getting_started_works_as_written(tmp_path):
     shutil.copytree(ROOT / "rowcast" / "demo", tmp_path / "rowcast" / "demo")
     _install, *steps = code_blocks("docs/getting-started.md", "sh")

@@ -11,6 +11,7 @@ RELEASED = {
     "0001_outbox": "8f72a63c3811be75",
     "0002_operations": "9a4dea1433945d6b",
     "0003_applications": "3d867c7d98f6c461",
+    "0004_source_warnings": "2a18d2ab24c752eb",
 }
 
 

@@ -12,8 +12,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from rowcast.pace import Pace
 from tests.support.documents import order
+from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES, ROOT
-from tests.support.source import Reply
 from tests.support.waiting import need_program
 
 ALERTS = ROOT / "deploy" / "alerts.yaml"

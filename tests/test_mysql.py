@@ -12,6 +12,8 @@ from tests.support.documents import child, gone, mapping, order, parent
 from tests.support.mariadb import MariaDb
 from tests.support.rig import EXAMPLES, Rig
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def rig(request):

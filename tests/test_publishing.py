@@ -10,8 +10,8 @@ import pytest
 
 from tests.support.docs import code_blocks
 from tests.support.documents import order
+from tests.support.loopback import Cut, LoopbackServer, Reply
 from tests.support.rig import EXAMPLES
-from tests.support.source import Cut, LoopbackServer, Reply
 
 
 class Receiver(LoopbackServer):

@@ -8,14 +8,16 @@ from contextlib import closing
 import pytest
 
 from outbox.errors import Halt, Outage, RowcastError
+from relay import modes
 from relay.fetch import fetch
 from relay.servers import Server
 from relay.sources import describe_source, list_documents, read_source
 from tests.support.certificates import self_signed
 from tests.support.couchbase import EdgeServer, SyncGateway
 from tests.support.documents import order
+from tests.support.loopback import Reply, encode
 from tests.support.rig import DATA, EXAMPLES
-from tests.support.source import Couch, Reply, encode
+from tests.support.source import Couch
 
 SERVERS = {"CouchDB": Couch, "Sync Gateway": SyncGateway, "Edge Server": EdgeServer}
 
@@ -70,9 +72,8 @@ def test_every_server_in_every_mode_with_a_notice_where_it_lacks_one(rig, source
         ("Sync Gateway", "sse"),
     )
     assert service.output.count(f"{source.title} has no {feed_type} feed") == lacks
-    assert int(source.feed_requests()[-1].query["heartbeat"]) == (
-        100 if source.title == "CouchDB" else 25_000
-    )
+    waiting = [r for r in source.feed_requests() if r.query["feed"] != "normal"]
+    assert int(waiting[-1].query["heartbeat"]) == (100 if source.title == "CouchDB" else 25_000)
     assert "Trying again" not in service.output
 
 
@@ -99,46 +100,115 @@ def test_since_now_starts_at_the_end(rig, source):
     assert stored_ids(rig) == ["new"]
 
 
-def test_keyspaces_channels_removals_and_revocations(rig, gateway):
-    rig.configure(
-        gateway={"url": gateway.root, "database": "shop", "scope": "eu", "collection": "orders"},
-        changes_feed={"channels": ["a", "b"]},
+@pytest.mark.parametrize("kind", [SyncGateway, EdgeServer])
+def test_a_keyspace_has_its_own_feed_and_its_own_now(rig, kind):
+    with closing(kind()) as source:
+        rig.configure(
+            gateway={"url": source.root, "database": "shop", "scope": "eu", "collection": "orders"},
+            changes_feed={"since": "now"},
+        )
+        source.save({"_id": "old"})
+        assert read(rig) == []
+        first = source.feed_requests()[0]
+        assert (first.path, first.query["since"]) == ("/shop.eu.orders/_changes", "1")
+
+
+@pytest.fixture
+def edge(rig):
+    with closing(EdgeServer()) as server:
+        rig.follow(server)
+        yield server
+
+
+def test_edge_server_is_not_asked_for_what_its_reference_lacks(rig, edge):
+    rig.configure(auth={"method": "session", "username": "ann", "password": "pw"})
+    assert 'Set auth.method to "basic"' in rig.once(status=2).stderr
+    rig.configure(auth={"method": "basic"}, changes_feed={"since": "now"})
+    assert "name of the collection" in rig.once("--source", f"{edge.url}.eu.typo", status=2).stderr
+    assert not any("_session" in request.path for request in edge.requests)
+
+
+def test_an_idle_event_stream_of_edge_server_is_no_outage(rig, edge, monkeypatch):
+    monkeypatch.setattr(modes, "heartbeat", lambda server: (25_000, 0.05))
+    rig.configure(changes_feed={"feed_type": "sse"})
+
+    def write_on_the_second_stream(request):
+        if sum(r.query["feed"] == "sse" for r in edge.feed_requests()) == 2 and not edge.sequence:
+            edge.save({"_id": "a"})
+
+    edge.gate = write_on_the_second_stream
+    pages = read_source(rig.job().relay, follow=True)
+    assert next(change for page in pages for change in page.changes).doc_id == "a"
+
+
+def test_edge_server_behind_its_checkpoint_gives_a_warning(rig, edge):
+    edge.save({"_id": "a"}, {"_id": "b"})
+    rig.once()
+    edge.sequence = 1
+    assert ("If it was restored" in rig.once().stdout, rig.state()) == (True, "running")
+
+
+def test_edge_server_with_channels_is_verified_by_its_feed(rig, edge):
+    edge.save({"_id": "a"})
+    rig.once()
+    assert "feed was read" not in rig.cli("verify").stdout
+    rig.configure(changes_feed={"channels": ["A"]})
+    assert "feed was read" in rig.cli("verify", "--deep").stdout
+
+
+def test_an_unused_sequence_holds_up_neither_a_run_nor_a_verification(rig, gateway):
+    rig.configure(changes_feed={"timeout_ms": 300})
+    gateway.save({"_id": "a"})
+    gateway.has_unused_sequence = True
+    assert "sent nothing" not in rig.once().stderr
+    assert any("request_plus" in request.query for request in gateway.requests)
+    gateway.gate = lambda request: request.path.endswith("_all_docs") and Reply({}, 403)
+    assert "no differences in 1 documents" in rig.cli("verify", "--deep").stdout
+
+
+def test_a_checkpoint_that_an_earlier_release_left_on_a_revocation_is_set_back(rig, gateway):
+    gateway.sequence = gateway.own_sequence = 9
+    read(rig, checkpoint="4:6")
+    assert gateway.feed_requests()[0].query["since"] == "4:3"
+
+
+def test_a_removal_that_slips_into_the_active_feed_is_not_believed(rig, gateway):
+    rig.configure(changes_feed={"channels": ["A", "B"]})
+    gateway.save({"_id": "a", "channels": ["A"]}, {"_id": "b", "channels": ["B"]})
+    gateway.save({"_id": "a", "channels": ["C"]})
+
+    def leaky(request):
+        if request.query.get("channels") == "A,B":
+            request.query.pop("active_only", None)
+        return request.path.endswith("_all_docs") and Reply({}, 403)
+
+    gateway.gate = leaky
+    rig.once()
+    assert stored_ids(rig) == ["b"]
+    rig.cli("verify")
+
+
+@pytest.mark.parametrize("welcome", [Reply({}, 404), Reply(b"<html>"), Reply({"service": "api"})])
+def test_a_gateway_behind_a_proxy_that_hides_its_welcome_is_recognised(rig, gateway, welcome):
+    gateway.gate = lambda request: request.path == "/" and welcome
+    assert "Sync Gateway" in describe_source(rig.job().relay)
+
+
+def test_a_start_time_that_is_the_servers_own_is_no_proof(rig, couch):
+    """CouchDB 1 gives the microsecond at which it opened the database."""
+    times = iter(range(1_700_000_000_000_000, 2**62))
+    couch.gate = lambda r: r.path == "/shop" and Reply({"instance_start_time": str(next(times))})
+    identity = next(read_source(rig.job().relay)).identity
+    assert read(rig, identity=identity) == []
+
+
+def test_another_couchbase_cluster_gives_a_warning(rig, gateway):
+    gateway.gate = lambda r: r.path == "/shop/" and Reply({"state": "Online", "server_uuid": "new"})
+    first = next(read_source(rig.job().relay, identity="shop old"))
+    assert (first.identity, "another Couchbase cluster" in first.warnings["restored"]) == (
+        "shop new",
+        True,
     )
-    gateway.save(
-        *({"_id": name, "channels": ["a"]} for name in ("stub", "half", "both", "revoked")),
-        {"_id": "other", "channels": ["z"]},
-    )
-    rig.once()
-    assert stored_ids(rig) == ["both", "half", "revoked", "stub"]
-    assert gateway.feed_requests()[0].path == "/shop.eu.orders/_changes"
-    gateway.remove("stub", "a")
-    gateway.save({"_id": "half", "channels": ["b"]}, removed=["a"])
-    gateway.save({"_id": "both", "channels": ["z"]}, removed=["a", "b"])
-    gateway.save({"_id": "revoked", "channels": ["a"]}, revoked=True)
-    rig.once()
-    assert stored_ids(rig) == ["half"]
-    rig.cli("verify", "--deep")
-
-
-def test_a_repair_does_not_bring_back_what_left_the_channels(rig, gateway):
-    rig.configure(changes_feed={"channels": ["a"]})
-    gateway.save({"_id": "x", "channels": ["a"]}, {"_id": "y", "channels": ["a"]})
-    rig.once()
-    gateway.save({"_id": "x", "channels": ["z"]})
-    rig.cli("verify", "--repair", "--force")
-    assert stored_ids(rig) == ["y"]
-
-
-@pytest.mark.parametrize("include_docs", [True, False])
-def test_ignore_remove_keeps_the_rows_and_never_maps_the_stub(rig, gateway, include_docs):
-    rig.configure(processing={"ignore_remove": True}, changes_feed={"include_docs": include_docs})
-    gateway.save({"_id": "a", "n": 1}, {"_id": "b"})
-    rig.once()
-    gateway.remove("a", "x")
-    gateway.delete("b")
-    rig.once()
-    assert rig.target.rows("SELECT doc_id, body->>'n' FROM documents") == [("a", "1")]
-    rig.cli("verify", "--deep")
 
 
 def test_removed_at_2_and_live_at_3_in_one_response_is_live(rig, gateway):
@@ -313,6 +383,7 @@ def test_tls_with_a_private_authority_or_self_signed(rig):
 
 
 @pytest.mark.parametrize("running", [False, True])
+@pytest.mark.parametrize("source", ["CouchDB", "Edge Server"], indirect=True)
 def test_a_recreated_source_halts_the_job_and_resync_mends_it(rig, source, running):
     rig.use(EXAMPLES)
     source.save(order(1, 1), order(2, 1), order(3, 1))
@@ -374,14 +445,71 @@ def test_recorded_pages_with_null_sequences_and_no_bodies(rig, couch):
     )
 
 
-def test_a_recorded_bulk_get(rig, couch):
-    couch.gate = lambda request: request.method == "POST" and recorded("bulk-get.json")
+def fetched(rig, *doc_ids):
     settings = rig.job().relay
-    found = fetch(Server(settings.source, settings), ["order::1", "product::1", "nope"])
-    assert {doc_id: (c.rev[:2], c.deleted) for doc_id, c in found.items()} == {
-        "order::1": ("2-", False),
-        "product::1": ("2-", True),
+    with Server(settings.source, settings) as server:
+        return fetch(server, doc_ids)
+
+
+def test_recorded_winners(rig, couch):
+    couch.gate = lambda request: request.method == "POST" and recorded("all-docs-keys.json")
+    found = fetched(rig, "a", "b", "c", "nosuch")
+    assert {doc_id: c.rev for doc_id, c in found.items()} == {"a": "2-bb", "b": "2-bb", "c": "3-cc"}
+
+
+def recorded_parts(version):
+    body = recorded(f"sync-gateway/{version}/bulk-get.multipart").body
+    return Reply(
+        body,
+        headers={"Content-Type": f'multipart/mixed; boundary="{body.split()[0][2:].decode()}"'},
+    )
+
+
+@pytest.mark.parametrize("version", ["3.3.7", "4.0.7"])
+def test_a_recorded_bulk_get(rig, gateway, version):
+    ids = ["keep", "att", "deleted", "hidden", "revoked", "nosuch"]
+    gateway.gate = lambda request: request.method == "POST" and recorded_parts(version)
+    found = fetched(rig, *ids)
+    assert [doc_id for doc_id, change in found.items() if change.removed] == ids[2:5]
+    assert [json.loads(found[doc_id].body)["_id"] for doc_id in ids[:2]] == ids[:2]
+    with pytest.raises(Outage, match="7 documents with 6"):
+        fetched(rig, *ids, "one more")
+
+
+@pytest.mark.parametrize("version", ["3.3.7", "4.0.7"])
+def test_recorded_rows_of_documents_that_left_a_channel(rig, gateway, version):
+    rig.configure(changes_feed={"channels": ["A", "B"]})
+    gateway.save({"_id": "moved", "channels": ["C"]}, {"_id": "both", "channels": ["B"]})
+    gateway.scripted.append(recorded(f"sync-gateway/{version}/changes-two-channels.json"))
+    gateway.gate = lambda request: (
+        request.path.endswith("_all_docs") and recorded("sync-gateway/3.3.7/all-docs-channels.json")
+    )
+    assert {change.doc_id: (change.deleted, change.removed) for change in read(rig)} == {
+        "deleted": (True, False),
+        "hidden": (True, True),
+        "moved": (True, True),
+        "both": (False, False),
     }
+
+
+def test_recorded_states_of_a_gateway(rig, gateway):
+    def answer(name):
+        gateway.gate = lambda r: r.path == "/shop/" and recorded(f"sync-gateway/3.3.7/{name}.json")
+
+    answer("db-offline")
+    with pytest.raises(Outage, match="is offline"):
+        read(rig, checkpoint="5", identity="shop 0")
+    answer("db-second-node")
+    feed = recorded("sync-gateway/3.3.7/changes-second-node.json")
+    gateway.changes = lambda r: feed if r.query["since"] == "4" else Reply({"results": []})
+    assert not any(p.warnings.get("restored") for p in read_source(rig.job().relay, checkpoint="5"))
+
+
+def test_a_recorded_skipped_sequence_goes_back_whole(rig, gateway):
+    rig.configure(changes_feed={"include_docs": False})
+    gateway.scripted.append(recorded("sync-gateway/3.3.7/changes-skipped-sequence.json"))
+    read(rig)
+    assert gateway.feed_requests()[1].query["since"] == "7::19"
 
 
 def test_recorded_errors_and_a_recorded_recreation(rig, couch):

@@ -5,11 +5,14 @@ import json
 import pytest
 
 from applier.verify.findings import KINDS
+from applier.verify.repair import Repair
 from outbox.database import Database
-from rowcast import verification as module
+from relay.listing import ServerListing
 from rowcast.verification import verification
 from tests.support.documents import child, mapping, order, parent, product, typed
+from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES
+from tests.support.source import cut
 
 
 @pytest.fixture
@@ -29,12 +32,7 @@ def differences(rig, *, deep=True, mend=False):
     job = rig.job()
     with Database(job.outbox) as database, verification(job, database, deep=deep) as found:
         if mend:
-            module.repair(
-                found._target,
-                database,
-                found.findings,
-                found._fetch,
-            )
+            Repair(found._target, database, found.listing.look_up).mend(found.findings)
             rig.apply()
         return {
             finding.doc_id or finding.row_key: (finding.kind, finding.detail)
@@ -195,17 +193,53 @@ def test_ignored_deletes_are_no_difference(rig, couch):
     assert (differences(rig), rig.target.count("documents")) == ({}, 2)
 
 
-def test_changes_in_flight_are_no_difference(rig, couch):
-    couch.save({"_id": "a"}, {"_id": "b"})
+def test_a_listing_that_is_cut_goes_on_and_one_that_fails_is_not_taken_for_whole(rig, couch):
+    couch.save(*({"_id": f"d{n}"} for n in range(9)))
     rig.once()
-    couch.save({"_id": "a"}, {"_id": "c"})
-    rig.cli("relay", "--once")
-    couch.delete("b")
-    rig.outbox.run(
-        "UPDATE rowcast.jobs SET relay = 'slow', lease_expiry = now() + interval '1 hour'"
+    couch.save({"_id": "z"})
+    timeout = Reply({"rows": [], "error": "timeout"})
+    faults = [
+        lambda r: cut(couch.on_all_docs(r), lambda body: body.index(b'"d5"')),
+        lambda _: timeout,
+    ]
+    couch.gate = lambda r: r.path.endswith("_all_docs") and faults and faults.pop(0)(r)
+    assert "1 missing in 10 documents" in rig.cli("verify", "--deep", status=1).stdout
+    assert [r.query["startkey"] for r in couch.requests if "startkey" in r.query] == ['"d4"'] * 2
+    couch.gate = lambda request: request.path.endswith("_all_docs") and timeout
+    assert "listing of" in rig.cli("verify", "--repair", "--force", status=1).stderr
+    assert rig.target.count("documents") == 9
+
+
+def test_a_listing_that_lacks_a_live_document_deletes_nothing(rig, couch):
+    couch.save({"_id": "a"})
+    rig.once()
+    couch.gate = lambda r: (
+        r.method == "GET" and r.path.endswith("_all_docs") and Reply({"rows": []})
     )
-    (report,) = json.loads(rig.cli("verify", "--deep", "--json").stdout)["jobs"]
-    assert (report["in_flight"], report["differences"]) == (3, [])
+    assert "no differences in 1 documents" in rig.cli("verify", "--repair", "--force").stdout
+
+
+def test_without_a_listing_the_feed_is_read_and_each_document_counts_once(rig, couch):
+    couch.save({"_id": "a"}, {"_id": "b"}, {"_id": "c"})
+    rig.once()
+    couch.delete("c")
+    couch.gate = lambda request: request.path.endswith("_all_docs") and Reply({}, 403)
+    couch.scripted.append(Reply({"results": [couch.latest["a"]], "last_seq": "rewound"}))
+    said = rig.cli("verify", "--deep", status=1).stdout
+    assert "feed was read instead" in said and "1 extra in 2 documents" in said
+
+
+@pytest.mark.parametrize("event", ["UPDATE", "DELETE"])
+def test_repaired_is_not_said_when_the_target_dropped_the_write(rig, couch, event):
+    couch.save(*({"_id": f"d{n}"} for n in range(20)))
+    rig.once()
+    rig.target.run("UPDATE documents SET body = '{}' WHERE doc_id = 'd0'")
+    couch.purge("d1")
+    rig.target.run(f"""
+        CREATE FUNCTION drop_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+        CREATE TRIGGER drop_it BEFORE {event} ON documents FOR EACH ROW EXECUTE FUNCTION drop_it()""")
+    said = rig.cli("verify", "--deep", "--repair", status=1).stdout
+    assert "Still differing: 1" in said and "Repaired" not in said
 
 
 def test_the_command_lists_guards_and_repairs(rig, couch):
@@ -234,15 +268,17 @@ def test_a_repair_never_overwrites_a_change_that_came_meanwhile(rig, couch, monk
     couch.save(order(1, 1))
     rig.once()
     rig.target.run("DELETE FROM order_items")
-    fetch = module.fetch_documents
+    look_up, calls = ServerListing.look_up, []
 
-    def overtaken(settings, doc_ids):
-        fetched = fetch(settings, doc_ids)
-        couch.save(order(1, 1, status="newer")) if newer == "edit" else couch.delete("order::1")
-        rig.once()
-        return fetched
+    def overtaken(listing, doc_ids):
+        calls.append(list(look_up(listing, doc_ids)))
+        # The first is the comparison's, and the second the repair's.
+        if len(calls) == 2:
+            couch.save(order(1, 1, status="newer")) if newer == "edit" else couch.delete("order::1")
+            rig.once()
+        return calls[-1]
 
-    monkeypatch.setattr(module, "fetch_documents", overtaken)
+    monkeypatch.setattr(ServerListing, "look_up", overtaken)
     differences(rig, mend=True)
     stored = rig.target.rows(
         "SELECT status, qty FROM orders LEFT JOIN order_items ON order_doc_id = doc_id"

@@ -8,12 +8,12 @@ from typing import Any
 from applier.mapping.paths import Path, compile_path
 from outbox.errors import UsageError
 
-_QUOTED = r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'"""
+_QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _NAME = re.compile(r"\s*([A-Za-z_]\w*)\s*")
 _STRING = re.compile(rf"\s*({_QUOTED})\s*", re.DOTALL)
 _OPERATOR = re.compile(r"\s*(==|!=|>=|<=|>|<)")
 _PATH = re.compile(
-    rf"""\s*(\$(?=[.\[,)\s])(?:[^\[,)'"]|{_QUOTED}|\[(?:[^\]'"]|{_QUOTED})*+\])*+)""", re.DOTALL
+    rf"""\s*(\$(?=[.\[,)\s])(?:[^\[,)'"]|{_QUOTED}|\[(?:[^\]'"]|{_QUOTED})*\])*)""", re.DOTALL
 )
 _WORD = re.compile(r"""([^,()'"]*)""")
 _INDEX = re.compile(r"\s*\[\s*(-?[0-9]{1,9})\s*\]")

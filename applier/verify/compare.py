@@ -21,6 +21,8 @@ from outbox.errors import DocumentError
 from outbox.ids import escape_key
 
 _CHUNK = 1000
+_CHUNK_BYTES = 2 << 20
+_UNKNOWN = "the source does not have it"
 
 _Item = TypeVar("_Item")
 
@@ -31,8 +33,30 @@ def chunked(items: Iterable[_Item], size: int = _CHUNK) -> Iterator[list[_Item]]
         yield chunk
 
 
+def bounded(changes: Iterable[Change]) -> Iterator[list[Change]]:
+    """In chunks of about the same number of bytes."""
+    chunk: list[Change] = []
+    size = 0
+    for change in changes:
+        chunk.append(change)
+        size += 1000 + len(change.body or b"")
+        if size > _CHUNK_BYTES:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk
+
+
 class Comparison:
-    def __init__(self, target: Target, scanner: Target, findings: Findings, *, deep: bool) -> None:
+    def __init__(
+        self,
+        target: Target,
+        scanner: Target,
+        findings: Findings,
+        *,
+        deep: bool,
+        ignore_remove: bool,
+    ) -> None:
         """`scanner` is a second connection, which streams while the first looks things up."""
         self._target = target
         self._engine = target.engine
@@ -41,9 +65,10 @@ class Comparison:
         self._findings = findings
         self._deep = deep
         self._keeps_deleted = target.settings.processing.ignore_delete
+        self._keeps_removed = ignore_remove
         self.table_sizes: Counter[str] = Counter()
 
-    def source_documents(self, listed: Sequence[Change], *, ignore_remove: bool) -> None:
+    def source_documents(self, listed: Sequence[Change]) -> None:
         changes = {escape_key(change.doc_id): change for change in listed}
         self._findings.listed({doc_id: change.deleted for doc_id, change in changes.items()})
         with self._engine.transaction():
@@ -52,8 +77,11 @@ class Comparison:
             for doc_id, change in changes.items():
                 entry = entries.get(doc_id)
                 if change.deleted:
-                    if entry and not (change.removed and ignore_remove):
+                    if entry and not change.removed:
                         self._findings.add(self._extra(entry, "it is deleted at the source"))
+                    elif entry and not self._keeps_removed:
+                        detail = "it is deleted, or outside the channels that the job can read"
+                        self._findings.add(self._extra(entry, detail))
                 elif entry is None or entry.state in ("deleted", "kept"):
                     self._findings.add(
                         [Finding("missing", doc_id, "", "it was never applied, or was deleted")]
@@ -67,18 +95,26 @@ class Comparison:
             if self._deep:
                 self._findings.add(self._changed_rows(current, changes))
 
+    def unknown_documents(self, doc_ids: Sequence[str]) -> None:
+        """For ids that the source was asked for, and has no trace of."""
+        self._findings.listed(dict.fromkeys(doc_ids, True))
+        with self._engine.transaction():
+            for entry in self._target.ledger.read(doc_ids).values():
+                self._findings.add(self._extra(entry, _UNKNOWN))
+
     def ledger_entries(self) -> None:
-        """Finds documents that the source no longer speaks of at all, such as purged ones."""
+        """Finds documents that have rows, and that the source did not list."""
         with self._scanner.transaction():
             for row in self._scanner.scan(
                 LEDGER, LEDGER.columns, {"job": self._target.settings.job}
             ):
                 entry = Entry._make(row)
                 if entry.parent_keys and not self._findings.was_listed(entry.doc_id):
-                    self._findings.add(self._extra(entry, "the source does not have it"))
+                    self._findings.add(self._extra(entry, _UNKNOWN))
 
     def table_rows(self) -> None:
         """Finds rows that no document accounts for."""
+        self.table_sizes.clear()
         for tree in self._trees.values():
             if self._keeps_deleted or tree.root.spec.on_delete != "delete":
                 continue

@@ -1,7 +1,7 @@
 """A verification's notes. They are kept on disk, so that memory does not grow with the source."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 Kind = Literal["missing", "stale", "extra", "failed"]
@@ -12,9 +12,10 @@ _SCHEMA = """
     PRAGMA synchronous = OFF;
     CREATE TABLE listed (doc_id TEXT PRIMARY KEY, deleted) WITHOUT ROWID;
     CREATE TABLE moving (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE reopened (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE findings (kind TEXT, doc_id TEXT, tables TEXT, detail TEXT, row_key TEXT);
     CREATE UNIQUE INDEX one_per_document ON findings (doc_id)"""
-_SETTLED = "findings WHERE doc_id IS NULL OR doc_id NOT IN moving"
+_SETTLED = "findings WHERE (doc_id IS NULL OR doc_id NOT IN moving)"
 
 
 class Finding(NamedTuple):
@@ -28,6 +29,8 @@ class Finding(NamedTuple):
 
 
 class Findings:
+    """Iterating gives the differences, leaving out documents that have a change in flight."""
+
     def __init__(self) -> None:
         # With no name, SQLite uses a file that it deletes itself.
         self._notes = sqlite3.connect("")
@@ -41,19 +44,33 @@ class Findings:
         self._notes.executemany("INSERT OR REPLACE INTO listed VALUES (?, ?)", deleted.items())
         self._notes.executemany("DELETE FROM findings WHERE doc_id = ?", ((d,) for d in deleted))
 
-    def was_listed(self, doc_id: str, *, live: bool = False) -> bool:
-        query = "SELECT 1 FROM listed WHERE doc_id = ? AND NOT (? AND deleted)"
-        return bool(self._notes.execute(query, [doc_id, live]).fetchone())
+    def was_listed(self, doc_id: str) -> bool:
+        query = "SELECT 1 FROM listed WHERE doc_id = ?"
+        return bool(self._notes.execute(query, [doc_id]).fetchone())
 
     def moving(self, doc_ids: Iterable[str]) -> None:
         """These have a change in flight, so a difference means nothing."""
         self._notes.executemany("INSERT OR IGNORE INTO moving VALUES (?)", ((d,) for d in doc_ids))
+
+    def forget_moving(self) -> None:
+        """Nothing is left to deliver those changes."""
+        self._notes.execute("DELETE FROM moving")
 
     def add(self, findings: Iterable[Finding], *, replace: bool = False) -> None:
         conflict = "REPLACE" if replace else "IGNORE"
         self._notes.executemany(
             f"INSERT OR {conflict} INTO findings VALUES (?, ?, ?, ?, ?)", findings
         )
+
+    def reopen(self, kinds: Sequence[str]) -> Iterator[str]:
+        """Withdraw the differences of these kinds, and give their documents to be compared again."""
+        chosen = f"{_SETTLED} AND kind IN ({', '.join('?' * len(kinds))})"
+        self._notes.execute("DELETE FROM reopened")
+        self._notes.execute(
+            f"INSERT INTO reopened SELECT doc_id FROM {chosen} AND doc_id IS NOT NULL", kinds
+        )
+        self._notes.execute(f"DELETE FROM {chosen}", kinds)
+        return (doc_id for (doc_id,) in self._notes.execute("SELECT doc_id FROM reopened"))
 
     def __iter__(self) -> Iterator[Finding]:
         return map(Finding._make, self._notes.execute(f"SELECT * FROM {_SETTLED}"))
@@ -62,9 +79,15 @@ class Findings:
         found = dict(self._notes.execute(f"SELECT kind, count(*) FROM {_SETTLED} GROUP BY kind"))
         return {kind: found.get(kind, 0) for kind in KINDS}
 
+    def total(self) -> int:
+        return self._count(_SETTLED)
+
     def in_flight(self) -> int:
-        return int(
-            self._notes.execute("SELECT count(*) FROM findings WHERE doc_id IN moving").fetchone()[
-                0
-            ]
-        )
+        return self._count("findings WHERE doc_id IN moving")
+
+    def documents(self) -> int:
+        """How many live documents the source has."""
+        return self._count("listed WHERE NOT deleted")
+
+    def _count(self, rows: str) -> int:
+        return int(self._notes.execute(f"SELECT count(*) FROM {rows}").fetchone()[0])

@@ -40,7 +40,14 @@ WHERE job IN (
     WHERE job = %(job)s AND state = 'running'
       AND (relay IS NULL OR relay = %(node)s OR lease_expiry <= now())
     FOR UPDATE SKIP LOCKED)
-RETURNING lease_term, checkpoint, source_identity, rereading
+RETURNING lease_term, checkpoint, source_identity, rereading, channels
+
+-- name: note_channels
+UPDATE {schema}.jobs SET channels = %(channels)s WHERE job = %(job)s AND relay = %(node)s
+
+-- name: release_lease
+UPDATE {schema}.jobs SET relay = NULL, lease_expiry = NULL, caught_up = caught_up AND NOT %(failed)s
+WHERE job = %(job)s AND relay = %(node)s
 
 -- name: append
 COPY {schema}.outbox (job, doc_id, rev, deleted, body, rewrite, defect) FROM STDIN (FORMAT binary)
@@ -51,6 +58,7 @@ UPDATE {schema}.jobs
 SET checkpoint = %(checkpoint)s, pending = %(pending)s, caught_up = %(caught_up)s,
     rereading = rereading AND NOT (%(caught_up)s AND %(checkpoint)s::text IS NOT NULL),
     source = coalesce(%(source)s, source), source_identity = coalesce(%(identity)s, source_identity),
+    source_warnings = jsonb_strip_nulls(source_warnings || %(warnings)s::jsonb),
     lease_expiry = clock_timestamp() + %(timeout)s
 WHERE job = %(job)s AND relay = %(node)s AND lease_term = %(term)s AND state = 'running'
   AND checkpoint IS NOT DISTINCT FROM %(previous)s

@@ -1,14 +1,15 @@
 -- name: heartbeat
 -- Also rejoins, if the node was taken for dead.
-INSERT INTO {schema}.nodes (id, expiry, role, jobs, host, pid, version, mappings, trouble)
+INSERT INTO {schema}.nodes (id, expiry, role, jobs, host, pid, version, mappings, trouble, schema_version)
 VALUES (%(node)s, now() + %(timeout)s, %(role)s, %(jobs)s, %(host)s, %(pid)s, %(version)s,
-        %(mappings)s, %(trouble)s)
+        %(mappings)s, %(trouble)s, %(schema_version)s)
 ON CONFLICT (id) DO UPDATE SET expiry = excluded.expiry, trouble = excluded.trouble
 
 -- name: renew_leases
 -- A row that is locked is being renewed by its checkpoint.
 UPDATE {schema}.jobs SET lease_expiry = now() + %(timeout)s
-WHERE job IN (SELECT job FROM {schema}.jobs WHERE relay = %(node)s FOR UPDATE SKIP LOCKED)
+WHERE job IN (
+    SELECT job FROM {schema}.jobs WHERE relay = %(node)s AND job = ANY (%(jobs)s) FOR UPDATE SKIP LOCKED)
 
 -- name: expiries
 SELECT id, extract(epoch FROM expiry - now())::float8 FROM {schema}.nodes

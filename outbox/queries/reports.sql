@@ -4,6 +4,7 @@ SELECT job, b.state, waiting, claimed, delayed, failed,
        pending, caught_up, checkpoint, source, resync IS NOT NULL AS resyncing, mappings,
        coalesce(mappings_changed, false) AS mappings_changed,
        CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning,
+       coalesce(source_warnings, '{}') AS source_warnings,
        CASE WHEN failed = 0 THEN 0 ELSE (
            SELECT count(*) FROM {schema}.outbox AS o
            WHERE o.job = b.job AND failed_at IS NULL AND channel IN (

@@ -5,8 +5,17 @@ SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL
 SELECT job, doc_id, coalesce(error, '') FROM {schema}.failed WHERE job = coalesce(%(job)s, job)
 ORDER BY sequence_id
 
--- name: relay_at_work
-SELECT state = 'running' AND lease_expiry > now() FROM {schema}.jobs WHERE job = %(job)s
+-- name: delivery
+-- A node is at work for a job if it is alive, and reports no trouble with that job.
+WITH at_work AS (
+    SELECT id, role FROM {schema}.nodes
+    WHERE %(job)s = ANY (jobs) AND expiry > now()
+      AND position('Job ' || %(job)s || ': ' IN coalesce(trouble, '')) = 0)
+SELECT checkpoint,
+       coalesce(state = 'running' AND lease_expiry > now() AND relay IN (SELECT id FROM at_work), false),
+       state = 'running' AND EXISTS (SELECT FROM at_work WHERE role = 'applier'),
+       source_warnings
+FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: draw_versions
 SELECT nextval(format('%%I.outbox_sequence_id_seq', %(schema)s::text)), clock_timestamp()
@@ -16,17 +25,25 @@ FROM generate_series(1, %(count)s)
 INSERT INTO {schema}.outbox (sequence_id, created_at, job, doc_id, rev, deleted, body, defect, rewrite)
 VALUES (%(version)s, %(created_at)s, %(job)s, %(doc_id)s, %(rev)s, %(deleted)s, %(body)s, %(defect)s, true)
 
--- name: repairs
-SELECT count(*) FILTER (WHERE failed_at IS NULL), count(*) FILTER (WHERE failed_at IS NOT NULL),
-       EXISTS (SELECT FROM {schema}.nodes JOIN {schema}.jobs ON job = ANY (jobs)
-               WHERE job = %(job)s AND role = 'applier' AND expiry > now() AND trouble IS NULL
-                 AND state = 'running')
-FROM {schema}.outbox WHERE job = %(job)s AND rewrite AND sequence_id BETWEEN %(lowest)s AND %(highest)s
+-- name: unapplied_repairs
+SELECT count(*) FROM {schema}.outbox
+WHERE job = %(job)s AND rewrite AND failed_at IS NULL AND sequence_id BETWEEN %(lowest)s AND %(highest)s
+
+-- name: rewind
+-- Unlike a resync, this leaves unchanged tables alone. The new term deposes the relay.
+UPDATE {schema}.jobs SET checkpoint = '0', caught_up = false, lease_term = lease_term + 1
+WHERE job = %(job)s
+
+-- name: withdraw_warnings
+-- Those about the copy, which has proved right.
+UPDATE {schema}.jobs SET source_warnings = source_warnings - '{restored,fewer_channels}'::text[]
+WHERE job = %(job)s
 
 -- name: begin_resync
 -- The new term deposes whichever relay is reading on from the old checkpoint.
 UPDATE {schema}.jobs
 SET resync = %(mappings)s, mappings = %(mappings)s, mappings_changed = false, warning = NULL,
+    source_warnings = source_warnings - '{restored,fewer_channels}'::text[],
     checkpoint = NULL, source_identity = NULL, caught_up = false, rereading = true,
     lease_term = lease_term + 1,
     state = CASE halted_by WHEN 'source' THEN 'running' ELSE state END,

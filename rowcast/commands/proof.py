@@ -1,5 +1,6 @@
 """Commands that show, and make, the copy complete."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,14 +10,20 @@ import typer
 from outbox.errors import UsageError
 from rowcast.commands.common import AsJson
 from rowcast.commands.pipeline import CreateTables, Workers
+from rowcast.logs import printable
 from rowcast.options import Options
 
 if TYPE_CHECKING:
+    from applier.verify.repair import Repair
     from rowcast.config.jobs import Job
     from rowcast.verification import Verification
 
 Force = Annotated[
-    bool, typer.Option("--force", help="Allow deleting more than a tenth of a table.")
+    bool,
+    typer.Option(
+        "--force",
+        help="Allow deleting more than a tenth of a table, or going back to an older revision.",
+    ),
 ]
 
 
@@ -35,7 +42,6 @@ def verify(
     """Compare the target with the source."""
     import json
 
-    from applier.verify.findings import KINDS
     from rowcast.databases import outboxes
     from rowcast.verification import verification
 
@@ -47,10 +53,8 @@ def verify(
                     reports.append(report := _report(job.name, found, limit))
                     if not as_json:
                         _print(report)
-                    if repair and report["unmended"]:
-                        report["unmended"] = found.mend(KINDS, force=force)
-                        left = f" Still failing: {report['unmended']:,}; see `rowcast failed`."
-                        typer.echo("Repaired." + left * bool(report["unmended"]), err=as_json)
+                    if repair:
+                        _repair(report, found, force=force, as_json=as_json)
     finally:
         if as_json and reports:
             print(json.dumps({"jobs": reports}, indent=2))
@@ -75,12 +79,63 @@ def _report(job: str, found: "Verification", limit: int) -> dict[str, Any]:
     ]
     return {
         "job": job,
-        "documents": found.documents,
+        "documents": found.findings.documents(),
+        "read_by": found.listing.read_by,
         **counts,
         "in_flight": found.findings.in_flight(),
         "unmended": sum(counts.values()),
         "differences": listed,
+        "notes": list(_notes(found)),
     }
+
+
+def _notes(found: "Verification") -> Iterator[str]:
+    """What the counts alone do not say."""
+    delivery = found.delivery()
+    if found.listing.read_by == "_changes":
+        yield (
+            "The source offers no _all_docs for this job, so its feed was read instead. A document "
+            "that the feed leaves out is missed here too."
+        )
+    yield from delivery.source_warnings.values()
+    has_feed = found.listing.read_by != "file"
+    if has_feed and found.findings.total() and not (delivery.relay and delivery.applier):
+        idle = "relay" if delivery.applier else "applier" if delivery.relay else "relay or applier"
+        yield f"No {idle} is at work, so a change that has yet to arrive counts as a difference."
+
+
+def _repair(report: dict[str, Any], found: "Verification", *, force: bool, as_json: bool) -> None:
+    from applier.verify.findings import KINDS
+
+    if report["unmended"]:
+        repair = found.mend(KINDS, force=force, may_go_back=force)
+        report["unmended"] = found.findings.total()
+        moving = found.findings.in_flight() - report["in_flight"]
+        for line in _outcome(repair, found.findings.counts(), moving):
+            typer.echo(line, err=as_json)
+    if not report["unmended"]:
+        found.withdraw_warnings()
+
+
+def _outcome(repair: "Repair", left: dict[str, int], moving: int) -> Iterator[str]:
+    from applier.verify.repair import REWOUND
+
+    if left["failed"]:
+        yield f"Still failing: {left['failed']:,}; see `rowcast failed`."
+    if differing := sum(left.values()) - left["failed"]:
+        yield f"Still differing: {differing:,}; `rowcast verify` lists them."
+    if repair.left_alone:
+        yield (
+            f"Left alone, as the target is ahead of the source: {repair.left_alone:,}. The replica "
+            "that answered may be behind. Once every node is up and in step, run this again, with "
+            "--force if they were purged or restored."
+        )
+    if moving > 0:
+        yield f"In flight again, and so not compared: {moving:,}."
+    elif not any(left.values()):
+        yield "Repaired."
+    if repair.rewound_feed:
+        yield REWOUND
 
 
 def _print(report: dict[str, Any]) -> None:
@@ -96,6 +151,8 @@ def _print(report: dict[str, Any]) -> None:
     moving = f" In flight, and so not compared: {report['in_flight']:,}." * bool(
         report["in_flight"]
     )
+    for note in report["notes"]:
+        print(f"Note: {printable(note)}")
     print(f"Job {report['job']}: {found} in {report['documents']:,} documents.{moving}")
 
 

@@ -55,6 +55,10 @@ GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
         lambda j: j["pending"] or 0,
     ),
     "halted": ("1 while the job is halted.", lambda j: j["state"] == "halted"),
+    "warnings": (
+        "Doubts about the source or the copy that do not halt the job.",
+        lambda j: bool(j["warning"]) + len(j["source_warnings"]),
+    ),
 }
 
 

@@ -142,12 +142,15 @@ class Rig:
     def serve(self, *arguments, workers=1, **options):
         """Start a service, and wait until its workers have joined."""
         self.migrate()
-        count = "SELECT count(*) FROM rowcast.nodes WHERE role = 'applier'"
-        before = self.outbox.value(count)
+        appliers = "SELECT id FROM rowcast.nodes WHERE role = 'applier'"
+        before = set(self.outbox.column(appliers))
         process = self.start(
             *arguments or ["run"], "--create-tables", "--workers", workers, **options
         )
-        wait_until(lambda: self.outbox.value(count) >= before + workers, lambda: process.output)
+        wait_until(
+            lambda: len(set(self.outbox.column(appliers)) - before) >= workers,
+            lambda: process.output,
+        )
         return process
 
     def job(self, name=None, create_tables=True):

@@ -1,138 +1,60 @@
-"""A source server on loopback that can misbehave on request."""
+"""A stand-in for CouchDB that can misbehave on request. The contract tests hold it to a real one."""
 
-import gzip
 import json
 import threading
 from collections import deque
-from dataclasses import dataclass
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import unquote
+
+from tests.support.loopback import Cut, LoopbackServer, Reply, encode
 
 
-@dataclass
-class Request:
-    method: str
-    path: str
-    query: dict
-    headers: dict
-    body: object
-
-
-@dataclass
-class Reply:
-    """`body` is JSON, bytes, or an iterable of bytes. An exception among those cuts the connection."""
-
-    body: object
-    status: int = 200
-    headers: dict | None = None
-
-
-class Cut(Exception):
-    pass
-
-
-def encode(value):
-    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
-    return text.encode(errors="backslashreplace")
-
-
-class LoopbackServer(ThreadingHTTPServer):
-    def __init__(self, tls=None, host="127.0.0.1"):
-        super().__init__((host, 0), Handler)
-        if tls:
-            self.socket = tls.wrap_socket(self.socket, server_side=True)
-        self.root = f"{'https' if tls else 'http'}://{host}:{self.server_port}"
-        self.requests = []
-        self.closing = threading.Event()
-        self.compress = False
-        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
-
-    def close(self):
-        self.closing.set()
-        self.shutdown()
-        self.server_close()
-
-    def handle_error(self, *_):
-        pass
-
-
-class Handler(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-
-    def answer(self):
-        url = urlsplit(self.path)
-        length = int(self.headers.get("Content-Length", 0))
-        if len(sent := self.rfile.read(length)) < length:
-            raise Cut
-        query = dict(parse_qsl(url.query))
-        request = Request(
-            self.command, url.path, query, dict(self.headers), json.loads(sent or "null")
-        )
-        self.server.requests.append(request)
-        reply = self.server.reply(request)
-        if callable(reply):
-            return reply(self)
-        body = encode(reply.body) if isinstance(reply.body, dict) else reply.body
-        self.send_response(reply.status)
-        for name, value in {"Content-Type": "application/json", **(reply.headers or {})}.items():
-            self.send_header(name, value)
-        if (
-            self.server.compress
-            and isinstance(body, bytes)
-            and "gzip" in self.headers["Accept-Encoding"]
-        ):
-            body = gzip.compress(body)
-            self.send_header("Content-Encoding", "gzip")
-        self.send_header("Transfer-Encoding", "chunked")
-        self.end_headers()
-        try:
-            for piece in filter(None, [body] if isinstance(body, bytes) else body):
-                self.wfile.write(b"%x\r\n%b\r\n" % (len(piece), piece))
-            self.wfile.write(b"0\r\n\r\n")
-        except Cut:
-            self.close_connection = True
-        return None
-
-    do_GET = do_POST = do_PUT = do_DELETE = do_PATCH = answer
-
-    def log_message(self, *_):
-        pass
+def rank(leaf):
+    generation, _, digest = leaf["_rev"].partition("-")
+    return not leaf.get("_deleted"), int(generation), digest
 
 
 class Couch(LoopbackServer):
-    """CouchDB, with one database called shop."""
+    """CouchDB 3.4 with one database, which is called shop unless another is created."""
+
+    replicas = 1
 
     def __init__(self, **options):
         super().__init__(**options)
+        self.name = "shop"
         self.url = f"{self.root}/shop"
         self.changed = threading.Condition()
         self.created = 1_700_000_000
         self.sequence = 0
-        # The latest row of each document, in feed order.
+        # The latest row of each document, in feed order, and its leaves by revision.
         self.latest = {}
+        self.leaves = {}
         # Taken one by one in place of the real answer to `_changes`; a function may rework that.
         self.scripted = deque()
         # May return a reply to any request.
         self.gate = lambda request: None
 
-    def save(self, *documents, **row):
+    def save(self, *documents, conflicting=False, **row):
+        """Each replaces the winning revision, or with `conflicting` stands beside it."""
         with self.changed:
             for document in documents:
                 self.sequence += 1
-                previous = self.latest.pop(document["_id"], None)
-                generation = int(previous["doc"]["_rev"].partition("-")[0]) + 1 if previous else 1
-                stored = {"_rev": f"{generation}-{self.sequence:x}", **document}
-                change = {"id": document["_id"], "changes": [{"rev": stored["_rev"]}]}
-                deleted = {"deleted": True} if document.get("_deleted") else {}
-                self.latest[document["_id"]] = {
-                    "seq": self.sequence,
-                    **change,
-                    **deleted,
-                    **row,
-                    "doc": stored,
-                }
+                doc_id = document["_id"]
+                leaves = self.leaves.setdefault(doc_id, {})
+                previous = self.latest.pop(doc_id, {}).get("doc")
+                if previous and not conflicting:
+                    del leaves[previous["_rev"]]
+                generation = rank(previous)[1] + 1 if previous else 1
+                stored = {"_id": doc_id, "_rev": f"{generation}-{self.sequence:x}", **document}
+                leaves[stored["_rev"]] = stored
+                winner = max(leaves.values(), key=rank)
+                change = {"seq": self.sequence, "id": doc_id, "changes": [{"rev": winner["_rev"]}]}
+                deleted = {"deleted": True} if winner.get("_deleted") else {}
+                self.latest[doc_id] = {**change, **deleted, **row, "doc": winner}
+                self.after_write(self.latest[doc_id])
             self.changed.notify_all()
+
+    def after_write(self, row):
+        pass
 
     def delete(self, *doc_ids):
         self.save(*({"_id": doc_id, "_deleted": True} for doc_id in doc_ids))
@@ -140,11 +62,11 @@ class Couch(LoopbackServer):
     def purge(self, *doc_ids):
         with self.changed:
             for doc_id in doc_ids:
-                del self.latest[doc_id]
+                del self.latest[doc_id], self.leaves[doc_id]
 
     def recreate(self):
         with self.changed:
-            self.latest, self.sequence = {}, 0
+            self.latest, self.leaves, self.sequence = {}, {}, 0
             self.created += 1
             self.changed.notify_all()
 
@@ -158,29 +80,44 @@ class Couch(LoopbackServer):
     def reply(self, request):
         if refusal := self.gate(request):
             return refusal
-        database, _, rest = request.path[1:].partition("/")
-        if not database:
+        keyspace, _, rest = request.path[1:].partition("/")
+        if not keyspace:
             return Reply(self.welcome())
-        if database.partition(".")[0] != "shop":
-            return Reply({"error": "not_found", "reason": "Database does not exist."}, 404)
+        if not rest and request.method in ("PUT", "DELETE"):
+            return self.create_or_drop(keyspace, request)
+        if not self.has_database(keyspace.partition(".")[0]):
+            return self.no_database(request)
         if not rest:
-            return Reply(self.information())
+            return Reply(self.information(request))
         if rest == "_changes":
             scripted = self.scripted.popleft() if self.scripted else self.changes
             return scripted(request) if callable(scripted) else scripted
-        if rest in ("_all_docs", "_bulk_get"):
-            return getattr(self, rest[1:])(request)
-        document = self.fetch(unquote(rest))
+        if route := rest.startswith("_") and getattr(self, f"on{rest.partition('/')[0]}", None):
+            with self.changed:
+                return route(request)
+        document = self.fetch(unquote(rest), request)
         return Reply(document, document.get("status", 200) if "error" in document else 200)
+
+    def has_database(self, name):
+        return name == self.name
+
+    def no_database(self, request):
+        return Reply({"error": "not_found", "reason": "Database does not exist."}, 404)
+
+    def create_or_drop(self, name, request):
+        self.name = name if request.method == "PUT" else None
+        self.recreate()
+        return Reply({"ok": True})
 
     def welcome(self):
         return {"couchdb": "Welcome", "version": "3.4.3"}
 
-    def information(self):
+    def information(self, request):
         return {
-            "db_name": "shop",
+            "db_name": self.name,
             "instance_start_time": str(self.created),
             "update_seq": self.seq(self.sequence),
+            "cluster": {"q": 1, "n": self.replicas},
         }
 
     def seq(self, number):
@@ -189,116 +126,162 @@ class Couch(LoopbackServer):
     def since(self, text):
         if text == "now":
             return self.sequence
-        number, _, created = text.partition("-")
-        return int(number) if created == str(self.created) else 0
+        number = text.partition("-")[0]
+        return int(number) if text == self.seq(number) else 0
 
     def rows_after(self, since, request):
-        with self.changed:
-            rows = [row for row in self.latest.values() if row["seq"] > since]
         left_out = () if request.query.get("include_docs") == "true" else ("doc",)
-        return [{key: value for key, value in row.items() if key not in left_out} for row in rows]
+        return [
+            {key: value for key, value in row.items() if key not in left_out}
+            | {"seq": self.seq(row["seq"])}
+            for row in self.latest.values()
+            if row["seq"] > since
+        ]
 
-    def line(self, row):
-        return encode({**row, "seq": self.seq(row["seq"])})
-
-    def heartbeats(self, since, request):
-        """Until there is something after `since`."""
+    def await_rows(self, since, request):
+        """Yields heartbeats until there are rows, and returns those. None if the database goes."""
         created = self.created
+        seconds = min(int(request.query.get("heartbeat", 1000)) / 1000, 1)
         while not self.closing.is_set():
             with self.changed:
-                seconds = min(int(request.query.get("heartbeat", 1000)) / 1000, 1)
-                if self.changed.wait_for(
-                    lambda: self.sequence > since or self.created != created, seconds
-                ):
-                    return
+                if self.created != created or not self.is_online():
+                    return None
+                if rows := self.rows_after(since, request):
+                    return rows
+                if self.changed.wait(seconds):
+                    continue
             yield b"\n"
         raise Cut
 
+    def is_online(self):
+        return True
+
     def changes(self, request):
-        since, feed = (
-            self.since(request.query.get("since", "0")),
-            request.query.get("feed", "normal"),
-        )
+        since = self.since(request.query.get("since", "0"))
+        feed = request.query.get("feed", "normal")
         if feed == "normal":
             return Reply(b"".join(self.page(since, request)))
-        return Reply(
-            self.page(since, request) if feed == "longpoll" else self.endless(since, request)
-        )
+        return Reply((self.page if feed == "longpoll" else self.endless)(since, request))
 
     def page(self, since, request):
         yield b'{"results":[\n'
         if request.query.get("feed") == "longpoll":
-            yield from self.heartbeats(since, request)
-        with self.changed:
-            rows, newest = self.rows_after(since, request), self.sequence
+            rows = (yield from self.await_rows(since, request)) or []
+        else:
+            with self.changed:
+                rows = self.rows_after(since, request)
         sent = rows[: int(request.query.get("limit", len(rows)))]
-        pending = len(rows) - len(sent)
-        yield b",\n".join(map(self.line, sent))
-        yield (
-            b"\n],\n"
-            + encode(
-                self.closing_keys(sent[-1]["seq"] if pending else max(newest, since), pending)
-            )[1:]
-            + b"\n"
-        )
+        yield self.joined(sent)
+        last = sent[-1]["seq"] if sent else self.seq(since)
+        yield b"\n],\n" + encode(self.closing_keys(last, len(rows) - len(sent)))[1:] + b"\n"
+
+    def joined(self, rows):
+        return b",\n".join(map(encode, rows))
 
     def closing_keys(self, last, pending):
-        return {"last_seq": self.seq(last), "pending": pending}
+        return {"last_seq": last, "pending": pending}
 
     def endless(self, since, request):
         form = b"%b\n" if request.query["feed"] == "continuous" else b"data: %b\nid: 1\n\n"
-        created = self.created
-        while self.created == created:
-            with self.changed:
-                rows, since = self.rows_after(since, request), max(since, self.sequence)
-            yield b"".join(form % self.line(row) for row in rows)
-            yield from self.heartbeats(since, request)
+        while rows := (yield from self.await_rows(since, request)):
+            yield b"".join(form % encode(row) for row in rows)
+            since = self.since(str(rows[-1]["seq"]))
 
-    def fetch(self, doc_id):
+    def fetch(self, doc_id, request):
         row = self.latest.get(doc_id)
         if row and not row.get("deleted"):
             return row["doc"]
-        return {
-            "id": doc_id,
-            "error": "not_found",
-            "reason": "deleted" if row else "missing",
-            "status": 404,
-        }
+        reason = "deleted" if row else "missing"
+        return {"id": doc_id, "error": "not_found", "reason": reason, "status": 404}
 
-    def bulk_get(self, request):
-        def outcome(doc_id):
-            row = self.latest.get(doc_id)
-            return {"ok": row["doc"]} if row else {"error": self.fetch(doc_id)}
+    def on_bulk_get(self, request):
+        """Every leaf, in no useful order."""
 
-        return Reply(
-            {"results": [{"id": d["id"], "docs": [outcome(d["id"])]} for d in request.body["docs"]]}
-        )
+        def outcomes(doc_id):
+            leaves = [{"ok": leaf} for leaf in self.leaves.get(doc_id, {}).values()]
+            return leaves or [{"error": self.fetch(doc_id, request)}]
 
-    def all_docs(self, request):
-        documents = self.documents()
+        wanted = [each["id"] for each in request.body["docs"]]
+        return Reply({"results": [{"id": doc_id, "docs": outcomes(doc_id)} for doc_id in wanted]})
+
+    def on_all_docs(self, request):
         if request.body:
-            ids = [doc_id for doc_id in request.body["keys"] if doc_id in self.latest]
+            rows = [self.listed(doc_id, request) for doc_id in request.body["keys"]]
         else:
             start = json.loads(request.query.get("startkey", '""'))
-            # Not the order of any SQL collation.
-            ids = sorted(
-                (i for i in documents if i.swapcase() >= start.swapcase()), key=str.swapcase
-            )
-        rows = []
-        for doc_id in ids[: int(request.query.get("limit", len(ids)))]:
-            value = {"rev": self.latest[doc_id]["doc"]["_rev"], "deleted": doc_id not in documents}
-            body = (
-                {"doc": documents.get(doc_id)}
-                if request.query.get("include_docs") == "true"
-                else {}
-            )
-            rows.append({"id": doc_id, "key": doc_id, "value": value, **body})
-        return Reply({"total_rows": len(documents), "offset": 0, "rows": rows})
+            rows = [
+                self.listed(each, request) for each in sorted(self.documents()) if each >= start
+            ]
+            rows = [row for row in rows if "error" not in row]
+        return Reply(b'{"total_rows":%d,"rows":[\n%b\n]}' % (len(rows), self.joined(rows)))
+
+    def listed(self, doc_id, request):
+        if not (row := self.latest.get(doc_id)):
+            return {"key": doc_id, "error": "not_found"}
+        deleted = {"deleted": True} if row.get("deleted") else {}
+        listed = {"id": doc_id, "key": doc_id, "value": {"rev": row["doc"]["_rev"], **deleted}}
+        if request.query.get("include_docs") == "true":
+            listed["doc"] = None if deleted else row["doc"]
+        return listed
+
+    def on_bulk_docs(self, request):
+        conflicting, results = request.body.get("new_edits") is False, []
+        dropped = "_revisions" if conflicting else "_rev"
+        for document in request.body["docs"]:
+            self.save({k: v for k, v in document.items() if k != dropped}, conflicting=conflicting)
+            results.append({"id": document["_id"], "rev": list(self.leaves[document["_id"]])[-1]})
+        return Reply(results, 201, as_json=True)
+
+    def on_purge(self, request):
+        self.purge(*request.body)
+        return Reply({"purged": request.body})
+
+
+class Replica(Couch):
+    replicas = 2
+
+    def seq(self, number):
+        return f"{number}-{self.server_port}"
+
+
+class Cluster(LoopbackServer):
+    """Two replicas behind one address. A feed stays with the one that its sequence names."""
+
+    def __init__(self):
+        super().__init__()
+        self.url = f"{self.root}/shop"
+        self.first, self.second = Replica(), Replica()
+        self.up = [self.first, self.second]
+
+    def close(self):
+        for server in (self.first, self.second, super()):
+            server.close()
+
+    def save(self, *documents):
+        leader, *others = self.up
+        leader.save(*documents)
+        for other in others:
+            other.save(*(leader.latest[document["_id"]]["doc"] for document in documents))
+
+    def rejoin(self):
+        """Both are up, and the second gets what it missed."""
+        self.up = [self.first, self.second]
+        for doc_id, row in self.first.latest.items():
+            if self.second.latest.get(doc_id, {}).get("doc") != row["doc"]:
+                self.second.save(row["doc"])
+
+    def reply(self, request):
+        since = request.query.get("since", "")
+        named = [replica for replica in self.up if since.endswith(f"-{replica.server_port}")]
+        return (named or self.up)[0].reply(request)
 
 
 def cut_after(source, size):
     """The real answer, cut off after so many bytes, or where a function of its body says."""
+    return lambda request: cut(source.changes(request), size)
 
+
+def cut(reply, size):
     def pieces(body):
         sent = 0
         for piece in [body] if isinstance(body, bytes) else body:
@@ -309,4 +292,4 @@ def cut_after(source, size):
             sent += len(piece)
         raise Cut
 
-    return lambda request: Reply(pieces(source.changes(request).body))
+    return Reply(pieces(reply.body))

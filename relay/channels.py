@@ -1,0 +1,149 @@
+"""Which documents are in the channels that a job follows, and which channels give none."""
+
+import logging
+from collections.abc import Collection, Iterator, Sequence
+
+from relay.fetch import IDS_PER_REQUEST, all_docs, fetch
+from relay.modes import changes_page, channel_filter
+from relay.pages import Page
+from relay.rows import Row
+from relay.sequences import sequence_text, write_count
+from relay.servers import SYNC_GATEWAY, Server
+from relay.settings import FeedOptions
+
+log = logging.getLogger(__name__)
+
+_PAGE_ROWS = 1000
+
+
+def active_pages(
+    server: Server, channels: Sequence[str], since: str, limit: int = _PAGE_ROWS
+) -> Iterator[tuple[list[Row], str]]:
+    """The feed of some channels, with the sequence after each page.
+
+    Couchbase's servers leave out what was deleted or has left all those channels. Sync Gateway
+    has been seen to let such a row through, so `is_current` must judge any that has `removed`.
+    """
+    query = {"active_only": "true", "limit": str(limit), **channel_filter(channels)}
+    empty_pages = 0
+    # Sync Gateway hides an internal error behind a short page, so one empty page is no proof.
+    while empty_pages < 2:
+        page = changes_page(server, {**query, "since": since}, settled=empty_pages == 1)
+        before, since = since, sequence_text(page[-1].last_seq) or since
+        empty_pages = 0 if page[:-1] and since != before else empty_pages + 1
+        yield [row for row in page if row.is_document], since
+
+
+def is_current(row: Row, server: Server, channels: Sequence[str]) -> bool:
+    """Whether the document of an active page's row is still in one of the channels."""
+    if not (row.removed and row.id):
+        return True
+    if not channels:
+        return any(not change.deleted for change in fetch(server, [row.id]).values())
+    others, at = [c for c in channels if c not in row.removed], write_count(row.seq) or 1
+    return bool(others and _found_in_feed(server, others, {row.id}, (at, at), limit=10))
+
+
+def followed(
+    server: Server, doc_ids: Collection[str], between: tuple[int, int] | None = None
+) -> set[str]:
+    """Those of the documents that are in a followed channel now.
+
+    Without `_all_docs` the feed must be read, all of it unless `between` bounds their sequences.
+    """
+    if not server.channels or not doc_ids:
+        return set(doc_ids)
+    if server.kind is SYNC_GATEWAY and (found := _listed_in_channels(server, doc_ids)) is not None:
+        return found
+    return _found_in_feed(server, server.channels, set(doc_ids), between, limit=_PAGE_ROWS)
+
+
+def _found_in_feed(
+    server: Server,
+    channels: Sequence[str],
+    wanted: set[str],
+    between: tuple[int, int] | None,
+    limit: int,
+) -> set[str]:
+    found: set[str] = set()
+    for rows, since in active_pages(server, channels, str(between[0] - 1 if between else 0), limit):
+        named = (row for row in rows if row.id in wanted)
+        found |= {row.id for row in named if row.id and is_current(row, server, channels)}
+        if found == wanted or (between and (write_count(since) or 0) > between[1]):
+            break
+    return found
+
+
+def _listed_in_channels(server: Server, doc_ids: Collection[str]) -> set[str] | None:
+    """None if the server refuses `_all_docs`."""
+    ids, found = list(doc_ids), set()
+    for start in range(0, len(ids), IDS_PER_REQUEST):
+        rows = list(all_docs(server, {"channels": "true"}, ids[start : start + IDS_PER_REQUEST]))
+        if not server.lists_documents:
+            return None
+        found |= {row.id for row in rows if row.id and in_followed_channel(row, server)}
+    return found
+
+
+def in_followed_channel(row: Row, server: Server) -> bool:
+    """For a row of `_all_docs?channels=true`."""
+    return not server.channels or bool(row.value and set(row.value.channels) & set(server.channels))
+
+
+def empty_channels(server: Server, channels: Sequence[str]) -> list[str]:
+    """The channels in which the user can read nothing. The server reports no wrong name."""
+
+    def is_empty(channel: str) -> bool:
+        # One of the two rows may be the user's own.
+        query = {"since": "0", "limit": "2", **channel_filter([channel])}
+        return not any(row.is_document for row in changes_page(server, query))
+
+    return [channel for channel in channels if is_empty(channel)]
+
+
+def empty_channels_warning(empty: Sequence[str]) -> str:
+    names = ", ".join(f'"{channel}"' for channel in empty)
+    return (
+        f"The user can read no document in the channel{'s' * (len(empty) > 1)} {names}. Check "
+        "the spelling in changes_feed.channels, and that the user has been granted access. If "
+        "access was taken away, `rowcast verify --repair` removes the rows that remain."
+    )
+
+
+def after_change_of_channels(before: Sequence[str], now: Sequence[str], feed: FeedOptions) -> Page:
+    """A checkpoint holds only for the channels that it was reached with. An empty list is all."""
+    page = Page([])
+    if before and not (now and set(now) <= set(before)):
+        page.checkpoint = None if feed.since == "now" else str(feed.since)
+    if page.checkpoint:
+        log.info("More channels are followed than before, so the feed is read again.")
+    if now and not (before and set(before) <= set(now)):
+        page.warnings["fewer_channels"] = (
+            "Some channels are no longer followed, and their documents' rows remain. "
+            "`rowcast verify --repair` removes them and clears this warning."
+        )
+    return page
+
+
+class ChannelWatch:
+    """Keeps the warning about empty channels current, asking only when rows may have changed it."""
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self._empty: Sequence[str] = ()
+        self._to_ask: Sequence[str] | None = server.channels
+
+    def notice(self, rows: Sequence[Row]) -> None:
+        if not self._server.channels:
+            return
+        if any(row.revoked or (row.id and not row.is_document) for row in rows):
+            self._to_ask = self._server.channels
+        elif self._empty and not self._to_ask and rows[0].id:
+            self._to_ask = self._empty
+
+    def warnings(self) -> dict[str, str | None]:
+        """Empty if nothing has changed. None clears the warning."""
+        if self._to_ask is None:
+            return {}
+        self._empty, self._to_ask = empty_channels(self._server, self._to_ask), None
+        return {"channels": empty_channels_warning(self._empty) if self._empty else None}
