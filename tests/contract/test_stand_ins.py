@@ -109,6 +109,17 @@ def test_sync_gateway_skips_a_document_after_a_revocation_as_recorded(gateway):
         assert essence(answer) == recorded(f"sync-gateway/3.3.7/changes-swap-{name}.json"), name
 
 
+def test_sync_gateway_sends_an_outdated_body_as_recorded(gateway):
+    gateway.grant("A")
+    gateway.save(thing("d", "A"))
+    since = read(gateway, "_changes")["last_seq"]
+    gateway.save(thing("d", "C") | {"n": 726})
+    gateway.save(thing("d", "X"))
+    gateway.grant("A", "C")
+    answer = read(gateway, "_changes", since=since, **FEED)
+    assert essence(answer) == recorded("sync-gateway/3.3.7/changes-removed-old-body.json")
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("ROWCAST_TEST_SEEDS", 1))))
 @pytest.mark.parametrize("kind", REAL_SOURCES)
 def test_a_random_history_reads_alike_from_the_stand_in_and_the_real_server(kind, seed):
