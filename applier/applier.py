@@ -7,19 +7,19 @@ from contextlib import closing, suppress
 from functools import partial
 
 from applier.audit import Audit
-from applier.batch import Batch
+from applier.batch.settle import Batch
+from applier.batch.sizing import Tuner
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.spec import MappingError
 from applier.target import Target
-from applier.writer import ClaimLost, Writer
+from applier.writing.writer import ClaimLost, Writer
 from outbox.claims import Claims
-from outbox.counters import Counters
+from outbox.common.counters import Counters
+from outbox.common.errors import DocumentError, Halt, Outage, RowcastError
 from outbox.database import Database
-from outbox.errors import DocumentError, Halt, Outage, RowcastError
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from outbox.nodes import Node, connection_name
-from outbox.tuner import Tuner
 
 _TICK_SECONDS = 1.0
 _DRAINING_TICK_SECONDS = 0.03

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
-from applier.edits import children_of
 from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import RESTORE_SLACK, target_lost
-from applier.ledger.tables import LEDGER, Entry
+from applier.ledger.schema import LEDGER, Entry
 from applier.mapping.trees import DIGEST_BYTES
-from applier.plan import recorded_keys
 from applier.target import Target
+from applier.writing.edits import children_of
+from applier.writing.plan import recorded_keys
 from outbox.database import Database
 from outbox.jobs import job_state
 

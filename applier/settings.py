@@ -11,8 +11,8 @@ from applier.engines.settings import TargetSettings
 from applier.mapping.load import JsonTable, MappingSet, Unmatched, mapping_set, read_mappings
 from applier.mapping.spec import MappingSpec, Problem
 from applier.publisher.settings import HttpSettings
-from outbox.backoff import RetryPolicy, Seconds
-from outbox.limits import Limits, Positive
+from outbox.common.limits import Limits, Positive
+from outbox.common.retry import RetryPolicy, Seconds
 
 
 class Processing(msgspec.Struct, frozen=True):

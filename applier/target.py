@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from applier.engines import open_engine
 from applier.ledger.entries import Ledger
-from applier.ledger.tables import OWN_TABLES
+from applier.ledger.schema import OWN_TABLES
 from applier.mapping.check import check_tables
 from applier.mapping.design import design_tables
 from applier.mapping.load import MappingSet

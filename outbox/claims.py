@@ -6,11 +6,11 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from outbox.changes import Claimed
+from outbox.common.limits import Limits
+from outbox.common.postgres import Connection, integer_array
 from outbox.database import Database
 from outbox.ids import replace_unstorable
-from outbox.limits import Limits
 from outbox.nodes import Node
-from outbox.postgres import Connection, integer_array
 
 _BATCH_BYTES = 4 << 20
 # Sweeps may take one part in this many of the time.

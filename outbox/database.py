@@ -10,8 +10,8 @@ import msgspec
 import psycopg
 from psycopg.rows import dict_row
 
-from outbox.errors import Outage
-from outbox.postgres import Address, Connection, explain, named_queries, quote
+from outbox.common.errors import Outage
+from outbox.common.postgres import Address, Connection, explain, named_queries, quote
 
 
 class OutboxSettings(msgspec.Struct, frozen=True):

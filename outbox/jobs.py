@@ -5,8 +5,8 @@ from datetime import datetime
 
 import msgspec
 
+from outbox.common.errors import Halt
 from outbox.database import Database
-from outbox.errors import Halt
 from outbox.ids import replace_unstorable
 
 log = logging.getLogger(__name__)

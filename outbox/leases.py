@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from outbox.changes import Change
+from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
-from outbox.errors import Outage, RowcastError
 from outbox.ids import escape_key
 from outbox.jobs import job_state
 from outbox.nodes import Node

@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Sequence
 
+from outbox.common.errors import Outage
+from outbox.common.postgres import quote
 from outbox.database import Database
-from outbox.errors import Outage
-from outbox.postgres import quote
 
 _PING_SECONDS = 5.0
 _RECONNECT_SECONDS = 0.5

@@ -6,10 +6,10 @@ from functools import cache
 
 import psycopg
 
+from outbox.common.errors import RowcastError, UsageError
+from outbox.common.postgres import explain, quote
+from outbox.common.shipped import shipped
 from outbox.database import Database
-from outbox.errors import RowcastError, UsageError
-from outbox.postgres import explain, quote
-from outbox.shipped import shipped
 
 # The only two places where a migration names its schema.
 _SCHEMA_NAME = re.compile(r"^(CREATE SCHEMA IF NOT EXISTS |SET LOCAL search_path = )rowcast", re.M)

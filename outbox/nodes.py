@@ -10,10 +10,10 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Self
 
+from outbox.common.errors import Outage
+from outbox.common.version import VERSION
 from outbox.database import Database, OutboxSettings
-from outbox.errors import Outage
 from outbox.migrate import known_version
-from outbox.version import VERSION
 
 log = logging.getLogger(__name__)
 

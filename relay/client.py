@@ -7,10 +7,10 @@ from typing import Any
 
 import httpx
 
-from outbox.backoff import RetryPolicy
-from outbox.errors import Outage, RowcastError
-from outbox.http import basic_authorization, retry_after, tls_context
-from outbox.version import VERSION
+from outbox.common.errors import Outage, RowcastError
+from outbox.common.http import basic_authorization, retry_after, tls_context
+from outbox.common.retry import RetryPolicy
+from outbox.common.version import VERSION
 from relay.settings import ServerSettings
 
 Query = Mapping[str, str | int]

@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 
-from outbox.errors import RowcastError, UsageError
+from outbox.common.errors import RowcastError, UsageError
 from relay.channels import ChannelWatch
 from relay.client import Rejected
 from relay.identity import Identity

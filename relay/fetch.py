@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from urllib.parse import quote
 
 from outbox.changes import Change
-from outbox.errors import Outage
+from outbox.common.errors import Outage
 from relay.client import Query, Rejected
 from relay.modes import ROW_OVERHEAD
 from relay.pages import live, removal, tombstone

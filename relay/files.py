@@ -10,8 +10,8 @@ from pathlib import Path
 import msgspec
 
 from outbox.changes import Change
-from outbox.errors import UsageError
-from outbox.textfiles import read_chunks, strict_json
+from outbox.common.errors import UsageError
+from outbox.common.text_files import read_chunks, strict_json
 from relay.leaves import Leaf, winners
 from relay.modes import ROW_OVERHEAD
 from relay.pages import NO_BODY, Page, live, to_change, tombstone

@@ -6,7 +6,7 @@ Proof that it was replaced halts the job. A weak sign only gives a warning.
 import time
 from typing import Any
 
-from outbox.errors import Halt
+from outbox.common.errors import Halt
 from relay.modes import changes_page
 from relay.sequences import write_count
 from relay.servers import COUCHDB, EDGE_SERVER, SYNC_GATEWAY, Server, is_replicated

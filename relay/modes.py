@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from outbox.errors import Outage
+from outbox.common.errors import Outage
 from relay.client import Query, Silent
 from relay.rows import Row, read_response, read_row
 from relay.servers import EDGE_SERVER, SYNC_GATEWAY, Server

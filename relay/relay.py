@@ -12,8 +12,8 @@ from pathlib import Path
 
 import msgspec
 
-from outbox.counters import Count, Counters
-from outbox.errors import Halt, Outage
+from outbox.common.counters import Count, Counters
+from outbox.common.errors import Halt, Outage
 from outbox.jobs import halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Self
 
-from outbox.errors import Outage, RowcastError, UsageError
+from outbox.common.errors import Outage, RowcastError, UsageError
 from relay.client import Client, Rejected
 from relay.settings import RelaySettings, ServerSettings
 

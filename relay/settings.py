@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from outbox.backoff import RetryPolicy, Seconds
-from outbox.limits import Limits
+from outbox.common.limits import Limits
+from outbox.common.retry import RetryPolicy, Seconds
 
 ServerKind = Literal["couchdb", "sync_gateway", "app_services", "edge_server"]
 FeedType = Literal["normal", "longpoll", "continuous", "sse", "eventsource", "websocket"]

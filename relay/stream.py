@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import msgspec
 
-from outbox.errors import RowcastError
+from outbox.common.errors import RowcastError
 
 UNDECODABLE = (ValueError, RecursionError, msgspec.MsgspecError)
 

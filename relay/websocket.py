@@ -10,7 +10,7 @@ from contextlib import suppress
 from socket import create_connection
 from urllib.parse import urlsplit
 
-from outbox.errors import Outage
+from outbox.common.errors import Outage
 from relay.modes import channel_filter, heartbeat
 from relay.servers import Server
 

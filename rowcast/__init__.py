@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from outbox.errors import RowcastError
-from outbox.version import VERSION as __version__
+from outbox.common.errors import RowcastError
+from outbox.common.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from rowcast.copier.copier import Copier, CopyBatch, CopyStatus

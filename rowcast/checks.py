@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 from applier.engines.engine import Engine
-from applier.ledger.tables import OWN_TABLES
+from applier.ledger.schema import OWN_TABLES
 from applier.mapping.check import check_tables
 from applier.mapping.design import design_tables
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.tables import Table
 from applier.publisher.requests import Requests
 from applier.target import Target
+from outbox.common.errors import RowcastError
 from outbox.database import Database
-from outbox.errors import RowcastError
 from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import describe_source, source_warnings

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from outbox.errors import RowcastError
-from outbox.version import VERSION
+from outbox.common.errors import RowcastError
+from outbox.common.version import VERSION
 from rowcast.commands import copy, mappings, pipeline, proof, recovery, reports
 from rowcast.commands.common import register
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
+from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database, OutboxSettings
-from outbox.errors import RowcastError, UsageError
 from outbox.migrate import migrate, pending, schema_version
 from rowcast.config.jobs import Job
 from rowcast.embedded import Embedded

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from outbox.errors import RowcastError, UsageError
+from outbox.common.errors import RowcastError, UsageError
 from rowcast.pgserver import PostgresServer
 
 # A socket's whole path must fit about 100 bytes.

@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from applier.engines import open_engine
-from applier.ledger.tables import OWN_TABLES
+from applier.ledger.schema import OWN_TABLES
 from applier.mapping.infer.documents import Inferred, infer_mappings
 from applier.mapping.infer.editing import render
 from applier.mapping.infer.names import choose_names, singular
@@ -16,8 +16,8 @@ from applier.mapping.infer.tables import mappings_for
 from applier.mapping.load import mapping_files, read_mappings
 from applier.mapping.scope import Document
 from applier.mapping.tables import Catalog, TableName
-from outbox.errors import UsageError
-from outbox.jsonfiles import read_json, read_text, suggestion
+from outbox.common.errors import UsageError
+from outbox.common.json_files import read_json, read_text, suggestion
 from rowcast.config.jobs import Job
 from rowcast.databases import embedded_server
 from rowcast.options import INFERRED_FILE

@@ -14,7 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from outbox.errors import RowcastError
+from outbox.common.errors import RowcastError
 
 log = logging.getLogger(__name__)
 

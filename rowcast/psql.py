@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from psycopg.conninfo import make_conninfo
 
+from outbox.common.errors import UsageError
 from outbox.database import OutboxSettings
-from outbox.errors import UsageError
 from rowcast.pgserver import bundled_programs
 
 

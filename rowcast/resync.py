@@ -4,8 +4,8 @@ import logging
 from functools import partial
 
 from applier.verify.repair import REWOUND
+from outbox.common.errors import RowcastError
 from outbox.database import Database
-from outbox.errors import RowcastError
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job

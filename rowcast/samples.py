@@ -6,9 +6,9 @@ from pathlib import Path
 
 from applier.mapping.mapper import read_document
 from applier.mapping.scope import Document
-from applier.preview import as_claimed
+from applier.writing.preview import as_claimed
 from outbox.changes import Change
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 from relay.files import FileSource
 from relay.settings import RelaySettings
 from relay.sources import list_documents

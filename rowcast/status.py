@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from outbox.common.errors import UsageError
 from outbox.database import Database
-from outbox.errors import UsageError
 from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
 

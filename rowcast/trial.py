@@ -9,10 +9,10 @@ from applier.mapping.mapper import Mapped, read_document
 from applier.mapping.paths import path_text
 from applier.mapping.tables import Row
 from applier.mapping.values import BadValue
-from applier.preview import Preview, as_claimed
+from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
-from outbox.errors import DocumentError
-from outbox.limits import Limits
+from outbox.common.errors import DocumentError
+from outbox.common.limits import Limits
 
 
 @dataclass

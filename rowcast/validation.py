@@ -5,8 +5,8 @@ from itertools import islice
 from pathlib import Path
 
 from applier.mapping.spec import MappingError
-from applier.preview import Preview
 from applier.target import Target
+from applier.writing.preview import Preview
 from relay.settings import RelaySettings
 from rowcast import display
 from rowcast.config.jobs import Job

@@ -11,8 +11,8 @@ from applier.verify.compare import Comparison, bounded, chunked
 from applier.verify.findings import KINDS, Finding, Findings
 from applier.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
 from outbox.changes import Change
+from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database
-from outbox.errors import RowcastError, UsageError
 from outbox.ids import escape_key, unescape_key
 from relay.listing import Listing, open_listing
 from relay.sources import list_documents

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from rich.live import Live
 
-from outbox.errors import RowcastError
+from outbox.common.errors import RowcastError
 from rowcast import display
 from rowcast.pace import Pace
 from rowcast.status import Record

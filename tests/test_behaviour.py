@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import pytest
 
-from outbox.counters import Count
+from outbox.common.counters import Count
 from tests.support.documents import child, gone, mapping, order, parent, product, typed
 from tests.support.rig import EXAMPLES
 

@@ -5,10 +5,10 @@ import threading
 import pytest
 
 from applier.applier import Applier
+from applier.batch.sizing import Tuner
 from applier.target import Target
-from outbox.counters import Counters
+from outbox.common.counters import Counters
 from outbox.nodes import Node
-from outbox.tuner import Tuner
 
 TOUCHED = """
     SELECT sum(pg_stat_get_xact_tuples_returned(oid))::int FROM pg_class

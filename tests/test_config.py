@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 from rowcast.config.jobs import load_jobs
 from rowcast.options import Options
 from tests.support.rig import DATA, rowcast

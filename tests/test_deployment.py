@@ -107,7 +107,11 @@ def test_a_wheel_from_the_images_context_runs_the_demo_elsewhere(tmp_path):
     )
     zipfile.ZipFile(*(context / "dist").iterdir()).extractall(tmp_path / "installed")
     env = {"PYTHONPATH": str(tmp_path / "installed")}
-    where = [sys.executable, "-c", "from outbox.shipped import shipped; print(shipped('mappings'))"]
+    where = [
+        sys.executable,
+        "-c",
+        "from outbox.common.shipped import shipped; print(shipped('mappings'))",
+    ]
     assert "installed" in rowcast(cwd=tmp_path, env=env, command=where).stdout
     assert "Oak stool" in rowcast("demo", cwd=tmp_path, env=env).stdout
     assert (tmp_path / "installed" / "rowcast" / "console" / "static" / "index.html").exists()

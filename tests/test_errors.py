@@ -2,7 +2,7 @@
 
 import pytest
 
-from outbox.backoff import RetryPolicy
+from outbox.common.retry import RetryPolicy
 from tests.support.documents import order
 from tests.support.rig import EXAMPLES
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench.orders.generate import orders
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 from relay.files import FileSource
 from relay.settings import RelaySettings
 from tests.support.rig import DATA

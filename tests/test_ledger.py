@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from applier.writer import ClaimLost
-from outbox.counters import Count
+from applier.writing.writer import ClaimLost
+from outbox.common.counters import Count
 from tests.support.documents import child, gone, mapping, order, parent, typed
 from tests.support.rig import EXAMPLES
 

@@ -10,16 +10,16 @@ from pathlib import Path
 import pymssql
 import pytest
 
-from applier.edits import apply_edits
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.ledger.tables import LEDGER, OWN_TABLES, OWNERS
+from applier.ledger.schema import LEDGER, OWN_TABLES, OWNERS
 from applier.mapping.design import design_tables
 from applier.mapping.tables import TableName
-from applier.plan import Plan, entry_for
-from applier.preview import as_claimed
 from applier.target import Target
+from applier.writing.edits import apply_edits
+from applier.writing.plan import Plan, entry_for
+from applier.writing.preview import as_claimed
 from outbox.changes import Change
-from outbox.errors import DocumentError, Outage, Refused
+from outbox.common.errors import DocumentError, Outage, Refused
 from tests.support.documents import child, mapping, parent, typed
 
 TYPES = [

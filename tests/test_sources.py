@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from outbox.errors import Halt, Outage, RowcastError
+from outbox.common.errors import Halt, Outage, RowcastError
 from relay import modes
 from relay.fetch import fetch
 from relay.servers import Server

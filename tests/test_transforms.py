@@ -12,7 +12,7 @@ from applier.mapping.paths import compile_path, path_text
 from applier.mapping.scope import Document, Scope
 from applier.mapping.transforms import TRANSFORMS
 from applier.mapping.values import BadValue
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 from tests.support.generated import transform_reference
 from tests.support.rig import ROOT
 from tests.support.strategies import json_values

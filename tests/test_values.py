@@ -14,7 +14,7 @@ from applier.mapping.load import JsonTable, mapping_set
 from applier.mapping.parse import parse_mapping
 from applier.mapping.scope import Document, Scope
 from applier.mapping.trees import Tree
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 from relay.stream import JsonStream, Oversized
 from tests.support.documents import child, mapping, parent
 from tests.support.strategies import json_values

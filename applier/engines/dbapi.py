@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from applier.engines.engine import Engine
 from applier.mapping.tables import ForeignKey, Row, TableInfo, TableName
-from outbox.errors import Outage, Refused, RowcastError, UsageError
+from outbox.common.errors import Outage, Refused, RowcastError, UsageError
 
 
 class DbApiEngine(Engine):

@@ -9,7 +9,7 @@ from applier.engines.dialect import Cells, Dialect
 from applier.engines.settings import TargetSettings
 from applier.engines.stored import FIXES, as_converted
 from applier.mapping.tables import Names, Row, Table, TableInfo, TableName
-from outbox.errors import DocumentError, RowcastError
+from outbox.common.errors import DocumentError, RowcastError
 
 
 def placeholder(index: int) -> str:

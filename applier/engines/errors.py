@@ -1,6 +1,6 @@
 """What a target's error means. An engine also raises `Outage` and `DocumentError`."""
 
-from outbox.errors import DocumentError, RowcastError
+from outbox.common.errors import DocumentError, RowcastError
 
 
 class LockWait(RowcastError):

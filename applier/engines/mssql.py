@@ -17,7 +17,7 @@ from applier.engines.engine import fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.mapping.types import ColumnType, parse_type
-from outbox.errors import DocumentError, Refused, RowcastError
+from outbox.common.errors import DocumentError, Refused, RowcastError
 
 _OBJECT = f"OBJECT_ID({placeholder(0)})"
 _COLUMNS = f"""

@@ -14,7 +14,7 @@ from applier.engines.engine import placeholder, split_placeholders
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.mapping.types import BASIC_PLANE, JSON, ColumnType, integer, parse_type
-from outbox.errors import DocumentError, Refused, UsageError
+from outbox.common.errors import DocumentError, Refused, UsageError
 
 log = logging.getLogger(__name__)
 

@@ -16,8 +16,8 @@ from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.engines.postgres_text import CSV_OPTIONS, as_array, as_csv
 from applier.mapping.tables import ColumnInfo, ForeignKey, Names, Row, Table, TableInfo, TableName
 from applier.mapping.types import ColumnType, parse_type, without_size
-from outbox.errors import DocumentError, Outage, RowcastError, Rule
-from outbox.postgres import explain, named_queries
+from outbox.common.errors import DocumentError, Outage, RowcastError, Rule
+from outbox.common.postgres import explain, named_queries
 
 _QUERIES = named_queries(Path(__file__).with_suffix(".sql"))
 _ERRORS: dict[str, type[RowcastError]] = {

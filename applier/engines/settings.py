@@ -5,7 +5,7 @@ from typing import Literal
 
 import msgspec
 
-from outbox.postgres import Address
+from outbox.common.postgres import Address
 
 EngineName = Literal["postgres", "mysql", "mssql", "oracle"]
 SslMode = Literal["disable", "allow", "prefer", "require", "verify-ca", "verify-full"]

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from itertools import islice
 
 from applier.engines.engine import Engine
-from applier.ledger.tables import (
+from applier.ledger.schema import (
     BINDINGS,
     FORMAT,
     LEDGER,
@@ -18,7 +18,7 @@ from applier.ledger.tables import (
     lock_or_insert,
 )
 from outbox.changes import Claimed
-from outbox.errors import Halt, RowcastError, UsageError
+from outbox.common.errors import Halt, RowcastError, UsageError
 
 # Drawing a version and reading the clock are two steps, so concurrent writers may cross a little.
 RESTORE_SLACK = timedelta(seconds=1)

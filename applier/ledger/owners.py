@@ -11,13 +11,13 @@ from decimal import Decimal
 
 import msgspec
 
-from applier.edits import EVERY_TABLE, TreeEdit, Write
 from applier.engines.engine import Engine
-from applier.ledger.tables import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
+from applier.ledger.schema import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
 from applier.mapping.convert import revive
 from applier.mapping.tables import Row, TreeRows, as_lines
 from applier.mapping.trees import Branch, Tree
 from applier.mapping.values import EXACT, BadValue
+from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
 
 
 def key_hash(branch: Branch, key: Row) -> bytes:

@@ -7,7 +7,7 @@ from applier.mapping.scope import Scope
 from applier.mapping.spec import TableSpec
 from applier.mapping.types import ColumnType
 from applier.mapping.values import BadValue
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 
 
 class Cell:

@@ -12,7 +12,7 @@ from applier.mapping.transforms.logic import comparing
 from applier.mapping.transforms.registry import Parameter, Transform
 from applier.mapping.types import ColumnType
 from applier.mapping.values import BadValue, is_blank
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 
 Step = Callable[[Any, Scope], Any]
 # An argument's value, or how to read it from a document.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from applier.mapping.load import MappingSet
 from applier.mapping.spec import Problem, TableSpec
 from applier.mapping.tables import Catalog, TableInfo
-from outbox.jsonfiles import suggestion
+from outbox.common.json_files import suggestion
 
 _CREATE = "`--create-tables` makes it, and `rowcast ddl` prints the SQL."
 

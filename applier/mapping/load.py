@@ -13,9 +13,9 @@ from applier.mapping.spec import ColumnSpec, MappingError, MappingSpec, Problem,
 from applier.mapping.tables import TableName
 from applier.mapping.types import JSON
 from applier.mapping.values import BadValue, to_json
-from outbox.errors import UsageError
-from outbox.jsonfiles import read_json
-from outbox.limits import Limits
+from outbox.common.errors import UsageError
+from outbox.common.json_files import read_json
+from outbox.common.limits import Limits
 
 Unmatched = Literal["jsonb", "skip", "strict"]
 

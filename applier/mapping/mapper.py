@@ -15,9 +15,9 @@ from applier.mapping.tables import Catalog, TreeRows
 from applier.mapping.trees import Tree
 from applier.mapping.values import depth, from_json, to_json
 from outbox.changes import Claimed
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
+from outbox.common.limits import Limits
 from outbox.ids import unescape_key
-from outbox.limits import Limits
 
 UNMATCHED = "no mapping matches it, and schema_mappings is strict"
 

@@ -9,7 +9,7 @@ from applier.mapping.reading import Section
 from applier.mapping.spec import ColumnSpec, MappingSpec, Problem, TableSpec
 from applier.mapping.tables import TableName
 from applier.mapping.types import TIMESTAMPTZ
-from outbox.jsonfiles import suggestion
+from outbox.common.json_files import suggestion
 
 # The digests of a document's tables must fit one column of the ledger.
 _MOST_TABLES = 150

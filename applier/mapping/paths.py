@@ -11,7 +11,7 @@ from jsonpath_ng import jsonpath
 from jsonpath_ng.ext.parser import parse
 
 from applier.mapping.values import BadValue
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 
 Steps = tuple[str | int, ...]
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from applier.mapping.spec import Problem
 from applier.mapping.tables import Names
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
+from outbox.common.json_files import suggestion
 from outbox.ids import replace_unstorable
-from outbox.jsonfiles import suggestion
 
 _KINDS = {str: "text", bool: "true or false", dict: "an object", list: "a list"}
 

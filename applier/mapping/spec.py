@@ -9,7 +9,7 @@ from applier.mapping.paths import Path
 from applier.mapping.scope import Document, Origin, Read, Scope, document_field
 from applier.mapping.tables import Names, TableName
 from applier.mapping.types import ColumnType
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 
 OnDelete = Literal["delete", "ignore", "soft"]
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from applier.mapping.paths import Path, compile_path
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 
 _QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _NAME = re.compile(r"\s*([A-Za-z_]\w*)\s*")

@@ -13,7 +13,7 @@ from applier.mapping.scope import Document, Scope
 from applier.mapping.spec import TableSpec
 from applier.mapping.tables import Catalog, Row, Table, as_lines
 from applier.mapping.values import BadValue
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 
 MARK_BYTES = 4
 DIGEST_BYTES = MARK_BYTES + 8

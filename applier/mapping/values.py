@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from outbox.errors import RowcastError
+from outbox.common.errors import RowcastError
 
 # As many digits as Postgres holds before the point. More would only cost time.
 MOST_DIGITS = 131_072

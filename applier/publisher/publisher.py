@@ -12,12 +12,12 @@ from applier.publisher.sender import Outcome, Sender
 from applier.settings import ApplierSettings
 from outbox.changes import Claimed
 from outbox.claims import BEFORE_ALL, Claims, Setback
-from outbox.counters import Count, Counters
-from outbox.errors import DocumentError, Halt, RowcastError
+from outbox.common.counters import Count, Counters
+from outbox.common.errors import DocumentError, Halt, RowcastError
+from outbox.common.postgres import integer_array
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from outbox.nodes import Node
-from outbox.postgres import integer_array
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from applier.mapping.spec import MappingError, Problem
 from applier.mapping.values import BadValue, to_json
 from applier.settings import ApplierSettings
 from outbox.changes import Claimed
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 from outbox.ids import unescape_key
 
 PLACEHOLDER = re.compile(r"\{(target_url|doc_id|channel)\}")

@@ -9,8 +9,8 @@ import httpx
 from applier.publisher.requests import Request
 from applier.publisher.settings import HttpSettings
 from outbox.changes import Claimed
-from outbox.http import retry_after, tls_context
-from outbox.version import VERSION
+from outbox.common.http import retry_after, tls_context
+from outbox.common.version import VERSION
 
 Verdict = Literal["delivered", "dropped", "again", "unreachable", "failed"]
 

@@ -8,16 +8,16 @@ from typing import TypeVar
 import msgspec
 
 from applier.ledger.owners import key_hash, own_rows
-from applier.ledger.tables import LEDGER, OWNERS, Entry
+from applier.ledger.schema import LEDGER, OWNERS, Entry
 from applier.mapping.tables import Row, TreeRows
 from applier.mapping.trees import Branch, Tree
-from applier.plan import recorded_keys
-from applier.preview import as_claimed
 from applier.target import Target
 from applier.verify.findings import Finding, Findings
 from applier.verify.rows import row_differences
+from applier.writing.plan import recorded_keys
+from applier.writing.preview import as_claimed
 from outbox.changes import Change
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 from outbox.ids import escape_key
 
 _CHUNK = 1000

@@ -6,16 +6,16 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from applier.edits import apply_edits
 from applier.ledger.owners import settle_owners
-from applier.ledger.tables import Entry
+from applier.ledger.schema import Entry
 from applier.mapping.convert import revive
 from applier.target import Target
 from applier.verify.compare import bounded, chunked
 from applier.verify.findings import Finding
+from applier.writing.edits import apply_edits
 from outbox.changes import Change
+from outbox.common.errors import RowcastError
 from outbox.database import Database
-from outbox.errors import RowcastError
 from outbox.ids import escape_key, unescape_key
 
 LookUp = Callable[[Sequence[str]], Iterable[Change]]

@@ -11,7 +11,7 @@ from applier.mapping.tables import Names, Row, TreeRows
 from applier.mapping.trees import Branch, Tree
 from applier.mapping.types import ColumnType
 from applier.mapping.values import from_json, show
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 
 # What a row is compared by: its parent's signature, then its own values. No generated key is in it.
 Signature = tuple[Any, ...]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 from rowcast.options import Options
 
 if TYPE_CHECKING:

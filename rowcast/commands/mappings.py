@@ -60,7 +60,7 @@ def ddl(
 ) -> None:
     """Print CREATE TABLE for the mappings."""
     from applier.engines import dialect_for
-    from applier.ledger.tables import OWN_TABLES
+    from applier.ledger.schema import OWN_TABLES
     from applier.mapping.design import design_tables
 
     statements: dict[str, None] = {}
@@ -88,7 +88,7 @@ def infer(
     ] = SAMPLE_SIZE,
 ) -> None:
     """Write mappings from documents or from tables."""
-    from outbox.jsonfiles import read_text
+    from outbox.common.json_files import read_text
     from rowcast import inference
     from rowcast.config.jobs import load_jobs
 
@@ -111,7 +111,7 @@ def infer(
 def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
     import msgspec
 
-    from outbox.errors import UsageError
+    from outbox.common.errors import UsageError
     from rowcast.config.jobs import load_jobs
 
     jobs = load_jobs(options)

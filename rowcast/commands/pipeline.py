@@ -107,7 +107,7 @@ def apply(
 def _infer(options: Options) -> Options:
     import logging
 
-    from outbox.errors import UsageError
+    from outbox.common.errors import UsageError
     from rowcast.config.jobs import load_jobs
     from rowcast.inference import from_source
 

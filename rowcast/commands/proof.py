@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 from rowcast.commands.common import AsJson
 from rowcast.commands.pipeline import CreateTables, Workers
 from rowcast.logs import printable

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 from rowcast.commands.common import AsJson
 from rowcast.options import Options
 

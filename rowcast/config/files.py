@@ -10,9 +10,9 @@ from typing import Any
 
 import msgspec
 
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
+from outbox.common.json_files import read_json, suggestion
 from outbox.ids import replace_unstorable
-from outbox.jsonfiles import read_json, suggestion
 from rowcast.config.sections import FOREIGN_KEYS, Output, Sections
 
 log = logging.getLogger(__name__)

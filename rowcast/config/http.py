@@ -5,8 +5,8 @@ from urllib.parse import unquote
 
 from applier.publisher.requests import PLACEHOLDER
 from applier.publisher.settings import HttpSettings
-from outbox.errors import UsageError
-from outbox.http import basic_authorization
+from outbox.common.errors import UsageError
+from outbox.common.http import basic_authorization
 from rowcast.config.sections import Output
 from rowcast.config.urls import split_url, unreadable_url
 

@@ -14,9 +14,9 @@ from applier.engines.settings import TargetSettings
 from applier.mapping.load import JsonTable, Unmatched
 from applier.publisher.settings import HttpSettings
 from applier.settings import ApplierSettings, Processing
+from outbox.common.errors import UsageError
+from outbox.common.json_files import suggestion
 from outbox.database import OutboxSettings
-from outbox.errors import UsageError
-from outbox.jsonfiles import suggestion
 from relay.settings import Credentials, RelaySettings
 from rowcast.config.files import beside, read_jobs, typed
 from rowcast.config.http import http_settings

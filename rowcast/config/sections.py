@@ -7,8 +7,8 @@ import msgspec
 from applier.engines.settings import SslMode
 from applier.mapping.load import Unmatched
 from applier.settings import Processing
-from outbox.backoff import RetryPolicy, Seconds
-from outbox.limits import Limits, Positive
+from outbox.common.limits import Limits, Positive
+from outbox.common.retry import RetryPolicy, Seconds
 from relay.settings import Credentials, FeedOptions, Natural, ServerKind
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from applier.engines.settings import TargetSettings
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 from rowcast.config.files import beside, merged, typed
 from rowcast.config.sections import Connection, Sections
 from rowcast.config.urls import ENGINES, database_url

@@ -9,8 +9,8 @@ import psycopg
 from msgspec.structs import replace
 
 from applier.engines.settings import EngineName, TargetSettings
-from outbox.errors import UsageError
-from outbox.postgres import Address
+from outbox.common.errors import UsageError
+from outbox.common.postgres import Address
 from relay.settings import Credentials, ServerSettings
 from rowcast.config.sections import Gateway
 

@@ -20,9 +20,9 @@ from starlette.staticfiles import StaticFiles
 
 from applier.mapping.infer.editing import render
 from applier.mapping.load import mapping_files
+from outbox.common.errors import Outage, RowcastError, UsageError
+from outbox.common.json_files import read_text
 from outbox.database import Database
-from outbox.errors import Outage, RowcastError, UsageError
-from outbox.jsonfiles import read_text
 from rowcast.config.jobs import Job
 from rowcast.console import failures, workbench
 from rowcast.console.guard import Guard

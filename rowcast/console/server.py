@@ -4,8 +4,8 @@ import socket
 import threading
 from collections.abc import Sequence
 
+from outbox.common.errors import UsageError
 from outbox.database import Database
-from outbox.errors import UsageError
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
 from rowcast.databases import by_outbox, embedded_server

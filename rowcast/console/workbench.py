@@ -15,12 +15,12 @@ from applier.mapping.parse import parse_mapping
 from applier.mapping.scope import Document
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.values import as_text, to_json
-from applier.preview import Preview, as_claimed
 from applier.settings import ApplierSettings
 from applier.target import Target
+from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
-from outbox.errors import UsageError
-from outbox.jsonfiles import parse_json
+from outbox.common.errors import UsageError
+from outbox.common.json_files import parse_json
 from rowcast.trial import Trial, try_document
 
 _SHOWN_ROWS = 100

@@ -11,9 +11,9 @@ from typing import Any, Literal
 import msgspec
 import psycopg
 
-from outbox.errors import RowcastError, UsageError
-from outbox.postgres import Address, Connection, explain, named_queries, quote
-from outbox.tuner import Tuner
+from applier.batch.sizing import Tuner
+from outbox.common.errors import RowcastError, UsageError
+from outbox.common.postgres import Address, Connection, explain, named_queries, quote
 from rowcast.config.urls import postgres_address
 from rowcast.copier.holding import Holding
 from rowcast.copier.plan import CopyPlan

@@ -7,7 +7,7 @@ pour, `_inert` keeps a row out of it, and `_old_…` are the values that copied 
 from collections import Counter
 from collections.abc import Iterator
 
-from outbox.postgres import quote
+from outbox.common.postgres import quote
 from rowcast.copier.steps import Link, Source, Step, Steps
 
 

@@ -9,10 +9,10 @@ import msgspec
 import pglast
 from pglast.stream import RawStream
 
-from outbox.backoff import Seconds
-from outbox.errors import UsageError
-from outbox.jsonfiles import read_json
-from outbox.limits import Positive
+from outbox.common.errors import UsageError
+from outbox.common.json_files import read_json
+from outbox.common.limits import Positive
+from outbox.common.retry import Seconds
 
 
 class CopyJoin(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

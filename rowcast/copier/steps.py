@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from applier.mapping.tables import Names, TableName
-from outbox.errors import UsageError
-from outbox.postgres import Connection, named_queries, quote
+from outbox.common.errors import UsageError
+from outbox.common.postgres import Connection, named_queries, quote
 from rowcast.copier.plan import CopyJoin, CopyPlan, CopyTable, one_expression, parsed
 
 _QUERIES = named_queries(Path(__file__).with_name("catalog.sql"))

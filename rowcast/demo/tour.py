@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psycopg
 
-from outbox.errors import RowcastError
-from outbox.postgres import Connection
-from outbox.shipped import shipped
+from outbox.common.errors import RowcastError
+from outbox.common.postgres import Connection
+from outbox.common.shipped import shipped
 from rowcast import display
 from rowcast.demo.source import SampleSource
 from rowcast.embedded import Embedded

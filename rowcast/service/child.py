@@ -18,8 +18,8 @@ from applier.applier import Applier
 from applier.mapping.load import MappingSet
 from applier.publisher.publisher import Publisher
 from applier.target import Target
-from outbox.counters import Count, Counters
-from outbox.errors import Outage, RowcastError
+from outbox.common.counters import Count, Counters
+from outbox.common.errors import Outage, RowcastError
 from outbox.listener import listen
 from outbox.nodes import Node
 from relay.relay import Relay

@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 
-from applier.preview import Preview, as_claimed
 from applier.publisher.requests import Requests
 from applier.target import Target
+from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Claimed
+from outbox.common.errors import DocumentError
 from outbox.database import Database
-from outbox.errors import DocumentError
 from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import read_source

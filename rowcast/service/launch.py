@@ -11,8 +11,8 @@ from applier.engines.errors import Conflict, LockWait
 from applier.mapping.load import MappingSet
 from applier.publisher.requests import Requests
 from applier.target import MissingTables, Target
+from outbox.common.errors import DocumentError, Halt, Outage, Refused, UsageError
 from outbox.database import Database
-from outbox.errors import DocumentError, Halt, Outage, Refused, UsageError
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps

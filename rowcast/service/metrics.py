@@ -15,9 +15,9 @@ from prometheus_client.core import (
     Metric,
 )
 
-from outbox.counters import BUCKET_SECONDS, Count, Counters, totals
+from outbox.common.counters import BUCKET_SECONDS, Count, Counters, totals
+from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
-from outbox.errors import Outage, UsageError
 from rowcast.config.jobs import Job
 from rowcast.config.sections import Metrics
 from rowcast.databases import by_outbox

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from outbox.counters import Count, totals
+from outbox.common.counters import Count, totals
 from rowcast.progress import Meter
 from rowcast.service.child import Assignment
 

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
+from outbox.common.errors import Outage
 from outbox.database import Database
-from outbox.errors import Outage
 from outbox.nodes import new_node_id, remove_node
 from rowcast.databases import by_outbox
 from rowcast.service.child import STOPPED, Assignment, Child

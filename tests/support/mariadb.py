@@ -8,7 +8,7 @@ import tempfile
 from contextlib import closing, suppress
 from pathlib import Path
 
-from outbox.errors import Outage
+from outbox.common.errors import Outage
 from tests.support.given import EngineDatabase
 from tests.support.waiting import accepts, free_port, need_program, wait_until
 

@@ -10,11 +10,11 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from applier.applier import Applier, prepare
-from applier.batch import Batch
+from applier.batch.settle import Batch
 from applier.target import Target
-from applier.writer import Writer
+from applier.writing.writer import Writer
 from outbox.claims import Claims
-from outbox.counters import Counters
+from outbox.common.counters import Counters
 from outbox.database import Database
 from outbox.ids import escape_key
 from outbox.migrate import migrate

@@ -11,7 +11,7 @@ from pglast.stream import RawStream
 
 from applier.mapping.tables import ColumnInfo, ForeignKey, Names, TableInfo, TableName
 from applier.mapping.types import parse_type
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 
 _PSQL_COMMAND = re.compile(r"^\\.*$", re.MULTILINE)
 

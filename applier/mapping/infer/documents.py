@@ -11,7 +11,7 @@ from applier.mapping.infer.names import choose_names, plural, snake
 from applier.mapping.parse import parse_mapping
 from applier.mapping.scope import Document
 from applier.mapping.spec import MappingError, MappingSpec, Problem
-from outbox.jsonfiles import parse_json
+from outbox.common.json_files import parse_json
 
 
 @dataclass

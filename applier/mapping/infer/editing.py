@@ -7,7 +7,7 @@ from typing import Any
 
 from applier.mapping.infer.growth import Growth
 from applier.mapping.values import to_json
-from outbox.textfiles import strict_json
+from outbox.common.text_files import strict_json
 
 _GAP = re.compile(r"[\s,:]*")
 _WIDTH = 100

@@ -2,8 +2,8 @@
 
 from applier.mapping.transforms import dates, logic, numbers, structures, text
 from applier.mapping.transforms.registry import TRANSFORMS, Transform
-from outbox.errors import UsageError
-from outbox.jsonfiles import suggestion
+from outbox.common.errors import UsageError
+from outbox.common.json_files import suggestion
 
 GROUPS = (text, numbers, dates, structures, logic)
 

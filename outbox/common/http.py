@@ -7,7 +7,7 @@ from email.utils import parsedate_to_datetime
 
 import httpx
 
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 
 _LONGEST_RETRY_AFTER = 300.0
 

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 import psycopg
 
-from outbox.errors import Outage, Refused
+from outbox.common.errors import Outage, Refused
 
 Connection = psycopg.Connection[tuple[Any, ...]]
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.mapper import Mapped
 from applier.target import Target
-from outbox.errors import DocumentError, Outage, Rule
+from outbox.common.errors import DocumentError, Outage, Rule
 
 
 def suspects(target: Target, rule: Rule, documents: Sequence[Mapped]) -> set[int]:

@@ -7,15 +7,15 @@ from functools import lru_cache
 
 import msgspec
 
-from applier.edits import EVERY_TABLE, TreeEdit, Write
 from applier.engines.engine import Engine
 from applier.ledger.owners import fence_merged_rows, settle_owners
-from applier.ledger.tables import Entry, hashed
+from applier.ledger.schema import Entry, hashed
 from applier.mapping.convert import revive
 from applier.mapping.mapper import Mapped, Mapper
 from applier.mapping.tables import Row, TreeRows
 from applier.mapping.trees import DIGEST_BYTES, Tree
 from applier.mapping.values import BadValue
+from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
 from outbox.ids import unescape_key
 
 

@@ -7,9 +7,9 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from outbox.errors import UsageError
-from outbox.limits import Limits
-from outbox.textfiles import read_chunks, strict_json
+from outbox.common.errors import UsageError
+from outbox.common.limits import Limits
+from outbox.common.text_files import read_chunks, strict_json
 
 _FILE_BYTES = Limits().file_bytes
 

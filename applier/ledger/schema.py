@@ -10,7 +10,7 @@ from applier.engines.engine import Engine
 from applier.engines.errors import Dependency
 from applier.mapping.tables import ColumnInfo, Row, Table, TableInfo, TableName
 from applier.mapping.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
-from outbox.errors import RowcastError
+from outbox.common.errors import RowcastError
 
 FORMAT = 1
 

@@ -3,13 +3,13 @@
 from contextlib import closing
 from datetime import UTC, datetime
 
-from applier.edits import apply_edits
 from applier.engines.script import Script, Statement
 from applier.mapping.design import design_tables
 from applier.mapping.mapper import Mapped
 from applier.mapping.tables import TableInfo, TableName
-from applier.plan import Plan, entry_for
 from applier.target import Target
+from applier.writing.edits import apply_edits
+from applier.writing.plan import Plan, entry_for
 from outbox.changes import Change, Claimed
 from outbox.ids import escape_key
 

@@ -10,7 +10,7 @@ from typing import Annotated, TypeVar
 import msgspec
 import tenacity
 
-from outbox.errors import Outage
+from outbox.common.errors import Outage
 
 log = logging.getLogger(__name__)
 

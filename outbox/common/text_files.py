@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from outbox.errors import UsageError
+from outbox.common.errors import UsageError
 
 _CHUNK_BYTES = 1 << 16
 # No pattern is possessive: Python before 3.11.5 gets some of those wrong.

@@ -6,16 +6,16 @@ import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from applier.batch.culprits import suspects
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.ledger.tables import Raced
+from applier.ledger.schema import Raced
 from applier.mapping.mapper import Mapped
-from applier.suspects import suspects
 from applier.target import Target
-from applier.writer import Writer
+from applier.writing.writer import Writer
 from outbox.changes import Claimed
 from outbox.claims import Claims, Setback
-from outbox.counters import Count, Counters
-from outbox.errors import DocumentError, Halt, RowcastError
+from outbox.common.counters import Count, Counters
+from outbox.common.errors import DocumentError, Halt, RowcastError
 from outbox.jobs import halt
 from outbox.nodes import SUSPECT_AFTER_CRASHES, connection_name
 

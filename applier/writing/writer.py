@@ -5,15 +5,15 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from applier.edits import apply_edits
-from applier.ledger.tables import Entry
+from applier.ledger.schema import Entry
 from applier.mapping.mapper import Mapped
-from applier.plan import Plan, entry_for
 from applier.target import Target
+from applier.writing.edits import apply_edits
+from applier.writing.plan import Plan, entry_for
 from outbox.changes import Claimed
 from outbox.claims import Claims
-from outbox.counters import Count, Counters
-from outbox.errors import DocumentError, RowcastError
+from outbox.common.counters import Count, Counters
+from outbox.common.errors import DocumentError, RowcastError
 
 log = logging.getLogger(__name__)
 

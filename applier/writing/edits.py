@@ -12,7 +12,7 @@ from applier.mapping.convert import revive
 from applier.mapping.tables import EncodedRows, Names, Row, TreeRows
 from applier.mapping.times import iso_time
 from applier.mapping.trees import Branch, Tree
-from outbox.errors import DocumentError
+from outbox.common.errors import DocumentError
 
 EVERY_TABLE = -1
 

@@ -1,0 +1,1 @@
+"""From mapped documents to statements, in one transaction of the target."""
