@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import RESTORE_SLACK, target_lost
 from applier.ledger.schema import LEDGER, Entry
-from applier.mapping.trees import DIGEST_BYTES
+from applier.mapping.rows.trees import DIGEST_BYTES
 from applier.target import Target
 from applier.writing.edits import children_of
 from applier.writing.plan import recorded_keys

@@ -8,7 +8,13 @@ import msgspec
 
 from applier.engines import dialect_for
 from applier.engines.settings import TargetSettings
-from applier.mapping.load import JsonTable, MappingSet, Unmatched, mapping_set, read_mappings
+from applier.mapping.files.mapping_set import (
+    JsonTable,
+    MappingSet,
+    Unmatched,
+    mapping_set,
+    read_mappings,
+)
 from applier.mapping.spec import MappingSpec, Problem
 from applier.publisher.settings import HttpSettings
 from outbox.common.limits import Limits, Positive

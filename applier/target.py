@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from applier.engines import open_engine
 from applier.ledger.entries import Ledger
 from applier.ledger.schema import OWN_TABLES
-from applier.mapping.check import check_tables
-from applier.mapping.design import design_tables
-from applier.mapping.load import MappingSet
-from applier.mapping.mapper import Mapper
+from applier.mapping.files.mapping_set import MappingSet
+from applier.mapping.rows.mapper import Mapper
 from applier.mapping.spec import MappingError, Problem
-from applier.mapping.tables import Catalog, TableInfo, TableName
+from applier.mapping.target_tables.check import check_tables
+from applier.mapping.target_tables.design import design_tables
+from applier.schema.tables import Catalog, TableInfo, TableName
 from applier.settings import ApplierSettings
 
 log = logging.getLogger(__name__)

@@ -7,11 +7,11 @@ from typing import Literal
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import OWN_TABLES
-from applier.mapping.check import check_tables
-from applier.mapping.design import design_tables
 from applier.mapping.spec import MappingError, Problem
-from applier.mapping.tables import Table
+from applier.mapping.target_tables.check import check_tables
+from applier.mapping.target_tables.design import design_tables
 from applier.publisher.requests import Requests
+from applier.schema.tables import Table
 from applier.target import Target
 from outbox.common.errors import RowcastError
 from outbox.database import Database

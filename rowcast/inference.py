@@ -9,13 +9,13 @@ from urllib.parse import unquote
 
 from applier.engines import open_engine
 from applier.ledger.schema import OWN_TABLES
-from applier.mapping.infer.documents import Inferred, infer_mappings
-from applier.mapping.infer.editing import render
+from applier.mapping.files.mapping_set import mapping_files, read_mappings
+from applier.mapping.infer.file_edits import render
+from applier.mapping.infer.from_documents import Inferred, infer_mappings
+from applier.mapping.infer.from_tables import mappings_for
 from applier.mapping.infer.names import choose_names, singular
-from applier.mapping.infer.tables import mappings_for
-from applier.mapping.load import mapping_files, read_mappings
-from applier.mapping.scope import Document
-from applier.mapping.tables import Catalog, TableName
+from applier.mapping.values.scope import Document
+from applier.schema.tables import Catalog, TableName
 from outbox.common.errors import UsageError
 from outbox.common.json_files import read_json, read_text, suggestion
 from rowcast.config.jobs import Job

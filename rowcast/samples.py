@@ -4,8 +4,8 @@ from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from applier.mapping.mapper import read_document
-from applier.mapping.scope import Document
+from applier.mapping.rows.mapper import read_document
+from applier.mapping.values.scope import Document
 from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError

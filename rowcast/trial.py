@@ -4,11 +4,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from applier.engines.script import Statement
-from applier.mapping.coverage import Coverage
-from applier.mapping.mapper import Mapped, read_document
-from applier.mapping.paths import path_text
-from applier.mapping.tables import Row
-from applier.mapping.values import BadValue
+from applier.mapping.infer.coverage import Coverage
+from applier.mapping.rows.mapper import Mapped, read_document
+from applier.mapping.values.json_values import BadValue
+from applier.mapping.values.paths import path_text
+from applier.schema.tables import Row
 from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError

@@ -18,7 +18,7 @@ from tests.support.rig import EXAMPLES, Rig
 # A build in which one document takes its worker down.
 FRAGILE = """
 import os
-from applier.mapping.mapper import Mapper
+from applier.mapping.rows.mapper import Mapper
 from rowcast.cli import main
 sound = Mapper.map
 Mapper.map = lambda self, change: os.abort() if change.doc_id == "order::13" else sound(self, change)

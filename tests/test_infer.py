@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from applier.mapping.infer.documents import infer_mappings
-from applier.mapping.paths import compile_path
-from applier.mapping.scope import Document
-from applier.mapping.values import from_json, to_json
+from applier.mapping.infer.from_documents import infer_mappings
+from applier.mapping.values.json_values import from_json, to_json
+from applier.mapping.values.paths import compile_path
+from applier.mapping.values.scope import Document
 from bench.orders.generate import orders
 from tests.support.documents import expected_orders, stored_orders
 from tests.support.rig import ROOT

@@ -12,8 +12,8 @@ import pytest
 
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.ledger.schema import LEDGER, OWN_TABLES, OWNERS
-from applier.mapping.design import design_tables
-from applier.mapping.tables import TableName
+from applier.mapping.target_tables.design import design_tables
+from applier.schema.tables import TableName
 from applier.target import Target
 from applier.writing.edits import apply_edits
 from applier.writing.plan import Plan, entry_for

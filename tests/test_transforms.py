@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jsonpath_ng.ext import parse
 
-from applier.mapping.chain import compile_chain
-from applier.mapping.paths import compile_path, path_text
-from applier.mapping.scope import Document, Scope
-from applier.mapping.transforms import TRANSFORMS
-from applier.mapping.values import BadValue
+from applier.mapping.transforms.chain import compile_chain
+from applier.mapping.transforms.functions import TRANSFORMS
+from applier.mapping.values.json_values import BadValue
+from applier.mapping.values.paths import compile_path, path_text
+from applier.mapping.values.scope import Document, Scope
 from outbox.common.errors import UsageError
 from tests.support.generated import transform_reference
 from tests.support.rig import ROOT

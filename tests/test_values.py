@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from applier.mapping.convert import Cleaner
-from applier.mapping.design import design_tables
-from applier.mapping.load import JsonTable, mapping_set
-from applier.mapping.parse import parse_mapping
-from applier.mapping.scope import Document, Scope
-from applier.mapping.trees import Tree
+from applier.mapping.files.mapping_set import JsonTable, mapping_set
+from applier.mapping.files.read_mapping import parse_mapping
+from applier.mapping.rows.trees import Tree
+from applier.mapping.target_tables.design import design_tables
+from applier.mapping.values.convert import Cleaner
+from applier.mapping.values.scope import Document, Scope
 from outbox.common.errors import DocumentError
 from relay.stream import JsonStream, Oversized
 from tests.support.documents import child, mapping, parent

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from applier.engines.errors import Conflict, LockWait
-from applier.mapping.mapper import Mapped
+from applier.mapping.rows.mapper import Mapped
 from applier.target import Target
 from outbox.common.errors import DocumentError, Outage, Rule
 

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from applier.batch.culprits import suspects
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.ledger.schema import Raced
-from applier.mapping.mapper import Mapped
+from applier.mapping.rows.mapper import Mapped
 from applier.target import Target
 from applier.writing.writer import Writer
 from outbox.changes import Claimed

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any, ClassVar
 
 from applier.engines.engine import Engine
-from applier.mapping.tables import ForeignKey, Row, TableInfo, TableName
+from applier.schema.tables import ForeignKey, Row, TableInfo, TableName
 from outbox.common.errors import Outage, Refused, RowcastError, UsageError
 
 

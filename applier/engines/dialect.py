@@ -7,8 +7,8 @@ from decimal import Decimal
 from hashlib import sha256
 from typing import ClassVar
 
-from applier.mapping.tables import Names, Table, TableInfo, TableName
-from applier.mapping.types import ColumnType
+from applier.schema.tables import Names, Table, TableInfo, TableName
+from applier.schema.types import ColumnType
 
 # The SQL for each value of some rows: placeholders or literals.
 Cells = Sequence[Sequence[str]]

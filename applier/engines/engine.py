@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from applier.engines.dialect import Cells, Dialect
 from applier.engines.settings import TargetSettings
 from applier.engines.stored import FIXES, as_converted
-from applier.mapping.tables import Names, Row, Table, TableInfo, TableName
+from applier.schema.tables import Names, Row, Table, TableInfo, TableName
 from outbox.common.errors import DocumentError, RowcastError
 
 

@@ -12,8 +12,8 @@ from applier.engines.dbapi import DbApiEngine, naive_utc
 from applier.engines.dialect import Cells, Dialect, Sql
 from applier.engines.engine import placeholder, split_placeholders
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
-from applier.mapping.types import BASIC_PLANE, JSON, ColumnType, integer, parse_type
+from applier.schema.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
+from applier.schema.types import BASIC_PLANE, JSON, ColumnType, integer, parse_type
 from outbox.common.errors import DocumentError, Refused, UsageError
 
 log = logging.getLogger(__name__)

@@ -16,8 +16,8 @@ from applier.engines.dbapi import DbApiEngine, naive_utc
 from applier.engines.dialect import Cells, Dialect
 from applier.engines.engine import fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.mapping.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
-from applier.mapping.types import ColumnType, parse_type
+from applier.schema.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
+from applier.schema.types import ColumnType, parse_type
 from outbox.common.errors import DocumentError, Refused, RowcastError
 
 _OWNER = f"NVL({placeholder(0)}, USER)"

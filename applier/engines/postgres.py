@@ -14,8 +14,8 @@ from applier.engines.dialect import Cells, Dialect
 from applier.engines.engine import Engine, fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.engines.postgres_text import CSV_OPTIONS, as_array, as_csv
-from applier.mapping.tables import ColumnInfo, ForeignKey, Names, Row, Table, TableInfo, TableName
-from applier.mapping.types import ColumnType, parse_type, without_size
+from applier.schema.tables import ColumnInfo, ForeignKey, Names, Row, Table, TableInfo, TableName
+from applier.schema.types import ColumnType, parse_type, without_size
 from outbox.common.errors import DocumentError, Outage, RowcastError, Rule
 from outbox.common.postgres import explain, named_queries
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from applier.mapping.tables import EncodedRows, Row, Table, as_lines
+from applier.schema.tables import EncodedRows, Row, Table, as_lines
 
 CSV_OPTIONS = r"(FORMAT csv, NULL 'null', ESCAPE E'\\')"
 

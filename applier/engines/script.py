@@ -7,7 +7,7 @@ from typing import Any
 
 from applier.engines.dialect import Sql
 from applier.engines.engine import Engine, fill_placeholders
-from applier.mapping.tables import Names, Row, Table, TableName
+from applier.schema.tables import Names, Row, Table, TableName
 
 
 @dataclass

@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
-from applier.mapping.tables import Row
-from applier.mapping.types import ColumnType
+from applier.schema.tables import Row
+from applier.schema.types import ColumnType
 
 
 def as_converted(

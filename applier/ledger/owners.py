@@ -13,10 +13,10 @@ import msgspec
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
-from applier.mapping.convert import revive
-from applier.mapping.tables import Row, TreeRows, as_lines
-from applier.mapping.trees import Branch, Tree
-from applier.mapping.values import EXACT, BadValue
+from applier.mapping.rows.trees import Branch, Tree
+from applier.mapping.values.convert import revive
+from applier.mapping.values.json_values import EXACT, BadValue
+from applier.schema.tables import Row, TreeRows, as_lines
 from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from applier.engines.engine import Engine
 from applier.engines.errors import Dependency
-from applier.mapping.tables import ColumnInfo, Row, Table, TableInfo, TableName
-from applier.mapping.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
+from applier.schema.tables import ColumnInfo, Row, Table, TableInfo, TableName
+from applier.schema.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
 from outbox.common.errors import RowcastError
 
 FORMAT = 1

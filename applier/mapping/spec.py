@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from applier.mapping.chain import Chain
-from applier.mapping.paths import Path
-from applier.mapping.scope import Document, Origin, Read, Scope, document_field
-from applier.mapping.tables import Names, TableName
-from applier.mapping.types import ColumnType
+from applier.mapping.transforms.chain import Chain
+from applier.mapping.values.paths import Path
+from applier.mapping.values.scope import Document, Origin, Read, Scope, document_field
+from applier.schema.tables import Names, TableName
+from applier.schema.types import ColumnType
 from outbox.common.errors import UsageError
 
 OnDelete = Literal["delete", "ignore", "soft"]

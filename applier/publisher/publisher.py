@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from applier.mapping.load import MappingSet
+from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.requests import Requests
 from applier.publisher.sender import Outcome, Sender
 from applier.settings import ApplierSettings

@@ -4,11 +4,11 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote
 
-from applier.mapping.load import MappingSet, reshaping
-from applier.mapping.mapper import UNMATCHED, read_document
-from applier.mapping.scope import Scope
+from applier.mapping.files.mapping_set import MappingSet, reshaping
+from applier.mapping.rows.mapper import UNMATCHED, read_document
 from applier.mapping.spec import MappingError, Problem
-from applier.mapping.values import BadValue, to_json
+from applier.mapping.values.json_values import BadValue, to_json
+from applier.mapping.values.scope import Scope
 from applier.settings import ApplierSettings
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError

@@ -9,8 +9,8 @@ import msgspec
 
 from applier.ledger.owners import key_hash, own_rows
 from applier.ledger.schema import LEDGER, OWNERS, Entry
-from applier.mapping.tables import Row, TreeRows
-from applier.mapping.trees import Branch, Tree
+from applier.mapping.rows.trees import Branch, Tree
+from applier.schema.tables import Row, TreeRows
 from applier.target import Target
 from applier.verify.findings import Finding, Findings
 from applier.verify.rows import row_differences

@@ -8,7 +8,7 @@ import msgspec
 
 from applier.ledger.owners import settle_owners
 from applier.ledger.schema import Entry
-from applier.mapping.convert import revive
+from applier.mapping.values.convert import revive
 from applier.target import Target
 from applier.verify.compare import bounded, chunked
 from applier.verify.findings import Finding

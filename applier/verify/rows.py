@@ -6,11 +6,11 @@ from decimal import Decimal
 from typing import Any
 
 from applier.engines.engine import Engine
-from applier.mapping.convert import nearest_float
-from applier.mapping.tables import Names, Row, TreeRows
-from applier.mapping.trees import Branch, Tree
-from applier.mapping.types import ColumnType
-from applier.mapping.values import from_json, show
+from applier.mapping.rows.trees import Branch, Tree
+from applier.mapping.values.convert import nearest_float
+from applier.mapping.values.json_values import from_json, show
+from applier.schema.tables import Names, Row, TreeRows
+from applier.schema.types import ColumnType
 from outbox.common.errors import DocumentError
 
 # What a row is compared by: its parent's signature, then its own values. No generated key is in it.

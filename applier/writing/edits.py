@@ -8,10 +8,10 @@ from operator import attrgetter
 import msgspec
 
 from applier.engines.engine import Engine
-from applier.mapping.convert import revive
-from applier.mapping.tables import EncodedRows, Names, Row, TreeRows
-from applier.mapping.times import iso_time
-from applier.mapping.trees import Branch, Tree
+from applier.mapping.rows.trees import Branch, Tree
+from applier.mapping.values.convert import revive
+from applier.mapping.values.times import iso_time
+from applier.schema.tables import EncodedRows, Names, Row, TreeRows
 from outbox.common.errors import DocumentError
 
 EVERY_TABLE = -1

@@ -10,11 +10,11 @@ import msgspec
 from applier.engines.engine import Engine
 from applier.ledger.owners import fence_merged_rows, settle_owners
 from applier.ledger.schema import Entry, hashed
-from applier.mapping.convert import revive
-from applier.mapping.mapper import Mapped, Mapper
-from applier.mapping.tables import Row, TreeRows
-from applier.mapping.trees import DIGEST_BYTES, Tree
-from applier.mapping.values import BadValue
+from applier.mapping.rows.mapper import Mapped, Mapper
+from applier.mapping.rows.trees import DIGEST_BYTES, Tree
+from applier.mapping.values.convert import revive
+from applier.mapping.values.json_values import BadValue
+from applier.schema.tables import Row, TreeRows
 from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
 from outbox.ids import unescape_key
 

@@ -4,9 +4,9 @@ from contextlib import closing
 from datetime import UTC, datetime
 
 from applier.engines.script import Script, Statement
-from applier.mapping.design import design_tables
-from applier.mapping.mapper import Mapped
-from applier.mapping.tables import TableInfo, TableName
+from applier.mapping.rows.mapper import Mapped
+from applier.mapping.target_tables.design import design_tables
+from applier.schema.tables import TableInfo, TableName
 from applier.target import Target
 from applier.writing.edits import apply_edits
 from applier.writing.plan import Plan, entry_for

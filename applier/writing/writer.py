@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from applier.ledger.schema import Entry
-from applier.mapping.mapper import Mapped
+from applier.mapping.rows.mapper import Mapped
 from applier.target import Target
 from applier.writing.edits import apply_edits
 from applier.writing.plan import Plan, entry_for

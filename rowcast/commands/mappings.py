@@ -61,7 +61,7 @@ def ddl(
     """Print CREATE TABLE for the mappings."""
     from applier.engines import dialect_for
     from applier.ledger.schema import OWN_TABLES
-    from applier.mapping.design import design_tables
+    from applier.mapping.target_tables.design import design_tables
 
     statements: dict[str, None] = {}
     for job in _offline_jobs(options, engine):
@@ -95,7 +95,7 @@ def infer(
     for job in load_jobs(options):
         path = job.applier.mappings or DEFAULT_MAPPINGS
         if ddl_file:
-            from applier.mapping.infer.ddl import read_ddl
+            from applier.mapping.infer.read_ddl import read_ddl
 
             done = inference.from_tables(
                 job, path, read_ddl(read_text(ddl_file), str(ddl_file)), limit

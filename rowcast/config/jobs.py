@@ -11,7 +11,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from applier.engines.settings import TargetSettings
-from applier.mapping.load import JsonTable, Unmatched
+from applier.mapping.files.mapping_set import JsonTable, Unmatched
 from applier.publisher.settings import HttpSettings
 from applier.settings import ApplierSettings, Processing
 from outbox.common.errors import UsageError

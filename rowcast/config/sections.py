@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from applier.engines.settings import SslMode
-from applier.mapping.load import Unmatched
+from applier.mapping.files.mapping_set import Unmatched
 from applier.settings import Processing
 from outbox.common.limits import Limits, Positive
 from outbox.common.retry import RetryPolicy, Seconds

@@ -18,8 +18,8 @@ from starlette.responses import Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from applier.mapping.infer.editing import render
-from applier.mapping.load import mapping_files
+from applier.mapping.files.mapping_set import mapping_files
+from applier.mapping.infer.file_edits import render
 from outbox.common.errors import Outage, RowcastError, UsageError
 from outbox.common.json_files import read_text
 from outbox.database import Database

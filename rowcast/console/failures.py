@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from applier.mapping.infer.editing import render
-from applier.mapping.values import from_json
+from applier.mapping.infer.file_edits import render
+from applier.mapping.values.json_values import from_json
 from outbox.database import Database
 from outbox.migrate import schema_version
 

@@ -9,12 +9,12 @@ from msgspec.structs import replace
 
 from applier.engines import dialect_for
 from applier.engines.settings import EngineName, TargetSettings
-from applier.mapping.infer.documents import infer_mappings
-from applier.mapping.mapper import UNMATCHED, read_document
-from applier.mapping.parse import parse_mapping
-from applier.mapping.scope import Document
+from applier.mapping.files.read_mapping import parse_mapping
+from applier.mapping.infer.from_documents import infer_mappings
+from applier.mapping.rows.mapper import UNMATCHED, read_document
 from applier.mapping.spec import MappingError, Problem
-from applier.mapping.values import as_text, to_json
+from applier.mapping.values.json_values import as_text, to_json
+from applier.mapping.values.scope import Document
 from applier.settings import ApplierSettings
 from applier.target import Target
 from applier.writing.preview import Preview, as_claimed

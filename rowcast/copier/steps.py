@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from applier.mapping.tables import Names, TableName
+from applier.schema.tables import Names, TableName
 from outbox.common.errors import UsageError
 from outbox.common.postgres import Connection, named_queries, quote
 from rowcast.copier.plan import CopyJoin, CopyPlan, CopyTable, one_expression, parsed

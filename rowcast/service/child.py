@@ -15,7 +15,7 @@ from multiprocessing import RawValue
 from typing import Any
 
 from applier.applier import Applier
-from applier.mapping.load import MappingSet
+from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.publisher import Publisher
 from applier.target import Target
 from outbox.common.counters import Count, Counters

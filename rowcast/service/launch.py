@@ -8,7 +8,7 @@ from pathlib import Path
 
 from applier.applier import prepare
 from applier.engines.errors import Conflict, LockWait
-from applier.mapping.load import MappingSet
+from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.requests import Requests
 from applier.target import MissingTables, Target
 from outbox.common.errors import DocumentError, Halt, Outage, Refused, UsageError

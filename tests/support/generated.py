@@ -3,8 +3,8 @@
 import re
 from contextlib import closing
 
-from applier.mapping.transforms import GROUPS, TRANSFORMS
-from applier.mapping.values import to_json
+from applier.mapping.transforms.functions import GROUPS, TRANSFORMS
+from applier.mapping.values.json_values import to_json
 from outbox.migrate import migrations
 from tests.support.postgres import Postgres
 from tests.support.rig import ROOT

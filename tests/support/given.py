@@ -8,7 +8,7 @@ import pytest
 
 from applier.engines import open_engine
 from applier.engines.settings import TargetSettings
-from applier.mapping.tables import TableName
+from applier.schema.tables import TableName
 from rowcast.config.urls import database_url
 from tests.support.postgres import Queries
 

@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from applier.mapping.coverage import Coverage
+from applier.mapping.infer.coverage import Coverage
 from applier.mapping.infer.names import SYSTEM_COLUMNS, choose_names, singular
 from applier.mapping.infer.shapes import Shape
-from applier.mapping.paths import EACH, Steps, path_text
-from applier.mapping.scope import Document
 from applier.mapping.spec import MappingSpec, TableSpec
+from applier.mapping.values.paths import EACH, Steps, path_text
+from applier.mapping.values.scope import Document
 
 _MOST_TABLES = 100
 _MOST_COLUMNS = 800

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from applier.mapping.infer.names import snake
-from applier.mapping.scope import Document
+from applier.mapping.values.scope import Document
 
 _USUAL_FIELDS = (
     "type",

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
-from applier.mapping.types import ColumnType
-from applier.mapping.values import BadValue, as_number, as_text, as_whole
+from applier.mapping.values.json_values import BadValue, as_number, as_text, as_whole
+from applier.schema.types import ColumnType
 
 _MOST_COUNT = 1_000_000
 

@@ -1,0 +1,1 @@
+"""Reads mapping files, and reports each mistake in them with its place."""

@@ -1,0 +1,159 @@
+"""Finds and reads mapping files, and adds the JSON table to them."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from applier.mapping.files.read_mapping import parse_mapping
+from applier.mapping.spec import ColumnSpec, MappingError, MappingSpec, Problem, TableSpec
+from applier.mapping.values.json_values import BadValue, to_json
+from applier.mapping.values.paths import compile_path
+from applier.mapping.values.scope import Read, Scope, reader
+from applier.schema.tables import TableName
+from applier.schema.types import JSON
+from outbox.common.errors import UsageError
+from outbox.common.json_files import read_json
+from outbox.common.limits import Limits
+
+Unmatched = Literal["jsonb", "skip", "strict"]
+
+
+@dataclass(frozen=True)
+class JsonTable:
+    name: str = "documents"
+    doc_id_column: str = "doc_id"
+    rev_column: str = "rev"
+    body_column: str = "body"
+
+    def spec(self, read_body: Read) -> TableSpec:
+        columns = {}
+        for column, text in ((self.doc_id_column, "$._id"), (self.rev_column, "$._rev")):
+            if column:
+                path = compile_path(text)
+                columns[column] = ColumnSpec(reader(path, None), path)
+        columns[self.body_column] = ColumnSpec(read_body, type=JSON)
+        return TableSpec(TableName.parse(self.name), columns, (self.doc_id_column,))
+
+
+@dataclass(frozen=True)
+class MappingSet:
+    """A job's mappings, in the order in which they are tried."""
+
+    mappings: Sequence[MappingSpec]
+    json_table: TableName
+    strict: bool
+    warnings: Sequence[Problem]
+
+    @property
+    def tables(self) -> dict[TableName, TableSpec]:
+        return {table.name: table for mapping in self.mappings for table in mapping.tables}
+
+    @property
+    def has_json_table(self) -> bool:
+        return any(mapping.shape is not None for mapping in self.mappings)
+
+    @property
+    def fingerprint(self) -> str:
+        content = [(m.source, [(str(t.name), t.written) for t in m.roots]) for m in self.mappings]
+        return hashlib.sha256(to_json(content).encode()).hexdigest()[:12]
+
+
+def mapping_files(path: Path) -> list[Path]:
+    if not path.exists():
+        raise UsageError(
+            f"There are no mappings at {path}. Check the path, or write some with `rowcast infer`."
+        )
+    if not path.is_dir():
+        return [path]
+    files = (file for file in path.iterdir() if file.suffix.lower() == ".json")
+    return sorted(
+        f for f in files if not f.name.lower().endswith(".meta.json") and f.name[0] != "."
+    )
+
+
+def read_mappings(path: Path | None, limits: Limits, problems: list[Problem]) -> list[MappingSpec]:
+    mappings = []
+    for file in mapping_files(path) if path else []:
+        try:
+            data = read_json(file, limits.file_bytes)
+        except UsageError as error:
+            problems.append(Problem("", "", str(error)))
+            continue
+        if mapping := parse_mapping(data, file.stem, str(file), problems):
+            mappings.append(mapping)
+    return mappings
+
+
+def mapping_set(
+    mappings: Sequence[MappingSpec],
+    problems: list[Problem],
+    json_table: JsonTable,
+    unmatched: Unmatched,
+    name_problem: Callable[[str], str | None],
+) -> MappingSet:
+    """Raises one error with every problem, if any is fatal."""
+    json_name = TableName.parse(json_table.name)
+    complete = [
+        replace(m, roots=[json_table.spec(reshaping(m.shape))]) if m.shape else m for m in mappings
+    ]
+    if unmatched == "jsonb" and not any(mapping.matches_all for mapping in mappings):
+        table = json_table.spec(lambda scope: scope.element)
+        complete.append(MappingSpec("(json table)", "", lambda _: True, [table], {}, True))
+    _check_overlaps(complete, problems)
+    problems += [
+        Problem(mapping.file, f"tables[{table.name}]", problem)
+        for mapping in complete
+        for table in mapping.tables
+        for name in dict.fromkeys((*table.name, *table.written, *table.primary_key))
+        if name and (problem := name_problem(name))
+    ]
+    if any(problem.fatal for problem in problems):
+        raise MappingError(problems)
+    return MappingSet(complete, json_name, unmatched == "strict", problems)
+
+
+def _check_overlaps(mappings: Sequence[MappingSpec], problems: list[Problem]) -> None:
+    claimed: dict[TableName, MappingSpec] = {}
+    catch_all = None
+    for mapping in mappings:
+        if catch_all:
+            message = f"It is never used: {catch_all.file} comes first and takes every document."
+            problems.append(Problem(mapping.file, "source.match", message, fatal=False))
+        elif mapping.matches_all:
+            catch_all = mapping
+        for table in mapping.tables:
+            first = claimed.setdefault(table.name, mapping)
+            if first is mapping or None not in (first.shape, mapping.shape):
+                continue
+            if mapping.shape is None and first.shape is None:
+                message = (
+                    f"{first.file} fills this table too. Match a list of values in one mapping."
+                )
+            else:
+                message = (
+                    'That is also the name of the JSON table. Set "table" in the configuration.'
+                )
+            file = mapping.file or first.file
+            problems.append(
+                Problem(file, f"tables[{table.name}]", f"The table is claimed twice. {message}")
+            )
+
+
+def reshaping(shape: dict[str, ColumnSpec]) -> Read:
+    def read(scope: Scope) -> dict[str, object]:
+        reshaped = {}
+        for key, column in shape.items():
+            try:
+                reshaped[key] = column.value(scope)
+                if reshaped[key] is None and not column.nullable:
+                    raise BadValue(None, "is not allowed")
+            except BadValue as error:
+                if not column.null_on_error:
+                    error.args = (f'key "{key}": {error}',)
+                    raise
+                reshaped[key] = None
+        return reshaped
+
+    return read

@@ -1,0 +1,78 @@
+"""Reads the rule that says which documents a mapping takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from applier.mapping.files.section import Section
+from applier.mapping.transforms.chain import compile_chain
+from applier.mapping.values.json_values import BadValue, as_text
+from applier.mapping.values.paths import compile_path, path_text
+from applier.mapping.values.scope import Document, Scope, reader
+
+Rule = Callable[[Document], bool]
+
+
+def read_rule(section: Section) -> Rule | None:
+    """None if the mapping takes every document. Where several keys are given, all must hold."""
+    section.only("field", "value", "id_prefix", "expression")
+    rules: list[Rule] = []
+    if prefixes := section.data.get("id_prefix"):
+        starts = tuple(map(as_text, prefixes if isinstance(prefixes, list) else [prefixes]))
+        rules.append(lambda document: document.id.startswith(starts))
+    for key, build in (("field", _field), ("expression", _expression)):
+        if text := section.get(key, str):
+            if "value" not in section.data:
+                section.report(key, 'This needs a "value" beside it.')
+            with section.reporting(key):
+                rules.append(_equals(build(text), section.data.get("value")))
+    if (
+        not rules
+        and any(section.data.values())
+        and not ({"field", "expression"} & set(section.data))
+    ):
+        section.report("", 'Give a "field", an "id_prefix" or an "expression".')
+    if len(rules) > 1:
+        return lambda document: all(rule(document) for rule in rules)
+    return rules[0] if rules else None
+
+
+def _field(name: str) -> Callable[[Document], Any]:
+    read = reader(
+        compile_path(name if name.startswith(("$.", "$[")) else path_text(tuple(name.split(".")))),
+        None,
+    )
+
+    def value(document: Document) -> Any:
+        body = document.body
+        return body[name] if name in body else read(Scope(document, body))
+
+    return value
+
+
+def _expression(text: str) -> Callable[[Document], Any]:
+    if text.lstrip().startswith("$"):
+        return _field(text.strip())
+    chain = compile_chain(text)
+    read = reader(chain.subject or compile_path("$._id"), None)
+
+    def value(document: Document) -> Any:
+        scope = Scope(document, document.body)
+        try:
+            return chain.apply(read(scope), scope)
+        except BadValue:
+            return None
+
+    return value
+
+
+def _equals(read: Callable[[Document], Any], wanted: Any) -> Rule:
+    """Compared as text, so that 1 and "1" are one value."""
+    texts = {
+        v if v is None else as_text(v) for v in (wanted if isinstance(wanted, list) else [wanted])
+    }
+
+    def rule(document: Document) -> bool:
+        value = read(document)
+        return (value if value is None or type(value) is str else as_text(value)) in texts
+
+    return rule

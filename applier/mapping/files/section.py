@@ -1,0 +1,86 @@
+"""Takes keys from a mapping's JSON, noting each problem with its place and going on."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from applier.mapping.spec import Problem
+from applier.schema.tables import Names
+from outbox.common.errors import UsageError
+from outbox.common.json_files import suggestion
+from outbox.ids import replace_unstorable
+
+_KINDS = {str: "text", bool: "true or false", dict: "an object", list: "a list"}
+
+
+@dataclass
+class Section:
+    data: dict[str, Any]
+    file: str
+    place: str
+    problems: list[Problem]
+
+    def report(self, key: str, message: str, *, fatal: bool = True) -> None:
+        self.problems.append(Problem(self.file, self._place(key), message, fatal))
+
+    @contextmanager
+    def reporting(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except UsageError as error:
+            self.report(key, str(error))
+
+    def within(self, key: str, data: Any) -> "Section":
+        if not isinstance(data, dict):
+            self.report(key, "This must be an object.")
+            data = {}
+        return Section(data, self.file, self._place(key), self.problems)
+
+    def section(self, key: str) -> "Section":
+        return self.within(key, self.get(key, dict, {}))
+
+    def get(self, key: str, kind: type, default: Any = None) -> Any:
+        """Editors write null or "" for a key that is not set."""
+        value = self.data.get(key)
+        if value is None or value == "":
+            return default
+        if not isinstance(value, kind):
+            self.report(key, f"This must be {_KINDS[kind]}.")
+            return default
+        return value
+
+    def choice(self, key: str, choices: Sequence[str | None]) -> Any:
+        """The first choice is the default."""
+        value = self.get(key, str, choices[0])
+        if value not in choices:
+            known = [choice for choice in choices if choice]
+            self.report(
+                key, f'"{value}" is not one of {", ".join(known)}.{suggestion(value, known)}'
+            )
+            return choices[0]
+        return value
+
+    def names(self, key: str) -> Names:
+        value = self.data.get(key) or []
+        names = value if isinstance(value, list) else [value]
+        if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(
+            names
+        ):
+            self.report(key, "This must be a column's name, or a list of different ones.")
+            return ()
+        return tuple(name for name in names if self.usable_name(key, name))
+
+    def usable_name(self, key: str, name: str) -> bool:
+        if not name or replace_unstorable(name)[1]:
+            self.report(key, f"{name!r} cannot be a name in SQL. Choose another.")
+            return False
+        return True
+
+    def only(self, *known: str) -> None:
+        for key in self.data:
+            if key not in (*known, "description", "comment") and not key.startswith(("_", "$")):
+                self.report(key, f"This key is unknown.{suggestion(key, known)}", fatal=False)
+
+    def _place(self, key: str) -> str:
+        return ".".join(filter(None, (self.place, key)))

@@ -1,0 +1,76 @@
+"""Writes mapping files, and adds to them without disturbing a comment or a user's layout."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from applier.mapping.infer.growth import Growth
+from applier.mapping.values.json_values import to_json
+from outbox.common.text_files import strict_json
+
+_GAP = re.compile(r"[\s,:]*")
+_WIDTH = 100
+
+
+def render(value: Any, indent: str = "", *, spread: bool = False) -> str:
+    """JSON in which whatever fits a line has one. Tables and columns always get their own."""
+    if isinstance(value, dict):
+        items = [_member(key, item, indent + "  ") for key, item in value.items()]
+        inline = f"{{ {', '.join(items)} }}"
+    elif isinstance(value, list):
+        items = [render(item, indent + "  ") for item in value]
+        inline = f"[{', '.join(items)}]"
+    else:
+        return to_json(value)
+    if not (spread and items) and "\n" not in inline and len(indent + inline) <= _WIDTH:
+        return inline
+    lines = ",\n".join(f"{indent}  {item}" for item in items)
+    return f"{inline[0]}\n{lines}\n{indent}{inline[-1]}"
+
+
+def _member(key: str, value: Any, indent: str) -> str:
+    return f"{render(key)}: {render(value, indent, spread=key in ('columns', 'tables'))}"
+
+
+def with_growth(text: str, growth: Growth) -> str:
+    for name, columns in growth.columns.items():
+        plain = strict_json(text)
+        number = [table["name"] for table in json.loads(plain)["tables"]].index(name)
+        members = [_member(column, value, "") for column, value in columns.items()]
+        text = _appended(text, _span(plain, ["tables", number, "columns"]), members)
+    if growth.tables:
+        text = _appended(text, _span(strict_json(text), ["tables"]), [*map(render, growth.tables)])
+    return text
+
+
+def _entries(plain: str, start: int) -> Iterator[tuple[Any, int, int]]:
+    """The keys and values directly inside a bracket, each with where it starts and ends."""
+    position = start + 1
+    while (gap := _GAP.match(plain, position)) and plain[gap.end()] not in "]}":
+        value, position = json.JSONDecoder().raw_decode(plain, gap.end())
+        yield value, gap.end(), position
+
+
+def _span(plain: str, route: Sequence[str | int]) -> tuple[int, int]:
+    start, end = plain.index("{"), len(plain)
+    for step in route:
+        entries = list(_entries(plain, start))
+        index = (
+            step
+            if isinstance(step, int)
+            else 2 * [key for key, _, _ in entries[::2]].index(step) + 1
+        )
+        _, start, end = entries[index]
+    return start, end
+
+
+def _appended(text: str, span: tuple[int, int], members: Sequence[str]) -> str:
+    start, close = span[0], span[1] - 1
+    last = len(strict_json(text)[:close].rstrip())
+    between = text[last:close].rstrip()
+    comma = "" if "," in strict_json(f"{between}\n0") else ","
+    line = text[text.rfind("\n", 0, start) + 1 :]
+    indent = line[: len(line) - len(line.lstrip())]
+    added = ",\n".join(members).replace("\n", f"\n{indent}  ")
+    return f"{text[:last]}{comma}{between}\n{indent}  {added}\n{indent}{text[close:]}"

@@ -1,0 +1,1 @@
+"""Turns a document into the rows of its tables."""

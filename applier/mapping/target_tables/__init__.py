@@ -1,0 +1,1 @@
+"""The tables that mappings need: designs new ones, and checks those that exist."""

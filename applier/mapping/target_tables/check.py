@@ -1,0 +1,60 @@
+"""Holds mappings against the tables that exist."""
+
+from collections.abc import Iterator
+
+from applier.mapping.files.mapping_set import MappingSet
+from applier.mapping.spec import Problem, TableSpec
+from applier.schema.tables import Catalog, TableInfo
+from outbox.common.json_files import suggestion
+
+_CREATE = "`--create-tables` makes it, and `rowcast ddl` prints the SQL."
+
+
+def check_tables(mappings: MappingSet, catalog: Catalog) -> list[Problem]:
+    problems = []
+    for mapping in mappings.mappings:
+        for spec in mapping.tables:
+            if info := catalog.get(spec.name):
+                found = [*_column_problems(spec, info), *_index_problems(spec, info)]
+            else:
+                found = [(f"The table does not exist. {_CREATE}", True)]
+            place = f"table {spec.name}"
+            problems += [Problem(mapping.file, place, message, fatal) for message, fatal in found]
+    return problems
+
+
+def _column_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bool]]:
+    referenced = [column for child in spec.children for column in child.references]
+    for name in dict.fromkeys((*spec.written, *referenced)):
+        if name not in info.columns:
+            unused = set(info.columns) - set(spec.written)
+            yield f'It has no column "{name}".{suggestion(name, unused)} {_CREATE}', True
+        elif name in spec.written and info.columns[name].read_only:
+            yield f'The database generates "{name}". Take it out of the mapping.', True
+    for name, column in info.columns.items():
+        if column.not_null and not column.has_default and name not in spec.written:
+            yield f'Nothing fills "{name}", which is NOT NULL. Map it, or give it a default.', True
+
+
+def _index_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bool]]:
+    key = ", ".join(spec.primary_key)
+    upserts = spec.upserted or (spec.keep_existing and set(spec.primary_key) <= set(spec.written))
+    if upserts and spec.primary_key and not any(set(k) == set(spec.primary_key) for k in info.keys):
+        yield f"No unique index stands behind the upsert. Add a unique key on ({key}).", True
+    indexed = any(
+        set(index[: len(spec.link)]) == set(spec.link) for index in info.keys + info.indexes
+    )
+    if spec.link and not indexed:
+        link = ", ".join(spec.link)
+        yield (
+            f"Its foreign key has no index, so every change reads it all. Create one on ({link}).",
+            False,
+        )
+    for child in spec.children:
+        if not any(set(k) <= set(child.references) for k in info.keys):
+            columns = ", ".join(child.references)
+            yield (
+                f"{child.name} references ({columns}), which is not unique, so two parents with "
+                "one value would replace each other's rows. Add a unique key.",
+                False,
+            )

@@ -1,0 +1,47 @@
+"""The tables that a set of mappings would create."""
+
+from dataclasses import replace
+
+from applier.mapping.files.mapping_set import MappingSet
+from applier.mapping.spec import TableSpec
+from applier.schema.tables import Catalog, ColumnInfo, ForeignKey, TableInfo, TableName
+from applier.schema.types import BIGINT, TEXT
+
+_GENERATED = ColumnInfo(BIGINT, not_null=True, has_default=True)
+
+
+def design_tables(
+    mappings: MappingSet, existing: Catalog | None = None
+) -> dict[TableName, TableInfo]:
+    """Parents come first. A foreign key takes its type from the `existing` parent, if there is one."""
+    designs: dict[TableName, TableInfo] = {}
+    for name, spec in mappings.tables.items():
+        designs[name] = _design(spec, designs, existing or {})
+    return designs
+
+
+def _design(spec: TableSpec, designs: Catalog, existing: Catalog) -> TableInfo:
+    referenced = [child.references for child in spec.children]
+    generated = [c for key in (spec.primary_key, *referenced) for c in key if c not in spec.written]
+    table = TableInfo(spec.name, dict.fromkeys(generated, _GENERATED), spec.primary_key)
+    if parent := spec.parent:
+        known = (
+            designs[parent.name].columns | existing.get(parent.name, designs[parent.name]).columns
+        )
+        for column, reference in zip(spec.link, spec.references, strict=True):
+            type_ = known[reference].type
+            if known[reference].has_default and type_.kind == "integer":
+                type_ = replace(type_, sql="")
+            table.columns[column] = ColumnInfo(type_, not_null=True)
+        # A constraint would refuse to let these rows outlive their parent.
+        if spec.on_delete == "delete" or parent.on_delete != "delete":
+            table.foreign_keys.append(ForeignKey(spec.link, parent.name, spec.references))
+        if spec.primary_key[: len(spec.link)] != spec.link:
+            table.indexes.append(spec.link)
+    for column, mapped in spec.columns.items():
+        not_null = column in spec.primary_key or not mapped.nullable
+        table.columns[column] = ColumnInfo(mapped.type or TEXT, not_null)
+    table.unique = list(
+        dict.fromkeys(key for key in referenced if set(key) != set(spec.primary_key))
+    )
+    return table

@@ -1,0 +1,168 @@
+"""Dates and times"""
+
+import calendar
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from typing import Annotated, Any
+
+from applier.mapping.transforms.registry import BLANK_IS_NULL, Number, Whole, transform
+from applier.mapping.values.json_values import EXACT, BadValue, as_text
+from applier.mapping.values.times import MONTHS, as_time, iso_time, month_number
+from applier.schema.types import BIGINT, DATE, TEXT, TIMESTAMPTZ
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MONTHS_IN = {"year": 12, "month": 1}
+_SECONDS_IN = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+_FIELDS = ("year", "month", "day", "hour", "minute", "second")
+_TOKENS = {"yyyy": "year", "MMMM": "month", "MMM": "month", "MM": "month", "dd": "day"}
+_TOKENS |= {"HH": "hour", "mm": "minute", "ss": "second"}
+_PIECE = re.compile(rf"'[^']*'|{'|'.join(_TOKENS)}|.", re.DOTALL)
+
+
+def _one_of(*units: str) -> Callable[[object], str]:
+    def read(value: object) -> str:
+        word = as_text(value).lower()
+        for unit in (word, word.removesuffix("s")):
+            if unit in units:
+                return unit
+        raise BadValue(value, f"is not one of {', '.join(units)}")
+
+    return read
+
+
+def _as_pieces(value: object) -> list[str]:
+    pieces: list[str] = _PIECE.findall(as_text(value))
+    if stray := next((p for p in pieces if len(p) == 1 and p.isalpha() and p not in "TZ"), None):
+        raise BadValue(
+            value,
+            f"has the letter {stray}, which is no token ({' '.join(_TOKENS)}); quote other text",
+        )
+    return pieces
+
+
+def _as_full_pattern(value: object) -> list[str]:
+    pieces = _as_pieces(value)
+    fields = [_TOKENS[piece] for piece in pieces if piece in _TOKENS]
+    if "year" not in fields or len(set(fields)) < len(fields):
+        raise BadValue(value, "must have yyyy, and no token twice")
+    return pieces
+
+
+Time = Annotated[datetime, as_time, BLANK_IS_NULL]
+Unit = Annotated[str, _one_of(*_MONTHS_IN, *_SECONDS_IN)]
+Field = Annotated[str, _one_of(*_FIELDS)]
+EpochUnit = Annotated[str, _one_of("s", "ms", "second", "millisecond")]
+DateText = Annotated[str, as_text, BLANK_IS_NULL]
+
+
+@transform("to_date", DATE, ("2026-03-05T23:30:00-02:00", "to_date()", "2026-03-06"))
+def to_date(value: Time) -> str:
+    """The day in UTC."""
+    return value.date().isoformat()
+
+
+@transform(
+    "toISOString to_iso8601", TIMESTAMPTZ, ("Mar 5, 2026", "toISOString()", "2026-03-05T00:00:00Z")
+)
+def to_iso_string(value: Time) -> str:
+    """The instant in UTC."""
+    return iso_time(value)
+
+
+@transform("to_epoch", BIGINT, ("1970-01-02", "to_epoch()", 86_400))
+def to_epoch(value: Time, unit: EpochUnit = "s") -> int:
+    """Whole seconds since 1970, or with `"ms"` milliseconds."""
+    return (value - _EPOCH) // timedelta(milliseconds=1 if unit[0] == "m" else 1000)
+
+
+@transform("from_epoch", TIMESTAMPTZ, (1500, 'from_epoch(,"ms")', "1970-01-01T00:00:01.500Z"))
+def from_epoch(value: Number, unit: EpochUnit = "s") -> str:
+    """From seconds since 1970, or with `"ms"` milliseconds."""
+    if value.adjusted() > 20:
+        raise BadValue(value, "is out of range")
+    microseconds = int(EXACT.scaleb(value, 3 if unit[0] == "m" else 6))
+    return iso_time(_EPOCH + timedelta(microseconds=microseconds))
+
+
+@transform(
+    "format_date",
+    TEXT,
+    ("2026-03-05T09:07:00Z", 'format_date(,"dd MMM yyyy HH:mm")', "05 Mar 2026 09:07"),
+)
+def format_date(value: Time, pattern: Annotated[list[str], _as_pieces]) -> str:
+    """Writes the time in UTC. The tokens are `yyyy MMMM MMM MM dd HH mm ss`."""
+
+    def written(piece: str) -> str:
+        if piece.startswith("MMM"):
+            return MONTHS[value.month - 1][: 3 if piece == "MMM" else None]
+        if piece in _TOKENS:
+            return str(getattr(value, _TOKENS[piece])).zfill(len(piece))
+        return piece.strip("'")
+
+    return "".join(map(written, pattern))
+
+
+@transform("parse_date", TIMESTAMPTZ, ("03/04/2026", 'parse_date(,"dd/MM/yyyy")', "2026-04-03"))
+def parse_date(value: DateText, pattern: Annotated[list[str], _as_full_pattern]) -> str:
+    """Reads by the tokens of `format_date`, as UTC. A pattern with no clock gives a day."""
+    # Where two numbers touch, only their widths tell them apart.
+    touching = any(a in _TOKENS and b in _TOKENS for a, b in pairwise(pattern))
+    shapes = {"yyyy": "[0-9]{4}", "MMMM": "[A-Za-z]+", "MMM": "[A-Za-z]+"}
+    digits = "[0-9]{2}" if touching else "[0-9]{1,2}"
+    regex = "".join(
+        f"(?P<{_TOKENS[p]}>{shapes.get(p, digits)})" if p in _TOKENS else re.escape(p.strip("'"))
+        for p in pattern
+    )
+    if not (found := re.fullmatch(regex, value.strip())):
+        raise BadValue(value, f"does not match {''.join(pattern)}")
+    parts: dict[str, Any] = {"month": 1, "day": 1}
+    parts |= {name: month_number(text) for name, text in found.groupdict().items()}
+    time = datetime(**parts, tzinfo=UTC)
+    return iso_time(time) if "hour" in parts else to_date(time)
+
+
+def _add(time: datetime, unit: str, n: int) -> datetime:
+    if unit in _SECONDS_IN:
+        return time + timedelta(seconds=n * _SECONDS_IN[unit])
+    year, month = divmod(time.year * 12 + time.month - 1 + n * _MONTHS_IN[unit], 12)
+    return time.replace(year, month + 1, min(time.day, calendar.monthrange(year, month + 1)[1]))
+
+
+@transform("date_add", TIMESTAMPTZ, ("2026-01-31", 'date_add(,"months",1)', "2026-02-28"))
+def date_add(value: DateText, unit: Unit, n: Whole) -> str:
+    """Adds `years`, `months`, `weeks`, `days`, `hours`, `minutes` or `seconds`."""
+    time = _add(as_time(value), unit, n)
+    stays_a_day = ":" not in value and unit not in ("hour", "minute", "second")
+    return to_date(time) if stays_a_day else iso_time(time)
+
+
+@transform("date_diff", BIGINT, volatile=True)
+def date_diff(value: Time, unit: Unit = "day") -> int:
+    """Whole units from the value until the document is applied."""
+    present = datetime.now(UTC)
+    early, late = sorted((value, present))
+    if unit in _SECONDS_IN:
+        whole = (late - early) // timedelta(seconds=_SECONDS_IN[unit])
+    else:
+        months = (late.year - early.year) * 12 + late.month - early.month
+        whole = (months - (_add(early, "month", months) > late)) // _MONTHS_IN[unit]
+    return whole if value <= present else -whole
+
+
+@transform(
+    "truncate_date",
+    TIMESTAMPTZ,
+    ("2026-03-05T09:07:00Z", 'truncate_date(,"month")', "2026-03-01T00:00:00Z"),
+)
+def truncate_date(value: Time, unit: Field) -> str:
+    """The start of the `year`, `month`, `day`, `hour`, `minute` or `second`, in UTC."""
+    kept = {name: getattr(value, name) for name in _FIELDS[: _FIELDS.index(unit) + 1]}
+    return iso_time(datetime(**{"month": 1, "day": 1} | kept, tzinfo=UTC))
+
+
+@transform("now", TIMESTAMPTZ, takes_null=True, volatile=True)
+def now(_: Any) -> str:
+    """When the document is applied."""
+    return iso_time(datetime.now(UTC))

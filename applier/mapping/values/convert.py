@@ -1,0 +1,243 @@
+"""Converts a JSON value to a column's type: exactly, by a documented rule, or not at all."""
+
+import base64
+import math
+import struct
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, datetime, time
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+from applier.mapping.values import json_values as values
+from applier.mapping.values.json_values import (
+    EXACT,
+    BadValue,
+    as_number,
+    as_text,
+    is_blank,
+    to_json,
+)
+from applier.mapping.values.times import as_time
+from applier.schema.types import BASIC_PLANE, JSON, ColumnType
+from outbox.ids import escape_key, replace_unstorable
+
+Convert = Callable[[Any], Any]
+
+
+@dataclass
+class Cleaner:
+    """Makes values storable, and notes what that cost."""
+
+    replaced: int = 0
+    # Whether a number has lost digits to its column's scale.
+    rounded: bool = False
+
+    def text(self, text: str) -> str:
+        if text.isascii() and "\0" not in text:
+            return text
+        text, count = replace_unstorable(text)
+        self.replaced += count
+        return text
+
+    def json(self, value: object) -> str:
+        text = to_json(value)
+        return to_json(self._within(value)) if "\\u" in text else text
+
+    def _within(self, value: object) -> object:
+        if isinstance(value, dict):
+            return {escape_key(key): self._within(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [self._within(item) for item in value]
+        return self.text(value) if isinstance(value, str) else value
+
+
+def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Convert:
+    """A function for values that are not null. A `key` is escaped where a value is patched."""
+    clean = escape_key if key else cleaner.text
+    match type_.kind:
+        case "text" | "other" | "enum":
+            return _text(type_, clean)
+        case "json":
+            return cleaner.json
+        case "binary":
+            return values.as_bytes
+        case "array":
+            assert type_.element
+            return _array(type_.element, converter(type_.element, cleaner))
+    convert = _decimal(type_, cleaner) if type_.kind == "decimal" else _SCALARS[type_.kind](type_)
+    return lambda value: None if type(value) is str and is_blank(value) else convert(value)
+
+
+def column_converter(
+    real: ColumnType, declared: ColumnType | None, cleaner: Cleaner, *, key: bool
+) -> Convert:
+    """Some engines keep JSON, UUIDs and days in a wider type. Then the mapping's type goes first."""
+    convert = converter(real, cleaner, key=key)
+    if declared is None or not real.declared:
+        return convert
+    if (real.kind, declared.kind) == ("timestamp", "date"):
+        return lambda value: None if is_blank(value) else convert(_date(value).isoformat())
+    if real.kind == "text" and declared.kind in ("json", "array", "uuid"):
+        first = converter(declared if declared.kind == "uuid" else JSON, cleaner)
+        return lambda value: None if (text := first(value)) is None else convert(text)
+    return convert
+
+
+def revive(type_: ColumnType, value: Any) -> Any:
+    """A converted value again, after it was kept as JSON."""
+    if value is None or type_.kind in ("json", "array"):
+        return value
+    if type_.kind == "binary":
+        return base64.b64decode(value)
+    return converter(type_, Cleaner())(value)
+
+
+def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
+    def convert(value: object) -> str | None:
+        text = clean(value if type(value) is str else as_text(value))
+        if type_.length is not None and len(text) > type_.length:
+            raise BadValue(value, f"is too long: {len(text)} characters for {type_.sql}")
+        if type_.labels and text not in type_.labels:
+            raise BadValue(value, f"is not one of {', '.join(type_.labels)}")
+        if type_.codec and not _holds(type_.codec, text):
+            raise BadValue(value, f"has characters that {type_.sql} cannot hold")
+        return None if type_.empty_is_null and not text else text
+
+    return convert
+
+
+def _holds(codec: str, text: str) -> bool:
+    if codec == BASIC_PLANE:
+        return max(text, default="") <= "\uffff"
+    return text.encode(codec, "replace").decode(codec) == text
+
+
+def _integer(type_: ColumnType) -> Convert:
+    low, high = type_.bounds or (-math.inf, math.inf)
+
+    def convert(value: object) -> int:
+        if type_.flag:
+            with suppress(BadValue):
+                return int(values.as_boolean(value))
+        number = values.as_whole(value)
+        if not low <= number <= high:
+            raise BadValue(value, f"is out of range for {type_.sql or 'the column'}")
+        return number
+
+    return convert
+
+
+def _decimal(type_: ColumnType, cleaner: Cleaner) -> Convert:
+    if type_.scale is None:
+        return partial(_floating_decimal, type_) if type_.precision else as_number
+    step = Decimal(1).scaleb(-type_.scale)
+    limit = Decimal(1).scaleb((type_.precision or values.MOST_DIGITS) - type_.scale)
+
+    def convert(value: object) -> Decimal:
+        exact = as_number(value)
+        number = EXACT.quantize(exact, step)
+        cleaner.rounded |= number != exact
+        if number.copy_abs() >= limit:
+            raise BadValue(value, f"is out of range for {type_.sql or 'the column'}")
+        return number
+
+    return convert
+
+
+def _floating_decimal(type_: ColumnType, value: object) -> Decimal:
+    """Oracle's NUMBER, which would round what has more digits."""
+    number = as_number(value)
+    if (
+        len(number.normalize(EXACT).as_tuple().digits) > (type_.precision or 0)
+        or abs(number.adjusted()) > 125
+    ):
+        raise BadValue(value, f"has too many digits for {type_.sql}")
+    return number
+
+
+def _float(type_: ColumnType) -> Convert:
+    largest = 3.4028234e38 if type_.precision == 24 else math.inf
+
+    def convert(value: object) -> float:
+        exact = as_number(value)
+        number = float(exact)
+        if not abs(number) < largest or (exact and not nearest_float(type_, number)):
+            raise BadValue(value, f"is out of range for {type_.sql or 'the column'}")
+        return number
+
+    return convert
+
+
+def nearest_float(type_: ColumnType, number: float) -> float:
+    return struct.unpack("f", struct.pack("f", number))[0] if type_.precision == 24 else number
+
+
+def _cut_seconds(type_: ColumnType, microsecond: int) -> int:
+    return microsecond - microsecond % int(
+        10 ** max(0, 6 - (6 if type_.scale is None else type_.scale))
+    )
+
+
+def _timestamp(type_: ColumnType) -> Convert:
+    def convert(value: object) -> datetime:
+        moment = as_time(value)
+        moment = moment.replace(microsecond=_cut_seconds(type_, moment.microsecond))
+        return moment if type_.kind == "timestamptz" else moment.replace(tzinfo=None)
+
+    return convert
+
+
+def _time(type_: ColumnType) -> Convert:
+    def convert(value: object) -> time:
+        try:
+            clock = as_time(f"2000-01-01 {as_text(value)}").time()
+        except BadValue:
+            raise BadValue(value, "is not a time of day") from None
+        return clock.replace(microsecond=_cut_seconds(type_, clock.microsecond))
+
+    return convert
+
+
+def _date(value: object) -> date:
+    return as_time(value).date()
+
+
+def _uuid(value: object) -> str:
+    if isinstance(value, str) and value.isascii() and not {"_", "+"} & set(value):
+        with suppress(ValueError):
+            return str(uuid.UUID(value.strip()))
+    raise BadValue(value, "is not a UUID")
+
+
+def _array(element: ColumnType, convert_element: Convert) -> Convert:
+    """Gives a Postgres array literal."""
+
+    def item(value: object) -> str:
+        if isinstance(value, list) and element.kind not in ("json", "text"):
+            return convert(value)
+        converted = None if value is None else convert_element(value)
+        if converted is None:
+            return "NULL"
+        text = f"\\x{converted.hex()}" if isinstance(converted, bytes) else str(converted)
+        return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+    def convert(value: object) -> str:
+        return "{" + ",".join(map(item, value if isinstance(value, list) else [value])) + "}"
+
+    return convert
+
+
+_SCALARS: dict[str, Callable[[ColumnType], Convert]] = {
+    "integer": _integer,
+    "float": _float,
+    "boolean": lambda _: values.as_boolean,
+    "date": lambda _: _date,
+    "timestamp": _timestamp,
+    "timestamptz": _timestamp,
+    "time": _time,
+    "uuid": lambda _: _uuid,
+}

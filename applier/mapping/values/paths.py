@@ -1,0 +1,140 @@
+"""JSONPath. jsonpath-ng parses every path; plain ones then run as direct lookups."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+from jsonpath_ng import jsonpath
+from jsonpath_ng.ext.parser import parse
+
+from applier.mapping.values.json_values import BadValue
+from outbox.common.errors import UsageError
+
+Steps = tuple[str | int, ...]
+
+# In a place that is shown or compared, this step stands for every index.
+EACH = -(10**9)
+
+_LONGEST_PATH = 2000
+_BARE_NAME = re.compile(r"(?!where$|wherenot$)[A-Za-z_][A-Za-z0-9_]*")
+# Names that users write bare and jsonpath-ng takes only in quotes, such as größe.
+_DOTTED_NAME = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|(?<=\.)([^\W\d][\w-]*)""")
+
+
+@dataclass(frozen=True)
+class Path:
+    text: str
+    # The keys and indexes of a path that names one place. Other paths give a list.
+    steps: Steps | None
+    read: Callable[[Any], Any]
+    tree: Any
+
+    def locate(self, value: Any) -> list[tuple[Steps, Any]]:
+        """Each place that the path names in a value, with what is there."""
+        if self.steps is not None:
+            return [(self.steps, self.read(value))]
+        return [(_place(match), match.value) for match in self.tree.find(_with_floats(value))]
+
+
+def _place(match: Any) -> Steps:
+    return (*_place(match.context), *(_plain_steps(match.path) or ())) if match.context else ()
+
+
+def path_text(steps: Steps) -> str:
+    def written(step: str | int) -> str:
+        if isinstance(step, int):
+            return "[*]" if step == EACH else f"[{step}]"
+        if _BARE_NAME.fullmatch(step):
+            return f".{step}"
+        return "['" + step.replace("\\", "\\\\").replace("'", "\\'") + "']"
+
+    return "$" + "".join(map(written, steps))
+
+
+@lru_cache(maxsize=4096)
+def compile_path(text: str) -> Path:
+    try:
+        if len(text) > _LONGEST_PATH:
+            raise ValueError("it is too long")
+        tree = parse(_DOTTED_NAME.sub(_quoted, text))
+        steps = _plain_steps(tree)
+    except Exception as error:  # Its extensions raise all kinds.
+        raise UsageError(
+            f'"{text[:100]}" is not a JSONPath ({str(error).strip()}). '
+            "A path looks like $.customer.name, $['unit price'] or $.items[*].price."
+        ) from None
+    return Path(text, steps, _search(text, tree) if steps is None else _lookup(steps), tree)
+
+
+def _quoted(found: re.Match[str]) -> str:
+    name = found[1]
+    return f"'{name}'" if name and not _BARE_NAME.fullmatch(name.replace("-", "_")) else found[0]
+
+
+def _plain_steps(node: object) -> Steps | None:
+    if type(node) in (jsonpath.Root, jsonpath.This):
+        return ()
+    if isinstance(node, jsonpath.Fields) and len(node.fields) == 1:
+        return tuple(node.fields)
+    if isinstance(node, jsonpath.Index) and len(node.indices) == 1:
+        return tuple(node.indices)
+    if isinstance(node, jsonpath.Child):
+        left, right = _plain_steps(node.left), _plain_steps(node.right)
+        if left is not None and right:
+            return left + right
+    return None
+
+
+def _lookup(steps: Steps) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        for step in steps:
+            if type(step) is str:
+                value = value.get(step) if type(value) is dict else None
+            elif type(value) is list and -len(value) <= int(step) < len(value):
+                value = value[int(step)]
+            else:
+                return None
+        return value
+
+    return read
+
+
+class _Comparable(float):
+    """jsonpath-ng's filters pass over decimals. This compares as a float and keeps its digits."""
+
+    exact: Decimal
+
+
+def _with_floats(value: Any) -> Any:
+    if isinstance(value, Decimal):
+        number = _Comparable(value)
+        number.exact = value
+        return number
+    return _map_within(value, _with_floats)
+
+
+def _with_decimals(value: Any) -> Any:
+    if isinstance(value, float):
+        return value.exact if isinstance(value, _Comparable) else Decimal(repr(value))
+    return _map_within(value, _with_decimals)
+
+
+def _map_within(value: Any, change: Callable[[Any], Any]) -> Any:
+    if isinstance(value, dict):
+        return {key: change(item) for key, item in value.items()}
+    return [change(item) for item in value] if isinstance(value, list) else value
+
+
+def _search(text: str, tree: Any) -> Callable[[Any], Any]:
+    def read(value: Any) -> list[Any]:
+        try:
+            if "?" not in text:
+                return [match.value for match in tree.find(value)]
+            return [_with_decimals(match.value) for match in tree.find(_with_floats(value))]
+        except Exception as error:
+            raise BadValue(value, f"cannot be searched with {text} ({error})") from None
+
+    return read

@@ -1,0 +1,90 @@
+"""Reads dates and times from text, and never guesses."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone
+
+from applier.mapping.values.json_values import BadValue
+
+MONTHS = [
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+]
+# The zone names of RFC 2822. Other abbreviations mean different things in different places.
+_ZONE_HOURS = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "edt": -4, "est": -5, "cdt": -5}
+_ZONE_HOURS |= {"cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+
+_ISO = re.compile(
+    r"[\dW-]{7,10}(?:[Tt ]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)? ?(?:[Zz]|[+-][\d:]+)?)?"
+)
+_DAY_AND_MONTH_AS_NUMBERS = re.compile(r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2,4}\b")
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_DAY, _MONTH, _YEAR = (
+    r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?",
+    r"(?P<month>[a-z]+)\.?",
+    r"(?P<year>\d{4})",
+)
+_CLOCK = (
+    r"(?:(?:,? |,? at |t)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?P<fraction>\.\d+)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>[a-z]{1,3})?(?P<offset>[+-]\d\d:?[0-5]\d)?(?: \([^)]*\))?)?"
+)
+_SPELLED = [
+    re.compile(_WEEKDAY + date + _CLOCK)
+    for date in (
+        f"{_DAY}[ -]{_MONTH},?[ -]{_YEAR}",
+        f"{_MONTH} {_DAY},? {_YEAR}",
+        rf"{_YEAR}[/.-](?P<month>\d\d?)[/.-](?P<day>\d\d?)",
+    )
+]
+
+
+def as_time(value: object) -> datetime:
+    """The instant in UTC. A time with no offset is UTC already."""
+    if not isinstance(value, str):
+        advice = "; for seconds since 1970 use from_epoch" if type(value) is int else ""
+        raise BadValue(value, f"is not a date{advice}")
+    text = " ".join(value[:200].split())
+    if _DAY_AND_MONTH_AS_NUMBERS.match(text):
+        raise BadValue(value, 'is ambiguous; give its pattern, as in parse_date(,"dd/MM/yyyy")')
+    with suppress(ValueError, KeyError, OverflowError):
+        time = (
+            datetime.fromisoformat(text.upper()) if _ISO.fullmatch(text) else _spelled(text.lower())
+        )
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    raise BadValue(value, "is not a date that can be read; parse_date takes a pattern")
+
+
+def month_number(name: str) -> int:
+    for number, month in enumerate(MONTHS, 1):
+        if len(name) >= 3 and month.lower().startswith(name.lower()):
+            return number
+    return int(name)
+
+
+def iso_time(time: datetime) -> str:
+    fraction = "milliseconds" if time.microsecond % 1000 == 0 else "microseconds"
+    return time.isoformat(timespec=fraction if time.microsecond else "seconds")[:-6] + "Z"
+
+
+def _spelled(text: str) -> datetime:
+    found = next(filter(None, (pattern.fullmatch(text) for pattern in _SPELLED)), None)
+    if not found:
+        raise ValueError(text)
+    hour = int(found["hour"] or 0)
+    if found["half"]:
+        if hour > 12:
+            raise ValueError(text)
+        hour = hour % 12 + (12 if found["half"] == "pm" else 0)
+    offset = timedelta(hours=_ZONE_HOURS[found["zone"] or "utc"])
+    if given := found["offset"]:
+        offset = timedelta(hours=int(given[:3]), minutes=int(given[0] + given[-2:]))
+    return datetime(
+        int(found["year"]),
+        month_number(found["month"]),
+        int(found["day"]),
+        hour,
+        int(found["minute"] or 0),
+        int(found["second"] or 0),
+        int((found["fraction"] or ".")[1:7].ljust(6, "0")),
+        timezone(offset),
+    )

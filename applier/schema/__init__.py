@@ -1,0 +1,1 @@
+"""Descriptions of SQL tables and column types, alike for every engine."""

@@ -1,0 +1,158 @@
+"""Tables as a catalog describes them, and as a statement writes them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import msgspec
+
+from applier.schema.types import ColumnType
+
+Row = tuple[Any, ...]
+Names = tuple[str, ...]
+
+as_lines = msgspec.json.Encoder().encode_lines
+
+
+class TreeRows(msgspec.Struct, gc=False):
+    """One document's rows, for each table of a tree."""
+
+    tables: list[list[Row]]
+    # The same as lines of JSON. Encoded once, they serve both the digests and a bulk load.
+    lines: list[bytes]
+    digests: bytes = b""
+
+
+class EncodedRows(Sequence[Row]):
+    """One table's rows from many documents. An engine that can use `lines` never touches a row."""
+
+    def __init__(self, documents: Sequence[TreeRows], index: int) -> None:
+        self._groups = [document.tables[index] for document in documents]
+        self.lines = b"".join([document.lines[index] for document in documents])
+
+    @cached_property
+    def _rows(self) -> list[Row]:
+        return [*chain.from_iterable(self._groups)]
+
+    def __len__(self) -> int:
+        return sum(map(len, self._groups))
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._rows[index]
+
+
+class TableName(NamedTuple):
+    """With no schema, the connection's is meant."""
+
+    schema: str | None
+    name: str
+
+    @classmethod
+    def parse(cls, text: str) -> "TableName":
+        schema, dot, name = text.partition(".")
+        return cls(schema, name) if dot else cls(None, text)
+
+    def __str__(self) -> str:
+        return f"{self.schema}.{self.name}" if self.schema else self.name
+
+
+@dataclass(frozen=True)
+class ColumnInfo:
+    type: ColumnType
+    not_null: bool = False
+    # The database fills it if we do not.
+    has_default: bool = False
+    read_only: bool = False
+
+
+class ForeignKey(NamedTuple):
+    columns: Names
+    parent: TableName
+    references: Names
+    name: str = ""
+
+
+@dataclass
+class TableInfo:
+    """A table that exists, or one that is to be created."""
+
+    name: TableName
+    columns: dict[str, ColumnInfo]
+    primary_key: Names = ()
+    unique: list[Names] = field(default_factory=list)
+    indexes: list[Names] = field(default_factory=list)
+    foreign_keys: list[ForeignKey] = field(default_factory=list)
+    # False where a bulk load would go around rules or row security.
+    plain: bool = True
+    # For a table that we create: its rows are rewritten often, so leave them room in their pages.
+    churns: bool = False
+
+    def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
+        if primary:
+            self.primary_key = columns
+        else:
+            (self.unique if unique else self.indexes).append(columns)
+
+    def respelled(self, wanted: Iterable[str], same_name: Callable[[str], str]) -> "TableInfo":
+        """With the `wanted` spelling of each column that the engine takes for the same."""
+        spellings = {same_name(name): name for name in wanted}
+
+        def names(columns: Iterable[str]) -> Names:
+            return tuple(spellings.get(same_name(name), name) for name in columns)
+
+        return replace(
+            self,
+            columns=dict(zip(names(self.columns), self.columns.values(), strict=True)),
+            primary_key=names(self.primary_key),
+            unique=[*map(names, self.unique)],
+            indexes=[*map(names, self.indexes)],
+        )
+
+    @property
+    def keys(self) -> list[Names]:
+        return [self.primary_key, *self.unique] if self.primary_key else self.unique
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`columns` are those that a row fills, in its order."""
+
+    info: TableInfo
+    columns: Names
+    key: Names = ()
+    keep_existing: bool = False
+
+    @property
+    def name(self) -> TableName:
+        return self.info.name
+
+    def type(self, column: str) -> ColumnType:
+        return self.info.columns[column].type
+
+    def positions(self, columns: Names) -> list[int]:
+        return [self.columns.index(column) for column in columns]
+
+    def picker(self, columns: Names) -> Callable[[Row], Row]:
+        """A function that gives a row's values for those columns."""
+        positions = self.positions(columns)
+        if len(positions) > 1:
+            return itemgetter(*positions)
+        return itemgetter(slice(positions[0], positions[0] + 1) if positions else slice(0))
+
+    @property
+    def has_loose_key(self) -> bool:
+        return any(self.type(column).loose for column in self.key)
+
+    @property
+    def updated_columns(self) -> Names:
+        """What an upsert sets in a row that exists."""
+        return () if self.keep_existing else tuple(c for c in self.columns if c not in self.key)
+
+
+Catalog = Mapping[TableName, TableInfo]
