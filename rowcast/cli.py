@@ -11,7 +11,7 @@ import typer
 
 from outbox.common.errors import RowcastError
 from outbox.common.version import VERSION
-from rowcast.commands import copy, mappings, pipeline, proof, recovery, reports
+from rowcast.commands import copy, mappings, pipeline, recovery, status, verify
 from rowcast.commands.common import register
 
 app = typer.Typer(
@@ -25,9 +25,9 @@ app = typer.Typer(
 for command in (
     *pipeline.COMMANDS,
     *mappings.COMMANDS,
-    *reports.COMMANDS,
+    *status.COMMANDS,
     *recovery.COMMANDS,
-    *proof.COMMANDS,
+    *verify.COMMANDS,
     *copy.COMMANDS,
 ):
     register(app, command)
@@ -58,7 +58,7 @@ def main() -> None:
     try:
         app(prog_name="rowcast")
     except RowcastError as error:
-        from rowcast.logs import report_error
+        from rowcast.terminal.logs import report_error
 
         report_error(str(error))
         sys.exit(error.exit_status)

@@ -6,7 +6,7 @@ import pytest
 
 from outbox.common.errors import UsageError
 from rowcast.config.jobs import load_jobs
-from rowcast.options import Options
+from rowcast.config.options import Options
 from tests.support.rig import DATA, rowcast
 
 

@@ -7,8 +7,8 @@ import stat
 import psycopg
 import pytest
 
-from rowcast.embedded import Embedded
-from rowcast.pgserver import PostgresServer
+from rowcast.embedded.folder import Embedded
+from rowcast.embedded.server import PostgresServer
 from tests.support.rig import ROWCAST, Process, rowcast
 from tests.support.waiting import wait_until
 

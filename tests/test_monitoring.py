@@ -10,7 +10,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from rowcast.pace import Pace
+from rowcast.status.rates import Pace
 from tests.support.documents import order
 from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES, ROOT

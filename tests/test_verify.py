@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from applier.verify.findings import KINDS
-from applier.verify.repair import Repair
 from outbox.database import Database
 from relay.listing import ServerListing
-from rowcast.verification import verification
+from rowcast.verify.findings import KINDS
+from rowcast.verify.repair import Repair
+from rowcast.verify.verification import verification
 from tests.support.documents import child, mapping, order, parent, product, typed
 from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from rowcast.options import Options
+from rowcast.config.options import Options
 
 
 def _common(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
@@ -47,7 +47,7 @@ def register(app: typer.Typer, command: Callable[..., int | None]) -> None:
 
     @functools.wraps(command)
     def run(**given: Any) -> None:
-        from rowcast import logs
+        from rowcast.terminal import logs
 
         logs.configure(given.pop("log_format", "text"))
         common = [Options(**{p.name: given.pop(p.name) for p in _COMMON})] if takes_options else []

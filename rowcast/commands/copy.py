@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from outbox.common.errors import UsageError
-from rowcast.options import Options
+from rowcast.config.options import Options
 
 if TYPE_CHECKING:
     from rowcast.copier.copier import CopyStatus
@@ -36,8 +36,8 @@ def copy(
     from rowcast.config.jobs import load_jobs
     from rowcast.copier.copier import Copier
     from rowcast.copier.plan import CopyPlan
-    from rowcast.databases import embedded_server
-    from rowcast.progress import Meter
+    from rowcast.outboxes import embedded_server
+    from rowcast.terminal.meter import Meter
 
     job = load_jobs(options)[0]
     if job.applier.target.engine != "postgres":

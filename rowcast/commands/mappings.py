@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from rowcast.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
+from rowcast.config.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
 
 if TYPE_CHECKING:
     from rowcast.config.jobs import Job
@@ -19,10 +19,10 @@ EngineOption = Annotated[
 
 def check(options: Options) -> int:
     """Test source, outbox, target, privileges and mappings."""
-    from rowcast.checks import check_job
+    from rowcast.check import check_job
     from rowcast.config.jobs import load_jobs
-    from rowcast.databases import embedded_server
-    from rowcast.embedded import Embedded
+    from rowcast.embedded.folder import Embedded
+    from rowcast.outboxes import embedded_server
 
     jobs, status = load_jobs(options), 0
     embedded = Embedded().exists and any(job.embedded_outbox or job.embedded_target for job in jobs)
@@ -46,7 +46,7 @@ def validate(
     ] = 5,
 ) -> int:
     """Check mappings without connecting to anything."""
-    from rowcast.validation import validate as validate_job
+    from rowcast.mapping_tools.validate import validate as validate_job
 
     return max([validate_job(job, sample, show) for job in _offline_jobs(options, engine)])
 
@@ -89,8 +89,8 @@ def infer(
 ) -> None:
     """Write mappings from documents or from tables."""
     from outbox.common.json_files import read_text
-    from rowcast import inference
     from rowcast.config.jobs import load_jobs
+    from rowcast.mapping_tools import infer as inference
 
     for job in load_jobs(options):
         path = job.applier.mappings or DEFAULT_MAPPINGS

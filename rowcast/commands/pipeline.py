@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rowcast.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
+from rowcast.config.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
 
 Once = Annotated[
     bool, typer.Option("--once", envvar="ROWCAST_ONCE", help="Stop when caught up and drained.")
@@ -109,7 +109,7 @@ def _infer(options: Options) -> Options:
 
     from outbox.common.errors import UsageError
     from rowcast.config.jobs import load_jobs
-    from rowcast.inference import from_source
+    from rowcast.mapping_tools.infer import from_source
 
     jobs = load_jobs(options)
     if not any(job.applier.mappings for job in jobs):
@@ -126,9 +126,9 @@ def _infer(options: Options) -> Options:
 
 def _start(options: Options, *, relays: bool, applies: bool, once: bool) -> int:
     from rowcast.config.jobs import load_jobs
-    from rowcast.resync import finish_resync
-    from rowcast.service.dryrun import dry_run
+    from rowcast.service.dry_run import dry_run
     from rowcast.service.launch import launch
+    from rowcast.verify.resync import finish_resync
 
     jobs = load_jobs(replace(options, serves_metrics=True))
     status = 0
@@ -151,7 +151,7 @@ def migrate(
     from outbox import migrate as migrations
     from outbox.database import Database
     from rowcast.config.jobs import load_jobs
-    from rowcast.databases import by_outbox, embedded_server
+    from rowcast.outboxes import by_outbox, embedded_server
 
     jobs = load_jobs(options)
     if print_sql:

@@ -6,7 +6,7 @@ import typer
 
 from outbox.common.errors import UsageError
 from rowcast.commands.common import AsJson
-from rowcast.options import Options
+from rowcast.config.options import Options
 
 DocId = Annotated[str | None, typer.Option("--doc-id", metavar="ID", help="Only this document.")]
 NodeId = Annotated[
@@ -23,9 +23,9 @@ def failed(
     """List the documents that failed, and why."""
     import json
 
-    from rowcast import display
     from rowcast.config.jobs import load_jobs
-    from rowcast.databases import outboxes
+    from rowcast.outboxes import outboxes
+    from rowcast.terminal import tables as display
 
     wanted = {
         "job": options.job,
@@ -77,7 +77,7 @@ def resume(options: Options) -> None:
 
 def _call(function: str, options: Options, doc_id: str | None, node: str | None, noun: str) -> str:
     from rowcast.config.jobs import load_jobs
-    from rowcast.databases import outboxes
+    from rowcast.outboxes import outboxes
 
     with outboxes(load_jobs(options)) as opened:
         count = sum(

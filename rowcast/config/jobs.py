@@ -20,11 +20,11 @@ from outbox.database import OutboxSettings
 from relay.settings import Credentials, RelaySettings
 from rowcast.config.files import beside, read_jobs, typed
 from rowcast.config.http import http_settings
+from rowcast.config.options import DEFAULT_MAPPINGS, INFERRED_FILE, Options
 from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
 from rowcast.config.target import connection_keys, target_settings
 from rowcast.config.urls import postgres_address, source_settings
-from rowcast.embedded import Embedded
-from rowcast.options import DEFAULT_MAPPINGS, INFERRED_FILE, Options
+from rowcast.embedded.folder import Embedded
 
 log = logging.getLogger(__name__)
 

@@ -26,11 +26,11 @@ from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.console import failures, workbench
 from rowcast.console.guard import Guard
-from rowcast.databases import by_outbox
-from rowcast.pace import Pace
-from rowcast.samples import sample_documents
-from rowcast.status import Record, fingerprints, gather
-from rowcast.watch import looks
+from rowcast.mapping_tools.samples import sample_documents
+from rowcast.outboxes import by_outbox
+from rowcast.status.rates import Pace
+from rowcast.status.report import Record, fingerprints, gather
+from rowcast.status.watch import looks
 
 _SAMPLED = 200
 

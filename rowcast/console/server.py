@@ -8,7 +8,7 @@ from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
-from rowcast.databases import by_outbox, embedded_server
+from rowcast.outboxes import by_outbox, embedded_server
 
 try:
     import uvicorn

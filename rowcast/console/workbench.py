@@ -21,7 +21,7 @@ from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
 from outbox.common.errors import UsageError
 from outbox.common.json_files import parse_json
-from rowcast.trial import Trial, try_document
+from rowcast.mapping_tools.try_document import Trial, try_document
 
 _SHOWN_ROWS = 100
 _SHOWN_STATEMENT_CHARACTERS = 20_000

@@ -15,9 +15,9 @@ import psycopg
 from outbox.common.errors import RowcastError
 from outbox.common.postgres import Connection
 from outbox.common.shipped import shipped
-from rowcast import display
 from rowcast.demo.source import SampleSource
-from rowcast.embedded import Embedded
+from rowcast.embedded.folder import Embedded
+from rowcast.terminal import tables as display
 
 _PATIENCE_SECONDS = 60
 _ORDERS = "SELECT doc_id, rev, status, order_date FROM orders ORDER BY 1"

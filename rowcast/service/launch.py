@@ -16,13 +16,13 @@ from outbox.database import Database
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps
-from rowcast.databases import by_outbox, embedded_server
-from rowcast.embedded import Embedded
-from rowcast.progress import Meter
-from rowcast.service.child import Assignment
-from rowcast.service.progress import Progress
+from rowcast.embedded.folder import Embedded
+from rowcast.outboxes import by_outbox, embedded_server
+from rowcast.service.node_process import Assignment
+from rowcast.service.summary import Progress
 from rowcast.service.supervisor import Supervisor
-from rowcast.status import lasting_problems
+from rowcast.status.report import lasting_problems
+from rowcast.terminal.meter import Meter
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.config.sections import Metrics
-from rowcast.databases import by_outbox
-from rowcast.service.child import Assignment
+from rowcast.outboxes import by_outbox
+from rowcast.service.node_process import Assignment
 
 _UNHEALTHY_SECONDS = 90
 COUNTERS = {

@@ -18,8 +18,8 @@ from multiprocessing.process import BaseProcess
 from outbox.common.errors import Outage
 from outbox.database import Database
 from outbox.nodes import new_node_id, remove_node
-from rowcast.databases import by_outbox
-from rowcast.service.child import STOPPED, Assignment, Child
+from rowcast.outboxes import by_outbox
+from rowcast.service.node_process import STOPPED, Assignment, Child
 
 log = logging.getLogger(__name__)
 

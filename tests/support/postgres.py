@@ -10,7 +10,7 @@ from pathlib import Path
 import psycopg
 from psycopg.types.string import TextLoader
 
-from rowcast.pgserver import PostgresServer
+from rowcast.embedded.server import PostgresServer
 from tests.support.waiting import free_port
 
 

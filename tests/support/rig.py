@@ -21,7 +21,7 @@ from outbox.migrate import migrate
 from outbox.nodes import Node, new_node_id
 from rowcast.config.files import merged
 from rowcast.config.jobs import load_jobs
-from rowcast.options import Options
+from rowcast.config.options import Options
 from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).parents[2]

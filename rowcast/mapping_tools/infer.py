@@ -19,9 +19,9 @@ from applier.schema.tables import Catalog, TableName
 from outbox.common.errors import UsageError
 from outbox.common.json_files import read_json, read_text, suggestion
 from rowcast.config.jobs import Job
-from rowcast.databases import embedded_server
-from rowcast.options import INFERRED_FILE
-from rowcast.samples import sample_documents
+from rowcast.config.options import INFERRED_FILE
+from rowcast.mapping_tools.samples import sample_documents
+from rowcast.outboxes import embedded_server
 
 log = logging.getLogger(__name__)
 

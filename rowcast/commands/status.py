@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from rowcast.commands.common import AsJson
-from rowcast.options import Options
+from rowcast.config.options import Options
 
 
 def status(
@@ -17,11 +17,11 @@ def status(
     import json
     from functools import partial
 
-    from rowcast import display
     from rowcast.config.jobs import load_jobs
-    from rowcast.databases import outboxes
-    from rowcast.status import fingerprints, gather
-    from rowcast.watch import watch as keep_watching
+    from rowcast.outboxes import outboxes
+    from rowcast.status.report import fingerprints, gather
+    from rowcast.status.watch import watch as keep_watching
+    from rowcast.terminal import tables as display
 
     jobs = load_jobs(options)
     with outboxes(jobs) as opened:
@@ -72,8 +72,8 @@ def sql(
 ) -> int:
     """Open psql on the outbox database."""
     from rowcast.config.jobs import load_jobs
-    from rowcast.databases import embedded_server
-    from rowcast.psql import run_psql
+    from rowcast.outboxes import embedded_server
+    from rowcast.terminal.psql import run_psql
 
     job = load_jobs(options)[0]
     with embedded_server(job.embedded_outbox, create=False):

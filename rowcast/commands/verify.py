@@ -10,13 +10,13 @@ import typer
 from outbox.common.errors import UsageError
 from rowcast.commands.common import AsJson
 from rowcast.commands.pipeline import CreateTables, Workers
-from rowcast.logs import printable
-from rowcast.options import Options
+from rowcast.config.options import Options
+from rowcast.terminal.logs import printable
 
 if TYPE_CHECKING:
-    from applier.verify.repair import Repair
     from rowcast.config.jobs import Job
-    from rowcast.verification import Verification
+    from rowcast.verify.repair import Repair
+    from rowcast.verify.verification import Verification
 
 Force = Annotated[
     bool,
@@ -42,8 +42,8 @@ def verify(
     """Compare the target with the source."""
     import json
 
-    from rowcast.databases import outboxes
-    from rowcast.verification import verification
+    from rowcast.outboxes import outboxes
+    from rowcast.verify.verification import verification
 
     jobs, reports = _comparable(options), []
     try:
@@ -105,7 +105,7 @@ def _notes(found: "Verification") -> Iterator[str]:
 
 
 def _repair(report: dict[str, Any], found: "Verification", *, force: bool, as_json: bool) -> None:
-    from applier.verify.findings import KINDS
+    from rowcast.verify.findings import KINDS
 
     if report["unmended"]:
         repair = found.mend(KINDS, force=force, may_go_back=force)
@@ -118,7 +118,7 @@ def _repair(report: dict[str, Any], found: "Verification", *, force: bool, as_js
 
 
 def _outcome(repair: "Repair", left: dict[str, int], moving: int) -> Iterator[str]:
-    from applier.verify.repair import REWOUND
+    from rowcast.verify.repair import REWOUND
 
     if left["failed"]:
         yield f"Still failing: {left['failed']:,}; see `rowcast failed`."
@@ -139,8 +139,8 @@ def _outcome(repair: "Repair", left: dict[str, int], moving: int) -> Iterator[st
 
 
 def _print(report: dict[str, Any]) -> None:
-    from applier.verify.findings import KINDS
-    from rowcast import display
+    from rowcast.terminal import tables as display
+    from rowcast.verify.findings import KINDS
 
     if report["differences"]:
         rows = (list(difference.values()) for difference in report["differences"])
@@ -163,8 +163,8 @@ def resync(
     workers: Workers = None,
 ) -> int:
     """Read the source again, and remove what it no longer has."""
-    from rowcast.databases import embedded_server
-    from rowcast.resync import resync as resync_job
+    from rowcast.outboxes import embedded_server
+    from rowcast.verify.resync import resync as resync_job
 
     jobs = _comparable(replace(options, create_tables=create_tables, workers=workers))
     if any(job.dry_run for job in jobs):

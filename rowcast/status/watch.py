@@ -9,9 +9,9 @@ from contextlib import suppress
 from rich.live import Live
 
 from outbox.common.errors import RowcastError
-from rowcast import display
-from rowcast.pace import Pace
-from rowcast.status import Record
+from rowcast.status.rates import Pace
+from rowcast.status.report import Record
+from rowcast.terminal import tables as display
 
 _SECONDS = 1.0
 

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import quote
 
 from outbox.common.errors import RowcastError, UsageError
-from rowcast.pgserver import PostgresServer
+from rowcast.embedded.server import PostgresServer
 
 # A socket's whole path must fit about 100 bytes.
 _LONGEST_SOCKET_FOLDER = 80

@@ -9,8 +9,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from rowcast.logs import printable
-from rowcast.status import Record, describe_transaction, duration
+from rowcast.status.report import Record, describe_transaction, duration
+from rowcast.terminal.logs import printable
 
 
 def console() -> Console:

@@ -10,7 +10,7 @@ from psycopg.conninfo import make_conninfo
 
 from outbox.common.errors import UsageError
 from outbox.database import OutboxSettings
-from rowcast.pgserver import bundled_programs
+from rowcast.embedded.server import bundled_programs
 
 
 def run_psql(outbox: OutboxSettings, arguments: Sequence[str]) -> int:

@@ -23,9 +23,9 @@ from outbox.common.errors import Outage, RowcastError
 from outbox.listener import listen
 from outbox.nodes import Node
 from relay.relay import Relay
-from rowcast import logs
 from rowcast.config.jobs import Job
-from rowcast.databases import by_outbox
+from rowcast.outboxes import by_outbox
+from rowcast.terminal import logs
 
 log = logging.getLogger(__name__)
 

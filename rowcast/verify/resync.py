@@ -3,14 +3,14 @@
 import logging
 from functools import partial
 
-from applier.verify.repair import REWOUND
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
-from rowcast.verification import verification
+from rowcast.verify.repair import REWOUND
+from rowcast.verify.verification import verification
 
 log = logging.getLogger(__name__)
 

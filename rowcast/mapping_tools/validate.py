@@ -8,10 +8,10 @@ from applier.mapping.spec import MappingError
 from applier.target import Target
 from applier.writing.preview import Preview
 from relay.settings import RelaySettings
-from rowcast import display
 from rowcast.config.jobs import Job
-from rowcast.samples import sample_file
-from rowcast.trial import Trial, try_document
+from rowcast.mapping_tools.samples import sample_file
+from rowcast.mapping_tools.try_document import Trial, try_document
+from rowcast.terminal import tables as display
 
 _SHOWN_ROWS = 50
 

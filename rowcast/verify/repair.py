@@ -10,13 +10,13 @@ from applier.ledger.owners import settle_owners
 from applier.ledger.schema import Entry
 from applier.mapping.values.convert import revive
 from applier.target import Target
-from applier.verify.compare import bounded, chunked
-from applier.verify.findings import Finding
 from applier.writing.edits import apply_edits
 from outbox.changes import Change
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
+from rowcast.verify.documents import bounded, chunked
+from rowcast.verify.findings import Finding
 
 LookUp = Callable[[Sequence[str]], Iterable[Change]]
 

@@ -7,9 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from applier.target import Target
-from applier.verify.compare import Comparison, bounded, chunked
-from applier.verify.findings import KINDS, Finding, Findings
-from applier.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
 from outbox.changes import Change
 from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database
@@ -18,6 +15,9 @@ from relay.listing import Listing, open_listing
 from relay.sources import list_documents
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
+from rowcast.verify.documents import Comparison, bounded, chunked
+from rowcast.verify.findings import KINDS, Finding, Findings
+from rowcast.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
 
 _IDLE_SECONDS = 3600
 

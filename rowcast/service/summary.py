@@ -4,8 +4,8 @@ import time
 from collections.abc import Sequence
 
 from outbox.common.counters import Count, totals
-from rowcast.progress import Meter
-from rowcast.service.child import Assignment
+from rowcast.service.node_process import Assignment
+from rowcast.terminal.meter import Meter
 
 _APPLIED = (Count.DOCUMENTS_WRITTEN, Count.DELETES_FORWARDED)
 _SETTLED = (*_APPLIED, Count.DELETES_IGNORED, Count.SKIPPED, Count.SUPERSEDED, Count.FAILED)

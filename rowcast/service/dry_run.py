@@ -13,8 +13,8 @@ from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import read_source
 from rowcast.config.jobs import Job
-from rowcast.databases import embedded_server
-from rowcast.embedded import Embedded
+from rowcast.embedded.folder import Embedded
+from rowcast.outboxes import embedded_server
 from rowcast.service.launch import FINISHED_WITH_FAILURES, load_mappings
 
 log = logging.getLogger(__name__)

@@ -19,7 +19,7 @@ from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import describe_source, source_warnings
 from rowcast.config.jobs import Job
-from rowcast.embedded import Embedded
+from rowcast.embedded.folder import Embedded
 
 
 @dataclass

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Self
 
-from rowcast import logs
+from rowcast.terminal import logs
 
 log = logging.getLogger(__name__)
 

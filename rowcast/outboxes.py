@@ -7,7 +7,7 @@ from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database, OutboxSettings
 from outbox.migrate import migrate, pending, schema_version
 from rowcast.config.jobs import Job
-from rowcast.embedded import Embedded
+from rowcast.embedded.folder import Embedded
 
 
 def by_outbox(jobs: Sequence[Job]) -> list[tuple[OutboxSettings, list[Job]]]:

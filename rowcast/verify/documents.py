@@ -12,13 +12,13 @@ from applier.ledger.schema import LEDGER, OWNERS, Entry
 from applier.mapping.rows.trees import Branch, Tree
 from applier.schema.tables import Row, TreeRows
 from applier.target import Target
-from applier.verify.findings import Finding, Findings
-from applier.verify.rows import row_differences
 from applier.writing.plan import recorded_keys
 from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError
 from outbox.ids import escape_key
+from rowcast.verify.findings import Finding, Findings
+from rowcast.verify.rows import row_differences
 
 _CHUNK = 1000
 _CHUNK_BYTES = 2 << 20

@@ -4,7 +4,7 @@ import time
 from collections import defaultdict, deque
 from typing import NamedTuple
 
-from rowcast.status import Record
+from rowcast.status.report import Record
 
 _WINDOW_SECONDS = 5.0
 _KEPT_SAMPLES = 300

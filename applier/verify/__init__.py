@@ -1,1 +1,0 @@
-"""Compares a target with its source, document by document."""

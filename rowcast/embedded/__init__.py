@@ -1,0 +1,1 @@
+"""The Postgres that Rowcast brings along, for users who name no database."""

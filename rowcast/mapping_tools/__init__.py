@@ -1,0 +1,1 @@
+"""`rowcast infer` and `rowcast validate`: writing mappings, and trying them on documents."""

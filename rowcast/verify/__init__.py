@@ -1,0 +1,1 @@
+"""`rowcast verify`, `--repair` and `resync`: comparing the target with the source."""
