@@ -8,12 +8,12 @@ from itertools import islice
 from pathlib import Path
 
 from outbox.changes import Change
-from relay.channels import active_pages, followed, in_followed_channel, is_current
-from relay.fetch import IDS_PER_REQUEST, all_docs, fetch, lacks_body, listed_change
-from relay.files import FileSource
-from relay.modes import changes_page
+from relay.files.reader import FileSource
 from relay.pages import removal, tombstone
-from relay.servers import EDGE_SERVER, SYNC_GATEWAY, Server, is_replicated
+from relay.server.changes_request import changes_page
+from relay.server.channels import active_pages, followed, in_followed_channel, is_current
+from relay.server.fetch import IDS_PER_REQUEST, all_docs, fetch, lacks_body, listed_change
+from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, Server, is_replicated
 from relay.settings import RelaySettings
 
 

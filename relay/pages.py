@@ -3,7 +3,7 @@
 import msgspec
 
 from outbox.changes import Change
-from relay.rows import NOT_DOCUMENTS, Row, read_heading
+from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading
 from relay.settings import RelaySettings
 
 NO_BODY = "the source lists the document but did not give its body; see `rowcast resync`"

@@ -18,9 +18,9 @@ from outbox.jobs import halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
 from outbox.nodes import Node
-from relay.channels import after_change_of_channels
 from relay.pages import Page
-from relay.readahead import ReadAhead
+from relay.read_ahead import ReadAhead
+from relay.server.channels import after_change_of_channels
 from relay.settings import RelaySettings
 from relay.sources import read_source
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from outbox.changes import Change
-from relay.channels import empty_channels, empty_channels_warning
-from relay.feed import Feed
-from relay.files import FileSource
+from relay.feed.follow import Feed
+from relay.files.reader import FileSource
 from relay.pages import Page
-from relay.servers import SYNC_GATEWAY, Server
+from relay.server.channels import empty_channels, empty_channels_warning
+from relay.server.server import SYNC_GATEWAY, Server
 from relay.settings import RelaySettings
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from bench.orders.generate import orders
 from outbox.common.errors import UsageError
-from relay.files import FileSource
+from relay.files.reader import FileSource
 from relay.settings import RelaySettings
 from tests.support.rig import DATA
 

@@ -8,9 +8,9 @@ from contextlib import closing
 import pytest
 
 from outbox.common.errors import Halt, Outage, RowcastError
-from relay import modes
-from relay.fetch import fetch
-from relay.servers import Server
+from relay.server import changes_request as modes
+from relay.server.fetch import fetch
+from relay.server.server import Server
 from relay.sources import describe_source, list_documents, read_source
 from tests.support.certificates import self_signed
 from tests.support.couchbase import EdgeServer, SyncGateway

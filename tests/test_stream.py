@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bench.orders.generate import orders
-from relay import stream as module
-from relay.rows import read_response
-from relay.stream import JsonStream, Malformed, Oversized
+from relay.parsing import json_stream as module
+from relay.parsing.json_stream import JsonStream, Malformed, Oversized
+from relay.parsing.rows import read_response
 
 ROOMY = 1 << 20
 texts = st.text('a"\\{}[],:/*\n é\ud800', max_size=5) | st.just(',{"seq":1}\n,{"seq"')

@@ -15,7 +15,7 @@ from applier.mapping.target_tables.design import design_tables
 from applier.mapping.values.convert import Cleaner
 from applier.mapping.values.scope import Document, Scope
 from outbox.common.errors import DocumentError
-from relay.stream import JsonStream, Oversized
+from relay.parsing.json_stream import JsonStream, Oversized
 from tests.support.documents import child, mapping, parent
 from tests.support.strategies import json_values
 

@@ -9,7 +9,7 @@ from applier.mapping.values.scope import Document
 from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError
-from relay.files import FileSource
+from relay.files.reader import FileSource
 from relay.settings import RelaySettings
 from relay.sources import list_documents
 

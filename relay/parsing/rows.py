@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from relay.stream import UNDECODABLE, JsonStream, Malformed, Oversized, members
+from relay.parsing.json_stream import UNDECODABLE, JsonStream, Malformed, Oversized, members
 
 # Design documents, and the pseudo rows of Sync Gateway.
 NOT_DOCUMENTS = ("_design/", "_local/", "_user/", "_role/")

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from functools import cache
 
 from outbox.common.errors import RowcastError, UsageError
-from relay.channels import ChannelWatch
-from relay.client import Rejected
-from relay.identity import Identity
-from relay.modes import channel_filter, request_rows
+from relay.feed.identity import Identity
+from relay.feed.resolve import resolve
+from relay.feed.websocket import wake_ups
 from relay.pages import Page
-from relay.resolve import resolve
-from relay.rows import Row
-from relay.sequences import GatewaySequence, sequence_text, write_count
-from relay.servers import COUCHDB, SYNC_GATEWAY, Server
-from relay.websocket import wake_ups
+from relay.parsing.rows import Row
+from relay.parsing.sequences import GatewaySequence, sequence_text, write_count
+from relay.server.changes_request import channel_filter, request_rows
+from relay.server.channels import ChannelWatch
+from relay.server.client import Rejected
+from relay.server.server import COUCHDB, SYNC_GATEWAY, Server
 
 log = logging.getLogger(__name__)
 

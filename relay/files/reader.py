@@ -12,12 +12,12 @@ import msgspec
 from outbox.changes import Change
 from outbox.common.errors import UsageError
 from outbox.common.text_files import read_chunks, strict_json
-from relay.leaves import Leaf, winners
-from relay.modes import ROW_OVERHEAD
+from relay.files.leaves import Leaf, winners
 from relay.pages import NO_BODY, Page, live, to_change, tombstone
-from relay.rows import NOT_DOCUMENTS, Row, read_heading, read_row
+from relay.parsing.json_stream import JsonStream, Malformed, Oversized, lines, members
+from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading, read_row
+from relay.server.changes_request import ROW_OVERHEAD
 from relay.settings import RelaySettings
-from relay.stream import JsonStream, Malformed, Oversized, lines, members
 
 _PAGE_CHANGES = 200
 _RESPONSE_KEYS = {"results", "last_seq", "pending", "rows", "total_rows", "offset", "update_seq"}

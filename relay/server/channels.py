@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Collection, Iterator, Sequence
 
-from relay.fetch import IDS_PER_REQUEST, all_docs, fetch
-from relay.modes import changes_page, channel_filter
 from relay.pages import Page
-from relay.rows import Row
-from relay.sequences import sequence_text, write_count
-from relay.servers import SYNC_GATEWAY, Server
+from relay.parsing.rows import Row
+from relay.parsing.sequences import sequence_text, write_count
+from relay.server.changes_request import changes_page, channel_filter
+from relay.server.fetch import IDS_PER_REQUEST, all_docs, fetch
+from relay.server.server import SYNC_GATEWAY, Server
 from relay.settings import FeedOptions
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from socket import create_connection
 from urllib.parse import urlsplit
 
 from outbox.common.errors import Outage
-from relay.modes import channel_filter, heartbeat
-from relay.servers import Server
+from relay.server.changes_request import channel_filter, heartbeat
+from relay.server.server import Server
 
 _MOST_MESSAGES_PER_WAKE_UP = 100
 

@@ -7,12 +7,12 @@ from urllib.parse import quote
 
 from outbox.changes import Change
 from outbox.common.errors import Outage
-from relay.client import Query, Rejected
-from relay.modes import ROW_OVERHEAD
 from relay.pages import live, removal, tombstone
-from relay.rows import Row, read_heading, read_response, read_row
-from relay.servers import SYNC_GATEWAY, Server
-from relay.stream import JsonStream, Malformed
+from relay.parsing.json_stream import JsonStream, Malformed
+from relay.parsing.rows import Row, read_heading, read_response, read_row
+from relay.server.changes_request import ROW_OVERHEAD
+from relay.server.client import Query, Rejected
+from relay.server.server import SYNC_GATEWAY, Server
 
 IDS_PER_REQUEST = 100
 _NOT_OFFERED = (400, 403, 404, 405, 406, 415, 501)

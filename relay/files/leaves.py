@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from outbox.changes import Change
 from outbox.ids import escape_key
-from relay.rows import Heading
+from relay.parsing.rows import Heading
 
 _SCHEMA = """
     PRAGMA journal_mode = OFF;

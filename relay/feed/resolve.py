@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from outbox.changes import Change
-from relay.channels import followed
-from relay.fetch import fetch
 from relay.pages import NO_BODY, removal, to_change
-from relay.rows import Row
-from relay.sequences import write_count
-from relay.servers import Server
+from relay.parsing.rows import Row
+from relay.parsing.sequences import write_count
+from relay.server.channels import followed
+from relay.server.fetch import fetch
+from relay.server.server import Server
 
 
 def resolve(rows: Sequence[Row], server: Server) -> list[Change]:

@@ -7,9 +7,9 @@ import time
 from typing import Any
 
 from outbox.common.errors import Halt
-from relay.modes import changes_page
-from relay.sequences import write_count
-from relay.servers import COUCHDB, EDGE_SERVER, SYNC_GATEWAY, Server, is_replicated
+from relay.parsing.sequences import write_count
+from relay.server.changes_request import changes_page
+from relay.server.server import COUCHDB, EDGE_SERVER, SYNC_GATEWAY, Server, is_replicated
 
 _NO_MARK = "0"
 _SECONDS_DIGITS = 10

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from outbox.common.errors import Outage, RowcastError, UsageError
-from relay.client import Client, Rejected
+from relay.server.client import Client, Rejected
 from relay.settings import RelaySettings, ServerSettings
 
 _COMMON_FEEDS = ("normal", "longpoll", "continuous")

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from outbox.common.errors import Outage
-from relay.client import Query, Silent
-from relay.rows import Row, read_response, read_row
-from relay.servers import EDGE_SERVER, SYNC_GATEWAY, Server
-from relay.stream import JsonStream, Malformed, Oversized, is_whole, lines
+from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, lines
+from relay.parsing.rows import Row, read_response, read_row
+from relay.server.client import Query, Silent
+from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, Server
 
 ROW_OVERHEAD = 1 << 16
 _LONGEST_HEARTBEAT_MS = 60_000

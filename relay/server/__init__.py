@@ -1,0 +1,1 @@
+"""Single requests to a source server, and what its answers mean."""
