@@ -25,11 +25,11 @@ bench: $(VENV)/installed-dev
 
 # The long form of the chaos test.
 chaos: $(VENV)/installed-dev
-	ROWCAST_CHAOS_FAULTS=200 $(BIN)/pytest -s --timeout 1800 tests/test_chaos.py -k survives $(ARGS)
+	ROWCAST_CHAOS_FAULTS=200 $(BIN)/pytest -s --timeout 1800 tests/system/test_chaos.py -k survives $(ARGS)
 
 # Needs root. It runs in network namespaces of its own, and leaves the machine's network alone.
 partition: $(VENV)/installed-dev
-	ROWCAST_TEST_PARTITION=1 unshare --net $(BIN)/pytest -s tests/test_partition.py
+	ROWCAST_TEST_PARTITION=1 unshare --net $(BIN)/pytest -s tests/system/test_partition.py
 
 # The files that are written from the code: sql/schema.sql and docs/transforms.md.
 generated: $(VENV)/installed-dev

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from bench import report
 from bench.measures import Measures
-from tests.support.mariadb import MariaDb
-from tests.support.postgres import Postgres
+from tests.support.targets.mariadb import MariaDb
+from tests.support.targets.postgres import Postgres
 
 NAMES = [name for name in vars(Measures) if not name.startswith("_")]
 

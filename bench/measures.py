@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from bench import yardsticks
 from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
 from bench.workload import Workload
-from tests.support.postgres import Postgres
+from tests.support.targets.postgres import Postgres
 from tests.support.waiting import wait_until
 
 CHILD_ROWS = (

@@ -3,12 +3,12 @@ from contextlib import closing
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.given import REAL_SERVERS, GivenServer
-from tests.support.h2 import H2
-from tests.support.mariadb import MariaDb
-from tests.support.postgres import Postgres
 from tests.support.rig import Rig
-from tests.support.source import Couch
+from tests.support.sources.couchdb import Couch
+from tests.support.targets.given import REAL_SERVERS, GivenServer
+from tests.support.targets.h2 import H2
+from tests.support.targets.mariadb import MariaDb
+from tests.support.targets.postgres import Postgres
 
 settings.register_profile(
     "seeded",

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.clients import COUCHES, GATEWAYS, SOURCES, open_source
+from tests.support.sources.clients import COUCHES, GATEWAYS, SOURCES, open_source
 
 
 def _followed(request, rig):

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from tests.contract.copies import expected, report, stored
-from tests.support.history import History
+from tests.support.sources.history import History
 
 SEEDS = range(int(os.environ.get("ROWCAST_TEST_SEEDS", 1)))
 STEPS = 80

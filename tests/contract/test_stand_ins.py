@@ -6,9 +6,9 @@ import os
 import pytest
 
 from tests.contract.copies import note
-from tests.support.clients import REAL_SOURCES, GatewayClient, open_source
-from tests.support.history import History
 from tests.support.rig import DATA
+from tests.support.sources.clients import REAL_SOURCES, GatewayClient, open_source
+from tests.support.sources.history import History
 
 RECORDINGS = DATA / "recordings"
 FEED = {"include_docs": "true", "revocations": "true"}

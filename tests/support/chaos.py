@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from tests.support.documents import child, gone, mapping, parent, typed
 from tests.support.rig import ROWCAST
-from tests.support.source import cut_after
+from tests.support.sources.couchdb import cut_after
 
 HEARTBEAT_TIMEOUT = 1.0
 STEP = typed("$.step", "integer")

@@ -6,8 +6,8 @@ from contextlib import closing
 from applier.mapping.transforms.functions import GROUPS, TRANSFORMS
 from applier.mapping.values.json_values import to_json
 from outbox.migrate import migrations
-from tests.support.postgres import Postgres
 from tests.support.rig import ROOT
+from tests.support.targets.postgres import Postgres
 
 _HEADING = (
     "-- The whole outbox schema, to read. `make generated` writes it from the migrations.\n\n"

@@ -7,8 +7,8 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.support.documents import gone, order
-from tests.support.postgres import Postgres
 from tests.support.rig import EXAMPLES, ROWCAST, Rig
+from tests.support.targets.postgres import Postgres
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("ROWCAST_TEST_PARTITION"), reason="run by `make partition`, as root"

@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from outbox.common.errors import Outage
-from tests.support.given import EngineDatabase
+from tests.support.targets.given import EngineDatabase
 from tests.support.waiting import accepts, free_port, need_program, wait_until
 
 

@@ -10,8 +10,8 @@ import pytest
 
 from bench.orders.generate import orders
 from tests.support.documents import expected_orders, stored_orders
-from tests.support.pouchdb import PouchDb
 from tests.support.rig import ROOT
+from tests.support.sources.pouchdb import PouchDb
 
 WORKLOAD = ROOT / "bench" / "orders"
 

@@ -9,8 +9,8 @@ from applier.engines.mysql import MysqlEngine
 from tests.conftest import rig_with_target
 from tests.support.certificates import self_signed
 from tests.support.documents import child, gone, mapping, order, parent
-from tests.support.mariadb import MariaDb
 from tests.support.rig import EXAMPLES, Rig
+from tests.support.targets.mariadb import MariaDb
 
 pytestmark = pytest.mark.slow
 

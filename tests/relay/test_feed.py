@@ -10,7 +10,7 @@ import pytest
 from tests.support.documents import order
 from tests.support.loopback import Reply, encode
 from tests.support.rig import DATA, EXAMPLES
-from tests.support.source import cut_after
+from tests.support.sources.couchdb import cut_after
 
 RECORDINGS = DATA / "recordings"
 

@@ -10,7 +10,7 @@ from applier.engines import open_engine
 from applier.engines.settings import TargetSettings
 from applier.schema.tables import TableName
 from rowcast.config.urls import database_url
-from tests.support.postgres import Queries
+from tests.support.targets.postgres import Queries
 
 _VARIABLES = {engine: f"ROWCAST_TEST_{engine.upper()}_URL" for engine in ("mssql", "oracle")}
 REAL_SERVERS = [

@@ -12,8 +12,8 @@ from outbox.jobs import job_state
 from outbox.leases import Lease, LeaseLost
 from outbox.nodes import Node
 from tests.support.documents import gone, order
-from tests.support.postgres import Postgres
 from tests.support.rig import EXAMPLES, Rig
+from tests.support.targets.postgres import Postgres
 
 # A build in which one document takes its worker down.
 FRAGILE = """

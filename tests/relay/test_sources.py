@@ -13,11 +13,11 @@ from relay.server.fetch import fetch
 from relay.server.server import Server
 from relay.sources import describe_source, list_documents, read_source
 from tests.support.certificates import self_signed
-from tests.support.couchbase import EdgeServer, SyncGateway
 from tests.support.documents import order
 from tests.support.loopback import Reply, encode
 from tests.support.rig import DATA, EXAMPLES
-from tests.support.source import Couch
+from tests.support.sources.couchbase import EdgeServer, SyncGateway
+from tests.support.sources.couchdb import Couch
 
 SERVERS = {"CouchDB": Couch, "Sync Gateway": SyncGateway, "Edge Server": EdgeServer}
 

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from tests.support.loopback import Reply
-from tests.support.source import Couch
+from tests.support.sources.couchdb import Couch
 
 
 def verified(rig, *arguments, status):

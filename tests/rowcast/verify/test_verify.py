@@ -12,7 +12,7 @@ from rowcast.verify.verification import verification
 from tests.support.documents import child, mapping, order, parent, product, typed
 from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES
-from tests.support.source import cut
+from tests.support.sources.couchdb import cut
 
 
 @pytest.fixture

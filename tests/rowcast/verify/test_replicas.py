@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.support.source import Cluster
+from tests.support.sources.couchdb import Cluster
 
 
 @pytest.fixture

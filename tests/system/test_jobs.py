@@ -9,7 +9,7 @@ import pytest
 from tests.support.documents import order
 from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES
-from tests.support.source import Couch
+from tests.support.sources.couchdb import Couch
 from tests.support.waiting import accepts, free_port, need_program, wait_until
 
 

@@ -12,7 +12,7 @@ from websockets.frames import Frame
 from websockets.server import ServerProtocol
 
 from tests.support.loopback import Cut, Reply, encode
-from tests.support.source import Couch
+from tests.support.sources.couchdb import Couch
 
 
 class Place(NamedTuple):

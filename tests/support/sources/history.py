@@ -2,7 +2,7 @@
 
 import random
 
-from tests.support.clients import GatewayClient
+from tests.support.sources.clients import GatewayClient
 
 
 class History:

@@ -15,7 +15,7 @@ import jpype
 import oracledb
 from oracledb.errors import _Error
 
-from tests.support.given import EngineDatabase
+from tests.support.targets.given import EngineDatabase
 from tests.support.waiting import need
 
 JAR = Path("/usr/share/java/h2.jar")

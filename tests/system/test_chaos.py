@@ -7,9 +7,9 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.support.chaos import Chaos
-from tests.support.mariadb import MariaDb
-from tests.support.postgres import Postgres
 from tests.support.rig import Rig
+from tests.support.targets.mariadb import MariaDb
+from tests.support.targets.postgres import Postgres
 
 FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 16))
 SEED = int(os.environ.get("ROWCAST_CHAOS_SEED", 1))

@@ -12,8 +12,8 @@ from contextlib import closing, contextmanager
 import httpx
 import pytest
 
-from tests.support.couchbase import SyncGateway
-from tests.support.source import Couch
+from tests.support.sources.couchbase import SyncGateway
+from tests.support.sources.couchdb import Couch
 from tests.support.waiting import wait_until
 
 REAL_COUCHDB, REAL_GATEWAY = "ROWCAST_TEST_COUCHDB_URL", "ROWCAST_TEST_SYNC_GATEWAY_URL"
