@@ -6,22 +6,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-import msgspec
 import psycopg
 from psycopg.rows import dict_row
 
 from outbox.common.errors import Outage
-from outbox.common.postgres import Address, Connection, explain, named_queries, quote
-
-
-class OutboxSettings(msgspec.Struct, frozen=True):
-    address: Address
-    schema: str = "rowcast"
-    auto_create: bool = True
-    poll_interval_seconds: float = 1.0
-    poll_fixed_rate: bool = False
-    heartbeat_timeout_seconds: float = 10.0
-    max_backlog: int = 1_000_000
+from outbox.common.postgres import Connection, explain, named_queries, quote
+from outbox.settings import OutboxSettings
 
 
 @cache

@@ -12,8 +12,9 @@ from typing import Self
 
 from outbox.common.errors import Outage
 from outbox.common.version import VERSION
-from outbox.database import Database, OutboxSettings
+from outbox.database import Database
 from outbox.migrate import known_version
+from outbox.settings import OutboxSettings
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from outbox.common.errors import RowcastError, UsageError
-from outbox.database import Database, OutboxSettings
+from outbox.database import Database
 from outbox.migrate import migrate, pending, schema_version
+from outbox.settings import OutboxSettings
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import Embedded
 

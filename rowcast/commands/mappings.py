@@ -1,6 +1,5 @@
 """Commands that write and try mappings."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -109,7 +108,7 @@ def infer(
 
 
 def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
-    import msgspec
+    from msgspec.structs import replace
 
     from outbox.common.errors import UsageError
     from rowcast.config.jobs import load_jobs
@@ -117,16 +116,12 @@ def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
     jobs = load_jobs(options)
     if not any(job.applier.mappings for job in jobs):
         if DEFAULT_MAPPINGS.is_dir():
-            jobs = load_jobs(replace(options, mappings=DEFAULT_MAPPINGS))
+            jobs = [job.with_applier(mappings=DEFAULT_MAPPINGS) for job in jobs]
         elif all(job.embedded_target for job in jobs) and not options.config:
             raise UsageError("There are no mappings here. Give --mappings PATH.")
     if engine is None:
         return jobs
-    change = msgspec.structs.replace
-    return [
-        replace(job, applier=change(job.applier, target=change(job.applier.target, engine=engine)))
-        for job in jobs
-    ]
+    return [job.with_applier(target=replace(job.applier.target, engine=engine)) for job in jobs]
 
 
 COMMANDS = (infer, validate, check, ddl)

@@ -1,11 +1,14 @@
 """Commands that move changes, and that set up for it."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rowcast.config.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
+
+if TYPE_CHECKING:
+    from rowcast.config.jobs import Job
 
 Once = Annotated[
     bool, typer.Option("--once", envvar="ROWCAST_ONCE", help="Stop when caught up and drained.")
@@ -68,9 +71,7 @@ def run(
         dry_run=dry_run,
         metrics_port=metrics_port,
     )
-    if infer:
-        options = _infer(options)
-    return _start(options, relays=True, applies=True, once=once)
+    return _start(options, relays=True, applies=True, once=once, infer=infer)
 
 
 def relay(
@@ -104,33 +105,34 @@ def apply(
     return _start(options, relays=False, applies=True, once=once)
 
 
-def _infer(options: Options) -> Options:
+def _with_inferred_mappings(jobs: "list[Job]") -> "list[Job]":
     import logging
 
     from outbox.common.errors import UsageError
-    from rowcast.config.jobs import load_jobs
     from rowcast.mapping_tools.infer import from_source
 
-    jobs = load_jobs(options)
     if not any(job.applier.mappings for job in jobs):
-        options = replace(options, mappings=DEFAULT_MAPPINGS)
-        jobs = load_jobs(options)
+        jobs = [job.with_applier(mappings=DEFAULT_MAPPINGS) for job in jobs]
     for job in jobs:
         if job.dry_run:
             raise UsageError("A dry run writes no files. Run `rowcast infer` first.")
         if job.applier.mappings:
             for line in from_source(job, job.applier.mappings, SAMPLE_SIZE):
                 logging.getLogger(__name__).info("%s", line)
-    return options
+    return jobs
 
 
-def _start(options: Options, *, relays: bool, applies: bool, once: bool) -> int:
+def _start(
+    options: Options, *, relays: bool, applies: bool, once: bool, infer: bool = False
+) -> int:
     from rowcast.config.jobs import load_jobs
     from rowcast.service.dry_run import dry_run
     from rowcast.service.launch import launch
     from rowcast.verify.resync import finish_resync
 
     jobs = load_jobs(replace(options, serves_metrics=True))
+    if infer:
+        jobs = _with_inferred_mappings(jobs)
     status = 0
     if dry := [job for job in jobs if job.dry_run]:
         status = dry_run(dry, relays=relays, applies=applies)

@@ -1,8 +1,8 @@
 """Resolves each job's settings: flags and variables over the file, over the defaults."""
 
+import dataclasses
 import logging
 import os
-from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from applier.publisher.settings import HttpSettings
 from applier.settings import ApplierSettings, Processing
 from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
-from outbox.database import OutboxSettings
+from outbox.settings import OutboxSettings
 from relay.settings import Credentials, RelaySettings
 from rowcast.config.files import beside, read_jobs, typed
 from rowcast.config.http import http_settings
@@ -33,7 +33,7 @@ DEFAULT_FILE = Path("rowcast.json")
 _MOST_DEFAULT_WORKERS = 4
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Job:
     name: str
     outbox: OutboxSettings
@@ -45,6 +45,9 @@ class Job:
     metrics: Metrics
     embedded_outbox: bool
     embedded_target: bool
+
+    def with_applier(self, **changes: Any) -> "Job":
+        return dataclasses.replace(self, applier=replace(self.applier, **changes))
 
 
 def load_jobs(options: Options) -> list[Job]:
@@ -59,9 +62,10 @@ def load_jobs(options: Options) -> list[Job]:
     jobs = []
     for name, data in entries.items():
         origin = f"{file}, job {name}" if name else str(file)
-        if typed(data, origin).output.enabled:
+        if (sections := typed(data, origin)).output.enabled:
             folder = file.parent if file else Path()
-            jobs.append(_job(name or options.job or DEFAULT_JOB, data, options, origin, folder))
+            job_name = name or options.job or DEFAULT_JOB
+            jobs.append(_job(job_name, data, sections, options, origin, folder))
     if not jobs:
         raise UsageError(f"{file}: nothing to do, as output.enabled is false. Set it to true.")
     return jobs
@@ -79,10 +83,11 @@ def refuse_overlaps(tables: dict[str, tuple[TargetSettings, list[str]]]) -> None
             )
 
 
-def _job(name: str, data: dict[str, Any], options: Options, origin: str, folder: Path) -> Job:
+def _job(
+    name: str, data: dict[str, Any], sections: Sections, options: Options, origin: str, folder: Path
+) -> Job:
     if len(name) > 100 or not name.isprintable():
         raise UsageError("A job's name is at most 100 printable characters.")
-    sections = typed(data, origin)
     connection, configured = connection_keys(data.get("output", {}), origin)
     embedded_target = not (options.target or configured)
     target = target_settings(connection, sections, options.target, origin, folder)

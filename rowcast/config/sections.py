@@ -9,6 +9,7 @@ from applier.mapping.files.mapping_set import Unmatched
 from applier.settings import Processing
 from outbox.common.limits import Limits, Positive
 from outbox.common.retry import RetryPolicy, Seconds
+from outbox.settings import OutboxOptions
 from relay.settings import Credentials, FeedOptions, Natural, ServerKind
 
 
@@ -89,14 +90,8 @@ class Output(Connection, frozen=True):
     concurrency: Annotated[int, msgspec.Meta(gt=0, le=1000)] = 32
 
 
-class OutboxSection(msgspec.Struct, frozen=True):
+class OutboxSection(OutboxOptions, frozen=True):
     url: str = ""
-    schema: str = "rowcast"
-    auto_create: bool = True
-    poll_interval_seconds: Seconds = 1.0
-    poll_fixed_rate: bool = False
-    heartbeat_timeout_seconds: Seconds = 10.0
-    max_backlog: Natural = 1_000_000
 
 
 class Metrics(msgspec.Struct, frozen=True):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from psycopg.conninfo import make_conninfo
 
 from outbox.common.errors import UsageError
-from outbox.database import OutboxSettings
+from outbox.settings import OutboxSettings
 from rowcast.embedded.server import bundled_programs
 
 

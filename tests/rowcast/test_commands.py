@@ -7,6 +7,8 @@ import subprocess
 import sys
 from contextlib import suppress
 
+import pytest
+
 from tests.support.documents import order, product
 from tests.support.rig import EXAMPLES, ROWCAST, environment, rowcast
 
@@ -150,3 +152,13 @@ def test_with_nothing_to_do_nothing_is_created(tmp_path):
 def test_results_are_utf_8_whatever_the_locale(rig):
     rig.configure(output={"table": "café"})
     assert '"café"' in rig.cli("ddl", env={"PYTHONIOENCODING": "ascii"}).stdout
+
+
+@pytest.mark.parametrize("command", [["run", "--once", "--infer"], ["validate"]])
+def test_the_configuration_is_read_once(rig, couch, command):
+    rig.follow(couch)
+    rig.configure(outbx={})
+    couch.save({"_id": "a", "type": "note"})
+    rig.cli("infer")
+    (rig.folder / "mappings" / ".inferred.json").unlink()
+    assert rig.cli(*command).stderr.count("outbx is not a known key") == 1

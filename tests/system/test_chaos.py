@@ -11,14 +11,14 @@ from tests.support.rig import Rig
 from tests.support.targets.mariadb import MariaDb
 from tests.support.targets.postgres import Postgres
 
+pytestmark = pytest.mark.slow
+
 FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 16))
 SEED = int(os.environ.get("ROWCAST_CHAOS_SEED", 1))
 WITHOUT_THE_FENCE = """
 from applier.audit import Audit
 from applier.ledger.entries import Ledger
 from rowcast.cli import main
-
-pytestmark = pytest.mark.slow
 Ledger.supersedes = lambda *_: True
 # Or the product itself may notice first that its ledger went backwards, and halt.
 Audit.check = lambda *_: None
