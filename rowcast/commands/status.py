@@ -20,6 +20,7 @@ def status(
     from rowcast.config.jobs import load_jobs
     from rowcast.outboxes import outboxes
     from rowcast.status.report import fingerprints, gather
+    from rowcast.status.view import status_view
     from rowcast.status.watch import watch as keep_watching
     from rowcast.terminal import tables as display
 
@@ -33,7 +34,7 @@ def status(
         elif as_json:
             print(json.dumps(look(), indent=2))
         else:
-            display.console().print(display.status_view(look()))
+            display.console().print(status_view(look()))
 
 
 def console(

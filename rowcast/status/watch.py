@@ -11,6 +11,7 @@ from rich.live import Live
 from outbox.common.errors import RowcastError
 from rowcast.status.rates import Pace
 from rowcast.status.report import Record
+from rowcast.status.view import status_view
 from rowcast.terminal import tables as display
 
 _SECONDS = 1.0
@@ -40,9 +41,9 @@ def watch(gather: Callable[[], Record], *, as_json: bool) -> None:
         if sys.stdout.isatty() and not as_json:
             with Live(console=console, auto_refresh=False) as live:
                 for status in statuses:
-                    live.update(display.status_view(status), refresh=True)
+                    live.update(status_view(status), refresh=True)
         for status in statuses:
             if as_json:
                 print(json.dumps(status), flush=True)
             else:
-                console.print(display.status_view(status), "")
+                console.print(status_view(status), "")
