@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
-from applier.engines.dialect import Dialect
 from applier.engines.engine import Engine
+from applier.engines.interface.dialect import Dialect
 from applier.engines.settings import TargetSettings
 
 

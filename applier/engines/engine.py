@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, ClassVar
 
-from applier.engines.dialect import Cells, Dialect
+from applier.engines.interface.dialect import Cells, Dialect
+from applier.engines.read_back import FIXES, as_converted
 from applier.engines.settings import TargetSettings
-from applier.engines.stored import FIXES, as_converted
 from applier.schema.tables import Names, Row, Table, TableInfo, TableName
 from outbox.common.errors import DocumentError, RowcastError
 

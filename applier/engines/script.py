@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from applier.engines.dialect import Sql
 from applier.engines.engine import Engine, fill_placeholders
+from applier.engines.interface.dialect import Sql
 from applier.schema.tables import Names, Row, Table, TableName
 
 

@@ -10,16 +10,16 @@ from typing import Any, ClassVar
 
 import psycopg
 
-from applier.engines.dialect import Cells, Dialect
 from applier.engines.engine import Engine, fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.engines.postgres_text import CSV_OPTIONS, as_array, as_csv
+from applier.engines.interface.dialect import Cells, Dialect
+from applier.engines.postgres.text_formats import CSV_OPTIONS, as_array, as_csv
 from applier.schema.tables import ColumnInfo, ForeignKey, Names, Row, Table, TableInfo, TableName
 from applier.schema.types import ColumnType, parse_type, without_size
 from outbox.common.errors import DocumentError, Outage, RowcastError, Rule
 from outbox.common.postgres import explain, named_queries
 
-_QUERIES = named_queries(Path(__file__).with_suffix(".sql"))
+_QUERIES = named_queries(Path(__file__).with_name("queries.sql"))
 _ERRORS: dict[str, type[RowcastError]] = {
     **dict.fromkeys(("40P01", "40001"), Conflict),
     **dict.fromkeys(("55P03", "57014"), LockWait),

@@ -12,9 +12,9 @@ from datetime import date, datetime, time
 from typing import Any, ClassVar
 
 from applier.engines.dbapi import DbApiEngine, naive_utc
-from applier.engines.dialect import Cells, Dialect, Sql
 from applier.engines.engine import fill_placeholders, placeholder
 from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.interface.dialect import Cells, Dialect, Sql
 from applier.schema.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.schema.types import ColumnType, parse_type
 from outbox.common.errors import DocumentError, Refused, RowcastError

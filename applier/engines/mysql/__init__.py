@@ -9,9 +9,9 @@ from datetime import datetime
 from typing import Any, ClassVar
 
 from applier.engines.dbapi import DbApiEngine, naive_utc
-from applier.engines.dialect import Cells, Dialect, Sql
 from applier.engines.engine import placeholder, split_placeholders
 from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.interface.dialect import Cells, Dialect, Sql
 from applier.schema.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.schema.types import BASIC_PLANE, JSON, ColumnType, integer, parse_type
 from outbox.common.errors import DocumentError, Refused, UsageError
