@@ -8,23 +8,21 @@ source text; names and constants are passed in as objects.
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from xxhash import xxh3_64_digest
 
+from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.cells import Cell
 from applier.mapping.values.paths import Path
 from applier.mapping.values.scope import Document, Scope, document_field
 from applier.schema.tables import TreeRows, as_lines
 
-if TYPE_CHECKING:
-    from applier.mapping.rows.trees import Branch
-
 _STARTS = {None: "element", "element": "element", "parent": "parent", "root": "body"}
 _TEMPORAL = ("date", "timestamp", "timestamptz")
 
 
-def row_maker(branches: "Sequence[Branch]") -> Callable[[Document, int], TreeRows]:
+def row_maker(branches: Sequence[Branch]) -> Callable[[Document, int], TreeRows]:
     """The function takes a document and a limit on its rows, past which it raises OverflowError."""
     source = _Source()
     lines = ["def make(document, room):", *_indented(source.tree(branches))]
@@ -47,7 +45,7 @@ class _Source:
         self.names[name] = value
         return name
 
-    def tree(self, branches: "Sequence[Branch]") -> Iterator[str]:
+    def tree(self, branches: Sequence[Branch]) -> Iterator[str]:
         yield "element = body = document.body"
         yield "parent, position, room = None, 0, room - 1"
         yield from self.row(branches[0])
@@ -63,7 +61,7 @@ class _Source:
         digests = ", ".join(f"{self.name(b.mark)}, digest(lines[{b.index}])" for b in branches)
         yield f"return TreeRows(tables, lines, b''.join(({digests})))"
 
-    def children(self, branch: "Branch", parent_row: str) -> Iterator[str]:
+    def children(self, branch: Branch, parent_row: str) -> Iterator[str]:
         array = branch.spec.source_array
         yield from (
             self.lookup("found", "parent", array)
@@ -90,7 +88,7 @@ class _Source:
         yield from _indented(self.row(branch, links))
         yield f"    rows{branch.index}.append(row)"
 
-    def row(self, branch: "Branch", links: Sequence[str] = ()) -> Iterator[str]:
+    def row(self, branch: Branch, links: Sequence[str] = ()) -> Iterator[str]:
         values = [f"value{n}" for n in range(len(branch.cells))]
         if any(cell.column.path and cell.column.path.steps for cell in branch.cells):
             yield "fields = element if type(element) is dict else {}"
