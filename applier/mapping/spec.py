@@ -1,4 +1,4 @@
-"""A mapping after it was read and checked, and before it meets a target."""
+"""A parsed and checked mapping, not yet bound to the tables of a target database."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -16,6 +16,8 @@ OnDelete = Literal["delete", "ignore", "soft"]
 
 @dataclass(frozen=True)
 class Problem:
+    """A mistake in a mapping and where it is. One that is not `fatal` is a warning."""
+
     file: str
     place: str
     message: str
@@ -27,6 +29,8 @@ class Problem:
 
 
 class MappingError(UsageError):
+    """Unusable mappings. The message lists the fatal problems; `problems` has warnings too."""
+
     def __init__(self, problems: list[Problem]) -> None:
         super().__init__("\n".join(str(problem) for problem in problems if problem.fatal))
         self.problems = problems
@@ -34,6 +38,8 @@ class MappingError(UsageError):
 
 @dataclass(frozen=True)
 class ColumnSpec:
+    """How one column gets its value: read it, transform it, and use `default` if it is null."""
+
     read: Read
     path: Path | None = None
     origin: Origin | None = None
@@ -42,7 +48,7 @@ class ColumnSpec:
     nullable: bool = True
     null_on_error: bool = False
     is_position: bool = False
-    # For a table that we create.
+    # The declared or implied type, used when Rowcast creates the table.
     type: ColumnType | None = None
 
     @property
@@ -62,11 +68,14 @@ class ColumnSpec:
 
 @dataclass(eq=False)
 class TableSpec:
+    """One table of a mapping: its columns, its key, and how it is linked to its parent."""
+
     name: TableName
     # Without the foreign key's columns, which the parent fills.
     columns: dict[str, ColumnSpec]
     primary_key: Names = ()
     parent: "TableSpec | None" = None
+    # The foreign key: `link` names this table's columns, and `references` the parent's.
     link: Names = ()
     references: Names = ()
     source_array: Path | None = None
@@ -82,6 +91,7 @@ class TableSpec:
 
     @property
     def written(self) -> Names:
+        """The columns that a row fills, in the row's order: the foreign key first."""
         return (*self.link, *self.columns)
 
     def family(self) -> Iterator["TableSpec"]:
@@ -93,14 +103,17 @@ class TableSpec:
 
 @dataclass(eq=False)
 class MappingSpec:
+    """One mapping file: which documents it matches, and the tables that they fill."""
+
     name: str
     file: str
     matches: Callable[[Document], bool]
+    # The tables that have no parent.
     roots: list[TableSpec]
     # With JSON output, the columns of the reshaped document.
     shape: dict[str, ColumnSpec] | None = None
     matches_all: bool = False
-    # The file's content, for a fingerprint.
+    # The file's content, from which `MappingSet.fingerprint` is computed.
     source: Any = None
 
     @property

@@ -1,1 +1,1 @@
-"""Descriptions of SQL tables and column types, alike for every engine."""
+"""Descriptions of SQL tables and column types, shared by every engine."""

@@ -1,4 +1,4 @@
-"""Tables as a catalog describes them, and as a statement writes them."""
+"""SQL tables: their definitions (`TableInfo`), how they are written (`Table`), and their rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,16 +18,20 @@ as_lines = msgspec.json.Encoder().encode_lines
 
 
 class TreeRows(msgspec.Struct, gc=False):
-    """One document's rows, for each table of a tree."""
+    """One document's rows for a root table and its descendants, with one list for each table."""
 
     tables: list[list[Row]]
-    # The same as lines of JSON. Encoded once, they serve both the digests and a bulk load.
+    # The same rows as JSON lines, encoded once for both the digests and bulk loading.
     lines: list[bytes]
+    # One digest for each table, concatenated.
     digests: bytes = b""
 
 
 class EncodedRows(Sequence[Row]):
-    """One table's rows from many documents. An engine that can use `lines` never touches a row."""
+    """One table's rows from many documents, both as tuples and as JSON `lines`.
+
+    The list of tuples is built on first use, so an engine that loads `lines` never pays for it.
+    """
 
     def __init__(self, documents: Sequence[TreeRows], index: int) -> None:
         self._groups = [document.tables[index] for document in documents]
@@ -48,7 +52,7 @@ class EncodedRows(Sequence[Row]):
 
 
 class TableName(NamedTuple):
-    """With no schema, the connection's is meant."""
+    """A table's name. A `schema` of None means the connection's default schema."""
 
     schema: str | None
     name: str
@@ -64,9 +68,11 @@ class TableName(NamedTuple):
 
 @dataclass(frozen=True)
 class ColumnInfo:
+    """The definition of a column."""
+
     type: ColumnType
     not_null: bool = False
-    # The database fills it if we do not.
+    # The database supplies a value if a write gives none.
     has_default: bool = False
     read_only: bool = False
 
@@ -80,7 +86,7 @@ class ForeignKey(NamedTuple):
 
 @dataclass
 class TableInfo:
-    """A table that exists, or one that is to be created."""
+    """The definition of a table that exists, or of one that is to be created."""
 
     name: TableName
     columns: dict[str, ColumnInfo]
@@ -88,9 +94,9 @@ class TableInfo:
     unique: list[Names] = field(default_factory=list)
     indexes: list[Names] = field(default_factory=list)
     foreign_keys: list[ForeignKey] = field(default_factory=list)
-    # False where a bulk load would go around rules or row security.
+    # False where a bulk load would bypass rules or row-level security.
     plain: bool = True
-    # For a table that we create: its rows are rewritten often, so leave them room in their pages.
+    # Rows are updated often, so the table is created with free space in its pages.
     churns: bool = False
 
     def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
@@ -100,7 +106,10 @@ class TableInfo:
             (self.unique if unique else self.indexes).append(columns)
 
     def respelled(self, wanted: Iterable[str], same_name: Callable[[str], str]) -> "TableInfo":
-        """With the `wanted` spelling of each column that the engine takes for the same."""
+        """Return a copy whose column names are spelled as in `wanted`.
+
+        `same_name` normalizes a name, so that names the engine treats as equal compare equal.
+        """
         spellings = {same_name(name): name for name in wanted}
 
         def names(columns: Iterable[str]) -> Names:
@@ -116,12 +125,13 @@ class TableInfo:
 
     @property
     def keys(self) -> list[Names]:
+        """The primary key, if there is one, and then the unique keys."""
         return [self.primary_key, *self.unique] if self.primary_key else self.unique
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`columns` are those that a row fills, in its order."""
+    """A table as statements write it. `columns` are those that a row fills, in the row's order."""
 
     info: TableInfo
     columns: Names
@@ -139,7 +149,7 @@ class Table:
         return [self.columns.index(column) for column in columns]
 
     def picker(self, columns: Names) -> Callable[[Row], Row]:
-        """A function that gives a row's values for those columns."""
+        """Return a function that picks the values of `columns` from a row."""
         positions = self.positions(columns)
         if len(positions) > 1:
             return itemgetter(*positions)
@@ -147,11 +157,12 @@ class Table:
 
     @property
     def has_loose_key(self) -> bool:
+        """Whether the database may treat two different keys as equal."""
         return any(self.type(column).loose for column in self.key)
 
     @property
     def updated_columns(self) -> Names:
-        """What an upsert sets in a row that exists."""
+        """The columns that an upsert sets in an existing row."""
         return () if self.keep_existing else tuple(c for c in self.columns if c not in self.key)
 
 

@@ -9,15 +9,18 @@ Kind = Literal[
     "json", "uuid", "enum", "array", "binary", "other",
 ]  # fmt: skip
 
+# A `ColumnType.codec` that allows the characters up to U+FFFF.
 BASIC_PLANE = "basic plane"
 
 
 @dataclass(frozen=True)
 class ColumnType:
+    """A column's type: its general `kind`, and the limits that a value must fit."""
+
     kind: Kind
     # The engine's name for the type, or the one that a mapping gave.
     sql: str = ""
-    # From a catalog, with its collation: what a foreign key to the column must repeat.
+    # The type and collation as the database's catalog gives them. A foreign key must repeat them.
     declared: str = ""
     length: int | None = None
     # Digits of a decimal; bits of a float.
@@ -28,18 +31,19 @@ class ColumnType:
     domain: str = ""
     labels: tuple[str, ...] = ()
     element: "ColumnType | None" = None
-    # The column may hold two different values for equal, as most collations outside Postgres do.
+    # The column may treat different values as equal, as most collations outside Postgres do.
     loose: bool = False
     # Fixed width: the engine pads with spaces.
     padded: bool = False
-    # A small integer that stands in for a boolean.
+    # A small integer that is used as a boolean.
     flag: bool = False
-    # The Python codec, or BASIC_PLANE, whose characters are all that the column holds.
+    # The column holds only the characters of this Python codec, or of BASIC_PLANE.
     codec: str | None = None
     empty_is_null: bool = False
 
 
 def integer(bits: int) -> ColumnType:
+    """Return the signed integer type of that many bits."""
     return ColumnType("integer", bounds=(-(1 << bits - 1), (1 << bits - 1) - 1))
 
 
@@ -76,7 +80,7 @@ _SIZE = re.compile(r"\(\s*(\d{1,9})\s*(?:,\s*(-?\d{1,9})\s*)?\)")
 
 
 def parse_type(sql: str) -> ColumnType:
-    """A type by its SQL name. One that we do not know takes text, for the engine to read."""
+    """Parse an SQL type name. An unknown type is of kind "other": the engine gets it as text."""
     sql = sql.strip()
     if sql.endswith("[]"):
         return ColumnType("array", sql, element=parse_type(sql.rstrip("[]")))
@@ -92,4 +96,5 @@ def parse_type(sql: str) -> ColumnType:
 
 
 def without_size(sql: str) -> str:
+    """Drop the size from a type name: `numeric(10,2)` becomes `numeric`."""
     return _SIZE.sub("", sql)

@@ -1,4 +1,4 @@
-"""Finds and reads mapping files, and adds the JSON table to them."""
+"""Loads a job's mapping files into a `MappingSet`, and checks them against each other."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -22,6 +22,8 @@ Unmatched = Literal["jsonb", "skip", "strict"]
 
 @dataclass(frozen=True)
 class JsonTable:
+    """The names of the table that stores each document as one JSON value, and of its columns."""
+
     name: str = "documents"
     doc_id_column: str = "doc_id"
     rev_column: str = "rev"
@@ -56,11 +58,13 @@ class MappingSet:
 
     @property
     def fingerprint(self) -> str:
+        """A short hash that changes when the mappings do."""
         content = [(m.source, [(str(t.name), t.written) for t in m.roots]) for m in self.mappings]
         return hashlib.sha256(to_json(content).encode()).hexdigest()[:12]
 
 
 def mapping_files(path: Path) -> list[Path]:
+    """List the mapping files in a folder, sorted by name. A path to a file gives that file."""
     if not path.exists():
         raise UsageError(
             f"There are no mappings at {path}. Check the path, or write some with `rowcast infer`."
@@ -74,6 +78,7 @@ def mapping_files(path: Path) -> list[Path]:
 
 
 def read_mappings(path: Path | None, limits: Limits, problems: list[Problem]) -> list[MappingSpec]:
+    """Parse the active mappings at `path`, adding any mistakes to `problems`."""
     mappings = []
     for file in mapping_files(path) if path else []:
         try:
@@ -93,7 +98,10 @@ def mapping_set(
     unmatched: Unmatched,
     name_problem: Callable[[str], str | None],
 ) -> MappingSet:
-    """Raises one error with every problem, if any is fatal."""
+    """Combine mappings into a `MappingSet`, adding the JSON table where it is needed.
+
+    If any problem is fatal, raises one `MappingError` that holds them all.
+    """
     json_name = TableName.parse(json_table.name)
     complete = [
         replace(m, roots=[json_table.spec(reshaping(m.shape))]) if m.shape else m for m in mappings
@@ -115,6 +123,7 @@ def mapping_set(
 
 
 def _check_overlaps(mappings: Sequence[MappingSpec], problems: list[Problem]) -> None:
+    """Report mappings that can never match, and tables that two mappings fill."""
     claimed: dict[TableName, MappingSpec] = {}
     catch_all = None
     for mapping in mappings:
@@ -142,6 +151,8 @@ def _check_overlaps(mappings: Sequence[MappingSpec], problems: list[Problem]) ->
 
 
 def reshaping(shape: dict[str, ColumnSpec]) -> Read:
+    """Return a function that builds the output document of a mapping with JSON output."""
+
     def read(scope: Scope) -> dict[str, object]:
         reshaped = {}
         for key, column in shape.items():

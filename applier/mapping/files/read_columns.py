@@ -10,7 +10,7 @@ from applier.mapping.values.paths import Path, compile_path
 from applier.mapping.values.scope import Read, reader
 from applier.schema.types import BIGINT, BOOLEAN, INTEGER, ColumnType, parse_type
 
-# A type is the one piece of a mapping that goes into SQL unquoted.
+# Types are checked strictly: they are the only part of a mapping that goes into SQL unquoted.
 _NAME = r'(?:[A-Za-z_]\w*|"[^"\0]+")'
 _TYPE = re.compile(
     rf"{_NAME}(?:\.{_NAME})?(?: (?:precision|varying))?"

@@ -1,4 +1,4 @@
-"""Reads one mapping, and checks how its tables hang together."""
+"""Reads one mapping, and checks its tables' keys and parent-child links."""
 
 from typing import Any
 
@@ -12,19 +12,22 @@ from applier.schema.types import TIMESTAMPTZ
 from outbox.common.json_files import suggestion
 
 # The digests of a document's tables must fit one column of the ledger.
-_MOST_TABLES = 150
+_MAX_TABLES = 150
 
 
 def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> MappingSpec | None:
-    """None if the mapping is switched off. What is wrong with it is added to `problems`."""
+    """Build a mapping from a file's JSON, adding any mistakes to `problems`.
+
+    Returns None if `meta.active` is false.
+    """
     top = Section({}, file, "", problems).within("", data)
     meta = top.data.get("meta")
     if isinstance(meta, dict) and meta.get("active") is False:
         return None
     top.only("source", "output_format", "tables", "mapping", "meta", "name", "id", "version")
     source = top.section("source")
-    if stray := sorted(set(source.data) - {"match"}) if "match" not in source.data else None:
-        source.report(stray[0], 'The rule belongs under "match"; without one, all would match.')
+    if misplaced := sorted(set(source.data) - {"match"}) if "match" not in source.data else None:
+        source.report(misplaced[0], 'The rule belongs under "match"; without one, all would match.')
     rule = read_rule(source.section("match"))
     content = {key: value for key, value in top.data.items() if key != "meta"}
     mapping = MappingSpec(name, file, rule or (lambda _: True), [], None, rule is None, content)
@@ -35,8 +38,8 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
         return mapping
 
     listed = top.get("tables", list, [])
-    if not 0 < len(listed) <= _MOST_TABLES:
-        top.report("tables", f"List at least one table, and at most {_MOST_TABLES}.")
+    if not 0 < len(listed) <= _MAX_TABLES:
+        top.report("tables", f"List at least one table, and at most {_MAX_TABLES}.")
         return mapping
     tables: dict[str, tuple[TableSpec, Section]] = {}
     for number, given in enumerate(listed):
@@ -48,7 +51,7 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
         elif table.name.name:
             tables[str(table.name)] = table, section
     for table, section in tables.values():
-        _attach(table, section, tables)
+        _link_to_parent(table, section, tables)
     mapping.roots = [t for t, section in tables.values() if not section.data.get("parent")]
     reachable = mapping.tables
     for table, section in tables.values():
@@ -96,7 +99,7 @@ def _table(section: Section) -> TableSpec:
     return table
 
 
-def _attach(
+def _link_to_parent(
     table: TableSpec, section: Section, tables: dict[str, tuple[TableSpec, Section]]
 ) -> None:
     parent = section.data.get("parent")
@@ -124,7 +127,7 @@ def _attach(
 
 def _in_cycle(table: TableSpec) -> bool:
     ancestor = table.parent
-    for _ in range(_MOST_TABLES):
+    for _ in range(_MAX_TABLES):
         if ancestor is None or ancestor is table:
             break
         ancestor = ancestor.parent

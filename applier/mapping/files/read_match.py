@@ -1,4 +1,4 @@
-"""Reads the rule that says which documents a mapping takes."""
+"""Reads `source.match`, the rule that says which documents a mapping applies to."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,10 @@ Rule = Callable[[Document], bool]
 
 
 def read_rule(section: Section) -> Rule | None:
-    """None if the mapping takes every document. Where several keys are given, all must hold."""
+    """Compile the rule to a test of a document, or return None if every document matches.
+
+    If the rule has several conditions, all must hold.
+    """
     section.only("field", "value", "id_prefix", "expression")
     rules: list[Rule] = []
     if prefixes := section.data.get("id_prefix"):
@@ -66,7 +69,7 @@ def _expression(text: str) -> Callable[[Document], Any]:
 
 
 def _equals(read: Callable[[Document], Any], wanted: Any) -> Rule:
-    """Compared as text, so that 1 and "1" are one value."""
+    """Return a rule that compares values as text, so that 1 equals "1"."""
     texts = {
         v if v is None else as_text(v) for v in (wanted if isinstance(wanted, list) else [wanted])
     }

@@ -1,4 +1,4 @@
-"""Takes keys from a mapping's JSON, noting each problem with its place and going on."""
+"""`Section`: checked access to the keys of a mapping file's JSON."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,11 +11,16 @@ from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
 from outbox.ids import replace_unstorable
 
-_KINDS = {str: "text", bool: "true or false", dict: "an object", list: "a list"}
+_TYPE_NAMES = {str: "text", bool: "true or false", dict: "an object", list: "a list"}
 
 
 @dataclass
 class Section:
+    """One JSON object of a mapping file, and its place in that file.
+
+    A bad value is added to `problems` instead of raising, so one run reports every mistake.
+    """
+
     data: dict[str, Any]
     file: str
     place: str
@@ -26,12 +31,14 @@ class Section:
 
     @contextmanager
     def reporting(self, key: str) -> Iterator[None]:
+        """Report a `UsageError` raised in the block as a problem with `key`."""
         try:
             yield
         except UsageError as error:
             self.report(key, str(error))
 
     def within(self, key: str, data: Any) -> "Section":
+        """Wrap `data` as the section nested under `key`."""
         if not isinstance(data, dict):
             self.report(key, "This must be an object.")
             data = {}
@@ -41,17 +48,20 @@ class Section:
         return self.within(key, self.get(key, dict, {}))
 
     def get(self, key: str, kind: type, default: Any = None) -> Any:
-        """Editors write null or "" for a key that is not set."""
+        """Return the value of `key` if it is a `kind`, and otherwise `default`.
+
+        Null and "" count as missing, because editors write them for a key that is not set.
+        """
         value = self.data.get(key)
         if value is None or value == "":
             return default
         if not isinstance(value, kind):
-            self.report(key, f"This must be {_KINDS[kind]}.")
+            self.report(key, f"This must be {_TYPE_NAMES[kind]}.")
             return default
         return value
 
     def choice(self, key: str, choices: Sequence[str | None]) -> Any:
-        """The first choice is the default."""
+        """Return the value of `key`, which must be one of `choices`. The first is the default."""
         value = self.get(key, str, choices[0])
         if value not in choices:
             known = [choice for choice in choices if choice]
@@ -62,6 +72,7 @@ class Section:
         return value
 
     def names(self, key: str) -> Names:
+        """Read a column name, or a list of them."""
         value = self.data.get(key) or []
         names = value if isinstance(value, list) else [value]
         if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(
@@ -72,12 +83,14 @@ class Section:
         return tuple(name for name in names if self.usable_name(key, name))
 
     def usable_name(self, key: str, name: str) -> bool:
+        """Whether `name` can be an SQL name. Reports a problem if not."""
         if not name or replace_unstorable(name)[1]:
             self.report(key, f"{name!r} cannot be a name in SQL. Choose another.")
             return False
         return True
 
     def only(self, *known: str) -> None:
+        """Warn about keys other than the `known` ones and comments."""
         for key in self.data:
             if key not in (*known, "description", "comment") and not key.startswith(("_", "$")):
                 self.report(key, f"This key is unknown.{suggestion(key, known)}", fatal=False)

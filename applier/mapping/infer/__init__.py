@@ -1,1 +1,1 @@
-"""Writes mappings, from sample documents or from tables."""
+"""Generates mappings from sample documents or from existing tables."""

@@ -1,4 +1,4 @@
-"""Writes mapping files, and adds to them without disturbing a comment or a user's layout."""
+"""Formats new mapping files, and adds to existing ones, keeping their comments and layout."""
 
 import json
 import re
@@ -14,7 +14,10 @@ _WIDTH = 100
 
 
 def render(value: Any, indent: str = "", *, spread: bool = False) -> str:
-    """JSON in which whatever fits a line has one. Tables and columns always get their own."""
+    """Format JSON, keeping an object or array on one line if it fits.
+
+    With `spread`, and always under `tables` and `columns`, each entry gets a line of its own.
+    """
     if isinstance(value, dict):
         items = [_member(key, item, indent + "  ") for key, item in value.items()]
         inline = f"{{ {', '.join(items)} }}"
@@ -34,6 +37,7 @@ def _member(key: str, value: Any, indent: str) -> str:
 
 
 def with_growth(text: str, growth: Growth) -> str:
+    """Return a mapping file's text with the new columns and tables inserted."""
     for name, columns in growth.columns.items():
         plain = strict_json(text)
         number = [table["name"] for table in json.loads(plain)["tables"]].index(name)
@@ -45,7 +49,7 @@ def with_growth(text: str, growth: Growth) -> str:
 
 
 def _entries(plain: str, start: int) -> Iterator[tuple[Any, int, int]]:
-    """The keys and values directly inside a bracket, each with where it starts and ends."""
+    """Yield each key and value directly inside the bracket at `start`, with its start and end."""
     position = start + 1
     while (gap := _GAP.match(plain, position)) and plain[gap.end()] not in "]}":
         value, position = json.JSONDecoder().raw_decode(plain, gap.end())
@@ -53,6 +57,7 @@ def _entries(plain: str, start: int) -> Iterator[tuple[Any, int, int]]:
 
 
 def _span(plain: str, route: Sequence[str | int]) -> tuple[int, int]:
+    """Return the start and end of the value that the keys and indexes in `route` lead to."""
     start, end = plain.index("{"), len(plain)
     for step in route:
         entries = list(_entries(plain, start))
@@ -66,6 +71,7 @@ def _span(plain: str, route: Sequence[str | int]) -> tuple[int, int]:
 
 
 def _appended(text: str, span: tuple[int, int], members: Sequence[str]) -> str:
+    """Return `text` with `members` added at the end of the object or array at `span`."""
     start, close = span[0], span[1] - 1
     last = len(strict_json(text)[:close].rstrip())
     between = text[last:close].rstrip()

@@ -1,4 +1,4 @@
-"""Mappings from sample documents: new ones for new kinds, and new fields for those that exist."""
+"""Infers mappings from sample documents: new ones, and new fields for those that exist."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -16,7 +16,7 @@ from outbox.common.json_files import parse_json
 
 @dataclass
 class Inferred:
-    """The text of one mapping file."""
+    """A new or extended mapping file: its text, what was added, and from how many documents."""
 
     text: str
     growth: Growth
@@ -31,18 +31,22 @@ def infer_mappings(
     taken_tables: Iterable[str],
     source_name: str,
 ) -> dict[str, Inferred]:
-    """By file name. `existing` holds the files' texts, and `seen` the fields that each was offered."""
+    """Extend the mappings that match the documents, and create mappings for the other documents.
+
+    The result, `existing` and `seen` are keyed by file name. `existing` holds each file's text.
+    `seen` holds the fields that earlier runs considered for it, which are not added again.
+    """
     mappings = {name: _parsed(text, name) for name, text in sorted(existing.items())}
     tables = {*taken_tables, *(str(table.name) for m in mappings.values() for table in m.tables)}
-    own: dict[str | None, list[Document]] = defaultdict(list)
+    matched: dict[str | None, list[Document]] = defaultdict(list)
     for document in documents:
-        own[next((name for name, m in mappings.items() if m.matches(document)), None)].append(
+        matched[next((name for name, m in mappings.items() if m.matches(document)), None)].append(
             document
         )
 
-    unmatched = own.pop(None, [])
+    unmatched = matched.pop(None, [])
     kinds = find_kinds(unmatched) if unmatched else []
-    # A rule that takes everything is right only where there is nothing else.
+    # A mapping that matches every document is safe only if it is the only one.
     if unmatched and not kinds and not existing:
         kinds = [Kind(source_name, {}, unmatched)]
     stems = choose_names(
@@ -63,32 +67,32 @@ def infer_mappings(
             render({**({"source": {"match": kind.rule}} if kind.rule else {}), "tables": [root]})
             + "\n"
         )
-        mappings[name], own[name] = _parsed(texts[name], name), kind.documents
+        mappings[name], matched[name] = _parsed(texts[name], name), kind.documents
 
     inferred = {}
     for name, mapping in mappings.items():
-        if own[name] and mapping.roots and not _switched_off(texts[name]):
+        if matched[name] and mapping.roots and not _is_inactive(texts[name]):
             growth = Grower(mapping, seen.get(name, ()) if name in existing else (), tables).grow(
-                own[name]
+                matched[name]
             )
             inferred[name] = Inferred(
-                with_growth(texts[name], growth), growth, name not in existing, len(own[name])
+                with_growth(texts[name], growth), growth, name not in existing, len(matched[name])
             )
     return inferred
 
 
-def _switched_off(text: str) -> bool:
+def _is_inactive(text: str) -> bool:
     meta = parse_json(text, "").get("meta")
     return isinstance(meta, dict) and meta.get("active") is False
 
 
 def _parsed(text: str, name: str) -> MappingSpec:
-    """Also one that is switched off, since its documents are not to get another."""
+    """Parse a mapping even if it is inactive, so that its documents do not get a new one."""
     problems: list[Problem] = []
     data = parse_json(text, name)
     mapping = parse_mapping(
         {**data, "meta": None} if isinstance(data, dict) else data, name, name, problems
     )
-    if mapping is None or (any(problem.fatal for problem in problems) and not _switched_off(text)):
+    if mapping is None or (any(problem.fatal for problem in problems) and not _is_inactive(text)):
         raise MappingError(problems)
     return mapping

@@ -1,4 +1,4 @@
-"""Mappings for tables that exist. Sample documents, if there are any, say where the values are."""
+"""Infers mappings for existing tables. Sample documents, if given, help to find the paths."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,13 +17,16 @@ _POSITION_COLUMNS = ("position", "pos", "idx", "ordinal")
 
 
 def mappings_for(catalog: Catalog, documents: Sequence[Document]) -> dict[str, dict[str, Any]]:
-    """By the name of each table with no parent. One with no key to upsert on is left out."""
+    """Return a mapping's JSON for each table that has no parent, by table name.
+
+    A table with no key to upsert on is left out.
+    """
     kinds = {
         singular(snake(kind.name)): kind for kind in (find_kinds(documents) if documents else ())
     }
     mappings = {}
     for table in catalog.values():
-        if _owner(table, catalog) or not (key := _upsert_key(table)):
+        if _parent_link(table, catalog) or not (key := _upsert_key(table)):
             continue
         noun = singular(snake(table.name.name))
         kind, shape = kinds.get(noun), Shape()
@@ -43,7 +46,7 @@ def mappings_for(catalog: Catalog, documents: Sequence[Document]) -> dict[str, d
 
 
 def _upsert_key(table: TableInfo) -> Names | None:
-    """Best one that can hold the document's id, and otherwise one that is not generated."""
+    """Choose a key: preferably one that can hold the document id, then one not generated."""
     writable = [key for key in table.keys if not any(table.columns[c].read_only for c in key)]
     return min(
         writable,
@@ -58,8 +61,11 @@ def _holds_id(table: TableInfo, key: Names) -> bool:
     return len(key) == 1 and named and column.type.kind in ("text", "uuid")
 
 
-def _owner(table: TableInfo, catalog: Catalog) -> ForeignKey | None:
-    """The foreign key that makes it a child. An order refers to a customer without being part of one."""
+def _parent_link(table: TableInfo, catalog: Catalog) -> ForeignKey | None:
+    """Return the foreign key that makes `table` a child table, if there is one.
+
+    Not every foreign key does: an order refers to a customer without being part of one.
+    """
     keys = [key for key in table.foreign_keys if key.parent in catalog and key.parent != table.name]
     if (
         "doc_id" in table.columns
@@ -79,11 +85,11 @@ def _owner(table: TableInfo, catalog: Catalog) -> ForeignKey | None:
 
 def _children(parent: TableInfo, shape: Shape, catalog: Catalog) -> Iterator[dict[str, Any]]:
     for table in catalog.values():
-        link = _owner(table, catalog)
+        link = _parent_link(table, catalog)
         if not link or link.parent != parent.name:
             continue
         field = table.name.name.removeprefix(f"{singular(parent.name.name)}_")
-        steps, inner = _find(field, shape)
+        steps, inner = _find_field(field, shape)
         items = inner.items or inner
         references = link.references or parent.primary_key
         yield {
@@ -100,8 +106,8 @@ def _children(parent: TableInfo, shape: Shape, catalog: Catalog) -> Iterator[dic
         yield from _children(table, items, catalog)
 
 
-def _find(name: str, shape: Shape) -> tuple[Steps, Shape]:
-    """The field that a column is named after: the same words, or failing that the same last words."""
+def _find_field(name: str, shape: Shape) -> tuple[Steps, Shape]:
+    """Find the field that a column is named after: the same words, or else the same last words."""
     wanted = snake(name)
     fields = [
         (snake("_".join(map(str, steps))), steps, inner) for steps, inner in leaves(shape) if steps
@@ -117,7 +123,10 @@ def _generated(table: TableInfo, name: str) -> bool:
 
 
 def _columns(table: TableInfo, shape: Shape, key: Names, array: str | None) -> dict[str, Any]:
-    """`key` is a parent's own key, or a child's link."""
+    """Map a table's columns. `key` is a root table's own key, or a child's foreign key.
+
+    `array` names the field that a child's rows come from, and is None for a root table.
+    """
     filled = [
         name
         for name in table.columns
@@ -127,7 +136,7 @@ def _columns(table: TableInfo, shape: Shape, key: Names, array: str | None) -> d
     columns: dict[str, Any] = {}
     for name in filled:
         column = table.columns[name]
-        steps, found = _find(name, shape)
+        steps, found = _find_field(name, shape)
         if array is None and (name,) == key and _holds_id(table, key):
             steps = ("_id",)
         elif name in _REV_COLUMNS:

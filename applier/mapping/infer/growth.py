@@ -1,6 +1,6 @@
 """Works out the columns and child tables that a mapping lacks for some documents.
 
-A new mapping is one with a bare parent table, grown in the same way.
+A new mapping starts as a root table with only the id and revision, and is extended the same way.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -14,22 +14,26 @@ from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.paths import EACH, Steps, path_text
 from applier.mapping.values.scope import Document
 
-_MOST_TABLES = 100
-_MOST_COLUMNS = 800
-_MOST_LEVELS = 4
+_MAX_TABLES = 100
+_MAX_COLUMNS = 800
+_MAX_LEVELS = 4
 
 
 @dataclass
 class Growth:
-    # By the name of a table that the mapping has.
+    """The columns and child tables to add to a mapping, as JSON."""
+
+    # New columns for the tables that the mapping already has, by table name.
     columns: dict[str, dict[str, Any]] = field(default_factory=dict)
     tables: list[dict[str, Any]] = field(default_factory=list)
-    # Every field that was looked at, so that one which the user takes out stays out.
+    # Every field that was considered, so that one the user removes is not added again.
     seen: set[str] = field(default_factory=set)
 
 
 @dataclass
 class _Table:
+    """A table that is being extended. `spec` is None if the table is new."""
+
     name: str
     key: list[str]
     names: Collection[str]
@@ -38,8 +42,8 @@ class _Table:
 
 
 def leaves(shape: Shape, steps: Steps = ()) -> Iterator[tuple[Steps, Shape]]:
-    """What is left when nested objects are flattened."""
-    if (shape.is_record and len(steps) < _MOST_LEVELS and steps != ("_attachments",)) or (
+    """Flatten nested objects, yielding the path and shape of each field that remains."""
+    if (shape.is_record and len(steps) < _MAX_LEVELS and steps != ("_attachments",)) or (
         not steps and shape.kinds == {"object"} and shape.has_nameable_fields
     ):
         for key, inner in shape.fields.items():
@@ -49,12 +53,14 @@ def leaves(shape: Shape, steps: Steps = ()) -> Iterator[tuple[Steps, Shape]]:
 
 
 class Grower:
+    """Computes the `Growth` of one mapping from sample documents."""
+
     def __init__(self, mapping: MappingSpec, seen: Collection[str], table_names: set[str]) -> None:
-        """The names of new tables are added to `table_names`."""
+        """Fields in `seen` are skipped. The names of new tables are added to `table_names`."""
         self._mapping = mapping
         self._seen = seen
         self._table_names = table_names
-        self._untaken: set[Steps] = set()
+        self._unmapped: set[Steps] = set()
         self._growth = Growth()
 
     def grow(self, documents: Sequence[Document]) -> Growth:
@@ -62,14 +68,14 @@ class Grower:
         for document in documents:
             shape.add(document.body)
             for place in Coverage(self._mapping, document.body).untaken():
-                self._untaken.update(place[:length] for length in range(len(place) + 1))
+                self._unmapped.update(place[:length] for length in range(len(place) + 1))
         self._grow(_existing(self._mapping.roots[0], ()), shape, None)
         return self._growth
 
     def _grow(self, table: _Table, shape: Shape, new_columns: dict[str, Any] | None) -> None:
-        # The keys of a document name its fields. Those of an element may well be data.
+        # A document's own keys are field names, but an array element's keys may be data.
         found = dict(leaves(shape)) if shape.is_record or not table.place else {(): shape}
-        if len(found) > _MOST_COLUMNS:
+        if len(found) > _MAX_COLUMNS:
             found = {(): shape}
         columns: dict[Steps, Shape] = {}
         lists: dict[Steps, Shape] = {}
@@ -86,10 +92,10 @@ class Grower:
             )
             if child and inner.items:
                 self._grow(_existing(child, (*place, EACH)), inner.items, None)
-            elif place in self._untaken and path_text(place) not in self._seen:
+            elif place in self._unmapped and path_text(place) not in self._seen:
                 has_room = (
-                    len(self._growth.tables) + len(lists) < _MOST_TABLES
-                    and len(table.key) < _MOST_LEVELS
+                    len(self._growth.tables) + len(lists) < _MAX_TABLES
+                    and len(table.key) < _MAX_LEVELS
                 )
                 (lists if inner.is_list and steps and table.key and has_room else columns)[
                     steps

@@ -1,4 +1,4 @@
-"""Names for tables and columns that every engine takes, and that need no quotes where possible."""
+"""Chooses table and column names that every engine accepts, without quotes where possible."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from hashlib import sha256
 from typing import TypeVar
 
-_LONGEST_BYTES = 63
+_MAX_NAME_BYTES = 63
 _HASH_DIGITS = 6
 SYSTEM_COLUMNS = ("tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
 
@@ -15,6 +15,7 @@ _Key = TypeVar("_Key", bound=Hashable)
 
 
 def snake(text: str) -> str:
+    """Convert text to snake_case, without accents or punctuation."""
     spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
     bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced)).casefold()
     # MySQL takes no character beyond U+FFFF in a name.
@@ -36,24 +37,24 @@ def singular(noun: str) -> str:
 
 
 def choose_names(wanted: Mapping[_Key, str], taken: Iterable[str]) -> dict[_Key, str]:
-    """A distinct name for each, whatever their order.
+    """Give each key a distinct snake_case name that is not `taken`, whatever the keys' order.
 
-    Where several come to one name, the one that was spelled so keeps it. The others, and names
-    that are too long, end in a hash of their key.
+    If several keys want the same name, the one that was already spelled that way keeps it. The
+    others, and names that are too long, end in a hash of their key.
     """
     used = {name.lower() for name in taken}
     plain = {key: snake(text) or "field" for key, text in wanted.items()}
-    rivals = Counter(plain.values())
+    plain_counts = Counter(plain.values())
     spelled = Counter(wanted.values())
     names = {}
     for key in sorted(wanted, key=lambda key: (wanted[key] != plain[key], repr(key))):
         name = stem = plain[key]
-        has_claim = rivals[name] == 1 or (wanted[key] == name and spelled[name] == 1)
+        may_keep = plain_counts[name] == 1 or (wanted[key] == name and spelled[name] == 1)
         seed = ascii(key)
-        while not has_claim or name in used or len(name.encode()) > _LONGEST_BYTES:
+        while not may_keep or name in used or len(name.encode()) > _MAX_NAME_BYTES:
             seed = sha256(seed.encode()).hexdigest()
-            cut = stem.encode()[: _LONGEST_BYTES - _HASH_DIGITS - 1].decode(errors="ignore")
-            name, has_claim = f"{cut}_{seed[:_HASH_DIGITS]}", True
+            cut = stem.encode()[: _MAX_NAME_BYTES - _HASH_DIGITS - 1].decode(errors="ignore")
+            name, may_keep = f"{cut}_{seed[:_HASH_DIGITS]}", True
         used.add(name)
         names[key] = name
     return {key: names[key] for key in wanted}

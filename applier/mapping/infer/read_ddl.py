@@ -17,6 +17,7 @@ _PSQL_COMMAND = re.compile(r"^\\.*$", re.MULTILINE)
 
 
 def read_ddl(text: str, origin: str) -> dict[TableName, TableInfo]:
+    """Return the tables that the SQL creates. `origin` names the text in error messages."""
     sql = _PSQL_COMMAND.sub("", text)
     try:
         statements = [raw.stmt for raw in pglast.parse_sql(sql)]
@@ -72,7 +73,7 @@ def _alter(tables: dict[TableName, TableInfo], name: TableName, command: Any) ->
 
 
 def _add(table: TableInfo, element: Any, column: str = "") -> None:
-    """A column, or a constraint of the table or of that `column`."""
+    """Add a column or a constraint to `table`. `column` is set for a column's own constraint."""
     if isinstance(element, ast.ColumnDef) and element.colname and element.typeName:
         sql = RawStream()(element.typeName)
         serial = sql.endswith("serial")

@@ -1,4 +1,4 @@
-"""What the sampled documents have at each place, and the SQL type that would hold it."""
+"""`Shape`: the structure of sample documents, and the SQL types that would hold their values."""
 
 import re
 from collections import defaultdict
@@ -19,12 +19,14 @@ _TIMES = {
 _LOOKS_LIKE_AN_ID = re.compile(
     r"^[\d.:-]+$|^[\da-f-]{8,}$|\d{3}|::|[:_-]\d+$|\w@\w|/", re.IGNORECASE
 )
-_MOST_FIELDS = 200
-_LONGEST_KEY = 300
-_DEEPEST = 12
+_MAX_FIELDS = 200
+_MAX_KEY_LENGTH = 300
+_MAX_DEPTH = 12
 
 
 class Shape:
+    """A summary of the values seen at one path: their types, their fields and their elements."""
+
     def __init__(self) -> None:
         self.kinds: set[str] = set()
         self.count = 0
@@ -35,12 +37,12 @@ class Shape:
         if value is None:
             return
         self.count += 1
-        if depth > _DEEPEST and isinstance(value, dict | list):
+        if depth > _MAX_DEPTH and isinstance(value, dict | list):
             self.kinds.add("jsonb")
         elif isinstance(value, dict):
             self.kinds.add("object")
             for key, item in value.items():
-                if key in self.fields or len(self.fields) <= 5 * _MOST_FIELDS:
+                if key in self.fields or len(self.fields) <= 5 * _MAX_FIELDS:
                     self.fields[key].add(item, depth + 1)
         elif isinstance(value, list):
             self.kinds.add("array")
@@ -52,14 +54,15 @@ class Shape:
 
     @property
     def has_nameable_fields(self) -> bool:
-        return len(self.fields) <= 4 * _MOST_FIELDS and all(
-            len(key) <= _LONGEST_KEY for key in self.fields
+        """Whether the keys are few and short enough to become columns."""
+        return len(self.fields) <= 4 * _MAX_FIELDS and all(
+            len(key) <= _MAX_KEY_LENGTH for key in self.fields
         )
 
     @property
     def is_record(self) -> bool:
-        """An object whose keys name fields, as opposed to one whose keys are data."""
-        if self.kinds != {"object"} or not 0 < len(self.fields) <= _MOST_FIELDS:
+        """Whether this is an object whose keys are field names, rather than data such as ids."""
+        if self.kinds != {"object"} or not 0 < len(self.fields) <= _MAX_FIELDS:
             return False
         like_ids = sum(bool(_LOOKS_LIKE_AN_ID.search(key)) for key in self.fields)
         filled = sum(field.count for field in self.fields.values()) / len(self.fields) / self.count
@@ -68,14 +71,14 @@ class Shape:
 
     @property
     def is_list(self) -> bool:
-        """An array that can be a child table."""
+        """Whether this is an array that can become a child table."""
         return (
             self.kinds == {"array"} and self.items is not None and "array" not in self.items.kinds
         )
 
     @property
     def sql_type(self) -> str:
-        """Whatever is mixed stays JSON, where `1` and `"1"` remain two values."""
+        """The type that holds every value. Mixed values stay JSON, where `1` and `"1"` differ."""
         if len(self.kinds) == 1 and not self.kinds & {"object", "array"}:
             return next(iter(self.kinds))
         if self.kinds == {"bigint", "numeric"}:

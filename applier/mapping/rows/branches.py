@@ -1,4 +1,4 @@
-"""One table of a mapping, bound to its real columns."""
+"""`Branch`: one table of a mapping, bound to its columns in the target database."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,12 +13,16 @@ from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Catalog, Row, Table, as_lines
 from outbox.common.errors import DocumentError
 
+# A table's digest is a hash of its name and columns (the mark), then a hash of a document's rows.
 MARK_BYTES = 4
 DIGEST_BYTES = MARK_BYTES + 8
 
 
 class Branch:
-    """One table. Its rows start with the columns that link them to their parent."""
+    """One table of a `Tree`, with what is needed to make its rows and link them to its parent.
+
+    A row starts with its link: the values of the foreign key to the parent.
+    """
 
     def __init__(
         self,
@@ -36,11 +40,12 @@ class Branch:
         self.table = Table(catalog[spec.name], spec.written, key, spec.keep_existing)
         self.key_positions = self.table.positions(key)
         self.key_of = self.table.picker(key)
-        # Until the parent is written, such a link holds the number of the parent's row.
+        # Whether the link refers to a value that the database generates. Until the parent is
+        # written, such a link holds the number of the parent's row instead.
         self.generated_link: bool = (
             parent is not None and not set(spec.references) <= parent.known_columns
         )
-        # Foreign keys tie it to the root.
+        # Whether foreign key constraints connect this table all the way up to the root.
         self.constrained: bool = (
             parent is not None
             and (parent.constrained or not parent.parent)
@@ -49,22 +54,25 @@ class Branch:
                 for key in self.table.info.foreign_keys
             )
         )
+        # The columns whose values are known before anything is written.
         self.known_columns: set[str] = set(spec.columns if self.generated_link else spec.written)
         self.cells = [Cell(spec, name, self.table.type(name), cleaner) for name in spec.columns]
-        # Where the parent's row has the link's values, if they can be taken as they are.
+        # The positions of the link's values in the parent's row, if they need no conversion.
         self.copied_link: list[int] | None = None
-        if parent and not self.generated_link and self._links_alike():
+        if parent and not self.generated_link and self._link_types_match():
             self.copied_link = parent.table.positions(spec.references)
-        shape = xxh3_64_digest(as_lines([str(spec.name), spec.written]))
+        layout_hash = xxh3_64_digest(as_lines([str(spec.name), spec.written]))
         # A digest starts with this, so that it changes with the columns too.
-        self.mark = shape[:MARK_BYTES]
-        self.no_rows = self.mark + xxh3_64_digest(b"")
+        self.mark = layout_hash[:MARK_BYTES]
+        # The digest of a document that has no rows in this table.
+        self._empty_digest = self.mark + xxh3_64_digest(b"")
 
     def had_rows(self, digest: bytes) -> bool:
-        """Whether a digest is of this very table, with these columns, and of at least one row."""
-        return digest.startswith(self.mark) and digest != self.no_rows
+        """Whether `digest` was made for this table and these columns, from at least one row."""
+        return digest.startswith(self.mark) and digest != self._empty_digest
 
     def link_to(self, parent_row: Row, number: int) -> Row:
+        """Return the link for the children of `parent_row`, which is the parent's row `number`."""
         assert self.parent
         if self.generated_link:
             return (number,) * len(self.spec.link)
@@ -72,7 +80,7 @@ class Branch:
         return self.as_link(tuple([parent_row[position] for position in referenced]))
 
     def as_link(self, referenced: Row) -> Row:
-        """The parent's values, in the types of this table's columns."""
+        """Convert the parent's referenced values to the types of this table's foreign key."""
         assert self.parent
         link = []
         for column, reference, value in zip(
@@ -93,8 +101,8 @@ class Branch:
         return tuple(link)
 
     def as_links(self, referenced: Sequence[Row]) -> Sequence[Row]:
-        """The same for many, without those that no row of this table could hold."""
-        if self._links_alike():
+        """Apply `as_link` to many rows, dropping those that the foreign key could not hold."""
+        if self._link_types_match():
             return referenced
         links = []
         for values in referenced:
@@ -102,12 +110,13 @@ class Branch:
                 links.append(self.as_link(values))
         return links
 
-    def _links_alike(self) -> bool:
+    def _link_types_match(self) -> bool:
         assert self.parent
         kinds = [self.parent.table.type(column).kind for column in self.spec.references]
         return kinds == [self.table.type(column).kind for column in self.spec.link]
 
     def elements(self, parent_element: Any) -> list[Any]:
+        """Return the values within the parent's element that each become a row of this table."""
         path = self.spec.source_array
         if path is None:
             return [parent_element]

@@ -1,4 +1,4 @@
-"""One column of one table: from a place in a document to the value that is written."""
+"""`Cell`: computes the value that is written to one column."""
 
 from typing import Any
 
@@ -11,6 +11,8 @@ from outbox.common.errors import DocumentError
 
 
 class Cell:
+    """A mapped column, bound to its type in the target table."""
+
     def __init__(self, table: TableSpec, name: str, type_: ColumnType, cleaner: Cleaner) -> None:
         self.column = column = table.columns[name]
         self.type = type_
@@ -22,6 +24,7 @@ class Cell:
         self.convert = column_converter(type_, column.type, cleaner, key=self.is_key)
 
     def value(self, scope: Scope) -> Any:
+        """Read, transform and convert the value. Raises `DocumentError` if it does not fit."""
         try:
             value = self.column.value(scope)
             if value is not None:

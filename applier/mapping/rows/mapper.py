@@ -1,4 +1,4 @@
-"""Maps the rows of the outbox: reads the body, finds its mapping and makes its rows."""
+"""`Mapper`: parses a change from the outbox, finds its mapping and makes its rows."""
 
 import graphlib
 from collections.abc import Sequence
@@ -24,12 +24,17 @@ UNMATCHED = "no mapping matches it, and schema_mappings is strict"
 
 @dataclass(eq=False)
 class BoundMapping:
+    """A mapping bound to the target's tables, with one tree for each root table."""
+
     spec: MappingSpec
     trees: list[Tree]
 
     @cached_property
     def keys_if_ids(self) -> str | None:
-        """The ledger's `parent_keys`, where that is the same for every document."""
+        """The ledger's `parent_keys` if every root is keyed by the document id, or else None.
+
+        In that case the value is the same for every document, so it is computed once.
+        """
         by_id = all(tree.key_is_id for tree in self.trees)
         return to_json({tree.name: None for tree in self.trees}) if by_id else None
 
@@ -44,6 +49,7 @@ class Mapped(msgspec.Struct, gc=False):
 
 
 def read_document(change: Claimed, limits: Limits) -> Document:
+    """Parse a change's body. Raises `DocumentError` if it is unusable or over a limit."""
     if change.defect:
         raise DocumentError(change.defect)
     if (text := change.body) is None:
@@ -71,6 +77,8 @@ def read_document(change: Claimed, limits: Limits) -> Document:
 
 
 class Mapper:
+    """Turns changes into rows, given a job's mappings and the target's tables."""
+
     def __init__(self, mappings: MappingSet, catalog: Catalog, limits: Limits) -> None:
         self.catalog = catalog
         self._limits = limits
@@ -80,7 +88,7 @@ class Mapper:
             BoundMapping(spec, [Tree(root, catalog, self.cleaner) for root in spec.roots])
             for spec in mappings.mappings
         ]
-        # Mappings with JSON output share one table, which the first of their trees stands for.
+        # Mappings with JSON output share one table, so only the first tree of a name is kept.
         by_name: dict[str, Tree] = {}
         for mapping in self.mappings:
             for tree in mapping.trees:
@@ -88,6 +96,7 @@ class Mapper:
         self.trees = {tree.name: tree for tree in _referenced_first(list(by_name.values()))}
 
     def map(self, change: Claimed) -> Mapped:
+        """Make a change's rows with the first mapping that matches. May raise `DocumentError`."""
         if change.deleted:
             return Mapped(change)
         document = read_document(change, self._limits)
@@ -99,12 +108,12 @@ class Mapper:
                 raise DocumentError(UNMATCHED)
             return Mapped(change)
         self.cleaner.replaced = 0
-        room = self._limits.rows_per_document
+        rows_left = self._limits.rows_per_document
         rows: list[TreeRows] = []
         try:
             for tree in mapping.trees:
-                room -= sum(map(len, rows[-1].tables)) if rows else 0
-                rows.append(tree.rows(document, room))
+                rows_left -= sum(map(len, rows[-1].tables)) if rows else 0
+                rows.append(tree.rows(document, rows_left))
         except OverflowError:
             raise DocumentError(
                 f"the document makes more than the limit of {self._limits.rows_per_document:,} "
@@ -116,7 +125,7 @@ class Mapper:
 
 
 def _referenced_first(trees: list[Tree]) -> list[Tree]:
-    """In the order of the tables' foreign keys, so that a batch can bring both ends of one."""
+    """Sort trees by their foreign keys, so one batch can hold a row and the row it refers to."""
     owners = {branch.spec.name: tree for tree in trees for branch in tree.branches}
     sorter: graphlib.TopologicalSorter[Tree] = graphlib.TopologicalSorter(dict.fromkeys(trees, ()))
     for tree in trees:

@@ -1,8 +1,9 @@
-"""Writes the Python function that makes a tree's rows, as dataclasses does for `__init__`.
+"""Generates the Python function that makes a tree's rows, as dataclasses does for `__init__`.
 
-A call for every step of every value cost five times as much. The code only takes shortcuts: for
-anything unusual, and for every error, it asks `Cell.value`. Nothing from a mapping enters the
-source text; names and constants are passed in as objects.
+This is for speed: a function call for each step of each value is five times as slow. The generated
+code handles only the common cases, and falls back to `Cell.value` for anything unusual and for
+every error. Nothing from a mapping enters the source text; names and constants are passed in as
+objects.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,14 +19,17 @@ from applier.mapping.values.paths import Path
 from applier.mapping.values.scope import Document, Scope, document_field
 from applier.schema.tables import TreeRows, as_lines
 
-_STARTS = {None: "element", "element": "element", "parent": "parent", "root": "body"}
+_ORIGIN_VARIABLES = {None: "element", "element": "element", "parent": "parent", "root": "body"}
 _TEMPORAL = ("date", "timestamp", "timestamptz")
 
 
 def row_maker(branches: Sequence[Branch]) -> Callable[[Document, int], TreeRows]:
-    """The function takes a document and a limit on its rows, past which it raises OverflowError."""
-    source = _Source()
-    lines = ["def make(document, room):", *_indented(source.tree(branches))]
+    """Compile the function that makes a document's rows for these tables.
+
+    It takes the document and a limit on the number of rows, and raises OverflowError beyond it.
+    """
+    source = _CodeGenerator()
+    lines = ["def make(document, rows_left):", *_indented(source.tree(branches))]
     exec("\n".join(lines), source.names)
     make: Callable[[Document, int], TreeRows] = source.names["make"]
     return make
@@ -35,19 +39,22 @@ def _indented(lines: Iterator[str] | Sequence[str]) -> Iterator[str]:
     return (f"    {line}" for line in lines)
 
 
-class _Source:
+class _CodeGenerator:
+    """Generates the function's source, line by line. `names` holds its globals."""
+
     def __init__(self) -> None:
         self.names: dict[str, Any] = {"as_lines": as_lines, "digest": xxh3_64_digest}
         self.names |= {kind.__name__: kind for kind in (Decimal, Scope, TreeRows)}
 
     def name(self, value: object) -> str:
+        """Make `value` a global of the generated code, and return its name there."""
         name = f"given{len(self.names)}"
         self.names[name] = value
         return name
 
     def tree(self, branches: Sequence[Branch]) -> Iterator[str]:
         yield "element = body = document.body"
-        yield "parent, position, room = None, 0, room - 1"
+        yield "parent, position, rows_left = None, 0, rows_left - 1"
         yield from self.row(branches[0])
         yield "rows0, elements0 = [row], [body]"
         for branch in branches[1:]:
@@ -65,23 +72,23 @@ class _Source:
         array = branch.spec.source_array
         yield from (
             self.lookup("found", "parent", array)
-            if array and _is_direct(array)
+            if array and _is_keys_only(array)
             else ["found = None"]
         )
         yield "if type(found) is not list:"
         yield f"    found = {self.name(branch.elements)}(parent)"
-        yield "room -= len(found)"
-        yield "if room < 0: raise OverflowError"
+        yield "rows_left -= len(found)"
+        yield "if rows_left < 0: raise OverflowError"
         yield "if not found: continue"
         links = [f"link{n}" for n in range(len(branch.spec.link))]
-        general = f"{', '.join(links)}, = {self.name(branch.link_to)}({parent_row}, number)"
+        fallback = f"{', '.join(links)}, = {self.name(branch.link_to)}({parent_row}, number)"
         if (positions := branch.copied_link) is None:
-            yield general
+            yield fallback
         else:
             yield from (
                 f"{link} = {parent_row}[{at}]" for link, at in zip(links, positions, strict=True)
             )
-            yield f"if {' or '.join(f'{link} is None' for link in links)}: {general}"
+            yield f"if {' or '.join(f'{link} is None' for link in links)}: {fallback}"
         if branch.spec.children:
             yield f"elements{branch.index} += found"
         yield "for position, element in enumerate(found):"
@@ -98,25 +105,25 @@ class _Source:
 
     def cell(self, value: str, cell: Cell) -> Iterator[str]:
         column, chain = cell.column, cell.column.chain
-        general = f"{value} = {self.name(cell.value)}(Scope(document, element, parent, position))"
+        fallback = f"{value} = {self.name(cell.value)}(Scope(document, element, parent, position))"
         if chain and (chain.volatile or not chain.direct):
-            yield general
+            yield fallback
             return
         if column.is_position:
             yield f"{value} = position"
         elif column.path and (field := document_field(column.path, column.origin)):
             yield f"{value} = document.{field}"
-        elif column.path and _is_direct(column.path):
-            yield from self.lookup(value, _STARTS[column.origin], column.path)
+        elif column.path and _is_keys_only(column.path):
+            yield from self.lookup(value, _ORIGIN_VARIABLES[column.origin], column.path)
         else:
-            yield general
+            yield fallback
             return
         yield "try:"
         yield from _indented(self.conversion(value, cell))
         yield "except Exception:"
-        yield f"    {general}"
+        yield f"    {fallback}"
         if cell.required or column.default is not None:
-            yield f"if {value} is None: {general}"
+            yield f"if {value} is None: {fallback}"
 
     def lookup(self, value: str, start: str, path: Path) -> Iterator[str]:
         for step in path.steps or ():
@@ -130,12 +137,12 @@ class _Source:
 
     def conversion(self, value: str, cell: Cell) -> Iterator[str]:
         if cell.type.kind in _TEMPORAL:
-            # Days repeat, and are slow to read. What cannot be a cache's key goes the general way.
-            yield f"if {value} is not None: {value} = {self.name(_remembering(cell))}({value})"
+            # Dates repeat and parse slowly, so cache them. An unhashable value takes the fallback.
+            yield f"if {value} is not None: {value} = {self.name(_cached_converter(cell))}({value})"
             return
         for call in cell.column.chain.direct if cell.column.chain else ():
             read = (
-                f"{value} if type({value}) is {self.name(call.takes)} else "
+                f"{value} if type({value}) is {self.name(call.accepted_type)} else "
                 f"{self.name(call.read)}({value})"
             )
             arguments = ", ".join([read, *map(self.name, call.constants)])
@@ -144,7 +151,7 @@ class _Source:
         yield f"    {value} = {self.name(cell.convert)}({value})"
 
     def fits(self, value: str, cell: Cell) -> str:
-        """A test for values that the converter would give back as they are."""
+        """Return an expression that is true only if the value needs no conversion."""
         type_, declared = cell.type, cell.column.type
         if (
             type_.kind == "text"
@@ -171,18 +178,20 @@ class _Source:
         return f"type({value}) is bool" if type_.kind == "boolean" else "False"
 
 
-def _is_direct(path: Path) -> bool:
+def _is_keys_only(path: Path) -> bool:
+    """Whether the path consists of object keys alone, so that `dict.get` can follow it."""
     return path.steps is not None and all(type(step) is str for step in path.steps)
 
 
-def _remembering(cell: Cell) -> Callable[[Any], Any]:
-    nowhere = Scope(Document("", None, {}), None)
+def _cached_converter(cell: Cell) -> Callable[[Any], Any]:
+    """Return the cell's transforms and conversion as one function with a cache."""
+    empty_scope = Scope(Document("", None, {}), None)
 
     @lru_cache(maxsize=2048, typed=True)
     def convert(value: Any) -> Any:
         if len(str(value)) > 100:
             raise ValueError("too long to keep")
-        value = cell.column.chain.apply(value, nowhere) if cell.column.chain else value
+        value = cell.column.chain.apply(value, empty_scope) if cell.column.chain else value
         return None if value is None else cell.convert(value)
 
     return convert

@@ -1,4 +1,4 @@
-"""A mapping's tables, bound to the real columns, turning a document into rows."""
+"""`Tree`: a root table and its descendants, which turns a document into their rows."""
 
 from applier.mapping.rows.branches import DIGEST_BYTES, Branch
 from applier.mapping.rows.row_function import row_maker
@@ -12,7 +12,10 @@ __all__ = ["DIGEST_BYTES", "Branch", "Tree"]
 
 
 class Tree:
-    """A table with no parent, and its descendants, parents first. It is written as a whole."""
+    """A table with no parent, and its descendants, which are written as a whole.
+
+    `branches` has one `Branch` for each table, parents first.
+    """
 
     def __init__(self, root: TableSpec, catalog: Catalog, cleaner: Cleaner) -> None:
         by_spec: dict[TableSpec | None, Branch] = {}
@@ -21,7 +24,7 @@ class Tree:
         self.branches = list(by_spec.values())
         self.root = self.branches[0]
         self.name = str(root.name)
-        # Merged rows whose key leaves out their parent, so that two documents may bring the same.
+        # Merged child tables whose key omits the parent, so two documents may produce the same key.
         self.contested = [
             b
             for b in self.branches[1:]
@@ -33,13 +36,14 @@ class Tree:
         self.keyed_on_id = (
             len(root.primary_key) == 1 and root.columns[root.primary_key[0]].is_document_id
         )
-        # Otherwise two documents may come to one key. Even two ids may, as a number or a UUID.
+        # The key is the id as text, so it is unique. Any other key may be shared by two documents:
+        # even two different ids may convert to the same number or UUID.
         self.key_is_id = (
             self.keyed_on_id and self.root.table.type(root.primary_key[0]).kind == "text"
         )
 
     def key_from_id(self, doc_id: str) -> Row | None:
-        """None if the table could not hold that id."""
+        """Return the root row's key for a document id, or None if the table cannot hold it."""
         scope = Scope(Document(doc_id, None, {}), {})
         try:
             return tuple(

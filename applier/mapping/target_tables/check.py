@@ -1,4 +1,4 @@
-"""Holds mappings against the tables that exist."""
+"""Checks mappings against the tables that exist in the target database."""
 
 from collections.abc import Iterator
 
@@ -7,17 +7,18 @@ from applier.mapping.spec import Problem, TableSpec
 from applier.schema.tables import Catalog, TableInfo
 from outbox.common.json_files import suggestion
 
-_CREATE = "`--create-tables` makes it, and `rowcast ddl` prints the SQL."
+_CREATE_HINT = "`--create-tables` makes it, and `rowcast ddl` prints the SQL."
 
 
 def check_tables(mappings: MappingSet, catalog: Catalog) -> list[Problem]:
+    """Report the tables, columns and indexes that are missing or do not suit the mappings."""
     problems = []
     for mapping in mappings.mappings:
         for spec in mapping.tables:
             if info := catalog.get(spec.name):
                 found = [*_column_problems(spec, info), *_index_problems(spec, info)]
             else:
-                found = [(f"The table does not exist. {_CREATE}", True)]
+                found = [(f"The table does not exist. {_CREATE_HINT}", True)]
             place = f"table {spec.name}"
             problems += [Problem(mapping.file, place, message, fatal) for message, fatal in found]
     return problems
@@ -28,7 +29,7 @@ def _column_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bo
     for name in dict.fromkeys((*spec.written, *referenced)):
         if name not in info.columns:
             unused = set(info.columns) - set(spec.written)
-            yield f'It has no column "{name}".{suggestion(name, unused)} {_CREATE}', True
+            yield f'It has no column "{name}".{suggestion(name, unused)} {_CREATE_HINT}', True
         elif name in spec.written and info.columns[name].read_only:
             yield f'The database generates "{name}". Take it out of the mapping.', True
     for name, column in info.columns.items():

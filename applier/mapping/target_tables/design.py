@@ -1,4 +1,4 @@
-"""The tables that a set of mappings would create."""
+"""Designs the tables that a set of mappings needs: columns, keys and indexes."""
 
 from dataclasses import replace
 
@@ -13,7 +13,10 @@ _GENERATED = ColumnInfo(BIGINT, not_null=True, has_default=True)
 def design_tables(
     mappings: MappingSet, existing: Catalog | None = None
 ) -> dict[TableName, TableInfo]:
-    """Parents come first. A foreign key takes its type from the `existing` parent, if there is one."""
+    """Describe every table of the mappings as it would be created, parents first.
+
+    If a parent is among the `existing` tables, the foreign key to it takes its type from there.
+    """
     designs: dict[TableName, TableInfo] = {}
     for name, spec in mappings.tables.items():
         designs[name] = _design(spec, designs, existing or {})
@@ -33,7 +36,7 @@ def _design(spec: TableSpec, designs: Catalog, existing: Catalog) -> TableInfo:
             if known[reference].has_default and type_.kind == "integer":
                 type_ = replace(type_, sql="")
             table.columns[column] = ColumnInfo(type_, not_null=True)
-        # A constraint would refuse to let these rows outlive their parent.
+        # Omit the constraint if these rows must outlive a deleted parent.
         if spec.on_delete == "delete" or parent.on_delete != "delete":
             table.foreign_keys.append(ForeignKey(spec.link, parent.name, spec.references))
         if spec.primary_key[: len(spec.link)] != spec.link:

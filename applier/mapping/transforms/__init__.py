@@ -1,1 +1,1 @@
-"""The small language of transforms, such as `trim().lower()`. They are in `functions/`."""
+"""The transform language, as in `trim().lower()`. Add new transforms in `functions/`."""

@@ -15,48 +15,54 @@ from applier.schema.types import ColumnType
 from outbox.common.errors import UsageError
 
 Step = Callable[[Any, Scope], Any]
-# An argument's value, or how to read it from a document.
-Bound = tuple[Any, Read | None]
+# An argument: (constant, None), or (None, a function that reads it from the document).
+BoundArgument = tuple[Any, Read | None]
 
 
-class Direct(NamedTuple):
-    """A call that needs nothing but the value, and that passes null through."""
+class DirectCall(NamedTuple):
+    """A call that generated code can make directly: constant arguments, and null gives null."""
 
     function: Callable[..., Any]
-    takes: object
+    accepted_type: object
     read: Callable[[Any], Any]
     constants: list[Any]
 
 
 @dataclass(frozen=True)
 class Chain:
+    """A compiled chain of transforms. `apply` runs it on a value."""
+
     apply: Step
-    # The path that the first call gives in place of the value, if it does.
+    # The path written as the first call's input, as in `trim($.name)`, if there is one.
     subject: Path | None
     # Every other path among the arguments.
     paths: tuple[Path, ...]
+    # The column type of the result, if it is known.
     gives: ColumnType | None
-    # Whether one document can give another result tomorrow.
+    # Whether the same document can give a different result each time, as with `now()`.
     volatile: bool
-    # The calls, if every one of them is direct.
-    direct: tuple[Direct, ...]
+    # The calls, if every one of them is a `DirectCall`. Otherwise empty.
+    direct: tuple[DirectCall, ...]
 
 
 def compile_chain(text: str, origin: Origin | None = None) -> Chain:
+    """Compile text such as `trim().lower()`. Paths among its arguments start at `origin`."""
     calls = parse_chain(text)
     steps: list[Step] = []
     paths: list[Path] = []
-    direct: list[Direct] = []
+    direct: list[DirectCall] = []
     gives, volatile = None, False
     for call in calls:
         transform = find_transform(call.name)
-        arguments = _after_the_value(call)
+        arguments = _extra_arguments(call)
         bound = _bind_all(call.name, transform, arguments, origin)
         steps.append(_step(call.name, transform, bound))
         if not (transform.takes_null or any(read for _, read in bound)):
             value = transform.value
             direct.append(
-                Direct(transform.function, value.takes, value.read, [c for c, _ in bound])
+                DirectCall(
+                    transform.function, value.accepted_type, value.read, [c for c, _ in bound]
+                )
             )
         steps += map(_index, call.indexes)
         operands = (a.operand if isinstance(a, Comparison) else a for a in arguments)
@@ -76,8 +82,8 @@ def compile_chain(text: str, origin: Origin | None = None) -> Chain:
     return Chain(apply, subject, tuple(paths), gives, volatile, all_direct)
 
 
-def _after_the_value(call: Call) -> list[Argument]:
-    """The value may be left empty, written as a path, or dropped."""
+def _extra_arguments(call: Call) -> list[Argument]:
+    """Return a call's arguments without the input value, which may be empty, a path or omitted."""
     arguments = call.arguments
     return (
         arguments
@@ -88,10 +94,10 @@ def _after_the_value(call: Call) -> list[Argument]:
 
 def _bind_all(
     name: str, transform: Transform, arguments: list[Argument], origin: Origin | None
-) -> list[Bound]:
+) -> list[BoundArgument]:
     parameters = list(transform.parameters)
-    if transform.further:
-        parameters += [transform.further] * (len(arguments) - len(parameters))
+    if transform.variadic:
+        parameters += [transform.variadic] * (len(arguments) - len(parameters))
     if len(arguments) > len(parameters):
         raise UsageError(f"{name} has too many arguments. Write {transform.usage}.")
     padded = arguments + [None] * (len(parameters) - len(arguments))
@@ -101,7 +107,7 @@ def _bind_all(
         raise UsageError(f"{name}: {error}. Write {transform.usage}.") from None
 
 
-def _step(name: str, transform: Transform, bound: list[Bound]) -> Step:
+def _step(name: str, transform: Transform, bound: list[BoundArgument]) -> Step:
     function, read_value = transform.function, transform.value.read
     takes_null, blank_is_null = transform.takes_null, transform.value.blank_is_null
     constants = [constant for constant, _ in bound]
@@ -124,7 +130,7 @@ def _step(name: str, transform: Transform, bound: list[Bound]) -> Step:
     return step
 
 
-def _bind(parameter: Parameter, argument: Argument, origin: Origin | None) -> Bound:
+def _bind(parameter: Parameter, argument: Argument, origin: Origin | None) -> BoundArgument:
     if argument is None:
         if parameter.required:
             raise BadValue(parameter.name, "is missing")

@@ -19,18 +19,22 @@ _WORD = re.compile(r"""([^,()'"]*)""")
 _INDEX = re.compile(r"\s*\[\s*(-?[0-9]{1,9})\s*\]")
 _NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,99})(\.[0-9]+)?")
 _CONSTANTS = {"true": True, "false": False, "null": None}
-_MOST_CALLS = 100
+_MAX_CALLS = 100
 
 
 @dataclass(frozen=True)
 class Constant:
+    """A literal argument."""
+
     value: Any
-    # As it was written, with its backslashes, for a regular expression.
+    # The text as written, with its backslashes, for use as a regular expression.
     raw: str
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """A test as an argument, such as `> 0`."""
+
     operator: str
     operand: Constant | Path
 
@@ -40,7 +44,7 @@ Argument = Constant | Path | Comparison | None
 
 @dataclass
 class Call:
-    """An argument that was left empty is None."""
+    """One call of a chain, with any `[n]` after it. An argument that was left empty is None."""
 
     name: str
     arguments: list[Argument] = field(default_factory=list)
@@ -54,7 +58,7 @@ class _Parser:
 
     def chain(self) -> list[Call]:
         calls = [self._call()]
-        while len(calls) < _MOST_CALLS and self._take("."):
+        while len(calls) < _MAX_CALLS and self._take("."):
             calls.append(self._call())
         if self._text[self._position :].strip():
             raise self._expected("a dot and another call, or the end")

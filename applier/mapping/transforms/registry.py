@@ -1,4 +1,8 @@
-"""How a Python function becomes a transform. Its annotations say how to read its arguments."""
+"""The `@transform` decorator, which registers a Python function as a transform.
+
+The function's first parameter gets the input value. A parameter's annotation, such as `Text` or
+`Number`, says how its argument is checked and converted.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -9,7 +13,7 @@ from typing import Annotated, Any, TypeVar
 from applier.mapping.values.json_values import BadValue, as_number, as_text, as_whole
 from applier.schema.types import ColumnType
 
-_MOST_COUNT = 1_000_000
+_MAX_COUNT = 1_000_000
 
 
 def _as_given_text(value: object) -> str:
@@ -19,8 +23,8 @@ def _as_given_text(value: object) -> str:
 
 
 def _as_count(value: object) -> int:
-    if not 0 <= (count := as_whole(value)) <= _MOST_COUNT:
-        raise BadValue(value, f"is not between 0 and {_MOST_COUNT:,}")
+    if not 0 <= (count := as_whole(value)) <= _MAX_COUNT:
+        raise BadValue(value, f"is not between 0 and {_MAX_COUNT:,}")
     return count
 
 
@@ -30,6 +34,7 @@ def _as_array(value: object) -> list[Any]:
     return value
 
 
+# Flags for an annotation: blank input gives null; backslashes are kept; it is a test like `> 0`.
 BLANK_IS_NULL, PATTERN, TEST = "blank is null", "pattern", "test"
 
 Text = Annotated[str, _as_given_text]
@@ -41,38 +46,43 @@ Array = Annotated[list[Any], _as_array]
 
 @dataclass(frozen=True)
 class Parameter:
+    """A parameter of a transform function. `read` checks and converts its argument."""
+
     name: str
-    # What `read` gives back untouched.
-    takes: object
+    # Values of this type need no `read`.
+    accepted_type: object
     read: Callable[[Any], Any]
-    marks: tuple[object, ...]
+    flags: tuple[object, ...]
     required: bool
     default: Any
 
     @property
     def is_pattern(self) -> bool:
-        return PATTERN in self.marks
+        return PATTERN in self.flags
 
     @property
     def blank_is_null(self) -> bool:
-        return BLANK_IS_NULL in self.marks
+        return BLANK_IS_NULL in self.flags
 
     @property
     def is_test(self) -> bool:
-        return TEST in self.marks
+        return TEST in self.flags
 
 
-# A value, a call, and what that gives.
+# An input value, a call, and the expected result.
 Example = tuple[Any, str, Any]
 
 
 @dataclass(frozen=True)
 class Transform:
+    """A registered transform: its function, and what its signature and decorator declare."""
+
     names: tuple[str, ...]
     function: Callable[..., Any]
     value: Parameter
     parameters: tuple[Parameter, ...]
-    further: Parameter | None
+    # The function's `*args` parameter, if it has one.
+    variadic: Parameter | None
     gives: ColumnType | None
     takes_null: bool
     volatile: bool
@@ -80,11 +90,11 @@ class Transform:
 
     @property
     def usage(self) -> str:
-        names = [parameter.name for parameter in self.parameters] + ["…"] * bool(self.further)
+        names = [parameter.name for parameter in self.parameters] + ["…"] * bool(self.variadic)
         return f"{self.names[0]}({''.join(f',{name}' for name in names)})"
 
     def result_type(self, given: ColumnType | None, constants: list[Any]) -> ColumnType | None:
-        """The type for a created column. Without one of its own, a transform keeps the `given`."""
+        """Return the result's column type. A transform with none keeps its input's, `given`."""
         if self.gives and self.gives.kind == "decimal" and self.parameters:
             places = constants[0] if constants else self.parameters[0].default
             if type(places) is int and 0 <= places <= 18:
@@ -104,19 +114,24 @@ def transform(
     takes_null: bool = False,
     volatile: bool = False,
 ) -> Callable[[_Function], _Function]:
-    """Register a function under space-separated names. Its docstring goes into the manual."""
+    """Register a function under space-separated `names`, with the result type `gives`.
+
+    The function's docstring and the `examples` go into docs/transforms.md, and the tests run the
+    examples. A null input gives null without a call, unless `takes_null` is set. Set `volatile` if
+    the same input can give different results.
+    """
 
     def register(function: _Function) -> _Function:
         signature = inspect.signature(function).parameters.values()
         value, *fixed = [_parameter(p) for p in signature if p.kind is not p.VAR_POSITIONAL]
-        further = next((_parameter(p) for p in signature if p.kind is p.VAR_POSITIONAL), None)
+        variadic = next((_parameter(p) for p in signature if p.kind is p.VAR_POSITIONAL), None)
         TRANSFORMS.append(
             Transform(
                 names=tuple(names.split()),
                 function=function,
                 value=value,
                 parameters=tuple(fixed),
-                further=further,
+                variadic=variadic,
                 gives=gives,
                 takes_null=takes_null,
                 volatile=volatile,
@@ -129,9 +144,9 @@ def transform(
 
 
 def _parameter(parameter: inspect.Parameter) -> Parameter:
-    read, *marks = getattr(parameter.annotation, "__metadata__", [lambda value: value])
+    read, *flags = getattr(parameter.annotation, "__metadata__", [lambda value: value])
     required = parameter.default is parameter.empty
-    takes = getattr(parameter.annotation, "__origin__", None)
+    accepted_type = getattr(parameter.annotation, "__origin__", None)
     return Parameter(
-        parameter.name.rstrip("_"), takes, read, tuple(marks), required, parameter.default
+        parameter.name.rstrip("_"), accepted_type, read, tuple(flags), required, parameter.default
     )

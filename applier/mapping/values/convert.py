@@ -1,4 +1,4 @@
-"""Converts a JSON value to a column's type: exactly, by a documented rule, or not at all."""
+"""Converts JSON values to column types, exactly or by a documented rule, and rejects the rest."""
 
 import base64
 import math
@@ -30,8 +30,9 @@ Convert = Callable[[Any], Any]
 
 @dataclass
 class Cleaner:
-    """Makes values storable, and notes what that cost."""
+    """Replaces characters that a database cannot store, and records what conversions lost."""
 
+    # The number of characters replaced.
     replaced: int = 0
     # Whether a number has lost digits to its column's scale.
     rounded: bool = False
@@ -45,18 +46,22 @@ class Cleaner:
 
     def json(self, value: object) -> str:
         text = to_json(value)
-        return to_json(self._within(value)) if "\\u" in text else text
+        return to_json(self._clean_nested(value)) if "\\u" in text else text
 
-    def _within(self, value: object) -> object:
+    def _clean_nested(self, value: object) -> object:
         if isinstance(value, dict):
-            return {escape_key(key): self._within(item) for key, item in value.items()}
+            return {escape_key(key): self._clean_nested(item) for key, item in value.items()}
         if isinstance(value, list):
-            return [self._within(item) for item in value]
+            return [self._clean_nested(item) for item in value]
         return self.text(value) if isinstance(value, str) else value
 
 
 def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Convert:
-    """A function for values that are not null. A `key` is escaped where a value is patched."""
+    """Return a function that converts a non-null value to `type_`, or raises `BadValue`.
+
+    Characters that cannot be stored are replaced. In a `key` they are escaped instead, so that
+    different keys stay different.
+    """
     clean = escape_key if key else cleaner.text
     match type_.kind:
         case "text" | "other" | "enum":
@@ -75,7 +80,11 @@ def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Conv
 def column_converter(
     real: ColumnType, declared: ColumnType | None, cleaner: Cleaner, *, key: bool
 ) -> Convert:
-    """Some engines keep JSON, UUIDs and days in a wider type. Then the mapping's type goes first."""
+    """Return the converter for a column of type `real`, which the mapping calls `declared`.
+
+    Some engines store JSON, UUIDs and dates in a wider type. The value is then converted to the
+    mapping's type first.
+    """
     convert = converter(real, cleaner, key=key)
     if declared is None or not real.declared:
         return convert
@@ -88,7 +97,7 @@ def column_converter(
 
 
 def revive(type_: ColumnType, value: Any) -> Any:
-    """A converted value again, after it was kept as JSON."""
+    """Restore a converted value to its column's type after it was stored as JSON."""
     if value is None or type_.kind in ("json", "array"):
         return value
     if type_.kind == "binary":
@@ -103,14 +112,14 @@ def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
             raise BadValue(value, f"is too long: {len(text)} characters for {type_.sql}")
         if type_.labels and text not in type_.labels:
             raise BadValue(value, f"is not one of {', '.join(type_.labels)}")
-        if type_.codec and not _holds(type_.codec, text):
+        if type_.codec and not _can_encode(type_.codec, text):
             raise BadValue(value, f"has characters that {type_.sql} cannot hold")
         return None if type_.empty_is_null and not text else text
 
     return convert
 
 
-def _holds(codec: str, text: str) -> bool:
+def _can_encode(codec: str, text: str) -> bool:
     if codec == BASIC_PLANE:
         return max(text, default="") <= "\uffff"
     return text.encode(codec, "replace").decode(codec) == text
@@ -149,7 +158,7 @@ def _decimal(type_: ColumnType, cleaner: Cleaner) -> Convert:
 
 
 def _floating_decimal(type_: ColumnType, value: object) -> Decimal:
-    """Oracle's NUMBER, which would round what has more digits."""
+    """Convert for Oracle's NUMBER with no scale, rejecting a value that it would round."""
     number = as_number(value)
     if (
         len(number.normalize(EXACT).as_tuple().digits) > (type_.precision or 0)
@@ -173,10 +182,11 @@ def _float(type_: ColumnType) -> Convert:
 
 
 def nearest_float(type_: ColumnType, number: float) -> float:
+    """Round `number` to single precision if the column has that, as the database would."""
     return struct.unpack("f", struct.pack("f", number))[0] if type_.precision == 24 else number
 
 
-def _cut_seconds(type_: ColumnType, microsecond: int) -> int:
+def _truncate_microseconds(type_: ColumnType, microsecond: int) -> int:
     return microsecond - microsecond % int(
         10 ** max(0, 6 - (6 if type_.scale is None else type_.scale))
     )
@@ -185,7 +195,7 @@ def _cut_seconds(type_: ColumnType, microsecond: int) -> int:
 def _timestamp(type_: ColumnType) -> Convert:
     def convert(value: object) -> datetime:
         moment = as_time(value)
-        moment = moment.replace(microsecond=_cut_seconds(type_, moment.microsecond))
+        moment = moment.replace(microsecond=_truncate_microseconds(type_, moment.microsecond))
         return moment if type_.kind == "timestamptz" else moment.replace(tzinfo=None)
 
     return convert
@@ -197,7 +207,7 @@ def _time(type_: ColumnType) -> Convert:
             clock = as_time(f"2000-01-01 {as_text(value)}").time()
         except BadValue:
             raise BadValue(value, "is not a time of day") from None
-        return clock.replace(microsecond=_cut_seconds(type_, clock.microsecond))
+        return clock.replace(microsecond=_truncate_microseconds(type_, clock.microsecond))
 
     return convert
 
@@ -214,7 +224,7 @@ def _uuid(value: object) -> str:
 
 
 def _array(element: ColumnType, convert_element: Convert) -> Convert:
-    """Gives a Postgres array literal."""
+    """Return a converter that gives a Postgres array literal."""
 
     def item(value: object) -> str:
         if isinstance(value, list) and element.kind not in ("json", "text"):

@@ -1,4 +1,4 @@
-"""JSON values, with exact numbers, and the readings of them that columns and transforms share."""
+"""Parses and writes JSON with exact numbers, and reads values as text, numbers or booleans."""
 
 import decimal
 import json
@@ -21,24 +21,25 @@ _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 class BadValue(RowcastError):
-    """A value does not fit. Whoever catches this adds the column."""
+    """A value cannot be converted or transformed. The code that catches this names the column."""
 
     def __init__(self, value: object, complaint: str) -> None:
         super().__init__(f"{show(value)} {complaint}")
 
 
 def show(value: object) -> str:
+    """Format a value for an error message, cut to 60 characters."""
     text = repr(value) if isinstance(value, bytes) else to_json(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def from_json(text: str) -> Any:
-    """Raises ValueError for what is not JSON."""
+    """Parse JSON, with fractions as `Decimal`. Raises ValueError if the text is not JSON."""
     try:
         return _decode(text)
     except (msgspec.DecodeError, ValueError, ArithmeticError):
         pass
-    # The slow parser also takes lone surrogates and very long integers, and gives a position.
+    # The slower parser accepts lone surrogates and very long integers, and locates errors.
     try:
         return json.loads(text, parse_float=Decimal, parse_int=_integer, parse_constant=_refuse)
     except ArithmeticError:
@@ -54,6 +55,7 @@ def _refuse(word: str) -> None:
 
 
 def to_json(value: object) -> str:
+    """Write compact JSON. Lone surrogates are written as escapes."""
     try:
         return _encode(value).decode()
     except UnicodeEncodeError:

@@ -1,4 +1,4 @@
-"""JSONPath. jsonpath-ng parses every path; plain ones then run as direct lookups."""
+"""Compiles JSONPaths. jsonpath-ng parses every path; simple ones then run as direct lookups."""
 
 import re
 from collections.abc import Callable
@@ -15,25 +15,28 @@ from outbox.common.errors import UsageError
 
 Steps = tuple[str | int, ...]
 
-# In a place that is shown or compared, this step stands for every index.
+# The step that stands for every index, `[*]`, in paths that are displayed or compared.
 EACH = -(10**9)
 
-_LONGEST_PATH = 2000
+_MAX_PATH_LENGTH = 2000
 _BARE_NAME = re.compile(r"(?!where$|wherenot$)[A-Za-z_][A-Za-z0-9_]*")
-# Names that users write bare and jsonpath-ng takes only in quotes, such as größe.
+# Names that users write unquoted but jsonpath-ng accepts only in quotes, such as größe.
 _DOTTED_NAME = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|(?<=\.)([^\W\d][\w-]*)""")
 
 
 @dataclass(frozen=True)
 class Path:
+    """A compiled JSONPath. `read` returns what the path finds in a value."""
+
     text: str
-    # The keys and indexes of a path that names one place. Other paths give a list.
+    # The keys and indexes, if the path names one place. Otherwise None, and `read` gives a list.
     steps: Steps | None
     read: Callable[[Any], Any]
+    # jsonpath-ng's parse tree.
     tree: Any
 
     def locate(self, value: Any) -> list[tuple[Steps, Any]]:
-        """Each place that the path names in a value, with what is there."""
+        """Return the steps to each match of the path in `value`, with the value found there."""
         if self.steps is not None:
             return [(self.steps, self.read(value))]
         return [(_place(match), match.value) for match in self.tree.find(_with_floats(value))]
@@ -44,6 +47,8 @@ def _place(match: Any) -> Steps:
 
 
 def path_text(steps: Steps) -> str:
+    """Write keys and indexes as a JSONPath."""
+
     def written(step: str | int) -> str:
         if isinstance(step, int):
             return "[*]" if step == EACH else f"[{step}]"
@@ -57,11 +62,11 @@ def path_text(steps: Steps) -> str:
 @lru_cache(maxsize=4096)
 def compile_path(text: str) -> Path:
     try:
-        if len(text) > _LONGEST_PATH:
+        if len(text) > _MAX_PATH_LENGTH:
             raise ValueError("it is too long")
         tree = parse(_DOTTED_NAME.sub(_quoted, text))
         steps = _plain_steps(tree)
-    except Exception as error:  # Its extensions raise all kinds.
+    except Exception as error:  # jsonpath-ng's extensions raise many types of exception.
         raise UsageError(
             f'"{text[:100]}" is not a JSONPath ({str(error).strip()}). '
             "A path looks like $.customer.name, $['unit price'] or $.items[*].price."
@@ -103,7 +108,7 @@ def _lookup(steps: Steps) -> Callable[[Any], Any]:
 
 
 class _Comparable(float):
-    """jsonpath-ng's filters pass over decimals. This compares as a float and keeps its digits."""
+    """A float that keeps its exact value, because jsonpath-ng's filters skip decimals."""
 
     exact: Decimal
 

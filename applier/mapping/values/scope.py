@@ -1,4 +1,4 @@
-"""Where in a document a row is being made, and how a path reads from there."""
+"""`Scope`: the part of a document that a row is made from, and how paths read from it."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -11,7 +11,7 @@ Origin = Literal["element", "parent", "root"]
 
 
 class Document(msgspec.Struct, gc=False):
-    """The outbox row gives the id and the revision, whatever the body says."""
+    """A parsed document. `id` and `rev` come from the outbox row, whatever the body says."""
 
     id: str
     rev: str | None
@@ -19,6 +19,12 @@ class Document(msgspec.Struct, gc=False):
 
 
 class Scope(msgspec.Struct, gc=False):
+    """What the paths of one row can read.
+
+    `element` is the body for a root table, and an array element for a child table. `position` is
+    its index in the array, and `parent` is the element of the parent's row.
+    """
+
     document: Document
     element: Any
     parent: Any = None
@@ -29,13 +35,14 @@ Read = Callable[[Scope], Any]
 
 
 def document_field(path: Path, origin: Origin | None) -> str | None:
-    """`id` or `rev`, if the path stands for that."""
+    """Return "id" or "rev" if the path means the document's `_id` or `_rev`, or else None."""
     if origin in (None, "root") and path.steps in (("_id",), ("_rev",)):
         return str(path.steps[0])[1:]
     return None
 
 
 def reader(path: Path, origin: Origin | None) -> Read:
+    """Return a function that reads `path` from a scope, starting at `origin`."""
     read = path.read
     if field := document_field(path, origin):
         return lambda scope: getattr(scope.document, field)

@@ -1,4 +1,4 @@
-"""Reads dates and times from text, and never guesses."""
+"""Parses dates and times from text. Ambiguous ones are rejected."""
 
 import re
 from contextlib import suppress
@@ -39,7 +39,7 @@ _SPELLED = [
 
 
 def as_time(value: object) -> datetime:
-    """The instant in UTC. A time with no offset is UTC already."""
+    """Parse a date or time, and return it in UTC. A time with no offset is taken as UTC."""
     if not isinstance(value, str):
         advice = "; for seconds since 1970 use from_epoch" if type(value) is int else ""
         raise BadValue(value, f"is not a date{advice}")
@@ -55,6 +55,7 @@ def as_time(value: object) -> datetime:
 
 
 def month_number(name: str) -> int:
+    """Return a month's number, given its English name, an abbreviation or digits."""
     for number, month in enumerate(MONTHS, 1):
         if len(name) >= 3 and month.lower().startswith(name.lower()):
             return number
@@ -62,6 +63,7 @@ def month_number(name: str) -> int:
 
 
 def iso_time(time: datetime) -> str:
+    """Format a UTC time as ISO 8601 with `Z`, with a fraction only if it has one."""
     fraction = "milliseconds" if time.microsecond % 1000 == 0 else "microseconds"
     return time.isoformat(timespec=fraction if time.microsecond else "seconds")[:-6] + "Z"
 

@@ -1,4 +1,9 @@
-"""Every transform, by name. Importing a module registers its functions."""
+"""The transform functions, one module for each topic, and their lookup by name.
+
+To add one, write a function with a docstring in one of these modules, decorate it with
+`@transform(names, result_type, *examples)`, and run `make generated` for docs/transforms.md. A new
+module must also be imported here, which registers its functions, and listed in `GROUPS`.
+"""
 
 from applier.mapping.transforms.functions import dates, logic, numbers, structures, text
 from applier.mapping.transforms.registry import TRANSFORMS, Transform
@@ -11,6 +16,7 @@ _BY_NAME = {name.lower(): transform for transform in TRANSFORMS for name in tran
 
 
 def find_transform(name: str) -> Transform:
+    """Look up a transform by any of its names, ignoring case."""
     if found := _BY_NAME.get(name.lower()):
         return found
     known = [known for transform in TRANSFORMS for known in transform.names]
