@@ -1,4 +1,7 @@
-"""Rowcast keeps SQL tables in step with a document database. What is named here is its public Python."""
+"""Rowcast keeps SQL tables in step with a document database.
+
+The names exported here are its public Python API.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -12,7 +15,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        """Imported on first use, so that the command starts quickly."""
+        """Import the copier's classes on first use, so that the command line starts quickly."""
         if name not in __all__:
             raise AttributeError(name)
         module = "plan" if name in ("CopyJoin", "CopyPlan", "CopyTable") else "copier"

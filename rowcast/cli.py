@@ -1,4 +1,7 @@
-"""The `rowcast` command. Each command imports what it needs when it runs, so that help is quick."""
+"""The `rowcast` command line.
+
+Each command imports what it needs only when it runs, which keeps `--help` quick.
+"""
 
 import gc
 import io
@@ -49,10 +52,11 @@ def _root(
 
 
 def main() -> None:
+    """Run the command line, and turn a `RowcastError` into a message and an exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Results hold users' names and values, which the locale's encoding may lack.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    # As exceptions, so that the embedded server is stopped on the way out.
+    # Turn signals into exceptions, so that the embedded server is stopped on the way out.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:
@@ -66,5 +70,5 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     finally:
-        # Spares a last collection of everything that was imported.
+        # Exit sooner, by skipping the final garbage collection of everything that was imported.
         gc.freeze()

@@ -12,7 +12,7 @@ from rowcast.embedded.folder import Embedded
 
 
 def by_outbox(jobs: Sequence[Job]) -> list[tuple[OutboxSettings, list[Job]]]:
-    """The jobs, grouped by their outbox. A group has the settings of its first."""
+    """Group jobs by their outbox. Each group uses the outbox settings of its first job."""
     groups: dict[object, list[Job]] = {}
     for job in jobs:
         place = (tuple(sorted(job.outbox.address.parameters.items())), job.outbox.schema)
@@ -21,6 +21,10 @@ def by_outbox(jobs: Sequence[Job]) -> list[tuple[OutboxSettings, list[Job]]]:
 
 
 def embedded_server(needed: bool, *, create: bool) -> AbstractContextManager[None]:
+    """Keep the embedded Postgres running inside a `with` block, if it is `needed`.
+
+    Without `create`, an embedded database that does not exist yet is an error.
+    """
     if not needed:
         return nullcontext()
     if not create and not Embedded().exists:
@@ -35,7 +39,10 @@ def embedded_server(needed: bool, *, create: bool) -> AbstractContextManager[Non
 def outboxes(
     jobs: Sequence[Job], *, targets_too: bool = False
 ) -> Iterator[list[tuple[Database, list[Job]]]]:
-    """For commands that work on an outbox which is there already."""
+    """Open the jobs' existing outboxes, and yield each one with its jobs.
+
+    With `targets_too`, the embedded Postgres also starts if only a target lives in it.
+    """
     needed = any(job.embedded_outbox or (targets_too and job.embedded_target) for job in jobs)
     with embedded_server(needed, create=False), ExitStack() as stack:
         opened = [
@@ -48,7 +55,10 @@ def outboxes(
 
 
 def _upgrade(database: Database) -> None:
-    """An older schema is upgraded in passing, unless that would stop nodes which are using it."""
+    """Upgrade an outdated schema, unless that would stop the nodes that are using it.
+
+    Raises if nodes are running, the schema is missing, or `auto_create` is off.
+    """
     settings, exists = database.settings, schema_version(database)
     running = exists and any(seconds_left > 0 for _, seconds_left in database.rows("expiries"))
     if exists and settings.auto_create and not running:

@@ -1,4 +1,4 @@
-"""The options that commands share."""
+"""The options that all commands share, and the code that adds them to a command."""
 
 import functools
 import inspect
@@ -11,7 +11,7 @@ import typer
 from rowcast.config.options import Options
 
 
-def _common(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+def _common_option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
     option = typer.Option(f"--{name}", metavar=metavar, help=text, envvar=f"ROWCAST_{name.upper()}")
     annotation = Annotated[kind | None, option]
     return inspect.Parameter(
@@ -20,12 +20,20 @@ def _common(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
 
 
 _COMMON = [
-    _common("config", Path, "FILE", "The configuration. Default: rowcast.json, if it is there."),
-    _common("source", str, "URL|FILE", "The source database, or a file of documents."),
-    _common("target", str, "URL", "The SQL database. Default: an embedded Postgres in ./.rowcast."),
-    _common("outbox", str, "URL", "The outbox's Postgres. Default: the target, if it is one."),
-    _common("mappings", Path, "PATH", "A mapping file, or a folder of them."),
-    _common("job", str, "NAME", "The job. Default: those in the configuration, or 'default'."),
+    _common_option(
+        "config", Path, "FILE", "The configuration. Default: rowcast.json, if it is there."
+    ),
+    _common_option("source", str, "URL|FILE", "The source database, or a file of documents."),
+    _common_option(
+        "target", str, "URL", "The SQL database. Default: an embedded Postgres in ./.rowcast."
+    ),
+    _common_option(
+        "outbox", str, "URL", "The outbox's Postgres. Default: the target, if it is one."
+    ),
+    _common_option("mappings", Path, "PATH", "A mapping file, or a folder of them."),
+    _common_option(
+        "job", str, "NAME", "The job. Default: those in the configuration, or 'default'."
+    ),
 ]
 _LOG_FORMAT = inspect.Parameter(
     "log_format",
@@ -41,7 +49,11 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def register(app: typer.Typer, command: Callable[..., int | None]) -> None:
-    """A first parameter called `options` stands for the common ones. The result is the exit status."""
+    """Add a function to `app` as a command. Its return value is the exit status.
+
+    If its first parameter is called `options`, the command gets the common flags, and receives
+    their values there as one `Options`.
+    """
     parameters = list(inspect.signature(command).parameters.values())
     takes_options = bool(parameters) and parameters[0].name == "options"
 
@@ -57,5 +69,5 @@ def register(app: typer.Typer, command: Callable[..., int | None]) -> None:
         parameters = [*parameters[1:], *_COMMON, _LOG_FORMAT]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    # What `sql` does not know is for psql.
+    # `rowcast sql` passes the options that it does not know on to psql.
     app.command(context_settings={"ignore_unknown_options": command.__name__ == "sql"})(run)

@@ -1,4 +1,4 @@
-"""`rowcast copy`."""
+"""The `copy` command."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -32,7 +32,7 @@ def copy(
     status: Annotated[bool, typer.Option("--status", help="Say how far it has got.")] = False,
     abort: Annotated[bool, typer.Option("--abort", help="Drop the holding tables.")] = False,
 ) -> None:
-    """Clone interlinked rows inside the target."""
+    """Clone related rows within a Postgres target, with new ids."""
     from rowcast.config.jobs import load_jobs
     from rowcast.copier.copier import Copier
     from rowcast.copier.plan import CopyPlan

@@ -1,4 +1,4 @@
-"""Commands that write and try mappings."""
+"""The commands `infer`, `validate`, `check` and `ddl`, which write and test mappings."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -17,7 +17,7 @@ EngineOption = Annotated[
 
 
 def check(options: Options) -> int:
-    """Test source, outbox, target, privileges and mappings."""
+    """Test the source, outbox, target, privileges and mappings."""
     from rowcast.check import check_job
     from rowcast.config.jobs import load_jobs
     from rowcast.embedded.folder import Embedded
@@ -57,7 +57,7 @@ def ddl(
         bool, typer.Option("--ledger", help="Add the tables that Rowcast keeps for itself.")
     ] = False,
 ) -> None:
-    """Print CREATE TABLE for the mappings."""
+    """Print the CREATE TABLE statements that the mappings need."""
     from applier.engines import dialect_for
     from applier.ledger.schema import OWN_TABLES
     from applier.mapping.target_tables.design import design_tables
@@ -86,7 +86,7 @@ def infer(
         int, typer.Option(min=1, metavar="N", help="Look at so many documents.")
     ] = SAMPLE_SIZE,
 ) -> None:
-    """Write mappings from documents or from tables."""
+    """Generate mapping files from documents or from tables."""
     from outbox.common.json_files import read_text
     from rowcast.config.jobs import load_jobs
     from rowcast.mapping_tools import infer as inference
@@ -108,6 +108,7 @@ def infer(
 
 
 def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
+    """Load the jobs for a command that connects to nothing. `engine` overrides their dialect."""
     from msgspec.structs import replace
 
     from outbox.common.errors import UsageError

@@ -1,4 +1,4 @@
-"""Commands that move changes, and that set up for it."""
+"""The commands `demo`, `run`, `relay`, `apply` and `migrate`, which run or set up the pipeline."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
@@ -63,7 +63,7 @@ def run(
         ),
     ] = False,
 ) -> int:
-    """Run the relay and the appliers."""
+    """Keep the tables up to date: run the relay and the appliers."""
     options = replace(
         options,
         create_tables=create_tables or infer,
@@ -77,7 +77,7 @@ def run(
 def relay(
     options: Options, once: Once = False, dry_run: DryRun = False, metrics_port: MetricsPort = None
 ) -> int:
-    """Run only the relay: from the source to the outbox."""
+    """Run only the relay, which copies changes into the outbox."""
     return _start(
         replace(options, dry_run=dry_run, metrics_port=metrics_port),
         relays=True,
@@ -94,7 +94,7 @@ def apply(
     dry_run: DryRun = False,
     metrics_port: MetricsPort = None,
 ) -> int:
-    """Run only appliers: from the outbox to the tables."""
+    """Run only appliers, which write outbox changes to the target."""
     options = replace(
         options,
         create_tables=create_tables,

@@ -1,4 +1,4 @@
-"""Commands over the outbox's recovery functions."""
+"""The commands `failed`, `retry`, `discard`, `release` and `resume`, for recovering from errors."""
 
 from typing import Annotated
 
@@ -53,7 +53,7 @@ def failed(
 
 def retry(options: Options, doc_id: DocId = None, node: NodeId = None) -> None:
     """Try failed and delayed documents again."""
-    print(f"Retrying {_call('retry', options, doc_id, node, 'row')}.")
+    print(f"Retrying {_call_in_outboxes('retry', options, doc_id, node, 'row')}.")
 
 
 def discard(options: Options, doc_id: DocId = None, node: NodeId = None) -> None:
@@ -62,20 +62,23 @@ def discard(options: Options, doc_id: DocId = None, node: NodeId = None) -> None
         raise UsageError(
             "Say what to discard: --doc-id ID, or --job NAME for all failures of a job."
         )
-    print(f"Discarded {_call('discard', options, doc_id, node, 'row')}.")
+    print(f"Discarded {_call_in_outboxes('discard', options, doc_id, node, 'row')}.")
 
 
 def release(options: Options, doc_id: DocId = None, node: NodeId = None) -> None:
-    """Take claimed rows back from a node."""
-    print(f"Released {_call('release', options, doc_id, node, 'row')}.")
+    """Free the outbox rows that a node has claimed."""
+    print(f"Released {_call_in_outboxes('release', options, doc_id, node, 'row')}.")
 
 
 def resume(options: Options) -> None:
-    """Let a halted job go on."""
-    print(f"Resumed {_call('resume', options, None, None, 'job')}.")
+    """Let a halted job continue."""
+    print(f"Resumed {_call_in_outboxes('resume', options, None, None, 'job')}.")
 
 
-def _call(function: str, options: Options, doc_id: str | None, node: str | None, noun: str) -> str:
+def _call_in_outboxes(
+    function: str, options: Options, doc_id: str | None, node: str | None, noun: str
+) -> str:
+    """Call a recovery function in every outbox. Return the total in words, such as "3 rows"."""
     from rowcast.config.jobs import load_jobs
     from rowcast.outboxes import outboxes
 

@@ -1,4 +1,4 @@
-"""Commands that look at the outbox."""
+"""The commands `status`, `console` and `sql`, which inspect the outbox."""
 
 from typing import Annotated
 
@@ -26,40 +26,44 @@ def status(
 
     jobs = load_jobs(options)
     with outboxes(jobs) as opened:
-        look = partial(
+        get_status = partial(
             gather, [database for database, _ in opened], options.job, fingerprints(jobs)
         )
         if watch:
-            keep_watching(look, as_json=as_json)
+            keep_watching(get_status, as_json=as_json)
         elif as_json:
-            print(json.dumps(look(), indent=2))
+            print(json.dumps(get_status(), indent=2))
         else:
-            display.console().print(status_view(look()))
+            display.console().print(status_view(get_status()))
 
 
 def console(
     options: Options,
     host: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Any but loopback needs a token.")
+        str,
+        typer.Option(metavar="ADDRESS", help="Any but loopback needs a token."),
     ] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65_535, metavar="PORT")] = 8484,
     token: Annotated[
         str | None,
         typer.Option(
-            envvar="ROWCAST_CONSOLE_TOKEN", metavar="TEXT", help="Asked for as a password."
+            envvar="ROWCAST_CONSOLE_TOKEN",
+            metavar="TEXT",
+            help="Asked for as a password.",
         ),
     ] = None,
     allow_host: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A host name that it is reached by.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A host name that it is reached by."),
     ] = None,
 ) -> None:
-    """Serve the web page."""
+    """Open a dashboard of jobs, failures and mappings."""
     from contextlib import suppress
 
     from rowcast.config.jobs import load_jobs
     from rowcast.console.server import serve
 
-    # The server passes on the signal that stopped it.
+    # After shutting down, uvicorn raises the signal that stopped it again.
     with suppress(KeyboardInterrupt, SystemExit):
         serve(load_jobs(options), options.job, host, port, token, allow_host or [])
 

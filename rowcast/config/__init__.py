@@ -1,1 +1,1 @@
-"""Turns flags, variables and a configuration file into each side's typed settings."""
+"""Turns flags, environment variables and a configuration file into each job's typed settings."""

@@ -1,4 +1,4 @@
-"""Reads a configuration file: variables, unknown keys, and one set of sections per job."""
+"""Reads a configuration file: expands variables, warns of unknown keys, and splits it into jobs."""
 
 import logging
 import os
@@ -13,17 +13,20 @@ import msgspec
 from outbox.common.errors import UsageError
 from outbox.common.json_files import read_json, suggestion
 from outbox.ids import replace_unstorable
-from rowcast.config.sections import FOREIGN_KEYS, Output, Sections
+from rowcast.config.sections import IGNORED_KEYS, Output, Sections
 
 log = logging.getLogger(__name__)
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
-# An empty one of these says something: that there is no such column.
+# For these keys "" is a real value, which means that there is no such column.
 _MAY_BE_EMPTY = ("rev_column",)
 
 
 def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
-    """Each job's sections by its id. A file with no `jobs` has one, under None."""
+    """Return each job's sections, merged over the shared ones, by the job's id.
+
+    A file without `jobs` describes a single job, whose id is None.
+    """
     data = read_json(path)
     if not isinstance(data, dict):
         raise UsageError(f"{path}: a configuration is a JSON object, with sections such as output.")
@@ -33,28 +36,36 @@ def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
     ):
         data = {"output": data}
     listed = data.pop("jobs", None) or []
-    shared = reader.known(data, Sections, "")
+    shared = reader.known_keys(data, Sections, "")
     jobs: dict[str | None, dict[str, Any]] = {}
     for number, entry in enumerate(listed if isinstance(listed, list) else [{}]):
-        name = reader.expanded(entry.pop("id", None), "jobs") if isinstance(entry, dict) else None
+        name = (
+            reader.expand_variables(entry.pop("id", None), "jobs")
+            if isinstance(entry, dict)
+            else None
+        )
         if not name or not isinstance(name, str) or name in jobs:
             raise UsageError(
                 f'{path}: jobs is a list of objects, and jobs[{number}] needs an "id" of its own.'
             )
-        jobs[name] = merged(shared, reader.known(entry, Sections, "", f"jobs[{name}]."))
-    if reader.foreign:
+        jobs[name] = merged(shared, reader.known_keys(entry, Sections, "", f"jobs[{name}]."))
+    if reader.ignored:
         log.info(
-            "%s: ignoring what has no meaning in Rowcast: %s.", path, ", ".join(reader.foreign)
+            "%s: ignoring what has no meaning in Rowcast: %s.", path, ", ".join(reader.ignored)
         )
     return jobs or {None: shared}
 
 
-def beside(folder: Path, name: str) -> Path:
-    """A path in the file starts at the file, or failing that at the working directory."""
+def resolve_path(folder: Path, name: str) -> Path:
+    """Resolve a path that the configuration names, relative to the configuration's `folder`.
+
+    If the path exists only relative to the working directory, that one is used.
+    """
     return Path(name) if not (folder / name).exists() and Path(name).exists() else folder / name
 
 
 def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    """Merge two dictionaries recursively. Values in `over` win."""
     result = dict(base)
     for key, value in over.items():
         below = result.get(key)
@@ -64,8 +75,11 @@ def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def typed(data: dict[str, Any], origin: str) -> Sections:
-    """Numbers and booleans may be text, since that is what a variable gives."""
+def parse_sections(data: dict[str, Any], origin: str) -> Sections:
+    """Validate raw sections and convert them to `Sections`. `origin` names the file in errors.
+
+    Numbers and booleans may be given as text, because variables expand to text.
+    """
     try:
         return msgspec.convert(data, Sections, strict=False)
     except msgspec.ValidationError as error:
@@ -76,41 +90,49 @@ def typed(data: dict[str, Any], origin: str) -> Sections:
         raise UsageError(f"{origin}: {key}: {problem.replace('`', '')}.") from None
 
 
-def _kinds(annotation: Any) -> tuple[Any, ...]:
+def _non_null_types(annotation: Any) -> tuple[Any, ...]:
     return tuple(
         kind for kind in typing.get_args(annotation) or [annotation] if kind is not type(None)
     )
 
 
 def _choices(key: str) -> tuple[str, ...]:
+    """The values that a dotted key with a `Literal` type allows."""
     kind: Any = Sections
     for name in key.split("."):
         annotation = typing.get_type_hints(kind)[name]
         kind = (
-            annotation if typing.get_origin(annotation) is typing.Literal else _kinds(annotation)[0]
+            annotation
+            if typing.get_origin(annotation) is typing.Literal
+            else _non_null_types(annotation)[0]
         )
     return typing.get_args(kind)
 
 
 class _Reader:
+    """Cleans the raw JSON of one file, and collects the PouchPipes keys that it ignores."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
-        self.foreign: list[str] = []
+        self.ignored: list[str] = []
 
-    def known(
+    def known_keys(
         self, data: dict[str, Any], struct: Any, section: str, job: str = ""
     ) -> dict[str, Any]:
-        """The keys that the struct has, with variables expanded. Null and "" count as not given."""
+        """Keep the keys that `struct` has, with variables expanded, and warn of unknown ones.
+
+        Null and "" count as not given.
+        """
         fields, kept = typing.get_type_hints(struct), {}
         for key, value in data.items():
             place = f"{section}.{key}".lstrip(".")
-            if key in FOREIGN_KEYS.get(section, "").split():
-                self.foreign.append(place)
+            if key in IGNORED_KEYS.get(section, "").split():
+                self.ignored.append(place)
             elif key in fields:
-                inner = _kinds(fields[key])[0]
+                inner = _non_null_types(fields[key])[0]
                 if isinstance(value, dict) and hasattr(inner, "__struct_fields__"):
-                    kept[key] = self.known(value, inner, place, job)
-                elif (value := self.expanded(value, job + place)) is not None and (
+                    kept[key] = self.known_keys(value, inner, place, job)
+                elif (value := self.expand_variables(value, job + place)) is not None and (
                     value != "" or key in _MAY_BE_EMPTY
                 ):
                     kept[key] = value
@@ -124,7 +146,9 @@ class _Reader:
                 )
         return kept
 
-    def expanded(self, value: Any, place: str) -> Any:
+    def expand_variables(self, value: Any, place: str) -> Any:
+        """Replace `${NAME}` and `${NAME:-default}` in every string inside `value`."""
+
         def variable(found: re.Match[str]) -> str:
             if found[1] not in os.environ and found[2] is None:
                 raise UsageError(
@@ -134,9 +158,9 @@ class _Reader:
             return os.environ.get(found[1]) or found[2] or ""
 
         if isinstance(value, list):
-            return [self.expanded(item, place) for item in value]
+            return [self.expand_variables(item, place) for item in value]
         if isinstance(value, dict):
-            return {key: self.expanded(item, place) for key, item in value.items()}
+            return {key: self.expand_variables(item, place) for key, item in value.items()}
         if not isinstance(value, str):
             return float(value) if isinstance(value, Decimal) else value
         if replace_unstorable(value)[1]:

@@ -1,4 +1,4 @@
-"""The keys of `output` for an HTTP target."""
+"""Builds the settings of an HTTP target from the `output` section."""
 
 import re
 from urllib.parse import unquote
@@ -15,6 +15,7 @@ _HEADER_VALUE = re.compile(r"[!-~]([ -~]*[!-~])?")
 
 
 def http_settings(output: Output, ca_file: str | None, origin: str) -> HttpSettings:
+    """Validate the HTTP keys of `output`, and turn its credentials into headers."""
     unreadable = unreadable_url("output.target_url", "https://host/path")
     parts = split_url(output.target_url, unreadable)
     if parts.scheme not in ("http", "https") or not parts.hostname:

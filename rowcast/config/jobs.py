@@ -1,4 +1,4 @@
-"""Resolves each job's settings: flags and variables over the file, over the defaults."""
+"""Resolves each job's settings. Flags and variables override the file, which overrides defaults."""
 
 import dataclasses
 import logging
@@ -18,7 +18,7 @@ from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
 from outbox.settings import OutboxSettings
 from relay.settings import Credentials, RelaySettings
-from rowcast.config.files import beside, read_jobs, typed
+from rowcast.config.files import parse_sections, read_jobs, resolve_path
 from rowcast.config.http import http_settings
 from rowcast.config.options import DEFAULT_MAPPINGS, INFERRED_FILE, Options
 from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
@@ -30,15 +30,17 @@ log = logging.getLogger(__name__)
 
 DEFAULT_JOB = "default"
 DEFAULT_FILE = Path("rowcast.json")
-_MOST_DEFAULT_WORKERS = 4
+_MAX_DEFAULT_WORKERS = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """The resolved settings of one job: a source, its mappings and a target."""
+
     name: str
     outbox: OutboxSettings
     applier: ApplierSettings
-    # None for a job that applications feed.
+    # None if the job has no source, because applications write to its outbox themselves.
     relay: RelaySettings | None
     workers: int
     dry_run: bool
@@ -47,11 +49,12 @@ class Job:
     embedded_target: bool
 
     def with_applier(self, **changes: Any) -> "Job":
+        """Return a copy of the job with these applier settings changed."""
         return dataclasses.replace(self, applier=replace(self.applier, **changes))
 
 
 def load_jobs(options: Options) -> list[Job]:
-    """The jobs that are switched on, or the one that `--job` names."""
+    """Return the enabled jobs, or only the one that `--job` names."""
     file = options.config or (DEFAULT_FILE if DEFAULT_FILE.is_file() else None)
     entries = read_jobs(file) if file else {None: {}}
     if options.job and None not in entries:
@@ -62,17 +65,21 @@ def load_jobs(options: Options) -> list[Job]:
     jobs = []
     for name, data in entries.items():
         origin = f"{file}, job {name}" if name else str(file)
-        if (sections := typed(data, origin)).output.enabled:
+        if (sections := parse_sections(data, origin)).output.enabled:
             folder = file.parent if file else Path()
             job_name = name or options.job or DEFAULT_JOB
-            jobs.append(_job(job_name, data, sections, options, origin, folder))
+            jobs.append(_build_job(job_name, data, sections, options, origin, folder))
     if not jobs:
         raise UsageError(f"{file}: nothing to do, as output.enabled is false. Set it to true.")
     return jobs
 
 
 def refuse_overlaps(tables: dict[str, tuple[TargetSettings, list[str]]]) -> None:
-    """The target's own record catches jobs of different files, but only once one has run."""
+    """Raise if two jobs write to the same table. `tables` has each job's target and tables.
+
+    Jobs from different configuration files are not compared here. The `rowcast_jobs` table in the
+    target catches those, but only after one of them has run.
+    """
     for (one, (first, ours)), (other, (second, theirs)) in combinations(tables.items(), 2):
         if (first.engine, repr(first)) == (second.engine, repr(second)) and (
             both := set(ours) & set(theirs)
@@ -83,7 +90,7 @@ def refuse_overlaps(tables: dict[str, tuple[TargetSettings, list[str]]]) -> None
             )
 
 
-def _job(
+def _build_job(
     name: str, data: dict[str, Any], sections: Sections, options: Options, origin: str, folder: Path
 ) -> Job:
     if len(name) > 100 or not name.isprintable():
@@ -96,11 +103,11 @@ def _job(
 
     outbox_url = options.outbox or sections.outbox.url
     if outbox_url:
-        home = postgres_address(
+        outbox_address = postgres_address(
             outbox_url, "the outbox", prepared_statements=connection.prepared_statements
         )
     else:
-        home = (
+        outbox_address = (
             target
             if target.engine == "postgres"
             else TargetSettings(**Embedded().connection_fields())
@@ -109,7 +116,7 @@ def _job(
     if not 0 < len(sections.outbox.schema.encode()) <= 63:
         raise UsageError(f"{origin}: outbox.schema must be a name of at most 63 bytes.")
 
-    ca_file = sections.gateway.ca_file and str(beside(folder, sections.gateway.ca_file))
+    ca_file = sections.gateway.ca_file and str(resolve_path(folder, sections.gateway.ca_file))
     source = source_settings(
         options.source, sections.gateway, _credentials(data, sections), ca_file or None
     )
@@ -121,7 +128,7 @@ def _job(
         job=name,
         target=target,
         http=_http(sections.output, folder, origin),
-        shares_outbox=target.engine == "postgres" and home == target.postgres_address(),
+        shares_outbox=target.engine == "postgres" and outbox_address == target.postgres_address(),
         mappings=options.mappings or _mappings_path(name, sections, connection, folder),
         json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
         unmatched=_unmatched(connection.schema_mappings or SchemaMappings()),
@@ -143,10 +150,10 @@ def _job(
         )
     return Job(
         name=name,
-        outbox=OutboxSettings(home, **outbox_keys),
+        outbox=OutboxSettings(outbox_address, **outbox_keys),
         applier=applier,
         relay=relay,
-        workers=_workers(name, options.workers or processing.workers, connection),
+        workers=_worker_count(name, options.workers or processing.workers, connection),
         dry_run=options.dry_run or processing.dry_run,
         metrics=_metrics(sections.metrics, options),
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
@@ -155,7 +162,7 @@ def _job(
 
 
 def _credentials(data: dict[str, Any], sections: Sections) -> Credentials:
-    """With no method named, a token or a cookie says which is meant."""
+    """Return the source's credentials. With no `auth.method`, a token or cookie implies one."""
     auth = sections.auth
     if "method" in data.get("auth", {}) or not (auth.bearer_token or auth.session_cookie):
         return auth
@@ -167,12 +174,13 @@ def _mappings_path(
 ) -> Path | None:
     rules = connection.schema_mappings
     if rules and rules.enabled and (rules.path or not sections.output.mapping_file):
-        return beside(folder, rules.path or "mappings")
+        return resolve_path(folder, rules.path or "mappings")
     if connection.mapping.mode == "jsonb":
         return None
     if sections.output.mapping_file:
-        return beside(folder, sections.output.mapping_file)
-    # Or the run after `run --infer` would leave its tables behind, and fill the JSON table.
+        return resolve_path(folder, sections.output.mapping_file)
+    # Use inferred mappings unasked. Otherwise a plain `run` after `run --infer` would stop
+    # updating the inferred tables, and fill the JSON table instead.
     inferred = job == DEFAULT_JOB and not rules and (DEFAULT_MAPPINGS / INFERRED_FILE).exists()
     return DEFAULT_MAPPINGS if inferred and sections.output.mode != "http" else None
 
@@ -187,20 +195,20 @@ def _http(output: Output, folder: Path, origin: str) -> HttpSettings | None:
     if output.mode != "http":
         return None
     return http_settings(
-        output, str(beside(folder, output.ca_file)) if output.ca_file else None, origin
+        output, str(resolve_path(folder, output.ca_file)) if output.ca_file else None, origin
     )
 
 
 def _metrics(configured: Metrics, options: Options) -> Metrics:
     if options.metrics_port is not None:
         return replace(configured, enabled=True, port=options.metrics_port)
-    # A command beside the service, with the same file, must not want its port.
+    # Other commands may share the running service's configuration, and must not take its port.
     return replace(configured, enabled=configured.enabled and options.serves_metrics)
 
 
-def _workers(job: str, wanted: int, connection: Connection) -> int:
-    """Each worker holds one connection to the target, so the workers are its pool."""
+def _worker_count(job: str, wanted: int, connection: Connection) -> int:
+    """Choose the number of workers. Each holds one target connection, so `pool_max` caps it."""
     if wanted > connection.pool_max:
         log.info("Job %s: pool_max allows only %d workers.", job, connection.pool_max)
-    default = max(connection.pool_min, min(os.cpu_count() or 1, _MOST_DEFAULT_WORKERS))
+    default = max(connection.pool_min, min(os.cpu_count() or 1, _MAX_DEFAULT_WORKERS))
     return min(wanted or default, connection.pool_max)

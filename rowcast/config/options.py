@@ -1,16 +1,18 @@
-"""What the command line and the environment say. They win over the configuration file."""
+"""Settings from the command line and the environment, which override the configuration file."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 DEFAULT_MAPPINGS = Path("mappings")
-# In a folder of mappings, it lists the fields that `infer` has offered.
+# A file in the mappings folder that lists the fields which `infer` has already proposed.
 INFERRED_FILE = ".inferred.json"
 SAMPLE_SIZE = 10_000
 
 
 @dataclass(frozen=True, repr=False)
 class Options:
+    """The values of a command's flags and their `ROWCAST_*` variables."""
+
     config: Path | None = None
     source: str | None = None
     target: str | None = None

@@ -1,4 +1,7 @@
-"""The keys of a configuration file. Some sections are a side's settings as they stand."""
+"""The sections and keys of a configuration file.
+
+Some sections reuse the settings classes of the relay, the applier or the outbox unchanged.
+"""
 
 from typing import Annotated, Literal
 
@@ -14,6 +17,8 @@ from relay.settings import Credentials, FeedOptions, Natural, ServerKind
 
 
 class Gateway(msgspec.Struct, frozen=True):
+    """The `gateway` section: the source server and its database."""
+
     src: ServerKind | None = None
     url: str = ""
     database: str = ""
@@ -30,6 +35,8 @@ class ProcessingSection(Processing, frozen=True):
 
 
 class JsonColumns(msgspec.Struct, frozen=True):
+    """A connection's `mapping` key: the columns of the table that keeps documents as JSON."""
+
     mode: str = ""
     doc_id_column: str = "doc_id"
     rev_column: str = "rev"
@@ -37,6 +44,8 @@ class JsonColumns(msgspec.Struct, frozen=True):
 
 
 class SchemaMappings(msgspec.Struct, frozen=True):
+    """The `schema_mappings` key: where the mappings are, and what unmatched documents become."""
+
     enabled: bool = True
     path: str = ""
     default_mode: Unmatched = "jsonb"
@@ -44,6 +53,8 @@ class SchemaMappings(msgspec.Struct, frozen=True):
 
 
 class Connection(msgspec.Struct, frozen=True):
+    """The keys that describe a SQL target, directly in `output` or in a block inside it."""
+
     engine: str = ""
     url: str = ""
     host: str = ""
@@ -66,6 +77,8 @@ class Connection(msgspec.Struct, frozen=True):
 
 
 class Output(Connection, frozen=True):
+    """The `output` section: a SQL or HTTP target."""
+
     mode: Literal["db", "postgres", "mysql", "mssql", "oracle", "http"] | None = None
     id: str = ""
     name: str = ""
@@ -101,6 +114,8 @@ class Metrics(msgspec.Struct, frozen=True):
 
 
 class Sections(msgspec.Struct, frozen=True):
+    """All the sections that configure one job."""
+
     gateway: Gateway = Gateway()
     auth: Credentials = Credentials()
     changes_feed: FeedOptions = FeedOptions()
@@ -112,8 +127,8 @@ class Sections(msgspec.Struct, frozen=True):
     limits: Limits = Limits()
 
 
-# Keys of the PouchPipes changes_worker that have no meaning here.
-FOREIGN_KEYS = {
+# Keys of the PouchPipes changes_worker that Rowcast accepts and ignores, by section.
+IGNORED_KEYS = {
     "": "admin_ui attachments checkpoint couchbase_lite collect threads logging shutdown dlq",
     "changes_feed": (
         "http_timeout_seconds continuous_catchup_limit catchup_limit flood_threshold "

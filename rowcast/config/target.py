@@ -1,4 +1,4 @@
-"""The target's connection, from a URL or from any of the layouts of a configuration file."""
+"""Builds a SQL target's connection settings from a URL or from the `output` section."""
 
 import os
 from pathlib import Path
@@ -8,13 +8,17 @@ import msgspec
 
 from applier.engines.settings import TargetSettings
 from outbox.common.errors import UsageError
-from rowcast.config.files import beside, merged, typed
+from rowcast.config.files import merged, parse_sections, resolve_path
 from rowcast.config.sections import Connection, Sections
 from rowcast.config.urls import ENGINES, database_url
 
 
 def connection_keys(output: dict[str, Any], origin: str) -> tuple[Connection, bool]:
-    """The connection's keys from whichever layout the file uses, and whether it names one at all."""
+    """Return the connection's keys, and whether the file names a database at all.
+
+    The keys are read from `output.db`, the engine's own block (such as `output.postgres`) or
+    `output` itself, in that order.
+    """
     mode = output.get("mode") if output.get("mode") != "http" else None
     names = (
         "db",
@@ -23,19 +27,20 @@ def connection_keys(output: dict[str, Any], origin: str) -> tuple[Connection, bo
     block = next((output[name] for name in names if name in output), None)
     if block is None:
         named = bool(mode or output.keys() & {"url", "host", "port", "database"})
-        return typed({"output": output}, origin).output, named
-    # Keys that say nothing of where the database is may also stand beside the block.
+        return parse_sections({"output": output}, origin).output, named
+    # These keys do not locate the database, so they may also be given outside the block.
     outer: dict[str, Any] = {
         key: output[key]
         for key in ("engine", "table", "mapping", "schema_mappings")
         if key in output
     }
-    return typed({"output": merged(outer, block)}, origin).output, True
+    return parse_sections({"output": merged(outer, block)}, origin).output, True
 
 
 def target_settings(
-    connection: Connection, sections: Sections, flag: str | None, origin: str, folder: Path
+    connection: Connection, sections: Sections, url_flag: str | None, origin: str, folder: Path
 ) -> TargetSettings:
+    """Build the target's settings. `url_flag`, from `--target`, overrides the file's address."""
     mode = sections.output.mode
     named = (None if mode in ("db", "http") else mode) or connection.engine or "postgres"
     if named not in ENGINES:
@@ -49,11 +54,11 @@ def target_settings(
         "password": connection.password,
         "schema": connection.schema or None,
         "ssl_mode": connection.ssl_mode or encrypted,
-        "ssl_ca": connection.ssl_ca and str(beside(folder, connection.ssl_ca)),
+        "ssl_ca": connection.ssl_ca and str(resolve_path(folder, connection.ssl_ca)),
         "sync_commit": connection.sync_commit,
         "prepared_statements": connection.prepared_statements,
     }
-    if url := flag or connection.url:
+    if url := url_flag or connection.url:
         fields |= database_url(url, "the target")
     else:
         libpq = os.environ if fields["engine"] == "postgres" else {}

@@ -1,4 +1,4 @@
-"""Takes URLs apart. No message here repeats one, since it may hold a password."""
+"""Parses source and database URLs. Errors never quote a URL, since it may hold a password."""
 
 import re
 from pathlib import Path
@@ -38,7 +38,7 @@ def unreadable_url(what: str, example: str) -> UsageError:
 
 
 def database_url(url: str, what: str) -> dict[str, Any]:
-    """The fields of `TargetSettings` that the URL gives."""
+    """Parse a database URL into fields of `TargetSettings`. `what` names the URL in errors."""
     engine = ENGINES.get(url.partition("://")[0].lower())
     if engine is None:
         raise UsageError(
@@ -77,6 +77,7 @@ def database_url(url: str, what: str) -> dict[str, Any]:
 
 
 def postgres_address(url: str, what: str, *, prepared_statements: bool = True) -> Address:
+    """Parse a URL that must be a Postgres one. `what` names the URL in errors."""
     settings = TargetSettings(**database_url(url, what), prepared_statements=prepared_statements)
     if settings.engine != "postgres":
         raise UsageError(
@@ -88,7 +89,11 @@ def postgres_address(url: str, what: str, *, prepared_statements: bool = True) -
 def source_settings(
     given: str | None, gateway: Gateway, auth: Credentials, ca_file: str | None
 ) -> ServerSettings | Path | None:
-    """`given` is the whole URL of a database, or a file. Otherwise the gateway's keys make one."""
+    """Return the source: a server's settings, the path of a file, or None if there is none.
+
+    `given`, from `--source`, is a database's whole URL or a file. Without it, the URL is built from
+    the `gateway` section.
+    """
     if given and not re.match(r"https?://", given, re.IGNORECASE):
         if not Path(given).exists():
             shown = re.sub(r".*@", "…@", given)
@@ -130,6 +135,7 @@ def source_settings(
 
 
 def split_url(url: str, unreadable: UsageError) -> SplitResult:
+    """Split a URL. Raise `unreadable` if it is malformed, as with an unescaped password."""
     try:
         parts = urlsplit(url)
         _ = parts.port

@@ -1,1 +1,1 @@
-"""`rowcast console`: a page, and the JSON that it asks for."""
+"""`rowcast console`: a web dashboard and the JSON API behind it."""

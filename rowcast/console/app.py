@@ -30,13 +30,13 @@ from rowcast.mapping_tools.samples import sample_documents
 from rowcast.outboxes import by_outbox
 from rowcast.status.rates import Pace
 from rowcast.status.report import Record, fingerprints, gather
-from rowcast.status.watch import looks
+from rowcast.status.watch import poll_statuses
 
-_SAMPLED = 200
+_SAMPLE_SIZE = 200
 
 
-class Asked(msgspec.Struct, forbid_unknown_fields=True):
-    """Everything that a request can say. A route reads the part that it needs."""
+class Parameters(msgspec.Struct, forbid_unknown_fields=True):
+    """The parameters of every API route. Each route reads only those that it needs."""
 
     job: str | None = None
     doc_id: str | None = None
@@ -47,54 +47,69 @@ class Asked(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class Console:
-    def __init__(self, jobs: Sequence[Job], only: str | None) -> None:
+    """The handlers of the API's routes, and the latest status, which all open pages share."""
+
+    def __init__(self, jobs: Sequence[Job], only_job: str | None) -> None:
         self._jobs = jobs
-        self._only = only
+        self._only_job = only_job
         self._pace = Pace()
         self._latest: Record = {}
-        self._has_looked = threading.Event()
+        self._has_status = threading.Event()
 
-    def keep_looking(self) -> None:
-        """So that the charts have a past when the page opens, and any number of pages cost one."""
+    def poll_status(self) -> None:
+        """Refresh the status for ever, in a background thread.
+
+        This way the charts already have a history when a page opens, and more pages cause no more
+        queries.
+        """
         with self._outboxes() as databases:
-            look = partial(gather, databases, self._only, fingerprints(self._jobs))
-            for status in looks(look, self._pace):
+            get_status = partial(gather, databases, self._only_job, fingerprints(self._jobs))
+            for status in poll_statuses(get_status, self._pace):
                 history = {
                     job: [[s.time, s.behind, s.rate] for s in past]
                     for job, past in self._pace.history.items()
                 }
                 self._latest = status | {"history": history}
-                self._has_looked.set()
+                self._has_status.set()
 
-    def overview(self, _: Asked) -> object:
-        self._has_looked.wait(30)
+    def overview(self, _: Parameters) -> object:
+        """Return the latest status, waiting for the first one if need be."""
+        self._has_status.wait(30)
         return self._latest
 
-    def failures(self, _: Asked) -> object:
+    def failures(self, _: Parameters) -> object:
+        """Return the failed documents, grouped by cause."""
         with self._outboxes() as databases:
-            return failures.grouped(databases, self._only)
+            return failures.group_by_cause(databases, self._only_job)
 
-    def failure(self, asked: Asked) -> object:
-        with Database(self._job(asked).outbox) as database:
+    def failure(self, parameters: Parameters) -> object:
+        """Return the body of one failed document."""
+        with Database(self._job(parameters).outbox) as database:
             rows = database.records(
-                "failed", job=asked.job, doc_id=asked.doc_id, bodies=True, limit=1
+                "failed", job=parameters.job, doc_id=parameters.doc_id, bodies=True, limit=1
             )
-        return {"body": failures.readable(rows[0]["body"]) if rows and rows[0]["body"] else None}
+        return {"body": failures.format_body(rows[0]["body"]) if rows and rows[0]["body"] else None}
 
-    def recover(self, action: Literal["retry", "discard", "resume"], asked: Asked) -> object:
-        if asked.job is None:
+    def recover(
+        self, action: Literal["retry", "discard", "resume"], parameters: Parameters
+    ) -> object:
+        """Apply a recovery action to a job, to one document, or to all failures with one cause."""
+        if parameters.job is None:
             raise UsageError("Name the job.")
-        with Database(self._job(asked).outbox) as database:
-            doc_ids: Sequence[str | None] = [asked.doc_id]
-            if asked.cause is not None:
-                doc_ids = failures.documents_with(database, asked.job, asked.column, asked.cause)
+        with Database(self._job(parameters).outbox) as database:
+            doc_ids: Sequence[str | None] = [parameters.doc_id]
+            if parameters.cause is not None:
+                doc_ids = failures.doc_ids_with_cause(
+                    database, parameters.job, parameters.column, parameters.cause
+                )
             return {
                 "count": sum(
-                    database.value(action, job=asked.job, doc_id=d, node=None) for d in doc_ids
+                    database.value(action, job=parameters.job, doc_id=d, node=None) for d in doc_ids
                 )
             }
 
-    def mappings(self, _: Asked) -> object:
+    def mappings(self, _: Parameters) -> object:
+        """Return the text of every mapping file."""
         paths = [(job, job.applier.mappings) for job in self._jobs if job.applier.mappings]
         files = [
             {"job": job.name, "name": f.name, "text": read_text(f)}
@@ -103,32 +118,39 @@ class Console:
         ]
         return {"files": files, "engine": self._jobs[0].applier.target.engine}
 
-    def sample(self, asked: Asked) -> object:
-        """A document from the start of the source; if possible, one that the mapping takes."""
-        job = self._job(asked)
+    def sample(self, parameters: Parameters) -> object:
+        """Pick a document from the start of the source, preferring one the mapping matches."""
+        job = self._job(parameters)
         if job.relay is None:
             raise UsageError(
                 "This console has no source. Start it with --source, or paste a document."
             )
-        documents, _ = sample_documents(job.relay, _SAMPLED)
+        documents, _ = sample_documents(job.relay, _SAMPLE_SIZE)
         if not documents:
             raise UsageError("The source has no documents.")
         return {
             "document": render(
-                random.choice(workbench.taken(documents, asked.mapping) or documents).body,
+                random.choice(
+                    workbench.matching_documents(documents, parameters.mapping) or documents
+                ).body,
                 spread=True,
             )
         }
 
-    def infer(self, asked: Asked) -> object:
-        return {"mapping": workbench.infer(self._job(asked).applier, asked.document)}
+    def infer(self, parameters: Parameters) -> object:
+        return {"mapping": workbench.infer(self._job(parameters).applier, parameters.document)}
 
-    def validate(self, asked: Asked) -> object:
-        return workbench.validate(self._job(asked).applier, asked.mapping, asked.document)
+    def validate(self, parameters: Parameters) -> object:
+        return workbench.validate(
+            self._job(parameters).applier, parameters.mapping, parameters.document
+        )
 
-    def _job(self, asked: Asked) -> Job:
-        """A job that only the outbox knows is taken to be in the first one's."""
-        return next((job for job in self._jobs if job.name == asked.job), self._jobs[0])
+    def _job(self, parameters: Parameters) -> Job:
+        """Find the job that a request names.
+
+        A job that is not in the configuration is assumed to be in the first job's outbox.
+        """
+        return next((job for job in self._jobs if job.name == parameters.job), self._jobs[0])
 
     @contextmanager
     def _outboxes(self) -> Iterator[list[Database]]:
@@ -139,7 +161,9 @@ class Console:
             ]
 
 
-def _endpoint(work: Callable[[Asked], Any]) -> Callable[[Request], Awaitable[Response]]:
+def _endpoint(handler: Callable[[Parameters], Any]) -> Callable[[Request], Awaitable[Response]]:
+    """Wrap a handler as a JSON endpoint that runs it in a thread and reports its errors."""
+
     async def respond(request: Request) -> Response:
         try:
             given = (
@@ -149,7 +173,7 @@ def _endpoint(work: Callable[[Asked], Any]) -> Callable[[Request], Awaitable[Res
             )
             status, answer = (
                 200,
-                await run_in_threadpool(work, msgspec.json.decode(given, type=Asked)),
+                await run_in_threadpool(handler, msgspec.json.decode(given, type=Parameters)),
             )
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             status, answer = 400, {"error": f"The request cannot be read: {error}"}
@@ -161,20 +185,21 @@ def _endpoint(work: Callable[[Asked], Any]) -> Callable[[Request], Awaitable[Res
 
 
 def application(console: Console, token: str | None, host_names: Collection[str]) -> Starlette:
-    reading = (console.overview, console.failures, console.failure, console.mappings)
-    posted: dict[str, Callable[[Asked], Any]] = {
+    """Build the web application: the API's routes and the static files, behind `Guard`."""
+    get_handlers = (console.overview, console.failures, console.failure, console.mappings)
+    post_handlers: dict[str, Callable[[Parameters], Any]] = {
         "sample": console.sample,
         "infer": console.infer,
         "validate": console.validate,
-        "retry": lambda asked: console.recover("retry", asked),
-        "discard": lambda asked: console.recover("discard", asked),
-        "resume": lambda asked: console.recover("resume", asked),
+        "retry": lambda parameters: console.recover("retry", parameters),
+        "discard": lambda parameters: console.recover("discard", parameters),
+        "resume": lambda parameters: console.recover("resume", parameters),
     }
     routes = [
-        *(Route(f"/api/{work.__name__}", _endpoint(work)) for work in reading),
+        *(Route(f"/api/{handler.__name__}", _endpoint(handler)) for handler in get_handlers),
         *(
-            Route(f"/api/{name}", _endpoint(work), methods=["POST"])
-            for name, work in posted.items()
+            Route(f"/api/{name}", _endpoint(handler), methods=["POST"])
+            for name, handler in post_handlers.items()
         ),
         Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
     ]

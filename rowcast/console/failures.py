@@ -1,4 +1,4 @@
-"""Failed rows, grouped by what they have in common."""
+"""Groups failed documents by the cause of their failure."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ _VALUE = re.compile(
     r"(?:not|too|out|a|an|be|missing|ambiguous|characters|binary)\b)",
     re.DOTALL,
 )
-_PARTICULARS = re.compile(
+_DOCUMENT_DETAILS = re.compile(
     r"^.+, line \d+: | \(.*|: \d+ characters|(?<=not valid JSON).*| at row \d+|(?<=Duplicate "
     r"entry )'.*'(?= for)",
     re.DOTALL,
@@ -25,16 +25,17 @@ _PARTICULARS = re.compile(
 
 
 def cause_of(error: str) -> tuple[str | None, str]:
-    """The column at fault, if there is one, and the error without what differs between documents."""
+    """Return the column at fault, if any, and the error without one document's own details."""
     found = _COLUMN.fullmatch(error)
     text = _VALUE.sub(r"\1the value", found[2]) if found else error
-    text = _PARTICULARS.sub("", text)
+    text = _DOCUMENT_DETAILS.sub("", text)
     if ": " not in text[:20]:
         text = text[:1].upper() + text[1:]
     return found[1] if found else None, text
 
 
-def grouped(databases: Sequence[Database], job: str | None) -> list[dict[str, Any]]:
+def group_by_cause(databases: Sequence[Database], job: str | None) -> list[dict[str, Any]]:
+    """Group failures by job, column and cause, largest group first, each with a few examples."""
     groups: dict[tuple[object, ...], dict[str, Any]] = {}
     for name, column, cause, failure in _failures(databases, job):
         empty: dict[str, Any] = {
@@ -51,7 +52,7 @@ def grouped(databases: Sequence[Database], job: str | None) -> list[dict[str, An
     return sorted(groups.values(), key=lambda group: -group["count"])
 
 
-def documents_with(database: Database, job: str, column: str | None, cause: str) -> list[str]:
+def doc_ids_with_cause(database: Database, job: str, column: str | None, cause: str) -> list[str]:
     return [
         failure["doc_id"]
         for *key, failure in _failures([database], job)
@@ -59,7 +60,8 @@ def documents_with(database: Database, job: str, column: str | None, cause: str)
     ]
 
 
-def readable(body: str) -> str:
+def format_body(body: str) -> str:
+    """Pretty-print a document. One that is too long is cut, and invalid JSON is left as it is."""
     if len(body) > _SHOWN_CHARACTERS:
         return (
             f"{body[:_SHOWN_CHARACTERS]}\n(and {len(body) - _SHOWN_CHARACTERS:,} more characters)"

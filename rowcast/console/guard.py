@@ -1,4 +1,4 @@
-"""Keeps other sites, and on a network other people, from using the console."""
+"""Protects the console from other web sites and, on a network, from other people."""
 
 import base64
 import ipaddress
@@ -12,7 +12,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp
 
-MOST_REQUEST_BYTES = 8 << 20
+MAX_REQUEST_BYTES = 8 << 20
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -31,6 +31,11 @@ def is_loopback(host: str) -> bool:
 
 
 class Guard(BaseHTTPMiddleware):
+    """Middleware that checks a request's host, origin, token, content type and size.
+
+    It also adds the security headers to every response.
+    """
+
     def __init__(self, app: ASGIApp, token: str | None, host_names: Collection[str]) -> None:
         super().__init__(app)
         self._token = token
@@ -46,9 +51,10 @@ class Guard(BaseHTTPMiddleware):
         return response
 
     def _refusal(self, request: Request) -> tuple[int, str] | None:
+        """Return the status code and message that refuse the request, or None to allow it."""
         headers = request.headers
         host = headers.get("host", "")
-        if not self._knows(host):
+        if not self._is_allowed_host(host):
             return 403, "This host name is not allowed. See --allow-host."
         if headers.get("origin", f"http://{host}") not in (f"http://{host}", f"https://{host}"):
             return 403, "Requests from other sites are refused."
@@ -58,17 +64,21 @@ class Guard(BaseHTTPMiddleware):
             return 401, "Give the console's token as the password."
         if request.method in ("GET", "HEAD"):
             return None
-        # No form can send this type, and no script of another site without asking first.
+        # Against CSRF: a form cannot send JSON, and another site's script needs a CORS preflight.
         if headers.get("content-type", "").partition(";")[0] != "application/json":
             return 415, "Send JSON."
         if not headers.get("content-length", "").isdecimal() or "transfer-encoding" in headers:
             return 411, "Say how long the request is."
-        if int(headers["content-length"]) > MOST_REQUEST_BYTES:
-            return 413, f"The request is larger than {MOST_REQUEST_BYTES >> 20} MiB."
+        if int(headers["content-length"]) > MAX_REQUEST_BYTES:
+            return 413, f"The request is larger than {MAX_REQUEST_BYTES >> 20} MiB."
         return None
 
-    def _knows(self, host: str) -> bool:
-        """Another site can point a name of its own at us, but not an address."""
+    def _is_allowed_host(self, host: str) -> bool:
+        """Check the Host header, to prevent DNS rebinding.
+
+        Another site can point its own name at this server, so a name must be listed. It cannot do
+        that with an IP address, so any address is allowed once there is a token.
+        """
         try:
             name = urlsplit(f"//{host}").hostname or ""
             return (

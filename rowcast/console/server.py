@@ -1,4 +1,4 @@
-"""Serves the console."""
+"""Runs the console's web server."""
 
 import socket
 import threading
@@ -20,21 +20,22 @@ except ImportError:
         'The console needs a web server. In Rowcast\'s folder, run: pip install ".[console]"'
     ) from None
 
-_SHORTEST_TOKEN = 16
+_MIN_TOKEN_LENGTH = 16
 
 
 def serve(
     jobs: Sequence[Job],
-    only: str | None,
+    only_job: str | None,
     host: str,
     port: int,
     token: str | None,
     host_names: Sequence[str],
 ) -> None:
-    if not is_loopback(host) and len(token or "") < _SHORTEST_TOKEN:
+    """Serve the console until a signal stops it. Any address but loopback needs a token."""
+    if not is_loopback(host) and len(token or "") < _MIN_TOKEN_LENGTH:
         raise UsageError(
             f"On {host} others can reach the console, so it needs a token of at least "
-            f"{_SHORTEST_TOKEN} characters. Set ROWCAST_CONSOLE_TOKEN."
+            f"{_MIN_TOKEN_LENGTH} characters. Set ROWCAST_CONSOLE_TOKEN."
         )
     try:
         listener = socket.create_server(
@@ -49,8 +50,8 @@ def serve(
             if group[0].embedded_outbox:
                 with Database(settings) as database:
                     ensure_current(database)
-        console = Console(jobs, only)
-        threading.Thread(target=console.keep_looking, daemon=True).start()
+        console = Console(jobs, only_job)
+        threading.Thread(target=console.poll_status, daemon=True).start()
         shown = f"[{host}]" if ":" in host else host
         print(f"The console is at http://{shown}:{listener.getsockname()[1]}/", flush=True)
         app = application(console, token, [host, *host_names])

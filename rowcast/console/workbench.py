@@ -28,7 +28,10 @@ _SHOWN_STATEMENT_CHARACTERS = 20_000
 
 
 def validate(settings: ApplierSettings, mapping_text: str, document_text: str) -> dict[str, Any]:
-    """Rows and problems are for the job's own engine; SQL is for each."""
+    """Try a mapping on a document.
+
+    The rows and problems returned are for the job's own engine. The SQL is for every engine.
+    """
     problems: list[Problem] = []
     mapping = parse_mapping(parse_json(mapping_text, "The mapping"), "mapping", "", problems)
     if mapping is None:
@@ -36,7 +39,7 @@ def validate(settings: ApplierSettings, mapping_text: str, document_text: str) -
     changes = _changes(document_text) if document_text.strip() else []
     result: dict[str, Any] = {"engines": [], "trial": None}
     for engine in get_args(EngineName):
-        # Strict, so that a document which the mapping does not take says so.
+        # Strict mode turns a document that the mapping does not match into a visible error.
         own = replace(settings, target=TargetSettings(engine), unmatched="strict")
         found = list(problems)
         trial = None
@@ -57,6 +60,7 @@ def validate(settings: ApplierSettings, mapping_text: str, document_text: str) -
 
 
 def infer(settings: ApplierSettings, document_text: str) -> str:
+    """Infer mappings from pasted documents, and return the text of the one that covers most."""
     documents = [
         read_document(as_claimed(change), settings.limits) for change in _changes(document_text)
     ]
@@ -64,7 +68,8 @@ def infer(settings: ApplierSettings, document_text: str) -> str:
     return max(inferred.values(), key=lambda result: result.documents).text
 
 
-def taken(documents: Sequence[Document], mapping_text: str) -> list[Document]:
+def matching_documents(documents: Sequence[Document], mapping_text: str) -> list[Document]:
+    """Return the documents that the mapping matches, or none if it cannot be parsed."""
     with suppress(UsageError):
         if mapping := parse_mapping(parse_json(mapping_text, ""), "", "", []):
             return [document for document in documents if mapping.matches(document)]
@@ -72,7 +77,7 @@ def taken(documents: Sequence[Document], mapping_text: str) -> list[Document]:
 
 
 def _changes(text: str) -> list[Change]:
-    """One document, or an array of them."""
+    """Parse pasted text, which is one document or an array of them."""
     given = parse_json(text, "The document")
     bodies = given if isinstance(given, list) else [given]
     if not bodies or not all(isinstance(body, dict) for body in bodies):
@@ -97,7 +102,7 @@ def _rows(trial: Trial) -> dict[str, Any]:
 
 
 def _cell(value: object) -> str | None:
-    """As text, since JavaScript would round a number."""
+    """Format a value as text, because JavaScript would round a large or precise number."""
     return None if value is None else as_text(value) if isinstance(value, bool) else str(value)
 
 

@@ -1,4 +1,7 @@
-"""Runs a plan: extract in one snapshot, then pour in batches that each commit with their progress."""
+"""Runs a copy plan: extracts rows in one snapshot, then pours them in batches.
+
+Each batch commits together with its progress record, so an interrupted pour can resume.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -15,16 +18,20 @@ from applier.batch.sizing import Tuner
 from outbox.common.errors import RowcastError, UsageError
 from outbox.common.postgres import Address, Connection, explain, named_queries, quote
 from rowcast.config.urls import postgres_address
-from rowcast.copier.holding import Holding
+from rowcast.copier.holding import HoldingTables
 from rowcast.copier.plan import CopyPlan
-from rowcast.copier.steps import Source, Steps
+from rowcast.copier.steps import SourceTable, Steps
 
 _QUERIES = named_queries(Path(__file__).with_name("progress.sql"))
 
 
 @dataclass(frozen=True)
 class CopyBatch:
-    """The batch is the rows of `holding_table` with `_row` from `first_row` to `last_row`, but the inert."""
+    """One poured batch, as passed to the `in_batch` hook.
+
+    It consists of the rows of `holding_table` whose `_row` is from `first_row` to `last_row`,
+    except those marked `_inert`.
+    """
 
     table: str
     holding_table: str
@@ -35,16 +42,26 @@ class CopyBatch:
 
 @dataclass(frozen=True)
 class CopyStatus:
-    """`extracting` after a kill means that the next run starts afresh; `pouring`, that it resumes."""
+    """How far a copy has got.
+
+    If a copy was killed while `extracting`, the next run starts afresh. If it was killed while
+    `pouring`, the next run resumes it.
+    """
 
     phase: Literal["none", "extracting", "extracted", "pouring", "done"]
-    # For each table, in the order of the pour.
+    # These three are keyed by table, in the order in which the tables are poured.
     poured: dict[str, int] = field(default_factory=dict)
     remaining: dict[str, int] = field(default_factory=dict)
     holding_tables: dict[str, str] = field(default_factory=dict)
 
 
 class Copier:
+    """Clones the rows that a `CopyPlan` selects, inside one Postgres database.
+
+    The rows are first extracted into holding tables, with new keys, and then poured (inserted) into
+    the real tables in batches.
+    """
+
     def __init__(
         self,
         database: str | Address,
@@ -54,7 +71,12 @@ class Copier:
         in_batch: Callable[[Connection, CopyBatch], None] | None = None,
         on_progress: Callable[[CopyStatus], None] | None = None,
     ) -> None:
-        """`database` is a Postgres URL. The first two hooks run in a transaction that they can fail."""
+        """Prepare a copy. `database` is a Postgres URL.
+
+        `before_table` runs before a table is poured, and `in_batch` after each batch's insert. Both
+        run inside a transaction, and can roll it back by raising. `on_progress` runs after each
+        batch has committed.
+        """
         self._address = (
             postgres_address(database, "the database") if isinstance(database, str) else database
         )
@@ -70,7 +92,7 @@ class Copier:
         """Extract, unless that is done, then pour, then drop the holding tables."""
         with self._session() as connection:
             self._has_extracted = False
-            steps = self._extracted(connection)
+            steps = self._ensure_extracted(connection)
             self._has_extracted = True
             status = self._status(connection)
             for number, source in enumerate(steps.pour_order):
@@ -85,10 +107,11 @@ class Copier:
                 'Temporary holding tables end with the command. Take out "restartable": false.'
             )
         with self._session() as connection:
-            self._extracted(connection)
+            self._ensure_extracted(connection)
             return self._status(connection)
 
     def status(self) -> CopyStatus:
+        """Report how far the copy has got. This also works while it is running elsewhere."""
         with self._session(exclusive=False) as connection:
             return self._status(connection)
 
@@ -101,9 +124,10 @@ class Copier:
 
     @contextmanager
     def _session(self, *, exclusive: bool = True) -> Iterator[Connection]:
+        """Connect, and if `exclusive` take the lock that lets one process run this plan."""
         with self._address.connect("rowcast copy") as connection:
             try:
-                # So that the server stops working for a command that was killed, where it can.
+                # Have the server cancel the query if this process is killed. Not every server can.
                 with suppress(psycopg.errors.UndefinedObject, psycopg.errors.InvalidParameterValue):
                     connection.execute("SET client_connection_check_interval = '500ms'")
                 if exclusive:
@@ -111,10 +135,10 @@ class Copier:
                 yield connection
             except psycopg.Error as error:
                 raise RowcastError(
-                    f"The copy stopped: {explain(error)} {self._way_out()}"
+                    f"The copy stopped: {explain(error)} {self._recovery_advice()}"
                 ) from None
 
-    def _way_out(self) -> str:
+    def _recovery_advice(self) -> str:
         if not self._has_extracted:
             return "Mend the plan, then run it again."
         if self._plan.restartable:
@@ -134,18 +158,19 @@ class Copier:
                 f'The copy "{self._plan.name}" is running elsewhere. Wait for it to end.'
             ) from None
 
-    def _ask(self, connection: Connection, query: str, *values: object) -> list[tuple[Any, ...]]:
+    def _query(self, connection: Connection, query: str, *values: object) -> list[tuple[Any, ...]]:
         cursor = psycopg.RawCursor(connection).execute(
             _QUERIES[query].replace("{schema}", quote(self._schema)), values or None
         )
         return cursor.fetchall() if cursor.description else []
 
     def _progress(self, connection: Connection) -> list[tuple[Any, ...]] | None:
-        """None if no copy was begun. Empty if its extract has not been finished."""
-        begun = self._ask(connection, "begun", f"{quote(self._schema)}._progress")[0][0]
-        return self._ask(connection, "progress") if begun else None
+        """Return the progress rows: None if no copy has begun, empty until the extract ends."""
+        begun = self._query(connection, "begun", f"{quote(self._schema)}._progress")[0][0]
+        return self._query(connection, "progress") if begun else None
 
-    def _extracted(self, connection: Connection) -> Steps:
+    def _ensure_extracted(self, connection: Connection) -> Steps:
+        """Check the plan, and fill the holding tables unless an earlier run has done so."""
         steps, progress = Steps(self._plan, connection), self._progress(connection)
         if progress:
             if progress[0][0] != self._fingerprint:
@@ -154,18 +179,18 @@ class Copier:
                     "or abort it."
                 )
             return steps
-        holding = Holding(self._schema, steps)
+        holding = HoldingTables(self._schema, steps)
         if progress is None:
             with connection.transaction():
                 if self._plan.restartable:
-                    self._ask(connection, "create_schema")
-                self._ask(connection, "create_progress")
+                    self._query(connection, "create_schema")
+                self._query(connection, "create_progress")
         with connection.transaction():
             connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
             for statement in holding.extraction():
                 connection.execute(statement, prepare=False)
             for number, source in enumerate(steps.pour_order):
-                self._ask(
+                self._query(
                     connection,
                     "add_table",
                     number,
@@ -191,18 +216,24 @@ class Copier:
         return status
 
     def _pour(
-        self, connection: Connection, steps: Steps, number: int, source: Source, status: CopyStatus
+        self,
+        connection: Connection,
+        steps: Steps,
+        number: int,
+        source: SourceTable,
+        status: CopyStatus,
     ) -> None:
-        plan, table, holding = self._plan, steps.label(source), Holding(self._schema, steps)
+        """Pour one table in batches, starting after the last committed one. Updates `status`."""
+        plan, table, holding = self._plan, steps.label(source), HoldingTables(self._schema, steps)
         entries = [step.entry for step in steps.extractions if step.source is source]
-        last_row = self._ask(connection, "progress")[number][3]
+        last_row = self._query(connection, "progress")[number][3]
         if last_row is None:
             with connection.transaction():
                 for sql in filter(None, (entry.before_sql for entry in entries)):
                     connection.execute(sql, prepare=False)
                 if self._before_table:
                     self._before_table(connection, table)
-                self._ask(connection, "advance", number, last_row := 0, 0)
+                self._query(connection, "advance", number, last_row := 0, 0)
         tuner = Tuner(plan.seconds_per_batch, plan.minimum_batch_size, plan.max_batch_size)
         while True:
             started = time.monotonic()
@@ -218,7 +249,7 @@ class Copier:
                     self._in_batch(
                         connection, CopyBatch(table, holding.name(source), first_row, last, rows)
                     )
-                self._ask(connection, "advance", number, last_row := last, rows)
+                self._query(connection, "advance", number, last_row := last, rows)
             tuner.record(rows, time.monotonic() - started)
             status.poured[table] += rows
             status.remaining[table] -= rows
@@ -227,4 +258,4 @@ class Copier:
 
     def _drop(self, connection: Connection) -> None:
         if self._plan.restartable and self._progress(connection) is not None:
-            self._ask(connection, "drop_schema")
+            self._query(connection, "drop_schema")

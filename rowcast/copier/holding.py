@@ -1,40 +1,47 @@
-"""The SQL that makes, fills and pours holding tables.
+"""The SQL that creates, fills and pours holding tables.
 
-A holding table has its table's columns, with their new values, and some of ours: `_row` orders the
-pour, `_inert` keeps a row out of it, and `_old_…` are the values that copied children look for.
+A holding table has the columns of its source table, with their new values, and a few extra ones.
+`_row` gives the order of the pour, and `_inert` excludes a row from it. The `_old_…` columns keep
+the original keys, by which child rows find their copied parent.
 """
 
 from collections import Counter
 from collections.abc import Iterator
 
 from outbox.common.postgres import quote
-from rowcast.copier.steps import Link, Source, Step, Steps
+from rowcast.copier.steps import Link, SourceTable, Step, Steps
 
 
-class Holding:
+class HoldingTables:
+    """Names the holding tables of one plan, and generates their SQL. It runs nothing."""
+
     def __init__(self, schema: str, steps: Steps) -> None:
         self._steps = steps
         same_name = Counter(source.name for source in steps.pour_order)
         self._names = {}
         for number, source in enumerate(steps.pour_order):
-            # A temporary table must not hide the one that it is named after.
+            # A temporary table with its source table's name would hide that table.
             plain = same_name[source.name] == 1 and schema != "pg_temp"
             self._names[source.oid] = (
                 f"{quote(schema)}.{quote(source.name if plain else f'_{number}_{source.name}')}"
             )
 
-    def name(self, source: Source) -> str:
+    def name(self, source: SourceTable) -> str:
         return self._names[source.oid]
 
     def extraction(self) -> Iterator[str]:
-        """Every statement, to be run in one snapshot: rows are told apart by where they lie."""
+        """Yield the statements that create and fill the holding tables.
+
+        They must run in one snapshot, because they identify rows by physical location (`ctid`).
+        """
         for source in self._steps.pour_order:
             old = "".join(
-                f", {quote(column)} AS {_old(source, column)}" for column in source.remembered
+                f", {quote(column)} AS {_old_column(source, column)}"
+                for column in source.referenced_columns
             )
             yield f"""
                 CREATE TABLE {self.name(source)} AS
-                SELECT {_listed(source.columns)}{old},
+                SELECT {_column_list(source.columns)}{old},
                        tableoid AS _from_table, ctid AS _from_place, false AS _inert
                 FROM {source.sql} WITH NO DATA"""
             yield f"""
@@ -48,16 +55,20 @@ class Holding:
                 link
                 for step in self._steps.extractions
                 if step.source is source
-                for link in step.own_links
+                for link in step.self_links
             }
-            yield from self._retarget_within(source, sorted(links))
+            yield from self._retarget_self_links(source, sorted(links))
             yield f"""
                 ALTER TABLE {self.name(source)}
                 DROP _from_table, DROP _from_place, ADD PRIMARY KEY (_row)"""
 
-    def pour(self, source: Source) -> str:
-        """Takes the last `_row` poured and a size. Gives the count and the new last."""
-        columns = _listed(source.columns)
+    def pour(self, source: SourceTable) -> str:
+        """Return the statement that pours one batch.
+
+        Its parameters are the last `_row` already poured and the batch size. It returns the batch's
+        row count and its first and last `_row`.
+        """
+        columns = _column_list(source.columns)
         return f"""
             WITH batch AS MATERIALIZED (
                 SELECT * FROM {self.name(source)}
@@ -69,6 +80,7 @@ class Holding:
             SELECT count(*), min(_row), max(_row) FROM batch"""
 
     def _extract(self, step: Step) -> str:
+        """Return the INSERT that puts one step's rows, with new keys, in their holding table."""
         source, table = step.source, quote(step.source.name)
         values = {column: f"{table}.{quote(column)}" for column in source.columns}
         joins, conditions, matches = list(step.joins), [step.where], []
@@ -76,9 +88,8 @@ class Holding:
             optional = len(step.parents) > 1 and not set(link.columns) <= set(source.not_null)
             joins.append(self._parent_join(source, link, number, optional))
             matches.append(f"_copied{number}_0 IS NOT NULL")
-            conditions.append(
-                f"({matches[-1]} OR num_nulls({', '.join(f'{table}.{quote(c)}' for c in link.columns)}) > 0)"
-            )
+            key_columns = ", ".join(f"{table}.{quote(c)}" for c in link.columns)
+            conditions.append(f"({matches[-1]} OR num_nulls({key_columns}) > 0)")
             values |= {
                 c: f"CASE WHEN {matches[-1]} THEN _new{number}_{n} ELSE {values[c]} END"
                 for n, c in enumerate(link.columns)
@@ -98,27 +109,33 @@ class Holding:
         new = [f"_value{n}" for n in range(len(source.columns))]
         if step.new_key:
             new[source.columns.index(source.key[-1])] = step.new_key
-        # An inert row stays as it is, so that its copied children refer to the original.
+        # An inert row keeps its old values, so that its copied children refer to the original.
         final = [
             f"CASE WHEN _inert THEN {quote(c)} ELSE {value} END"
             for c, value in zip(source.columns, new, strict=True)
         ]
-        ours = [
-            *(_old(source, column) for column in source.remembered),
+        extra_columns = [
+            *(_old_column(source, column) for column in source.referenced_columns),
             "_from_table, _from_place, _inert",
         ]
+        extra_values = [*map(quote, source.referenced_columns), extra_columns[-1]]
         return (
-            f"INSERT INTO {self.name(source)} ({_listed(source.columns)}, {', '.join(ours)}) "
-            f"SELECT {', '.join([*final, *map(quote, source.remembered), ours[-1]])} "
+            f"INSERT INTO {self.name(source)} "
+            f"({_column_list(source.columns)}, {', '.join(extra_columns)}) "
+            f"SELECT {', '.join([*final, *extra_values])} "
             f"FROM ({chosen}) AS {table} "
             f"ORDER BY {', '.join(f'{table}.{quote(c)}' for c in source.key) or '_from_place'}"
         )
 
-    def _parent_join(self, source: Source, link: Link, number: int, optional: bool) -> str:
-        """Its columns get names of ours, so that none clashes with one in the plan's SQL."""
+    def _parent_join(self, source: SourceTable, link: Link, number: int, optional: bool) -> str:
+        """Return a join to the parent's holding table, which supplies its old and new keys.
+
+        The joined columns are renamed, so that none clashes with a name in the plan's SQL.
+        """
         parent = self._steps.sources[link.parent]
         renamed = ", ".join(
-            f"{_old(parent, column)} AS _copied{number}_{n}, {quote(column)} AS _new{number}_{n}"
+            f"{_old_column(parent, column)} AS _copied{number}_{n}, "
+            f"{quote(column)} AS _new{number}_{n}"
             for n, column in enumerate(link.references)
         )
         same = " AND ".join(
@@ -130,8 +147,11 @@ class Holding:
             f"_parent{number} ON {same}"
         )
 
-    def _retarget_within(self, source: Source, links: list[Link]) -> Iterator[str]:
-        """For keys to the table itself. Parents are then numbered before their children."""
+    def _retarget_self_links(self, source: SourceTable, links: list[Link]) -> Iterator[str]:
+        """Yield the statements that point a table's foreign keys to itself at the copied rows.
+
+        The last one renumbers `_row`, so that parents are poured before their children.
+        """
         name, edges = self.name(source), []
         for link in links:
             pairs = list(zip(map(quote, link.columns), link.references, strict=True))
@@ -139,7 +159,7 @@ class Holding:
                 f"{column} = p.{quote(reference)}" for column, reference in pairs
             )
             was = " AND ".join(
-                f"c.{column} = p.{_old(source, reference)}" for column, reference in pairs
+                f"c.{column} = p.{_old_column(source, reference)}" for column, reference in pairs
             )
             now = " AND ".join(f"c.{column} = p.{quote(reference)}" for column, reference in pairs)
             yield f"UPDATE {name} AS c SET {assignments} FROM {name} AS p WHERE {was}"
@@ -163,10 +183,11 @@ class Holding:
                 UPDATE {name} AS held SET _row = place FROM ranked WHERE held._row = ranked._row"""
 
 
-def _listed(columns: list[str]) -> str:
+def _column_list(columns: list[str]) -> str:
     return ", ".join(map(quote, columns))
 
 
-def _old(source: Source, column: str) -> str:
+def _old_column(source: SourceTable, column: str) -> str:
+    """Name the column that keeps `column`'s original value, within Postgres's 63 bytes."""
     name = f"_old_{column}"
     return quote(name if len(name.encode()) <= 63 else f"_old_{source.columns.index(column)}")

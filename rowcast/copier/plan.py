@@ -1,4 +1,4 @@
-"""What to copy."""
+"""The copy plan, which says what to copy, and the syntax checks for the SQL in it."""
 
 import os
 from collections.abc import Sequence
@@ -16,20 +16,26 @@ from outbox.common.retry import Seconds
 
 
 class CopyJoin(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Another table that `where` may use. Without `on`, the foreign key between the two."""
+    """Another table that `where` may refer to. Without `on`, it is joined by its foreign key."""
 
     table: str
     on: str | None = None
 
 
 class CopyTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """One extraction. The texts that are not names are SQL."""
+    """One entry of a plan: which rows of a table to copy, and how they get new keys.
+
+    `where`, `inert_where` and `new_key` are SQL expressions. `before_sql` and `batch_sql` are SQL
+    statements. The other strings are names.
+    """
 
     table: str
     where: str | None = None
     joins: Sequence[CopyJoin | str] = ()
-    # Columns to retarget, or each with its parent table. By default, every key to a copied table.
+    # The foreign keys to point at the copies: a list of columns, or {column: parent table}.
+    # By default, every foreign key to a table of the plan.
     foreign_keys: list[str] | dict[str, str] | None = None
+    # These rows are not copied, and the copies of their children point to the original.
     inert_where: str | None = None
     id_sequence: str | None = None
     new_key: str | None = None
@@ -38,6 +44,8 @@ class CopyTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class CopyPlan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The tables to copy, parents before children, and the batch sizes to copy them in."""
+
     tables: Annotated[Sequence[CopyTable], msgspec.Meta(min_length=1)]
     name: str = "default"
     restartable: bool = True
@@ -47,7 +55,7 @@ class CopyPlan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "CopyPlan":
-        """From a JSON file, after which the plan is named unless it says otherwise."""
+        """Read a plan from a JSON file. The plan's name defaults to the file's."""
         data = read_json(Path(path))
         try:
             return msgspec.convert(
@@ -58,20 +66,24 @@ class CopyPlan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def one_expression(text: str, place: str) -> str:
-    """The expression as the parser writes it, so that no comment or stray bracket gets through."""
-    statements = parsed(f"SELECT WHERE {text}", place)
+    """Check that `text` is exactly one SQL expression, and return it in brackets.
+
+    The result is printed from the parse tree, so no comment or stray bracket gets through.
+    """
+    statements = parse_sql(f"SELECT WHERE {text}", place)
     select: Any = statements[0].stmt
     expression = (
         RawStream()(select.whereClause) if len(statements) == 1 and select.whereClause else ""
     )
     if not expression or RawStream()(select) != RawStream()(
-        parsed(f"SELECT WHERE {expression}", place)
+        parse_sql(f"SELECT WHERE {expression}", place)
     ):
         raise UsageError(f"{place} must be one SQL expression, and nothing more.")
     return f"({expression})"
 
 
-def parsed(sql: str, place: str) -> Any:
+def parse_sql(sql: str, place: str) -> Any:
+    """Parse SQL, or raise a `UsageError` that names its `place` in the plan."""
     try:
         return pglast.parse_sql(sql.replace("\0", "\1"))
     except (pglast.parser.ParseError, UnicodeError) as error:

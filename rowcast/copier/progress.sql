@@ -5,7 +5,8 @@ SELECT to_regclass($1) IS NOT NULL
 CREATE SCHEMA {schema}
 
 -- name: create_progress
--- Its rows come with the extract's commit. last_row is null until a table's pour has begun.
+-- One row for each table, inserted in the extract's transaction, so an empty table means that the
+-- extract has not finished. last_row is null until the table's pour has begun.
 CREATE TABLE {schema}._progress (
     place         integer PRIMARY KEY,
     plan          text NOT NULL,

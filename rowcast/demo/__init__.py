@@ -1,1 +1,1 @@
-"""`rowcast demo`."""
+"""`rowcast demo`: a tour of the whole pipeline on sample documents."""

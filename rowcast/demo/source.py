@@ -1,4 +1,4 @@
-"""Just enough of CouchDB, on loopback, to feed the demo."""
+"""A minimal fake CouchDB, on loopback, that feeds the demo."""
 
 import json
 import threading
@@ -8,6 +8,8 @@ from urllib.parse import parse_qsl, urlsplit
 
 
 class SampleSource(ThreadingHTTPServer):
+    """Serves a `_changes` feed of the documents passed to `save`, from a background thread."""
+
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}/shop"
@@ -28,7 +30,7 @@ class SampleSource(ThreadingHTTPServer):
             self.changed.notify_all()
 
     def handle_error(self, *_: object) -> None:
-        """The relay hangs up on a waiting request when it stops."""
+        """Stay silent: when the relay stops, it hangs up on its waiting request."""
 
 
 class _Handler(BaseHTTPRequestHandler):

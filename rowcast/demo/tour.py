@@ -1,4 +1,4 @@
-"""The demo: a real `rowcast run`, a real Postgres, and a source that changes under them."""
+"""The demo: runs a real `rowcast run` and Postgres, edits documents, and shows the tables."""
 
 import json
 import os
@@ -19,12 +19,14 @@ from rowcast.demo.source import SampleSource
 from rowcast.embedded.folder import Embedded
 from rowcast.terminal import tables as display
 
-_PATIENCE_SECONDS = 60
+_TIMEOUT_SECONDS = 60
 _ORDERS = "SELECT doc_id, rev, status, order_date FROM orders ORDER BY 1"
 _ITEMS = "SELECT order_doc_id, product_name, qty, price FROM order_items ORDER BY 1, 2"
 
 
 class _Tour:
+    """The demo's script. Each step changes documents, waits for them, and prints the tables."""
+
     def __init__(
         self,
         source: SampleSource,
@@ -78,7 +80,7 @@ class _Tour:
     def _step(self, title: str, *documents: dict[str, object]) -> None:
         self._console.print(display.plain(f"{title}", "bold"), end="\n\n")
         self._source.save(*documents)
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
         while not self._applied():
             if time.monotonic() > deadline or self._pipeline.poll() is not None:
                 raise RowcastError(
@@ -129,6 +131,7 @@ def _pipeline(source: SampleSource, folder: Path, log: Path) -> Iterator[subproc
 
 
 def tour() -> int:
+    """Run the demo in a temporary folder, and return the exit status."""
     print("Starting a temporary Postgres, a sample source and `rowcast run`...\n", file=sys.stderr)
     with tempfile.TemporaryDirectory(prefix="rowcast-demo-") as name, SampleSource() as source:
         folder = Path(name)

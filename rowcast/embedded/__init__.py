@@ -1,1 +1,1 @@
-"""The Postgres that Rowcast brings along, for users who name no database."""
+"""The Postgres that is bundled with Rowcast, for users who name no database."""

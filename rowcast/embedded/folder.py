@@ -1,4 +1,4 @@
-"""The Postgres in `./.rowcast/`. It runs for as long as any command uses it."""
+"""The `./.rowcast/` folder, whose embedded Postgres runs for as long as any command uses it."""
 
 import fcntl
 import os
@@ -12,11 +12,13 @@ from urllib.parse import quote
 from outbox.common.errors import RowcastError, UsageError
 from rowcast.embedded.server import PostgresServer
 
-# A socket's whole path must fit about 100 bytes.
-_LONGEST_SOCKET_FOLDER = 80
+# A Unix socket's whole path must fit in about 100 bytes.
+_MAX_SOCKET_FOLDER_BYTES = 80
 
 
 class Embedded:
+    """The embedded Postgres of one folder: its address, and its shared use by commands."""
+
     def __init__(self, folder: Path = Path(".rowcast")) -> None:
         self.folder = folder.resolve()
         self._home = self.folder / "postgres"
@@ -27,9 +29,13 @@ class Embedded:
 
     @property
     def sockets(self) -> Path:
-        """There is no password and no TCP port: only who may enter this folder can connect."""
+        """The folder for the server's socket: its own, or one in /tmp if that path won't do.
+
+        The server has no password and no TCP port, so only users who may enter this folder can
+        connect.
+        """
         path = os.fsencode(self._home)
-        if len(path) <= _LONGEST_SOCKET_FOLDER and path.isascii() and not set(path) & set(b',"'):
+        if len(path) <= _MAX_SOCKET_FOLDER_BYTES and path.isascii() and not set(path) & set(b',"'):
             return self._home
         return Path("/tmp") / f"rowcast-{sha256(path).hexdigest()[:16]}"
 
@@ -38,6 +44,7 @@ class Embedded:
         return f"postgresql://postgres@:5432/postgres?host={quote(str(self.sockets))}"
 
     def connection_fields(self) -> dict[str, Any]:
+        """Return the fields of `TargetSettings` that connect to this server."""
         fields = {
             "host": str(self.sockets),
             "port": "5432",
@@ -48,7 +55,11 @@ class Embedded:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Each user holds a shared lock, which a killed one loses too. The last stops the server."""
+        """Keep the server running inside a `with` block, starting it if need be.
+
+        Every process that uses the server holds a shared file lock, which is released even if the
+        process is killed. The last one to leave stops the server.
+        """
         try:
             self.folder.mkdir(exist_ok=True)
             self._home.mkdir(mode=0o700, exist_ok=True)
@@ -64,17 +75,17 @@ class Embedded:
             raise RowcastError(f"{self.sockets} belongs to another user. Remove it.")
         with (self.folder / "users.lock").open("w") as users:
             try:
-                with self._turn():
+                with self._start_stop_lock():
                     fcntl.flock(users, fcntl.LOCK_SH)
                     if not server.running():
                         server.start(self.sockets, {"max_wal_size": "2GB"})
                 yield
             finally:
                 if self.folder.exists():
-                    self._leave(users.fileno(), server)
+                    self._stop_if_last_user(users.fileno(), server)
 
-    def _leave(self, users: int, server: PostgresServer) -> None:
-        with self._turn():
+    def _stop_if_last_user(self, users: int, server: PostgresServer) -> None:
+        with self._start_stop_lock():
             fcntl.flock(users, fcntl.LOCK_UN)
             try:
                 fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -86,7 +97,8 @@ class Embedded:
                 self.sockets.rmdir()
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _start_stop_lock(self) -> Iterator[None]:
+        """Let only one process at a time start or stop the server."""
         with (self.folder / "start.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             self.sockets.mkdir(mode=0o700, exist_ok=True)

@@ -1,4 +1,4 @@
-"""`rowcast infer`: reads a source or tables, and writes the files."""
+"""`rowcast infer`: writes mapping files from a source's documents or from table definitions."""
 
 import json
 import logging
@@ -26,15 +26,15 @@ from rowcast.outboxes import embedded_server
 log = logging.getLogger(__name__)
 
 
-def from_source(job: Job, path: Path, most: int) -> Iterator[str]:
-    """Yields what it did, in words."""
+def from_source(job: Job, path: Path, limit: int) -> Iterator[str]:
+    """Write or extend mapping files from a sample of documents. Yield lines for the user."""
     if job.relay is None:
         raise UsageError("Say what to infer from: --source URL or FILE, --ddl FILE or --tables.")
     single = path.suffix == ".json" and not path.is_dir()
     folder = path.parent if single else path
     files = {file.name: read_text(file) for file in (mapping_files(path) if path.exists() else ())}
     seen = read_json(folder / INFERRED_FILE) if (folder / INFERRED_FILE).exists() else {}
-    documents = _sample(job, most)
+    documents = _sample(job, limit)
     source_name = Path(unquote(str(job.relay.source))).stem
     inferred = infer_mappings(documents, files, seen, _own_tables(job), source_name)
     if single and (len(inferred) > 1 or (files and inferred.keys() - files.keys())):
@@ -47,7 +47,7 @@ def from_source(job: Job, path: Path, most: int) -> Iterator[str]:
         if result.text != files.get(name):
             _write(file, result.text)
         seen[file.name] = sorted({*seen.get(file.name, ()), *result.growth.seen})
-        yield f"{file}: {_described(result)}"
+        yield f"{file}: {_describe(result)}"
     _write(folder / INFERRED_FILE, json.dumps(seen, indent=1) + "\n")
     if not documents:
         yield "The source has no documents to infer from."
@@ -55,12 +55,12 @@ def from_source(job: Job, path: Path, most: int) -> Iterator[str]:
         yield f"Documents of no kind, or of one that is switched off: {left:,}. They are unmatched."
 
 
-def from_tables(job: Job, path: Path, catalog: Catalog, most: int) -> Iterator[str]:
-    """A table that a mapping has already is left alone."""
+def from_tables(job: Job, path: Path, catalog: Catalog, limit: int) -> Iterator[str]:
+    """Write a mapping file for the tables that have none yet. Yield lines for the user."""
     existing = read_mappings(path, job.applier.limits, []) if path.exists() else []
     mapped = {*_own_tables(job), *(str(table.name) for m in existing for table in m.tables)}
     catalog = {name: info for name, info in catalog.items() if name.schema != job.outbox.schema}
-    found = mappings_for(catalog, _sample(job, most) if job.relay else [])
+    found = mappings_for(catalog, _sample(job, limit) if job.relay else [])
     found = {name: mapping for name, mapping in found.items() if name not in mapped}
     stems = choose_names(
         {name: singular(name) for name in found}, (file.stem for file in path.glob("*.json"))
@@ -79,6 +79,7 @@ def from_tables(job: Job, path: Path, catalog: Catalog, most: int) -> Iterator[s
 
 
 def target_tables(job: Job, wanted: Sequence[str]) -> Catalog:
+    """Describe the `wanted` tables of the target, or all its tables if none is named."""
     with (
         embedded_server(job.embedded_target, create=False),
         closing(open_engine(job.applier.target)) as engine,
@@ -100,9 +101,9 @@ def _own_tables(job: Job) -> list[str]:
     return [job.applier.json_table.name, *(table.name.name for table in OWN_TABLES)]
 
 
-def _sample(job: Job, most: int) -> list[Document]:
+def _sample(job: Job, limit: int) -> list[Document]:
     assert job.relay
-    documents, complete = sample_documents(job.relay, most)
+    documents, complete = sample_documents(job.relay, limit)
     if not complete:
         log.info(
             "Looked at the first %s documents. `rowcast infer --limit N` looks at more.",
@@ -111,7 +112,7 @@ def _sample(job: Job, most: int) -> list[Document]:
     return documents
 
 
-def _described(result: Inferred) -> str:
+def _describe(result: Inferred) -> str:
     tables = [table["name"] for table in result.growth.tables]
     if result.is_new:
         root = json.loads(result.text)["tables"][0]["name"]
@@ -123,7 +124,7 @@ def _described(result: Inferred) -> str:
 
 
 def _write(path: Path, text: str | None) -> None:
-    """A file, replaced in one step; or with no text, a folder."""
+    """Replace a file atomically. If `text` is None, create `path` as a folder instead."""
     try:
         (path if text is None else path.parent).mkdir(parents=True, exist_ok=True)
         if text is not None:

@@ -1,4 +1,4 @@
-"""Documents to try mappings on."""
+"""Reads sample documents from a source or a file, to infer or try mappings on."""
 
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
@@ -13,21 +13,24 @@ from relay.files.reader import FileSource
 from relay.settings import RelaySettings
 from relay.sources import list_documents
 
-_MOST_BYTES = 64 << 20
+_MAX_BYTES = 64 << 20
 
 
 def sample_file(path: Path, settings: RelaySettings) -> Iterator[Change]:
-    """A sample needs no `_id`."""
+    """Read a file of sample documents, which need not have an `_id`."""
     return FileSource(path, settings, need_ids=False).changes()
 
 
-def sample_documents(settings: RelaySettings, most: int) -> tuple[list[Document], bool]:
-    """The first live documents of a source, and whether those are all. Unreadable ones are left out."""
+def sample_documents(settings: RelaySettings, limit: int) -> tuple[list[Document], bool]:
+    """Return the first documents of a source, and whether those are all that it has.
+
+    Deleted and unreadable documents are left out.
+    """
     documents: list[Document] = []
     size = 0
     with closing(_changes(settings)) as changes:
         for change in changes:
-            if len(documents) >= most or size > _MOST_BYTES:
+            if len(documents) >= limit or size > _MAX_BYTES:
                 return documents, False
             if not change.deleted:
                 with suppress(DocumentError):

@@ -1,4 +1,4 @@
-"""What mappings make of one document: its rows, its SQL, and the fields that they leave."""
+"""Tries the mappings on one document, to show its rows, its SQL and its unmapped fields."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ from outbox.common.limits import Limits
 
 @dataclass
 class TableRows:
+    """The rows that a document gives one table. `link` describes the key to its parent."""
+
     name: str
     parent: str | None
     link: str
@@ -26,6 +28,8 @@ class TableRows:
 
 @dataclass
 class Trial:
+    """The result of trying one document: its rows and statements, or an `error`."""
+
     doc_id: str
     mapping: str = ""
     error: str = ""
@@ -36,11 +40,12 @@ class Trial:
 
     @property
     def unbatched(self) -> int:
-        """How many statements it would take with one for each row."""
+        """How many statements the document would need at one statement per row."""
         return sum(statement.rows for statement in self.statements)
 
 
 def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
+    """Map one document without writing it. If it fails, the result's `error` says why."""
     trial, claimed = Trial(change.doc_id), as_claimed(change)
     try:
         mapped = preview.map(claimed)

@@ -1,4 +1,4 @@
-"""`rowcast validate`: mappings on their own, and on sample documents."""
+"""`rowcast validate`: checks mappings, and optionally tries them on sample documents."""
 
 import sys
 from itertools import islice
@@ -16,7 +16,8 @@ from rowcast.terminal import tables as display
 _SHOWN_ROWS = 50
 
 
-def validate(job: Job, sample: Path | None, most_shown: int) -> int:
+def validate(job: Job, sample: Path | None, max_shown: int) -> int:
+    """Print the problems of a job's mappings and the sample's rows. Return the exit status."""
     try:
         mappings = job.applier.load_mappings()
     except MappingError as error:
@@ -42,9 +43,9 @@ def validate(job: Job, sample: Path | None, most_shown: int) -> int:
     for count, trial in enumerate(trials, 1):
         failures += bool(trial.error)
         unmapped |= {f"{path} ({trial.mapping})": None for path in trial.unmapped}
-        if count <= most_shown or (trial.error and failures <= most_shown):
+        if count <= max_shown or (trial.error and failures <= max_shown):
             _show(trial)
-    if count > most_shown and unmapped:
+    if count > max_shown and unmapped:
         display.console().print(display.plain(f"\nIn all, no column takes: {', '.join(unmapped)}"))
     print(f"\nDocuments tried: {count:,}. Failed: {failures:,}.")
     return 3 if failures else 0

@@ -1,1 +1,1 @@
-"""`run`, `relay` and `apply`: a supervisor, and the processes that it keeps going."""
+"""`run`, `relay` and `apply`: a supervisor, and the node processes that it keeps running."""

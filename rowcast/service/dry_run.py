@@ -21,7 +21,10 @@ log = logging.getLogger(__name__)
 
 
 def dry_run(jobs: Sequence[Job], *, relays: bool, applies: bool) -> int:
-    """Ends at the end of the feed: with nothing acknowledged, there is nothing to keep up with."""
+    """Print the SQL or HTTP request for each pending change, and return the exit status.
+
+    It stops at the end of the feed instead of following it, since it acknowledges nothing.
+    """
     embedded = Embedded().exists and any(job.embedded_outbox or job.embedded_target for job in jobs)
     seen = failed = 0
     with embedded_server(embedded, create=False):
@@ -41,7 +44,7 @@ def dry_run(jobs: Sequence[Job], *, relays: bool, applies: bool) -> int:
 
 
 def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iterator[Claimed]:
-    """What waits in the outbox, then what the source has beyond the checkpoint."""
+    """Yield the changes waiting in the outbox, then the source's changes after the checkpoint."""
     checkpoint = None
     with Database(job.outbox) as database:
         if has_outbox and not pending(database):
@@ -61,6 +64,7 @@ def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iter
 
 
 def _describer(job: Job, *, live: bool) -> Callable[[Claimed], list[str]]:
+    """Return a function that gives the SQL, or the HTTP request, for a change as lines."""
     mappings = load_mappings(job)
     if not job.applier.http:
         preview = Preview(Target(job.applier, mappings), live=live)
@@ -81,6 +85,7 @@ def _describer(job: Job, *, live: bool) -> Callable[[Claimed], list[str]]:
 
 
 def _print(describe: Callable[[Claimed], list[str]], change: Claimed) -> bool:
+    """Print what a change would do. Return False if it would fail."""
     print(f"-- {change.doc_id!r}{' is deleted' if change.deleted else ''}")
     try:
         print(*describe(change), "", sep="\n")

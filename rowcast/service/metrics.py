@@ -1,4 +1,4 @@
-"""`/metrics`, `/healthz` and `/readyz`."""
+"""Serves Prometheus metrics at `/metrics`, and health checks at `/healthz` and `/readyz`."""
 
 import socket
 import time
@@ -63,7 +63,11 @@ GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
 
 
 class Collector:
-    """Totals are of this supervisor's processes. Gauges are of the whole job, from the outbox."""
+    """Collects the metrics and answers the health checks.
+
+    Counters and histograms cover only this supervisor's processes. Gauges are read from the outbox,
+    and cover the whole job.
+    """
 
     def __init__(self, jobs: Sequence[Job], assignments: Sequence[Assignment]) -> None:
         self._jobs = jobs
@@ -113,7 +117,10 @@ class Collector:
         yield live
 
     def _read_outboxes(self) -> tuple[dict[str, Any], Counter[tuple[str, str]]]:
-        """Jobs whose outbox cannot be reached are left out."""
+        """Return each job's status, and the number of live nodes by job and role.
+
+        Jobs whose outbox cannot be reached are left out.
+        """
         states: dict[str, Any] = {}
         nodes: Counter[tuple[str, str]] = Counter()
         for settings, jobs in by_outbox(self._jobs):
@@ -131,15 +138,16 @@ class Collector:
         return states, nodes
 
     def unhealthy(self) -> list[str]:
-        """Only what a restart could mend. An outage is not that."""
+        """List the problems for `/healthz`: only those a restart could fix, so no outages."""
         stale = (
             a
             for a in self._assignments
-            if a.feed_ended is None and time.monotonic() - a.pulse.value > _UNHEALTHY_SECONDS
+            if a.feed_ended is None and time.monotonic() - a.last_alive.value > _UNHEALTHY_SECONDS
         )
         return [f"A {assignment.role} process does not run." for assignment in stale]
 
     def unready(self) -> list[str]:
+        """List the problems for `/readyz`: those of `/healthz`, outages and halted jobs."""
         problems = self.unhealthy()
         for job in self._jobs:
             try:
@@ -155,7 +163,10 @@ class Collector:
 
 
 class MetricsServer(ThreadingHTTPServer):
-    """Made by the supervisor, so that a port in use stops the start. A child serves it."""
+    """The HTTP server for metrics and health checks.
+
+    The supervisor binds the port, so that a port in use fails the start. A child process serves it.
+    """
 
     def __init__(self, settings: Metrics, collector: Collector) -> None:
         self.collector = collector
@@ -169,7 +180,7 @@ class MetricsServer(ThreadingHTTPServer):
             ) from None
 
     def handle_error(self, *_: object) -> None:
-        """A scraper that hangs up is not our trouble."""
+        """Stay silent: a scraper that hangs up is not an error of Rowcast's."""
 
 
 class _Handler(BaseHTTPRequestHandler):

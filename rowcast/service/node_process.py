@@ -1,4 +1,4 @@
-"""A relay or worker process: one node, with a thread for each of its jobs."""
+"""A relay or applier process: one node, with a thread for each of its jobs."""
 
 import gc
 import logging
@@ -29,48 +29,52 @@ from rowcast.terminal import logs
 
 log = logging.getLogger(__name__)
 
+# Exit statuses: the process was asked to stop, or it met an internal error.
 STOPPED = 75
 _CRASHED = 70
-_PULSE_SECONDS = 1.0
+_ALIVE_INTERVAL_SECONDS = 1.0
 
 
 @dataclass
 class Assignment:
-    """What a process is to do. Its successor, if it dies, gets the same."""
+    """The work of one child process. If the process dies, its replacement gets the same."""
 
     role: str
     jobs: Sequence[Job]
     mappings: Mapping[str, MappingSet]
-    # None for a service. Otherwise shared memory, set when the relay has reached the end.
+    # With --once, a flag in shared memory that is set when the relay has finished. Otherwise None.
     feed_ended: Any
-    # What a process with no jobs does instead.
+    # What a process without jobs runs instead, such as the metrics server.
     serve: Callable[[], None] | None = None
     counters: dict[str, Counters] = field(init=False)
-    # When the process last showed that it can still run Python.
-    pulse: Any = field(default_factory=lambda: RawValue("d"))
+    # In shared memory: when the process last showed that it is not hung, by `time.monotonic`.
+    last_alive: Any = field(default_factory=lambda: RawValue("d"))
 
     def __post_init__(self) -> None:
         self.counters = {job.name: Counters() for job in self.jobs}
 
 
-class Child:
+class NodeProcess:
+    """Runs one assignment. The supervisor creates it, and calls `main` in a forked process."""
+
     def __init__(self, assignment: Assignment, node_id: str) -> None:
         self._assignment = assignment
         self._node_id = node_id
-        self._supervisor = os.getpid()
+        self._supervisor_pid = os.getpid()
         self._stop = threading.Event()
         self._nodes: dict[str, Node] = {}
-        self._wakes: list[threading.Event] = []
+        self._wake_events: list[threading.Event] = []
         self._finished = threading.Semaphore(0)
         self._status = 0
 
     def main(self) -> None:
-        # Ctrl-C reaches the whole group. The supervisor decides what follows.
+        """Register the node, run each job in a thread, and exit when they have all ended."""
+        # Ctrl-C reaches the whole process group. Ignore it, and let the supervisor stop us.
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, lambda *_: self._ask_to_stop())
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
-        # A batch makes many objects and no cycles, so by default the collector works for nothing.
+        # Collect garbage rarely: a batch creates many objects, but no reference cycles.
         gc.freeze()
         gc.set_threshold(200_000)
         with ExitStack() as stack:
@@ -85,17 +89,18 @@ class Child:
                 stack.enter_context(node)
                 for job in jobs:
                     self._nodes[job.name] = node
-                    _start(self._guarded, job.name, node, self._work(job, node))
+                    _start_thread(self._run_job, job.name, node, self._job_loop(job, node))
                 if self._assignment.role == "applier" and not settings.poll_fixed_rate:
-                    _start(listen, node.connect(), self._wakes, self._stop)
+                    _start_thread(listen, node.connect(), self._wake_events, self._stop)
             for _ in self._assignment.jobs:
-                self._await_one()
+                self._wait_for_a_thread()
         if serve := self._assignment.serve:
-            _start(serve)
-            self._await_one()
+            _start_thread(serve)
+            self._wait_for_a_thread()
         sys.exit(STOPPED if self._stop.is_set() else self._status)
 
-    def _work(self, job: Job, node: Node) -> Callable[[], None]:
+    def _job_loop(self, job: Job, node: Node) -> Callable[[], None]:
+        """Build the job's relay, applier or publisher, and return its `run` method."""
         counters, ended = self._assignment.counters[job.name], self._assignment.feed_ended
         if self._assignment.role == "relay":
             assert job.relay
@@ -109,14 +114,18 @@ class Child:
             if job.applier.http
             else Applier(Target(job.applier, mappings), node, counters, self._stop, has_ended)
         )
-        self._wakes.append(applier.wake)
+        self._wake_events.append(applier.wake)
         return applier.run
 
-    def _guarded(self, job: str, node: Node, work: Callable[[], None]) -> None:
-        """One job's error ends that job alone. A fault of ours ends the process, to be restarted."""
+    def _run_job(self, job: str, node: Node, loop: Callable[[], None]) -> None:
+        """Run one job's loop in this thread.
+
+        A `RowcastError` ends only this job. Any other exception is a bug, and ends the process so
+        that the supervisor restarts it.
+        """
         logs.current_job.set(job)
         try:
-            work()
+            loop()
         except RowcastError as error:
             if not self._stop.is_set():
                 gave_up = (
@@ -132,22 +141,26 @@ class Child:
             os._exit(_CRASHED)
         self._finished.release()
 
-    def _await_one(self) -> None:
-        while not self._finished.acquire(timeout=_PULSE_SECONDS):
-            self._assignment.pulse.value = time.monotonic()
+    def _wait_for_a_thread(self) -> None:
+        """Wait until one job's thread ends.
+
+        Meanwhile, keep showing that the process is alive, and stop if the supervisor has died.
+        """
+        while not self._finished.acquire(timeout=_ALIVE_INTERVAL_SECONDS):
+            self._assignment.last_alive.value = time.monotonic()
             for job, node in self._nodes.items():
                 self._assignment.counters[job][Count.TROUBLED] = node.is_troubled(job)
-            if os.getppid() != self._supervisor:
+            if os.getppid() != self._supervisor_pid:
                 signal.raise_signal(signal.SIGTERM)
 
     def _ask_to_stop(self) -> None:
         # A second signal could interrupt this handler while it holds an event's lock.
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        for event in (self._stop, *self._wakes):
+        for event in (self._stop, *self._wake_events):
             event.set()
         if self._assignment.serve:
             sys.exit(STOPPED)
 
 
-def _start(target: Callable[..., None], *arguments: object) -> None:
+def _start_thread(target: Callable[..., None], *arguments: object) -> None:
     threading.Thread(target=target, args=arguments, daemon=True).start()

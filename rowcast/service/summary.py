@@ -1,4 +1,4 @@
-"""How far a run has got, and its closing summary."""
+"""Shows a run's progress, and writes its closing summary."""
 
 import time
 from collections.abc import Sequence
@@ -21,6 +21,8 @@ _WORDS = {
 
 
 class Progress:
+    """Adds up the counters of a run's processes, for the progress meter and the summary."""
+
     def __init__(self, assignments: Sequence[Assignment], backlog: int, meter: Meter) -> None:
         self._counters = [c for assignment in assignments for c in assignment.counters.values()]
         self._applies = any(assignment.role == "applier" for assignment in assignments)
@@ -29,6 +31,7 @@ class Progress:
         self._meter = meter
 
     def tick(self) -> None:
+        """Update the progress meter."""
         counts = totals(self._counters)
         done = self._done(counts)
         total = max(
@@ -38,7 +41,7 @@ class Progress:
 
     def summary(self) -> str:
         counts, seconds = totals(self._counters), time.monotonic() - self._started
-        if not (listed := _listed(counts)):
+        if not (listed := _describe_counts(counts)):
             return f"No changes in {seconds:.1f} s."
         rows = (
             f" Rows written: {counts[Count.ROWS_WRITTEN]:,}." if counts[Count.ROWS_WRITTEN] else ""
@@ -54,5 +57,5 @@ class Progress:
         )
 
 
-def _listed(counts: dict[Count, int]) -> str:
+def _describe_counts(counts: dict[Count, int]) -> str:
     return ", ".join(f"{counts[count]:,} {word}" for count, word in _WORDS.items() if counts[count])

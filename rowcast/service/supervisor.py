@@ -1,6 +1,6 @@
-"""Starts the relay and the workers, replaces those that die, and stops them all.
+"""Starts the relay and applier processes, replaces those that die, and stops them all.
 
-It has no threads, which is what makes it safe to fork.
+The supervisor has no threads, which makes it safe to fork.
 """
 
 import logging
@@ -19,7 +19,7 @@ from outbox.common.errors import Outage
 from outbox.database import Database
 from outbox.nodes import new_node_id, remove_node
 from rowcast.outboxes import by_outbox
-from rowcast.service.node_process import STOPPED, Assignment, Child
+from rowcast.service.node_process import STOPPED, Assignment, NodeProcess
 
 log = logging.getLogger(__name__)
 
@@ -27,131 +27,159 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _TICK_SECONDS = 0.25 if sys.stderr.isatty() else 1.0
 _GRACE_SECONDS = 8.0
 _UNRESPONSIVE_SECONDS = 60.0
-_LONGEST_RESTART_PAUSE = 5.0
+_MAX_RESTART_DELAY = 5.0
 
 
 @dataclass
-class _Post:
+class _Slot:
+    """One assignment, with the process that now runs it and the timing of its restarts."""
+
     assignment: Assignment
     process: BaseProcess | None = None
     node_id: str = ""
     start_at: float = 0.0
-    pause: float = 0.0
+    restart_delay: float = 0.0
     done: bool = False
 
 
 class Supervisor:
+    """Keeps one child process running for each assignment.
+
+    After `run`, `status` is the highest exit status among the processes that ended for good.
+    """
+
     def __init__(self, assignments: Sequence[Assignment], on_tick: Callable[[], None]) -> None:
-        self._posts = [_Post(assignment) for assignment in assignments]
+        self._slots = [_Slot(assignment) for assignment in assignments]
         self._on_tick = on_tick
-        self._signals = 0
+        self._signal_count = 0
         self.status = 0
 
     @property
     def interrupted(self) -> bool:
-        return self._signals > 0
+        return self._signal_count > 0
 
     def run(self) -> None:
-        with self._catching_signals() as alarm:
+        """Supervise until the work is finished or a signal arrives, then stop every process."""
+        with self._catching_signals() as wakeup_reader:
             try:
                 while not self.interrupted and not self._finished():
-                    for post in self._posts:
-                        self._tend(post)
+                    for slot in self._slots:
+                        self._check_and_restart(slot)
                     self._on_tick()
                     if not self._finished():
-                        wait([alarm, *self._sentinels()], self._patience())
+                        wait([wakeup_reader, *self._sentinels()], self._wait_seconds())
             finally:
                 self._stop_all()
 
     def _finished(self) -> bool:
-        workers = [post for post in self._posts if post.assignment.role == "applier"]
-        if any(post.done and post.assignment.feed_ended is None for post in self._posts):
-            return True
-        return all(post.done for post in workers or self._posts if post.assignment.jobs)
+        """Whether the run is over.
 
-    def _patience(self) -> float:
+        A service is over when any process has ended for good. With --once, it is over when all
+        appliers have, or the relay if there are no appliers.
+        """
+        workers = [slot for slot in self._slots if slot.assignment.role == "applier"]
+        if any(slot.done and slot.assignment.feed_ended is None for slot in self._slots):
+            return True
+        return all(slot.done for slot in workers or self._slots if slot.assignment.jobs)
+
+    def _wait_seconds(self) -> float:
+        """The time until the next tick or the next restart, whichever comes first."""
         restarts = (
-            post.start_at - time.monotonic()
-            for post in self._posts
-            if not (post.process or post.done)
+            slot.start_at - time.monotonic()
+            for slot in self._slots
+            if not (slot.process or slot.done)
         )
         return min([_TICK_SECONDS, *restarts])
 
     def _sentinels(self) -> list[int]:
-        return [post.process.sentinel for post in self._posts if post.process]
+        return [slot.process.sentinel for slot in self._slots if slot.process]
 
-    def _tend(self, post: _Post) -> None:
+    def _check_and_restart(self, slot: _Slot) -> None:
+        """Check one slot's process: start it when due, kill it if it hangs, or handle its exit.
+
+        Exit statuses 0, 1 and 2 are deliberate and final. After any other, a restart is scheduled,
+        with a delay that doubles while the process keeps dying early.
+        """
         now = time.monotonic()
-        if post.process is None:
-            if not post.done and now >= post.start_at:
-                self._start(post)
-        elif (code := post.process.exitcode) is None:
-            if now - post.assignment.pulse.value > _UNRESPONSIVE_SECONDS:
-                log.warning("%s has not run for a minute. Ending it.", post.node_id)
-                post.process.kill()
-        elif code in (0, 1, 2) or self._keeps_crashing(post):
-            post.process, post.done = None, True
+        if slot.process is None:
+            if not slot.done and now >= slot.start_at:
+                self._start(slot)
+        elif (code := slot.process.exitcode) is None:
+            if now - slot.assignment.last_alive.value > _UNRESPONSIVE_SECONDS:
+                log.warning("%s has not run for a minute. Ending it.", slot.node_id)
+                slot.process.kill()
+        elif code in (0, 1, 2) or self._keeps_crashing(slot):
+            slot.process, slot.done = None, True
             self.status = max(self.status, code if code in (0, 2) else 1)
-            if post.assignment.role == "relay" and post.assignment.feed_ended is not None:
-                post.assignment.feed_ended.value = True
+            if slot.assignment.role == "relay" and slot.assignment.feed_ended is not None:
+                slot.assignment.feed_ended.value = True
         elif not self.interrupted:
             cause = f"signal {-code}" if code < 0 else "a signal" if code == STOPPED else "an error"
-            log.warning("%s was ended by %s. Starting another.", post.node_id, cause)
-            self._clear_up(post)
-            lasted = now - post.start_at > 2 * _LONGEST_RESTART_PAUSE
-            post.pause = 0.05 if lasted else min(2 * post.pause, _LONGEST_RESTART_PAUSE) or 0.05
-            post.process, post.start_at = None, now + post.pause
+            log.warning("%s was ended by %s. Starting another.", slot.node_id, cause)
+            self._remove_node(slot)
+            ran_long = now - slot.start_at > 2 * _MAX_RESTART_DELAY
+            slot.restart_delay = (
+                0.05 if ran_long else min(2 * slot.restart_delay, _MAX_RESTART_DELAY) or 0.05
+            )
+            slot.process, slot.start_at = None, now + slot.restart_delay
 
-    def _keeps_crashing(self, post: _Post) -> bool:
-        """A service never gives up. Nor does a worker, whose deaths single out the document at fault."""
-        once = post.assignment.feed_ended is not None
-        return once and post.assignment.role == "relay" and post.pause >= 1
+    def _keeps_crashing(self, slot: _Slot) -> bool:
+        """Whether to give up on a process that keeps crashing: only on a relay, with --once.
 
-    def _start(self, post: _Post) -> None:
-        post.node_id = new_node_id(post.assignment.role)
-        post.start_at = post.assignment.pulse.value = time.monotonic()
-        post.process = multiprocessing.get_context("fork").Process(
-            target=Child(post.assignment, post.node_id).main
+        A service never gives up. Nor does an applier, because its repeated crashes are how the
+        document at fault is singled out.
+        """
+        once = slot.assignment.feed_ended is not None
+        return once and slot.assignment.role == "relay" and slot.restart_delay >= 1
+
+    def _start(self, slot: _Slot) -> None:
+        slot.node_id = new_node_id(slot.assignment.role)
+        slot.start_at = slot.assignment.last_alive.value = time.monotonic()
+        slot.process = multiprocessing.get_context("fork").Process(
+            target=NodeProcess(slot.assignment, slot.node_id).main
         )
-        # The child unblocks them once it has handlers of its own.
+        # Block signals across the fork. The child unblocks them once it has its own handlers.
         signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
-        post.process.start()
+        slot.process.start()
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
 
-    def _clear_up(self, post: _Post, *, crashed: bool = True) -> None:
-        """We know that it is dead, so its claims need not wait for its heartbeat to run out."""
-        for settings, _ in by_outbox(post.assignment.jobs):
+    def _remove_node(self, slot: _Slot, *, crashed: bool = True) -> None:
+        """Free a dead process's claims now, without waiting for its heartbeat to expire."""
+        for settings, _ in by_outbox(slot.assignment.jobs):
             with suppress(Outage), Database(settings) as database:
-                remove_node(database, post.node_id, crashed=crashed)
+                remove_node(database, slot.node_id, crashed=crashed)
 
     def _stop_all(self) -> None:
-        """Each finishes its batch. A second signal, or the end of the grace, ends it at once."""
-        running = [(post, post.process) for post in self._posts if post.process]
+        """Ask every process to finish its batch and exit.
+
+        A process is killed if the grace period ends or a second signal arrives.
+        """
+        running = [(slot, slot.process) for slot in self._slots if slot.process]
         for _, process in running:
             process.terminate()
         deadline = time.monotonic() + _GRACE_SECONDS
-        for post, process in running:
-            while process.is_alive() and time.monotonic() < deadline and self._signals < 2:
+        for slot, process in running:
+            while process.is_alive() and time.monotonic() < deadline and self._signal_count < 2:
                 process.join(0.1)
             if process.is_alive():
                 process.kill()
                 process.join()
-                self._clear_up(post, crashed=False)
+                self._remove_node(slot, crashed=False)
 
     @contextmanager
     def _catching_signals(self) -> Iterator[socket.socket]:
-        """Gives a socket that becomes readable on a signal."""
+        """Count SIGINT and SIGTERM, and yield a socket that becomes readable on a signal."""
 
         def count(*_: object) -> None:
-            self._signals += 1
+            self._signal_count += 1
 
-        alarm, ringer = socket.socketpair()
-        ringer.setblocking(False)
-        signal.set_wakeup_fd(ringer.fileno())
+        wakeup_reader, wakeup_writer = socket.socketpair()
+        wakeup_writer.setblocking(False)
+        signal.set_wakeup_fd(wakeup_writer.fileno())
         previous = [signal.signal(number, count) for number in _SIGNALS]
-        with alarm, ringer:
+        with wakeup_reader, wakeup_writer:
             try:
-                yield alarm
+                yield wakeup_reader
             finally:
                 signal.set_wakeup_fd(-1)
                 for number, handler in zip(_SIGNALS, previous, strict=True):

@@ -1,4 +1,4 @@
-"""How fast each job goes, from one look at the status to the next."""
+"""Computes each job's throughput and catch-up time from successive status reports."""
 
 import time
 from collections import defaultdict, deque
@@ -11,19 +11,26 @@ _KEPT_SAMPLES = 300
 
 
 class Sample(NamedTuple):
+    """One job's counts at one moment."""
+
     time: float
-    # In the outbox, and at the source.
+    # Changes still to apply: those in the outbox, plus those not yet read from the source.
     behind: int
     applied: int
     rate: float
 
 
 class Pace:
+    """Keeps each job's recent samples, and derives its rate from them."""
+
     def __init__(self) -> None:
         self.history: dict[str, deque[Sample]] = defaultdict(lambda: deque(maxlen=_KEPT_SAMPLES))
 
     def add_to(self, status: Record, now: float | None = None) -> Record:
-        """Gives each job a `rate` and `catch_up_seconds`, which is None if it is not gaining."""
+        """Record a sample, and add `rate` and `catch_up_seconds` to each job in `status`.
+
+        `catch_up_seconds` is None while the job has a backlog that is not shrinking.
+        """
         now = time.time() if now is None else now
         for job in status["jobs"]:
             samples = self.history[job["job"]]
@@ -33,7 +40,7 @@ class Pace:
             ][-1:]
             job["rate"], job["catch_up_seconds"] = 0.0, None if behind else 0.0
             if recent and (seconds := now - recent[0].time) > 0:
-                # The count falls when the receipts of nodes long gone are dropped.
+                # `applied` falls when long-gone nodes' rows in `rowcast.receipts` are deleted.
                 job["rate"] = max(0, job["applied"] - recent[0].applied) / seconds
                 if behind and (gained := recent[0].behind - behind) > 0:
                     job["catch_up_seconds"] = behind * seconds / gained

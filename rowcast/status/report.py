@@ -1,4 +1,4 @@
-"""The state of the outboxes, and what is wrong with it in words."""
+"""Builds the status report: the state of jobs and nodes, and their problems in words."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -17,7 +17,11 @@ _OLD_ROW_SECONDS = 60
 
 
 def gather(databases: Sequence[Database], job: str | None, mappings: Mapping[str, str]) -> Record:
-    """`mappings` has the fingerprints of the files as they are now, for the jobs that name some."""
+    """Read the status of every job, or only of `job`, from the outboxes.
+
+    `mappings` is the result of `fingerprints`. It reveals the mapping files that have changed since
+    documents were applied.
+    """
     status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
     for database in filter(schema_version, databases):
         status["jobs"] += database.records("job_status", job=job)
@@ -36,6 +40,7 @@ def gather(databases: Sequence[Database], job: str | None, mappings: Mapping[str
 
 
 def fingerprints(jobs: Sequence[Job]) -> dict[str, str]:
+    """Return the fingerprint of each job's mapping files, for the jobs that have valid ones."""
     found = {}
     for job in jobs:
         with suppress(UsageError):
@@ -45,6 +50,7 @@ def fingerprints(jobs: Sequence[Job]) -> dict[str, str]:
 
 
 def duration(seconds: float | None) -> str:
+    """Format seconds roughly, such as "45 s" or "3 h"."""
     if seconds is None:
         return "-"
     for unit, size in (("d", 86_400), ("h", 3600), ("min", 60)):
@@ -71,6 +77,7 @@ def _problems(status: Record) -> Iterator[str]:
 
 
 def describe_transaction(transaction: Record) -> str:
+    """Describe an open transaction, as the subject of a sentence that the caller completes."""
     who = ", ".join(filter(None, (transaction["user"], transaction["application_name"])))
     return (
         f"The transaction of pid {transaction['pid']} ({who}), open for "
@@ -79,7 +86,10 @@ def describe_transaction(transaction: Record) -> str:
 
 
 def lasting_problems(job: Record) -> Iterator[str]:
-    """Those that do not depend on which nodes are running. Each follows the job's name."""
+    """Yield a job's problems that do not depend on which nodes are running.
+
+    Each completes a sentence that starts with "Job NAME".
+    """
     if job["state"] == "halted":
         yield f"is halted: {job['reason']}"
     if job["failed"]:

@@ -7,6 +7,7 @@ from rowcast.terminal.tables import plain, table
 
 
 def status_view(status: Record) -> RenderableType:
+    """Render a status report: a table of jobs, a table of nodes, and then the problems."""
     problems = [plain(problem, "yellow") for problem in status["problems"]]
     if status.get("unreachable"):
         return Group(*problems)
@@ -24,7 +25,10 @@ def status_view(status: Record) -> RenderableType:
 
 
 def _job_cells(job: Record) -> dict[str, object]:
-    """A watched job shows its pace in place of the backlog's parts, to fit 80 columns."""
+    """Return a job's row by heading.
+
+    With --watch, the total backlog and the rate replace the backlog's parts, to fit 80 columns.
+    """
     parts = {name: job[name] for name in ("waiting", "claimed", "delayed")}
     if "rate" in job:
         left = job["catch_up_seconds"]

@@ -1,4 +1,4 @@
-"""`rowcast status --watch`."""
+"""Polls the status repeatedly, for `rowcast status --watch` and the console."""
 
 import json
 import sys
@@ -14,11 +14,14 @@ from rowcast.status.report import Record
 from rowcast.status.view import status_view
 from rowcast.terminal import tables as display
 
-_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 
 
-def looks(gather: Callable[[], Record], pace: Pace) -> Iterator[Record]:
-    """A status every second. An outbox that cannot be reached is a problem like any other."""
+def poll_statuses(gather: Callable[[], Record], pace: Pace) -> Iterator[Record]:
+    """Yield a status report, with rates, about once a second.
+
+    If an outbox cannot be reached, the report lists that as a problem and polling goes on.
+    """
     while True:
         started = time.monotonic()
         try:
@@ -31,12 +34,13 @@ def looks(gather: Callable[[], Record], pace: Pace) -> Iterator[Record]:
                 "problems": [str(error)],
                 "unreachable": True,
             }
-        # Counting a large backlog takes a while, and must not keep the server busy.
-        time.sleep(max(_SECONDS, 5 * (time.monotonic() - started)))
+        # Poll less often if counting a large backlog is slow, so as not to keep the server busy.
+        time.sleep(max(_POLL_SECONDS, 5 * (time.monotonic() - started)))
 
 
 def watch(gather: Callable[[], Record], *, as_json: bool) -> None:
-    console, statuses = display.console(), looks(gather, Pace())
+    """Show the status until interrupted: redrawn in place on a terminal, otherwise appended."""
+    console, statuses = display.console(), poll_statuses(gather, Pace())
     with suppress(KeyboardInterrupt, SystemExit):
         if sys.stdout.isatty() and not as_json:
             with Live(console=console, auto_refresh=False) as live:

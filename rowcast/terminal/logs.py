@@ -1,4 +1,4 @@
-"""Log lines, on standard error."""
+"""Writes log lines to standard error, as text or as JSON."""
 
 import json
 import logging
@@ -6,7 +6,7 @@ import sys
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
-# Takes the progress bar off the line. Its next refresh draws it again, below.
+# Erases the progress bar before a log line. The bar's next refresh redraws it below.
 _CLEAR_LINE = "\r\x1b[K"
 _PACKAGES = ("rowcast", "relay", "applier", "outbox")
 
@@ -38,7 +38,10 @@ class _Json(logging.Formatter):
 
 
 def printable(text: str) -> str:
-    """Documents' ids and values come from outside, and must not forge a line or drive a terminal."""
+    """Escape unprintable characters.
+
+    Documents' ids and values are untrusted, and must not forge a log line or control the terminal.
+    """
     return (
         text
         if text.isprintable()
@@ -47,9 +50,10 @@ def printable(text: str) -> str:
 
 
 def configure(log_format: str) -> None:
+    """Send Rowcast's logs to standard error, in the format "text" or "json"."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Json() if log_format == "json" else _Plain())
-    # Only our own: a library's lines may quote a URL or a header.
+    # Drop the logs of libraries, which may quote a secret in a URL or a header.
     logging.getLogger().handlers = [logging.NullHandler()]
     for package in _PACKAGES:
         logger = logging.getLogger(package)
@@ -58,13 +62,14 @@ def configure(log_format: str) -> None:
 
 
 def as_json() -> bool:
+    """Whether logs are being written as JSON."""
     return any(
         isinstance(handler.formatter, _Json) for handler in logging.getLogger("rowcast").handlers
     )
 
 
 def report_error(message: str) -> None:
-    """The last words of a command."""
+    """Print the error that ends a command, as JSON log lines if that is the log format."""
     for line in message.splitlines():
         if as_json():
             logging.getLogger("rowcast").error("%s", line)

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, and a log line now and then elsewhere."""
+"""Shows progress on standard error."""
 
 import logging
 import sys
@@ -13,6 +13,8 @@ _LOG_SECONDS = 5.0
 
 
 class Meter:
+    """A progress meter: a bar on a terminal, and otherwise a log line every few seconds."""
+
     def __init__(self, unit: str) -> None:
         self._unit = unit
         self._logged_at, self._logged = time.monotonic(), (0, 0)
@@ -32,15 +34,16 @@ class Meter:
             now := time.monotonic()
         ) > self._logged_at + _LOG_SECONDS:
             rate = (done - self._logged[0]) / (now - self._logged_at)
-            log.info(
-                "%s",
-                f"{done:,} of {total:,} {self._unit} ({rate:,.0f}/s){f', {failed:,} failed' * bool(failed)}.",
-            )
+            failures = f", {failed:,} failed" if failed else ""
+            log.info("%s", f"{done:,} of {total:,} {self._unit} ({rate:,.0f}/s){failures}.")
             self._logged_at, self._logged = now, (done, total)
 
 
 class _Bar:
-    """One line, drawn by hand: rich's live display wants a thread, and all output to pass through it."""
+    """A one-line progress bar that redraws itself.
+
+    It avoids rich's live display, which needs a thread and must have all output pass through it.
+    """
 
     def __init__(self) -> None:
         from rich import progress

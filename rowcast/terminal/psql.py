@@ -1,4 +1,4 @@
-"""Runs psql, with the password in its environment and not among its arguments."""
+"""Runs psql for `rowcast sql`."""
 
 import os
 import shutil
@@ -14,6 +14,10 @@ from rowcast.embedded.server import bundled_programs
 
 
 def run_psql(outbox: OutboxSettings, arguments: Sequence[str]) -> int:
+    """Run psql on the outbox database, and return its exit status.
+
+    The password goes in the environment, because other users can see a process's arguments.
+    """
     parameters = dict(outbox.address.parameters)
     environment = dict(os.environ)
     if password := parameters.pop("password", None):
@@ -22,9 +26,9 @@ def run_psql(outbox: OutboxSettings, arguments: Sequence[str]) -> int:
         raise UsageError(
             "psql would show sslpassword among its arguments. Put it in a service file."
         )
-    # The bundled psql has neither TLS nor line editing.
+    # Prefer the system's psql: the bundled one has neither TLS nor line editing.
     program = shutil.which("psql") or str(bundled_programs() / "psql")
-    # Ctrl-C is for psql, which cancels a query with it.
+    # Leave Ctrl-C to psql, which uses it to cancel a query.
     signal.signal(signal.SIGINT, lambda *_: None)
     command = [program, "--dbname", make_conninfo(**parameters), *arguments]
     return subprocess.run(command, env=environment).returncode

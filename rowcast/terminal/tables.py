@@ -1,4 +1,4 @@
-"""Tables for a terminal. Every cell is plain text, whatever a document holds."""
+"""Tables for a terminal. Cells are plain text, so a document's content is never read as markup."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -13,17 +13,19 @@ from rowcast.terminal.logs import printable
 
 
 def console() -> Console:
-    """Into a pipe, nothing is wrapped or cut."""
+    """Return a console for standard output. Output to a pipe is never wrapped or cut."""
     return Console(
         width=None if sys.stdout.isatty() else 10_000, highlight=False, markup=False, emoji=False
     )
 
 
 def plain(value: object, style: str = "") -> Text:
+    """Turn a value into text that is safe to print. None becomes empty text."""
     return Text("" if value is None else printable(str(value)), style)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    """Build a table. Columns that hold numbers are aligned to the right."""
     listed = list(rows)
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for position, heading in enumerate(headings):

@@ -1,4 +1,4 @@
-// Everything is built from nodes and text, never from markup, so a document cannot become one.
+// Shared page helpers. They build DOM nodes and text, never HTML, so a document cannot inject any.
 
 export function element(tag, attributes = {}, ...children) {
   const [name, ...classes] = tag.split(".");
@@ -33,7 +33,7 @@ export function table(headings, rows) {
 
 export async function ask(route, body) {
   const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
-  // From the origin, since fetch refuses an address with a password in it.
+  // Build the URL from the origin, because fetch refuses an address with a password in it.
   const url = new URL(`api/${route}`, location.origin + location.pathname);
   const response = await fetch(url, body && post).catch(() => {
     throw new Error("The console cannot be reached. Is `rowcast console` still running?");
@@ -66,7 +66,7 @@ export function onClick(node, work, onError = (error) => toast(error.message)) {
 export const button = (label, work, tag = "button") => onClick(element(tag, {}, label), work);
 
 const shown = new WeakMap();
-// Leaves the page alone, with its focus and whatever is open, unless the data has changed.
+// Redraws a node only if its data has changed, so that focus and open sections are kept.
 export function show(node, data, render) {
   if (shown.get(node) === JSON.stringify(data)) return;
   shown.set(node, JSON.stringify(data));
