@@ -33,6 +33,6 @@ def suspects(target: Target, rule: Rule, documents: Sequence[Mapped]) -> set[int
             target.engine.transaction(commit=False),
         ):
             return {
-                versions[number] for number in target.engine.breaking(table, rule.constraint, rows)
+                versions[number] for number in target.engine.sender.rows_breaking(table, rule.constraint, rows)
             }
     return set()

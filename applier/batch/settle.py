@@ -162,7 +162,7 @@ class Batch:
         nodes = self._claims.database.rows("expiries")
         alive = [connection_name(node, outbox) for node, seconds_left in nodes if seconds_left > 0]
         with self._target.engine.transaction():
-            self._target.engine.end_connections(connection_name("", outbox), alive)
+            self._target.engine.driver.end_connections(connection_name("", outbox), alive)
 
     def _set_aside(self) -> None:
         waits = any(isinstance(error, Dependency) for _, error in self._troubles)

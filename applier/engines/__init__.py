@@ -1,4 +1,7 @@
-"""The target databases. Each is one module, with a `Dialect` and an `Engine`."""
+"""The target databases.
+
+`engine.py` is what all share. `interface/` is what each must supply, and each has a folder.
+"""
 
 from importlib import import_module
 
@@ -7,14 +10,9 @@ from applier.engines.interface.dialect import Dialect
 from applier.engines.settings import TargetSettings
 
 
-def engine_class(name: str) -> type[Engine]:
-    found: type[Engine] = import_module(f"applier.engines.{name}").ENGINE
-    return found
-
-
 def open_engine(settings: TargetSettings) -> Engine:
     """An engine that is not connected yet."""
-    return engine_class(settings.engine)(settings)
+    return Engine(settings, import_module(f"applier.engines.{settings.engine}").PARTS)
 
 
 def dialect_for(settings: TargetSettings) -> Dialect:

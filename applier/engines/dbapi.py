@@ -1,57 +1,59 @@
-"""What the engines with an optional DB-API driver share."""
+"""A base for drivers that wrap a DB-API module, which is installed as an extra."""
 
 import ssl
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any, ClassVar
 
-from applier.engines.engine import Engine
-from applier.schema.tables import ForeignKey, Row, TableInfo, TableName
+from applier.engines.interface.driver import Driver
+from applier.schema.tables import Row
 from outbox.common.errors import Outage, Refused, RowcastError, UsageError
 
 
-class DbApiEngine(Engine):
-    driver_name: ClassVar[str]
+class DbApiDriver(Driver):
+    """A subclass supplies the four abstract methods here, with `begin` and `lock_schema`."""
+
+    module_name: ClassVar[str]
     # What each of the engine's error numbers means. Any other is an outage, and blames no document.
     errors: ClassVar[Mapping[int, type[RowcastError]]]
-    # Statements are cut before they hold about this much text.
-    most_characters = 1 << 18
 
     @abstractmethod
     def open(self, name: str) -> Any:
-        """A connection of the driver."""
+        """A new connection, which shows under that name on the server."""
 
     @abstractmethod
-    def number_and_text(self, error: Any) -> tuple[int, str]: ...
+    def prepare_session(self) -> None:
+        """Make the settings that a new connection needs."""
 
     @abstractmethod
-    def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None: ...
+    def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
+        """Bind the values to the statement's placeholders, and execute it."""
 
     @abstractmethod
-    def prepare_session(self) -> None: ...
+    def number_and_text(self, error: Any) -> tuple[int, str]:
+        """The error number and the message of one of the module's errors."""
 
     @property
-    def driver(self) -> Any:
+    def module(self) -> Any:
         try:
-            return import_module(self.driver_name)
+            return import_module(self.module_name)
         except ImportError:
             raise UsageError(
-                f"{self.dialect.title} needs the {self.driver_name} driver. In Rowcast's folder, "
+                f"{self.dialect.title} needs the {self.module_name} driver. In Rowcast's folder, "
                 f'run: pip install ".[{self.settings.engine}]"'
             ) from None
 
     def connect(self, name: str, idle_seconds: float) -> None:
         self.idle_seconds = idle_seconds
-        with self.classifying():
-            self.connection = self.open(name)
-            self.prepare_session()
+        self.connection = self.open(name)
+        self.prepare_session()
 
     def classify(self, error: Exception) -> RowcastError | None:
         if isinstance(error, OSError):
             number, text = 0, str(error)
-        elif isinstance(error, RowcastError) or not isinstance(error, self.driver.Error):
+        elif isinstance(error, RowcastError) or not isinstance(error, self.module.Error):
             return None
         else:
             number, text = self.number_and_text(error)
@@ -77,20 +79,8 @@ class DbApiEngine(Engine):
             while rows := cursor.fetchmany(1000):
                 yield from rows
 
-    def split(self, rows: Sequence[Row]) -> Iterator[Sequence[Row]]:
-        for some in super().split(rows):
-            yield from self._split_by_size(some)
-
-    def _split_by_size(self, rows: Sequence[Row]) -> Iterator[Sequence[Row]]:
-        size = sum([len(value) for row in rows for value in row if isinstance(value, str | bytes)])
-        if size <= self.most_characters or len(rows) == 1:
-            yield rows
-        else:
-            yield from self._split_by_size(rows[: len(rows) // 2])
-            yield from self._split_by_size(rows[len(rows) // 2 :])
-
     def tls_context(self) -> ssl.SSLContext | None:
-        """None unless encryption is demanded."""
+        """The TLS settings, or None if `ssl_mode` does not demand encryption."""
         mode = self.settings.ssl_mode
         if mode not in ("require", "verify-ca", "verify-full"):
             return None
@@ -102,35 +92,11 @@ class DbApiEngine(Engine):
         context.verify_mode = ssl.CERT_NONE if mode == "require" else ssl.CERT_REQUIRED
         return context
 
-    def add_keys(
-        self, info: TableInfo, indexes: Iterable[Row], foreign_keys: Iterable[Row]
-    ) -> None:
-        """From a catalog's rows, one for each column, in order.
-
-        Indexes are (name, primary, unique, column); foreign keys (name, schema, parent, column, reference).
-        """
-        for (_, primary, unique), columns in _grouped(indexes).items():
-            info.add_index(
-                tuple(name for (name,) in columns), primary=bool(primary), unique=bool(unique)
-            )
-        for (_, schema, parent), pairs in _grouped(foreign_keys).items():
-            name = TableName(None if schema == self.dialect.schema else schema, parent)
-            info.foreign_keys.append(
-                ForeignKey(tuple(p[0] for p in pairs), name, tuple(p[1] for p in pairs))
-            )
-
 
 def naive_utc(value: object) -> object:
-    """These drivers drop an offset without converting, or cannot be relied on to send it."""
+    """A time in UTC with no offset, since these drivers may drop one without converting."""
     return (
         value.astimezone(UTC).replace(tzinfo=None)
         if isinstance(value, datetime) and value.tzinfo
         else value
     )
-
-
-def _grouped(rows: Iterable[Row]) -> dict[Row, list[Row]]:
-    groups: dict[Row, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[:3]), []).append(tuple(row[3:]))
-    return groups

@@ -1,4 +1,4 @@
-"""Brings what a driver reads back to the form in which it was written, so that the two compare."""
+"""Converts the values that a driver returns to the form in which they were written, for comparing."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta

@@ -1,17 +1,20 @@
-"""An engine that prints statements in place of running them."""
+"""An engine that collects statements for a person to read, and runs none."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from applier.engines.engine import Engine, fill_placeholders
+from applier.engines.engine import Engine
 from applier.engines.interface.dialect import Sql
-from applier.schema.tables import Names, Row, Table, TableName
+from applier.engines.interface.sender import RowSender
+from applier.engines.placeholders import fill_placeholders
+from applier.schema.tables import Names, Row, Table
 
 
 @dataclass
 class Statement:
+    """One statement, with its values written as literals."""
+
     sql: str
     # How many rows it writes. Written one by one, each would be a statement.
     rows: int = 1
@@ -22,12 +25,11 @@ class Statement:
 
 
 class Script(Engine):
-    """Speaks as the given engine would, to a database whose every row is there."""
+    """Writes what the given engine would run, supposing that every row it looks for exists."""
 
     def __init__(self, engine: Engine) -> None:
-        self.settings = engine.settings
-        self.dialect = engine.dialect
-        self.most_parameters, self.most_rows = engine.most_parameters, engine.most_rows
+        self.settings, self.dialect = engine.settings, engine.dialect
+        self.sender = _PlainSender(engine.sender)
         self.statements: list[Statement] = []
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
@@ -35,12 +37,12 @@ class Script(Engine):
         return []
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
-        for cells, values in self.chunks(rows):
+        for cells, values in self.sender.chunks(rows):
             self.execute(self.dialect.insert_rows(table, cells), values)
             self.statements[-1].rows = len(cells)
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
-        for cells, values in self.chunks(rows):
+        for cells, values in self.sender.chunks(rows):
             self.execute(self.dialect.upsert(table, cells), values)
             self.statements[-1].rows = len(cells)
 
@@ -59,7 +61,7 @@ class Script(Engine):
                 Sql(self._with_literals(self.dialect.select(table, (c,), where), values))
                 for c in columns
             )
-            for where, values in self.matching(table, by, keys)
+            for where, values in self.sender.matching(table, by, keys)
         ]
 
     def lookup(self, table: Table, keys: Sequence[Row], columns: Names = ()) -> list[Row | None]:
@@ -69,23 +71,13 @@ class Script(Engine):
     def _with_literals(self, sql: str, values: Sequence[Any]) -> str:
         return fill_placeholders(sql, lambda index: self.dialect.literal(values[index]))
 
-    def connect(self, name: str, idle_seconds: float) -> None:
-        pass
 
-    def begin(self, *, durable: bool, lock_seconds: float) -> None:
-        pass
+class _PlainSender(RowSender):
+    """Splits rows at the real sender's limits, but always into lists of values, which read best."""
 
-    def describe(self, name: TableName) -> None:
-        return None
+    def __init__(self, real: RowSender) -> None:
+        super().__init__(real.driver)
+        self.most_parameters, self.most_rows = real.most_parameters, real.most_rows
 
-    def table_names(self) -> list[str]:
-        return []
-
-    def classify(self, error: Exception) -> None:
-        return None
-
-    def stream(self, sql: str, values: Sequence[Any]) -> Iterator[Row]:
-        return iter(())
-
-    def changing_schema(self) -> AbstractContextManager[None]:
-        return nullcontext()
+    def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
+        raise NotImplementedError("a script has no database to return anything")

@@ -12,7 +12,7 @@ SslMode = Literal["disable", "allow", "prefer", "require", "verify-ca", "verify-
 
 
 class TargetSettings(msgspec.Struct, frozen=True):
-    """What is empty is left to the driver."""
+    """The connection to a target. The driver's default applies to each empty field."""
 
     engine: EngineName = "postgres"
     host: str = ""

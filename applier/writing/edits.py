@@ -84,7 +84,7 @@ def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
         by, keys = _selection(engine, branch, lambda b: None if b.parent else edit.removals)
         if spec.on_delete == "soft":
             now = revive(table.type(spec.deleted_at_column), iso_time(datetime.now(UTC)))
-            engine.mark(table, by, keys, spec.deleted_at_column, now)
+            engine.set_if_null(table, by, keys, spec.deleted_at_column, now)
         else:
             doomed += keys
     writes = [] if spec.upserted else _dirty(branch, edit.writes)

@@ -73,7 +73,7 @@ def _expected(
         tuple(
             None if value is None else form(value) for value, form in zip(row, forms, strict=True)
         )
-        for row in engine.as_stored(table, columns, flat)
+        for row in engine.sender.as_stored(table, columns, flat)
     )
     signatures = {}
     for key, rows in documents.items():

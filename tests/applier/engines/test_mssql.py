@@ -246,4 +246,4 @@ def test_encryption_is_demanded_and_the_certificate_checked(target):
 )
 def test_errors_are_classified_by_number(target, number, text, kind):
     for arguments in ((number, text.encode()), ((number, text.encode()),)):
-        assert type(target.engine.classify(pymssql.OperationalError(*arguments))) is kind
+        assert type(target.engine.driver.classify(pymssql.OperationalError(*arguments))) is kind

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from applier.engines.mysql import MysqlEngine
+from applier.engines.mysql.driver import MysqlDriver
 from tests.conftest import rig_with_target
 from tests.support.certificates import self_signed
 from tests.support.documents import child, gone, mapping, order, parent
@@ -89,7 +89,7 @@ def test_statements_are_split_at_the_packet_size_and_a_row_beyond_it_fails(rig):
 
 def test_generated_keys_without_returning_as_on_mysql(rig, monkeypatch):
     monkeypatch.setattr(
-        MysqlEngine, "is_mariadb", property(lambda _: False, lambda *_: None), raising=False
+        MysqlDriver, "is_mariadb", property(lambda _: False, lambda *_: None), raising=False
     )
     lines = child("cart_lines", "carts", "$.lines", {"v": "$"}, primary_key="id")
     rig.use(

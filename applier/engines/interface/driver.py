@@ -1,0 +1,70 @@
+"""The part of an engine that holds the connection."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, ClassVar
+
+from applier.engines.interface.dialect import Dialect
+from applier.engines.read_back import FIXES
+from applier.engines.settings import TargetSettings
+from applier.schema.tables import Row
+from outbox.common.errors import RowcastError
+
+
+class Driver(ABC):
+    """Runs statements and transactions on one connection, and says what its errors mean."""
+
+    # The kinds of value that it reads back in another form than the converters give.
+    foreign_kinds: ClassVar[Collection[str]] = FIXES.keys()
+    # Rows are spread over several statements before one holds about this much text.
+    most_characters = 1 << 18
+
+    def __init__(self, settings: TargetSettings, dialect: Dialect) -> None:
+        self.settings = settings
+        self.dialect = dialect
+        self.connection: Any = None
+
+    @abstractmethod
+    def connect(self, name: str, idle_seconds: float) -> None:
+        """Open `connection` under that name.
+
+        The server should end a transaction that is idle for `idle_seconds`, as a frozen node's is.
+        """
+
+    @abstractmethod
+    def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
+        """Run a statement whose placeholders stand for `values`, and return its rows."""
+
+    @abstractmethod
+    def stream(self, sql: str, values: Sequence[Any]) -> Iterator[Row]:
+        """Like `execute`, but in constant memory."""
+
+    @abstractmethod
+    def begin(self, *, durable: bool, lock_seconds: float) -> None:
+        """Start a transaction that waits at most `lock_seconds` for a lock.
+
+        Unless it is `durable`, its commit need not wait for the disk.
+        """
+
+    @abstractmethod
+    def classify(self, error: Exception) -> RowcastError | None:
+        """The error of Rowcast's that a driver's error stands for. None for any other exception."""
+
+    @abstractmethod
+    def lock_schema(self) -> None:
+        """Keep other Rowcast processes from changing tables until this transaction has ended."""
+
+    def unlock_schema(self) -> None:  # noqa: B027
+        """Called after that transaction, for a lock that does not end with it."""
+
+    def commit(self) -> None:
+        self.connection.commit()
+
+    def rollback(self) -> None:
+        self.connection.rollback()
+
+    def ensure_schema(self, name: str) -> None:  # noqa: B027
+        """Create the schema of a new table, on an engine where Rowcast may."""
+
+    def end_connections(self, prefix: str, spared: Sequence[str]) -> None:  # noqa: B027
+        """End open transactions on connections whose name has the prefix, if the engine can."""

@@ -1,0 +1,124 @@
+"""SQL Server's SQL and type names."""
+
+from datetime import date, datetime, time
+from typing import ClassVar
+
+from applier.engines.dbapi import naive_utc
+from applier.engines.interface.dialect import Cells, Dialect, Sql
+from applier.schema.tables import Names, Table
+
+# These need a CAST: in VALUES, a column of only NULLs is an int, which does not convert to them.
+_CAST_KINDS = ("date", "time", "timestamp", "timestamptz", "uuid", "other")
+
+
+class MssqlDialect(Dialect):
+    title = "SQL Server"
+    default_schema = "dbo"
+    longest_name = 128, "characters"
+    identity = "IDENTITY(1,1)"
+    key_characters = 430
+    type_names: ClassVar = {
+        "text": "nvarchar(max)",
+        "json": "nvarchar(max)",
+        "uuid": "uniqueidentifier",
+        "short text": "nvarchar({}) COLLATE Latin1_General_100_BIN2",
+        "boolean": "bit",
+        "binary": "varbinary(max)",
+        "short binary": "varbinary({})",
+        "date": "date",
+        "time": "time(6)",
+        "int": "int",
+        "integer": "bigint",
+        "decimal": "decimal(38,12)",
+        "float": "float",
+        "timestamp": "datetime2(6)",
+        "timestamptz": "datetimeoffset(6)",
+    }
+
+    def quote(self, name: str) -> str:
+        return "[" + name.replace("]", "]]") + "]"
+
+    def same_name(self, column: str) -> str:
+        return column.lower()
+
+    def literal(self, value: object) -> str:
+        value = adapted(value)
+        if isinstance(value, bytearray):
+            return f"0x{value.hex()}"
+        prefix = "N" if isinstance(value, str) and not isinstance(value, Sql) else ""
+        return prefix + super().literal(value)
+
+    def exact(self, expression: str) -> str:
+        # = ignores trailing spaces under every collation, so compare bytes.
+        return f"CAST(CAST({expression} AS nvarchar(max)) AS varbinary(max))"
+
+    def select(
+        self, table: Table, columns: Names, where: str, *, lock: bool = False, limit: int = 0
+    ) -> str:
+        top, hint = f"TOP ({limit}) " * bool(limit), " WITH (UPDLOCK, ROWLOCK)" * lock
+        return (
+            f"SELECT {top}{self.columns(columns)} FROM {self.table(table.name)}{hint} WHERE {where}"
+        )
+
+    def insert_rows(self, table: Table, rows: Cells) -> str:
+        return super().insert_rows(table, self._typed(table, rows))
+
+    def upsert(self, table: Table, rows: Cells) -> str:
+        same = " AND ".join(f"t.{name} = s.{name}" for name in map(self.quote, table.key))
+        updates = ", ".join(f"{name} = s.{name}" for name in map(self.quote, table.updated_columns))
+        # Without HOLDLOCK, two merges can both find a key missing.
+        return (
+            f"MERGE {self.table(table.name)} WITH (HOLDLOCK) AS t\n"
+            f"USING ({self.values(self._typed(table, rows))}) AS s "
+            f"({self.columns(table.columns)})\nON {same}\n"
+            + (f"WHEN MATCHED THEN UPDATE SET {updates}\n" if updates else "")
+            + f"{self._when_missing(table)};"
+        )
+
+    def insert_returning(self, table: Table, rows: Cells, columns: Names) -> str:
+        """Uses MERGE, which alone can output a row's number. With a trigger, OUTPUT needs INTO."""
+        numbered = [[str(n), *row] for n, row in enumerate(self._typed(table, rows))]
+        declared = ", ".join(f"{self.quote(c)} {self.type_name(table.type(c))}" for c in columns)
+        return (
+            f"DECLARE @made TABLE (rowcast_row int, {declared});\n"
+            f"MERGE {self.table(table.name)} AS t\n"
+            f"USING ({self.values(numbered)}) AS s (rowcast_row, "
+            f"{self.columns(table.columns)})\nON 1 = 0\n"
+            f"{self._when_missing(table)}\nOUTPUT s.rowcast_row, "
+            f"{self.columns(columns, 'inserted.')} INTO @made;\n"
+            f"SELECT {self.columns(columns)} FROM @made ORDER BY rowcast_row"
+        )
+
+    def _when_missing(self, table: Table) -> str:
+        return (
+            f"WHEN NOT MATCHED THEN INSERT ({self.columns(table.columns)}) VALUES "
+            f"({self.columns(table.columns, 's.')})"
+        )
+
+    def _typed(self, table: Table, rows: Cells) -> Cells:
+        types = [table.type(name) for name in table.columns]
+        casts = [t.kind in _CAST_KINDS and self.type_name(t) for t in types]
+        return [
+            [
+                f"CAST({cell} AS {cast})" if cast else cell
+                for cell, cast in zip(row, casts, strict=True)
+            ]
+            for row in rows
+        ]
+
+
+def adapted(value: object) -> object:
+    """A value in a form that the driver and the server cannot misread.
+
+    The driver takes `bytes` that look like ASCII for text. Dates go as ISO 8601, which no
+    language setting changes.
+    """
+    if isinstance(moment := naive_utc(value), datetime):
+        return moment.isoformat(
+            timespec="microseconds" if moment.microsecond % 1000 else "milliseconds"
+        )
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, bytes):
+        return bytearray(value)
+    return int(value) if isinstance(value, bool) else value

@@ -1,0 +1,19 @@
+"""Sends rows to SQL Server, as multi-row statements."""
+
+from collections.abc import Sequence
+
+from applier.engines.interface.sender import RowSender
+from applier.engines.mssql.dialect import MssqlDialect
+from applier.schema.tables import Names, Row, Table
+
+
+class MssqlSender(RowSender):
+    dialect: MssqlDialect
+
+    def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
+        found = []
+        for cells, values in self.chunks(rows):
+            found += self.driver.execute(
+                self.dialect.insert_returning(table, cells, columns), values
+            )
+        return list(self.as_converted(table, columns, found))

@@ -1,0 +1,112 @@
+"""The connection to MySQL or MariaDB, through PyMySQL."""
+
+import logging
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, ClassVar
+
+from applier.engines.dbapi import DbApiDriver, naive_utc
+from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.placeholders import split_placeholders
+from outbox.common.errors import DocumentError, Refused
+
+log = logging.getLogger(__name__)
+
+_SESSION = """
+    SET SESSION time_zone = '+00:00', sql_mode = 'STRICT_ALL_TABLES,NO_ZERO_DATE,NO_ZERO_IN_DATE,\
+ERROR_FOR_DIVISION_BY_ZERO,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION'"""
+
+
+class MysqlDriver(DbApiDriver):
+    module_name = "pymysql"
+    errors: ClassVar = {
+        **dict.fromkeys((1213, 1020), Conflict),
+        **dict.fromkeys((1205, 1317, 1969, 3024), LockWait),
+        **dict.fromkeys((1062, 1586, 1216, 1217, 1451, 1452), Dependency),
+        **dict.fromkeys(
+            (1048, 1118, 1263, 1264, 1265, 1292, 1300, 1364, 1365, 1366, 1367), DocumentError
+        ),
+        **dict.fromkeys(
+            (1267, 1270, 1271, 1406, 1411, 1416, 1526, 1644, 1690, 3140, 3157, 3819, 4025),
+            DocumentError,
+        ),
+        **dict.fromkeys((1044, 1045, 1049, 1698), Refused),
+    }
+
+    def open(self, name: str) -> Any:
+        settings = self.settings
+        return self.module.connect(
+            host=settings.host or "localhost",
+            port=int(settings.port or 3306),
+            user=settings.username,
+            password=settings.password.encode(),
+            database=settings.database or settings.schema,
+            charset="utf8mb4",
+            program_name=name,
+            ssl=self.tls_context(),
+            ssl_disabled=settings.ssl_mode == "disable",
+            connect_timeout=10,
+            read_timeout=600,
+        )
+
+    def prepare_session(self) -> None:
+        self.execute(_SESSION)
+        # Gap locks would make appliers of neighbouring ids deadlock.
+        self.execute("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED")
+        ((version, self._packet, flush),) = self.execute(
+            "SELECT version(), @@max_allowed_packet, @@innodb_flush_log_at_trx_commit"
+        )
+        self.is_mariadb = "mariadb" in version.lower()
+        # A character may take four bytes, or be escaped.
+        self.most_characters = min(self._packet // 8, 1 << 20)
+        if flush != 1:
+            log.warning(
+                "%s has innodb_flush_log_at_trx_commit = %s, so a crash there can lose changes.",
+                self.settings,
+                flush,
+            )
+
+    def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
+        text, order = split_placeholders(sql.replace("%", "%%"))
+        given = [values[index] for index in order]
+        statement = cursor.mogrify(
+            "%s".join(text), [naive_utc(v) if type(v) is datetime else v for v in given]
+        )
+        # The server answers a packet that is too large by hanging up, which looks like an outage.
+        if len(statement) > 100_000 and len(statement.encode()) >= self._packet - 100:
+            raise DocumentError(
+                f"a row is larger than the server's max_allowed_packet of {self._packet:,} bytes"
+            )
+        cursor.execute(statement)
+
+    def number_and_text(self, error: Any) -> tuple[int, str]:
+        return error.args if len(error.args) == 2 else (0, str(error))
+
+    def streaming_cursor(self) -> Any:
+        return self.connection.cursor(self.module.cursors.SSCursor)
+
+    def begin(self, *, durable: bool, lock_seconds: float) -> None:
+        """Every commit is durable here. `wait_timeout` ends the transaction of a frozen node."""
+        waits = max(1, round(lock_seconds))
+        self.execute(
+            f"SET SESSION innodb_lock_wait_timeout = {waits}, lock_wait_timeout = {waits}, "
+            f"wait_timeout = {round(self.idle_seconds)}"
+        )
+
+    def commit(self) -> None:
+        super().commit()
+        self._allow_idling()
+
+    def rollback(self) -> None:
+        super().rollback()
+        self._allow_idling()
+
+    def _allow_idling(self) -> None:
+        self.execute("SET SESSION wait_timeout = 28800")
+
+    def lock_schema(self) -> None:
+        if self.execute("SELECT get_lock('rowcast tables', 30)") != [(1,)]:
+            raise LockWait("another node is creating tables")
+
+    def unlock_schema(self) -> None:
+        self.execute("DO release_lock('rowcast tables')")

@@ -1,0 +1,130 @@
+"""Oracle's SQL, names and type names."""
+
+import re
+from datetime import date, datetime, time
+from typing import Any, ClassVar
+
+from applier.engines.dbapi import naive_utc
+from applier.engines.interface.dialect import Cells, Dialect
+from applier.schema.tables import Names, Table
+from applier.schema.types import ColumnType
+
+_PLAIN_NAME = re.compile(r"[a-z][a-z0-9_$#]*")
+
+
+def stored_name(name: str) -> str:
+    """The name as the catalog has it. A plain one is in capitals, as if written without quotes."""
+    return name.upper() if _PLAIN_NAME.fullmatch(name) else name
+
+
+def plain_name(stored: Any) -> Any:
+    return (
+        stored.lower()
+        if isinstance(stored, str) and stored_name(stored.lower()) == stored
+        else stored
+    )
+
+
+class OracleDialect(Dialect):
+    title = "Oracle"
+    longest_name = 128, "bytes"
+    key_characters = 1500
+    type_names: ClassVar = {
+        "text": "VARCHAR2(4000 CHAR)",
+        "short text": "VARCHAR2({} CHAR)",
+        "json": "CLOB",
+        "binary": "BLOB",
+        "short binary": "RAW({})",
+        "uuid": "VARCHAR2(36 CHAR)",
+        "boolean": "NUMBER(1)",
+        "int": "NUMBER(10)",
+        "integer": "NUMBER(19)",
+        "decimal": "NUMBER",
+        "float": "BINARY_DOUBLE",
+        "date": "DATE",
+        "time": "VARCHAR2(15 CHAR)",
+        "timestamp": "TIMESTAMP(6)",
+        "timestamptz": "TIMESTAMP(6) WITH TIME ZONE",
+    }
+
+    def quote(self, name: str) -> str:
+        return super().quote(stored_name(name))
+
+    def same_name(self, column: str) -> str:
+        return stored_name(column)
+
+    def name_problem(self, name: str) -> str | None:
+        return (
+            f"Oracle takes no double quote in a name: {name}"
+            if '"' in name
+            else super().name_problem(name)
+        )
+
+    def type_name(self, type_: ColumnType, key_length: int = 0) -> str:
+        # A CLOB cannot be compared or grouped by, so text is one only where the mapping asks.
+        asks_for_long = (
+            type_.kind == "text"
+            and type_.sql
+            and not (type_.length or type_.declared or key_length)
+        )
+        return "CLOB" if asks_for_long else super().type_name(type_, key_length)
+
+    def literal(self, value: object) -> str:
+        value = adapted(value)
+        if isinstance(value, datetime | date):
+            return f"{'TIMESTAMP' if isinstance(value, datetime) else 'DATE'} '{value}'"
+        return f"HEXTORAW('{value.hex()}')" if isinstance(value, bytes) else super().literal(value)
+
+    def among(self, table: Table, by: Names, keys: Cells) -> str:
+        return super().among(
+            table,
+            by,
+            [[_padded(table, *pair) for pair in zip(by, key, strict=True)] for key in keys],
+        )
+
+    def selected(self, column: str, type_: ColumnType) -> str:
+        # The driver drops an offset, and refuses a zone that has a name.
+        return self.quote(column) + (
+            " AT TIME ZONE '+00:00'" if type_.kind == "timestamptz" else ""
+        )
+
+    def limited(self, select: str, limit: int) -> str:
+        return f"{select} FETCH FIRST {limit} ROWS ONLY"
+
+    def insert_rows(self, table: Table, rows: Cells) -> str:
+        """One statement per row. Only printed SQL has several: the sender binds one to an array."""
+        return ";\n".join(super(OracleDialect, self).insert_rows(table, [row]) for row in rows)
+
+    def upsert(self, table: Table, rows: Cells) -> str:
+        return ";\n".join(
+            self._merge(table, dict(zip(table.columns, row, strict=True))) for row in rows
+        )
+
+    def _merge(self, table: Table, cells: dict[str, str]) -> str:
+        """Values are bound where they are used: a long one cannot be selected from dual."""
+        keys = ", ".join(
+            f"{_padded(table, name, cells[name])} AS {self.quote(name)}" for name in table.key
+        )
+        same = " AND ".join(f"t.{name} = s.{name}" for name in map(self.quote, table.key))
+        updates = ", ".join(
+            f"t.{self.quote(name)} = {cells[name]}" for name in table.updated_columns
+        )
+        return (
+            f"MERGE INTO {self.table(table.name)} t\nUSING (SELECT {keys} FROM dual) s ON "
+            f"({same})\n"
+            + (f"WHEN MATCHED THEN UPDATE SET {updates}\n" if updates else "")
+            + f"WHEN NOT MATCHED THEN INSERT ({self.columns(table.columns)}) "
+            + self.values([list(cells.values())])
+        )
+
+
+def _padded(table: Table, column: str, cell: str) -> str:
+    """A CHAR column equals a bound text only if that is padded too."""
+    type_ = table.type(column)
+    return f"RPAD({cell}, {type_.length})" if type_.padded else cell
+
+
+def adapted(value: object) -> object:
+    if isinstance(value, time):
+        return value.isoformat()
+    return int(value) if isinstance(value, bool) else naive_utc(value)

@@ -1,0 +1,65 @@
+"""Postgres's SQL and type names."""
+
+import re
+from typing import ClassVar
+
+from applier.engines.interface.dialect import Cells, Dialect
+from applier.schema.tables import Table, TableInfo
+from applier.schema.types import ColumnType, without_size
+
+_READ_AS_TEXT = ("json", "enum", "other")
+_OTHER_ENGINES_TYPE = re.compile(
+    r"(?i)nvarchar2?|varchar2|string|longtext|[bc]lob|varbinary|number|double|datetime\w*|uniqueid\w*"
+)
+
+
+class PostgresDialect(Dialect):
+    title = "Postgres"
+    default_schema = "public"
+    longest_name = 63, "bytes"
+    type_names: ClassVar = {
+        "text": "text",
+        "boolean": "boolean",
+        "date": "date",
+        "timestamp": "timestamp",
+        "timestamptz": "timestamptz",
+        "time": "time",
+        "uuid": "uuid",
+        "short text": "varchar({})",
+        "binary": "bytea",
+        "short binary": "bytea",
+        "int": "integer",
+        "integer": "bigint",
+        "decimal": "numeric",
+        "float": "double precision",
+        "json": "jsonb",
+    }
+
+    def type_name(self, type_: ColumnType, key_length: int = 0) -> str:
+        if type_.sql and not _OTHER_ENGINES_TYPE.fullmatch(without_size(type_.sql).strip()):
+            return type_.sql
+        return super().type_name(type_)
+
+    def literal(self, value: object) -> str:
+        return f"'\\x{value.hex()}'" if isinstance(value, bytes) else super().literal(value)
+
+    def exact(self, expression: str) -> str:
+        return f'{expression}::text COLLATE "C"'
+
+    def selected(self, column: str, type_: ColumnType) -> str:
+        if type_.kind == "array":
+            return f"to_jsonb({self.quote(column)})::text"
+        return self.quote(column) + ("::text" if type_.kind in _READ_AS_TEXT or type_.loose else "")
+
+    def storage(self, info: TableInfo) -> str:
+        return " WITH (fillfactor = 50)" if info.churns else ""
+
+    def upsert(self, table: Table, rows: Cells) -> str:
+        return self.insert_rows(table, rows) + self.on_conflict(table)
+
+    def on_conflict(self, table: Table) -> str:
+        updates = ", ".join(
+            f"{name} = excluded.{name}" for name in map(self.quote, table.updated_columns)
+        )
+        action = f"UPDATE SET {updates}" if updates else "NOTHING"
+        return f"\nON CONFLICT ({self.columns(table.key)}) DO {action}"

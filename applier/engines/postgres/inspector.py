@@ -1,0 +1,47 @@
+"""Reads Postgres's catalog."""
+
+from dataclasses import replace
+
+from applier.engines.interface.inspector import Inspector
+from applier.engines.postgres.driver import QUERIES
+from applier.schema.tables import ColumnInfo, ForeignKey, TableInfo, TableName
+from applier.schema.types import ColumnType, parse_type
+
+
+class PostgresInspector(Inspector):
+    def describe(self, name: TableName) -> TableInfo | None:
+        found = self.driver.execute(
+            QUERIES["table"], [name.schema or self.dialect.schema, name.name]
+        )
+        if not found:
+            return None
+        oid, plain = found[0]
+        columns = {
+            row[0]: _column(*row[1:]) for row in self.driver.execute(QUERIES["columns"], [oid])
+        }
+        info = TableInfo(name, columns, plain=plain)
+        for primary, unique, key in self.driver.execute(QUERIES["indexes"], [oid]):
+            info.add_index(tuple(key), primary=primary, unique=unique)
+        for key, schema, parent, references, label in self.driver.execute(
+            QUERIES["foreign_keys"], [oid]
+        ):
+            parent_name = TableName(None if schema == self.dialect.schema else schema, parent)
+            info.foreign_keys.append(ForeignKey(tuple(key), parent_name, tuple(references), label))
+        return info
+
+    def table_names(self) -> list[str]:
+        return [
+            name for (name,) in self.driver.execute(QUERIES["table_names"], [self.dialect.schema])
+        ]
+
+
+def _column(
+    sql: str, is_array: bool, domain: str, labels: list[str], loose: bool, *constraints: bool
+) -> ColumnInfo:
+    type_ = ColumnType("enum", sql, labels=tuple(labels)) if labels else parse_type(sql)
+    type_ = replace(type_, domain=domain.removesuffix("[]"))
+    if loose:
+        type_ = replace(type_, kind="text", loose=True)
+    return ColumnInfo(
+        ColumnType("array", f"{sql}[]", element=type_) if is_array else type_, *constraints
+    )
