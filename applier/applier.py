@@ -1,64 +1,30 @@
-"""The applier of one job: wait for rows, claim them, settle them."""
+"""The applier of one job: wait for rows, claim a batch, settle it."""
 
 import threading
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
-from functools import partial
 
-from applier.audit import Audit
 from applier.batch.settle import Batch
-from applier.batch.sizing import Tuner
+from applier.batch.sizing import BatchSize
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.spec import MappingError
+from applier.schedule import ClaimSchedule
 from applier.target import Target
+from applier.upkeep import Upkeep
 from applier.writing.writer import ClaimLost, Writer
 from outbox.claims import Claims
 from outbox.common.counters import Counters
 from outbox.common.errors import DocumentError, Halt, Outage, RowcastError
-from outbox.database import Database
-from outbox.jobs import halt, job_state
-from outbox.migrate import ensure_current
-from outbox.nodes import Node, connection_name
+from outbox.nodes import Node
 
-_TICK_SECONDS = 1.0
-_DRAINING_TICK_SECONDS = 0.03
-_AUDIT_SECONDS = 10.0
-_PRUNE_SECONDS = 3600.0
-# After a wake-up that brought nothing, further ones are gathered for this long.
-_DEBOUNCE_SECONDS = 0.003
-# While new rows wait, retries get only this many places per tick, so that they starve nothing.
-_RETRIES_PER_TICK = 200
-
-
-class Every:
-    """A chore that is due at once, and then at intervals."""
-
-    def __init__(self, seconds: float) -> None:
-        self._seconds = seconds
-        self.next = 0.0
-
-    def due(self) -> bool:
-        if (now := time.monotonic()) < self.next:
-            return False
-        self.next = now + self._seconds
-        return True
-
-
-def prepare(target: Target, database: Database, node: str) -> Audit:
-    """Connect, create what is missing, and hold the mappings against the tables."""
-    ensure_current(database)
-    name = connection_name(node, job_state(database, target.settings.job).outbox)
-    target.engine.connect(name, max(database.settings.heartbeat_timeout_seconds, 5))
-    target.create_missing()
-    target.refresh()
-    audit = Audit(target, database)
-    audit.bind()
-    audit.pick_probes()
-    return audit
+# While new rows wait, only this many retries are let in at a time, so that they starve nothing.
+_RETRIES_WHILE_BUSY = 200
 
 
 class Applier:
+    """Moves one job's rows from the outbox to the target, on one thread, until it is stopped."""
+
     def __init__(
         self,
         target: Target,
@@ -67,141 +33,84 @@ class Applier:
         stop: threading.Event,
         feed_ended: Callable[[], bool] | None = None,
     ) -> None:
-        """With `feed_ended`, it stops once that is true and the outbox is drained."""
-        settings = target.settings
-        self.wake = threading.Event()
-        self._target = target
+        """With `feed_ended`, it also stops once that is true and the outbox is drained."""
+        settings, processing = target.settings, target.settings.processing
+        self._target, self._node, self._counters, self._stop = target, node, counters, stop
         self._job = settings.job
-        self._node = node
-        self._counters = counters
-        self._stop = stop
-        self._feed_ended = feed_ended
+        self._feed_ended = feed_ended or (lambda: False)
+        self._once = feed_ended is not None
         self._database = node.connect()
         self._claims = Claims(
             self._database, node, self._job, settings.limits, durable=not settings.shares_outbox
         )
         self._writer = Writer(target, self._claims, counters)
-        self._audit: Audit | None = None
-        processing = settings.processing
-        self._tuner = Tuner(
+        self._size = BatchSize(
             processing.seconds_per_batch, processing.minimum_batch_size, processing.max_batch_size
         )
-        self._polls = Every(node.settings.poll_interval_seconds)
-        self._ticks = Every(_DRAINING_TICK_SECONDS * 5 if feed_ended else _TICK_SECONDS)
-        self._audits = Every(_AUDIT_SECONDS)
-        self._prunings = Every(
-            min(_PRUNE_SECONDS, max(1.0, processing.tombstone_retention_seconds))
-        )
-        self._halted = False
-        self._more_waiting = True
+        self._schedule = ClaimSchedule(self._claims, stop, once=self._once)
+        self._upkeep = Upkeep(target, self._claims, self._writer, node.id, once=self._once)
+        # Setting this makes it look for rows at once.
+        self.wake = self._schedule.wake
 
     def run(self) -> None:
-        report = partial(self._node.report, self._job)
-        retrying = self._target.settings.retry.retrying(
-            patient=not self._feed_ended, stop=self._stop, report=report
-        )
+        retry = self._target.settings.retry
         with self._database, closing(self._target):
-            while not self._stop.is_set() and not retrying(self._guarded_turn):
-                pass
+            self._node.work(self._job, self._guarded_step, retry, self._stop, once=self._once)
 
-    def _guarded_turn(self) -> bool:
-        try:
-            try:
-                return self._stop.is_set() or self._turn()
-            except Halt as cause:
-                self._halt(cause)
-                return False
-        except (Outage, MappingError, LockWait, Conflict, DocumentError) as error:
-            self._target.close()
-            self._audit = None
-            self._more_waiting = True
-            if isinstance(error, Outage):
-                raise
-            raise Outage(" ".join(str(error).split())) from None
-
-    def _turn(self) -> bool:
-        """One batch, or one wait. True when there is nothing left to do."""
-        self._chores()
-        ended = bool(self._feed_ended and self._feed_ended())
-        woken = self.wake.is_set()
-        self.wake.clear()
-        sweep_owed = not self._claims.swept and time.monotonic() >= self._claims.sweep_due
-        if self._polls.due() or woken or self._more_waiting or sweep_owed or ended:
-            if self._apply_batch(feed_ended=ended):
-                return False
-            if woken and not self._feed_ended:
-                self._stop.wait(_DEBOUNCE_SECONDS)
-        if self._feed_ended and (self._halted or (ended and self._claims.drained())):
-            if self._writer.witnesses and not self._halted:
-                self._audits.next = 0
-            self._chores()
+    def _step(self) -> bool:
+        """Apply one batch, or wait for one. True when there is nothing left to do."""
+        retries = _RETRIES_WHILE_BUSY if self._schedule.expects_rows else self._size.rows
+        if self._upkeep.do_what_is_due(retries):
+            self._schedule.expect_rows()
+        feed_ended = self._feed_ended()
+        if (self._schedule.is_due() or feed_ended) and self._apply_batch(feed_ended=feed_ended):
+            return False
+        if self._once and (self._upkeep.halted or (feed_ended and self._claims.drained())):
+            self._upkeep.finish()
             return True
-        self._idle()
+        self._schedule.wait(until=self._upkeep.next_due)
         return False
 
     def _apply_batch(self, *, feed_ended: bool) -> bool:
-        size = self._tuner.size
+        """False if there were no rows to claim."""
         started = time.monotonic()
-        rows = self._claims.claim(size)
-        self._more_waiting = self._claims.filled
+        rows = self._claims.claim(self._size.rows)
+        self._schedule.note_claim(found_rows=bool(rows))
         if rows:
             batch = Batch(
                 self._target, self._claims, self._writer, self._counters, feed_ended=feed_ended
             )
             try:
-                whole = batch.settle(rows)
-                seconds = time.monotonic() - started
-                self._counters.batch_seconds.observe([seconds])
-                if whole:
-                    self._tuner.record(len(rows), seconds)
-            except BaseException as error:
-                self._more_waiting = True
-                # What an unknown error leaves claimed counts as a crash, and may be the cause.
-                if isinstance(error, RowcastError):
-                    with suppress(Outage):
-                        self._claims.put_back(rows)
+                self._record_time(len(rows), started, in_one_piece=batch.settle(rows))
+            except RowcastError as error:
+                # After any other exception the rows stay claimed, which counts a crash against them.
+                self._schedule.expect_rows()
+                with suppress(Outage):
+                    self._claims.put_back(rows)
                 if not isinstance(error, ClaimLost):
                     raise
         if rows or self._claims.swept:
             self._node.report(self._job, None)
         return bool(rows)
 
-    def _chores(self) -> None:
-        if self._audit is None:
-            self._audit = prepare(self._target, self._database, self._node.id)
-            self._audits.next = self._ticks.next = 0
-        if self._ticks.due():
-            state = job_state(self._database, self._job)
-            if state.adopt or (self._halted and not state.halted):
-                self._audits.next = 0
-                self._more_waiting = True
-            self._halted = state.halted
-            room = _RETRIES_PER_TICK if self._more_waiting else self._tuner.size
-            self._more_waiting |= self._claims.wake_delayed(room) > 0
-        if not self._halted and self._audits.due():
-            self._target.refresh()
-            self._audit.check(self._writer.witnesses)
-            self._writer.witnesses.clear()
-            if self._prunings.due():
-                self._audit.prune()
+    def _record_time(self, rows: int, started: float, *, in_one_piece: bool) -> None:
+        seconds = time.monotonic() - started
+        self._counters.batch_seconds.observe([seconds])
+        # The time of a batch that had to be split says nothing about a good size.
+        if in_one_piece:
+            self._size.record(rows, seconds)
 
-    def _idle(self) -> None:
-        until = min(self._polls.next, self._ticks.next)
-        if not self._claims.swept:
-            until = min(until, self._claims.sweep_due)
-        seconds = until - time.monotonic()
-        self.wake.wait(min(seconds, _DRAINING_TICK_SECONDS) if self._feed_ended else seconds)
-
-    def _halt(self, cause: Halt) -> None:
-        """Unless an operator has resumed the job for this very cause in the meantime."""
-        assert self._audit
-        self._writer.witnesses.clear()
-        self._audits.next = self._ticks.next = 0
-        if self._audit.adopt_if_asked():
-            return
-        ledger = self._target.ledger
-        epoch_at_fault = ledger.seen_epoch
-        with self._target.engine.transaction():
-            ledger.binding()
-        if ledger.seen_epoch == epoch_at_fault:
-            halt(self._database, self._job, cause)
+    def _guarded_step(self) -> bool:
+        """A step that halts the job if it must, and reports other trouble as an outage."""
+        try:
+            try:
+                return self._step()
+            except Halt as cause:
+                self._upkeep.halt(cause)
+                return False
+        except (Outage, MappingError, LockWait, Conflict, DocumentError) as error:
+            self._upkeep.disconnect()
+            self._schedule.expect_rows()
+            if isinstance(error, Outage):
+                raise
+            raise Outage(" ".join(str(error).split())) from None

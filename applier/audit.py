@@ -1,4 +1,4 @@
-"""Looks now and then at whether the target still is what the outbox takes it for."""
+"""Periodic checks that the target was not restored, replaced or emptied."""
 
 import logging
 from collections import Counter, defaultdict
@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import RESTORE_SLACK, target_lost
 from applier.ledger.schema import LEDGER, Entry
-from applier.mapping.rows.trees import DIGEST_BYTES
+from applier.mapping.rows.branches import DIGEST_BYTES
 from applier.target import Target
 from applier.writing.edits import children_of
 from applier.writing.plan import recorded_keys
@@ -18,12 +18,14 @@ from outbox.jobs import job_state
 
 log = logging.getLogger(__name__)
 
-_PROBES_PER_MAPPING = 20
-_PROBE_LOCK_SECONDS = 0.2
+_SAMPLES_PER_MAPPING = 20
+_SAMPLE_LOCK_SECONDS = 0.2
 _PRUNE_PER_TRANSACTION = 1000
 
 
 class Audit:
+    """Looks in the target for writes that were acknowledged, and prunes the ledger."""
+
     def __init__(self, target: Target, database: Database) -> None:
         self._target = target
         self._engine = target.engine
@@ -31,8 +33,8 @@ class Audit:
         self._database = database
         self._job = target.settings.job
         self._retention = timedelta(seconds=target.settings.processing.tombstone_retention_seconds)
-        # A few documents of each mapping, whose rows stand for the rest.
-        self._probes: dict[str | None, set[str]] = defaultdict(set)
+        # The ids of a few documents of each mapping. If their rows are gone, a table was emptied.
+        self._samples: dict[str | None, set[str]] = defaultdict(set)
 
     def bind(self) -> None:
         """Tie a new job's ledger to this outbox, and see that no other job has its tables."""
@@ -47,12 +49,12 @@ class Audit:
             "note_mappings", job=self._job, mappings=self._target.mappings.fingerprint
         )
 
-    def pick_probes(self) -> None:
+    def pick_samples(self) -> None:
         with self._engine.transaction():
             for mapping in self._target.mappings.mappings:
                 wanted = {"job": self._job, "mapping": mapping.name, "state": "written"}
-                found = self._engine.scan(LEDGER, ("doc_id",), wanted, _PROBES_PER_MAPPING)
-                self._probes[mapping.name] = {doc_id for (doc_id,) in found}
+                found = self._engine.scan(LEDGER, ("doc_id",), wanted, _SAMPLES_PER_MAPPING)
+                self._samples[mapping.name] = {doc_id for (doc_id,) in found}
 
     def adopt_if_asked(self) -> bool:
         """Carry out a `resume` that followed a change of outbox or target."""
@@ -70,36 +72,36 @@ class Audit:
         log.info("Job %s: accepted the changed %s.", self._job, state.adopt)
         return True
 
-    def check(self, witnesses: Sequence[Entry]) -> None:
-        """Halts if the ledger has forgotten a write. Has emptied tables filled again."""
+    def check(self, recent_writes: Sequence[Entry]) -> None:
+        """Raise `Halt` if the ledger lacks a write. If tables were emptied, read the feed again."""
         state = job_state(self._database, self._job)
         if state.adopt:
             self.adopt_if_asked()
         receipts = self._database.rows("receipts", job=self._job)
         with self._engine.transaction():
             epoch = self._ledger.binding_to(state.outbox).epoch
-            own = [w for w in witnesses if w.epoch == epoch and self._must_remain(w)]
+            own = [w for w in recent_writes if w.epoch == epoch and self._must_remain(w)]
             receipts += [(w.doc_id, w.version, w.created_at) for w in own]
             entries = self._ledger.read(doc_id for doc_id, _, _ in receipts)
             for doc_id, version, created_at in receipts:
                 entry = entries.get(doc_id)
                 lost = entry is None or (entry.version < version and entry.created_at < created_at)
-                if lost and self._still_vouched(doc_id, version, own):
+                if lost and self._still_expected(doc_id, version, own):
                     raise target_lost(
                         self._job, f"its ledger lacks a write to {doc_id!r} that was acknowledged"
                     )
-        for witness in witnesses:
-            if witness.mapping and len(self._probes[witness.mapping]) < _PROBES_PER_MAPPING:
-                self._probes[witness.mapping].add(witness.doc_id)
-        # A table that another has locked is looked at next time.
+        for write in recent_writes:
+            if write.mapping and len(self._samples[write.mapping]) < _SAMPLES_PER_MAPPING:
+                self._samples[write.mapping].add(write.doc_id)
+        # A table that someone else has locked is checked next time.
         with suppress(LockWait, Conflict):
-            with self._engine.transaction(lock_seconds=_PROBE_LOCK_SECONDS):
+            with self._engine.transaction(lock_seconds=_SAMPLE_LOCK_SECONDS):
                 # Locks are taken only to confirm, so that a write in flight raises no alarm.
                 emptied = self._emptied_tables(lock=False) and self._emptied_tables(lock=True)
-            self._react(emptied, state.warning)
+            self._refill_and_warn(emptied, state.warning)
 
     def prune(self) -> None:
-        """Drop the tombstones that no longer fence anything."""
+        """Delete the ledger's tombstones once no older change can still arrive."""
         self._database.run("forget_receipts", job=self._job)
         before = self._database.value(
             "prune_horizon", job=self._job, retention=self._retention, slack=RESTORE_SLACK
@@ -111,25 +113,25 @@ class Audit:
             with self._engine.transaction(durable=self._target.settings.target.sync_commit):
                 self._ledger.prune(doc_ids[start : start + _PRUNE_PER_TRANSACTION], before)
 
-    def _must_remain(self, witness: Entry) -> bool:
-        """A crash may undo a relaxed commit, and an old document may have been deleted and pruned."""
-        age = datetime.now(UTC) - witness.created_at
+    def _must_remain(self, write: Entry) -> bool:
+        """False if a crash may have undone the commit, or the entry may have been pruned since."""
+        age = datetime.now(UTC) - write.created_at
         return self._target.settings.commits_durably and age < self._retention / 2
 
-    def _still_vouched(self, doc_id: str, version: int, own: Iterable[Entry]) -> bool:
-        """A receipt may have been replaced, and its document pruned, while we looked."""
+    def _still_expected(self, doc_id: str, version: int, own: Iterable[Entry]) -> bool:
+        """False if the receipt was replaced while we looked. Its document may be pruned by now."""
         receipts = [row[:2] for row in self._database.rows("receipts", job=self._job)]
         return (doc_id, version) in receipts + [(w.doc_id, w.version) for w in own]
 
     def _emptied_tables(self, *, lock: bool) -> list[str]:
-        """The tables in which most of the probes that should have rows have none."""
+        """The tables that lack the rows of most of the sampled documents."""
         mapper = self._target.mapper
         expected: Counter[str] = Counter()
         found: Counter[str] = Counter()
         for mapping in mapper.mappings:
-            entries = self._ledger.read(self._probes[mapping.spec.name], lock=lock).values()
+            entries = self._ledger.read(self._samples[mapping.spec.name], lock=lock).values()
             live = [e for e in entries if e.digests and e.mapping == mapping.spec.name]
-            self._probes[mapping.spec.name] = {entry.doc_id for entry in live}
+            self._samples[mapping.spec.name] = {entry.doc_id for entry in live}
             if not live:
                 continue
             keys = [recorded_keys(entry, mapper.trees) for entry in live]
@@ -156,7 +158,7 @@ class Audit:
                 offset += DIGEST_BYTES * len(tree.branches)
         return [name for name in expected if 2 * found[name] < expected[name]]
 
-    def _react(self, emptied: Sequence[str], warning: str | None) -> None:
+    def _refill_and_warn(self, emptied: Sequence[str], warning: str | None) -> None:
         if not emptied:
             if warning:
                 self._database.run("set_warning", job=self._job, warning=None)
@@ -166,7 +168,7 @@ class Audit:
             "A feed is read again once, to write them anew; `rowcast verify --repair` finds the "
             "rest."
         )
-        # The warning is also the latch: one that stands starts no second reading.
+        # While the warning stands, the feed is not read a second time.
         if not warning:
             self._database.run("reread", job=self._job)
             self._database.run("set_warning", job=self._job, warning=message)

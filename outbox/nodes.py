@@ -5,12 +5,14 @@ import os
 import secrets
 import socket
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 from typing import Self
 
 from outbox.common.errors import Outage
+from outbox.common.retry import RetryPolicy
 from outbox.common.version import VERSION
 from outbox.database import Database
 from outbox.migrate import known_version
@@ -19,7 +21,7 @@ from outbox.settings import OutboxSettings
 log = logging.getLogger(__name__)
 
 # Most deaths are no document's fault. A row that has seen this many is tried alone.
-SUSPECT_AFTER_CRASHES = 2
+ALONE_AFTER_CRASHES = 2
 
 
 def new_node_id(role: str) -> str:
@@ -40,12 +42,12 @@ def remove_node(database: Database, node: str, *, crashed: bool, if_expired: boo
     if node.startswith("relay"):
         database.run("release_leases", node=node)
     else:
-        channel, suspect_after = database.settings.schema, SUSPECT_AFTER_CRASHES
+        channel, alone_after = database.settings.schema, ALONE_AFTER_CRASHES
         database.run(
             "release_claims",
             node=node,
             crashed=crashed,
-            suspect_after=suspect_after,
+            alone_after=alone_after,
             channel=channel,
         )
 
@@ -82,6 +84,23 @@ class Node:
 
     def connect(self) -> Database:
         return Database(self.settings, connection_name(self.id))
+
+    def work(
+        self,
+        job: str,
+        step: Callable[[], bool],
+        retry: RetryPolicy,
+        stop: threading.Event,
+        *,
+        once: bool,
+    ) -> None:
+        """Repeat `step` until it returns True or `stop` is set.
+
+        An outage is reported and waited out: for ever, or with `once` for `retry.max_retries` tries.
+        """
+        retrying = retry.retrying(patient=not once, stop=stop, report=partial(self.report, job))
+        while not retrying(lambda: stop.is_set() or step()):
+            pass
 
     def report(self, job: str, trouble: str | None, level: int = logging.WARNING) -> None:
         """Log an outage and show it in `nodes.trouble`, or clear it."""

@@ -32,6 +32,8 @@ _STEADY_SECONDS = 60.0
 
 
 class Relay:
+    """Stores one job's changes in the outbox, each batch in one transaction with its checkpoint."""
+
     def __init__(
         self,
         settings: RelaySettings,
@@ -53,19 +55,14 @@ class Relay:
         self._warnings: dict[str, str | None] = {}
 
     def run(self) -> None:
-        """Until stopped, or with `once` until caught up or halted."""
-        report = partial(self._node.report, self._job)
-        retrying = self._settings.retry.retrying(
-            patient=not self._once, stop=self._stop, report=report
-        )
+        """Run until stopped, or with `once` until caught up or halted."""
         with self._database:
-            while not self._stop.is_set() and not retrying(self._turn):
-                pass
+            self._node.work(
+                self._job, self._step, self._settings.retry, self._stop, once=self._once
+            )
 
-    def _turn(self) -> bool:
-        """Hold the lease for as long as that lasts. True if there is nothing left to do."""
-        if self._stop.is_set():
-            return True
+    def _step(self) -> bool:
+        """Wait for the lease, and read until it is lost. True if there is nothing left to do."""
         ensure_current(self._database)
         self._progressed, started = False, time.monotonic()
         try:
@@ -99,7 +96,7 @@ class Relay:
             if state.relay not in (None, self._node.id) and not first_seen:
                 log.info("Job %s: standing by while %s reads the feed.", self._job, state.relay)
                 first_seen = state.lease_expiry
-            # A renewal shows that the holder is alive, so that its word on the feed counts.
+            # Trust the holder's `caught_up` only after a renewal has shown that it is alive.
             if self._once and state.caught_up and first_seen not in (None, state.lease_expiry):
                 break
             self._stop.wait(_TICK_SECONDS)

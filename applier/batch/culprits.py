@@ -1,4 +1,4 @@
-"""Guesses which documents of a batch broke a rule, to spare the splitting. It blames none."""
+"""Guesses which documents of a batch broke a constraint, so that it takes fewer splits to find them."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,8 +9,8 @@ from applier.target import Target
 from outbox.common.errors import DocumentError, Outage, Rule
 
 
-def suspects(target: Target, rule: Rule, documents: Sequence[Mapped]) -> set[int]:
-    """Their versions. Empty where there is no telling."""
+def likely_culprits(target: Target, rule: Rule, documents: Sequence[Mapped]) -> set[int]:
+    """The versions of those documents, if they can be told. Only a failed write blames one."""
     table, rows, versions = None, [], []
     for document in documents:
         for tree, tree_rows in zip(
@@ -33,6 +33,7 @@ def suspects(target: Target, rule: Rule, documents: Sequence[Mapped]) -> set[int
             target.engine.transaction(commit=False),
         ):
             return {
-                versions[number] for number in target.engine.sender.rows_breaking(table, rule.constraint, rows)
+                versions[number]
+                for number in target.engine.sender.rows_breaking(table, rule.constraint, rows)
             }
     return set()

@@ -13,7 +13,8 @@ import msgspec
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
-from applier.mapping.rows.trees import Branch, Tree
+from applier.mapping.rows.branches import Branch
+from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import revive
 from applier.mapping.values.json_values import EXACT, BadValue
 from applier.schema.tables import Row, TreeRows, as_lines

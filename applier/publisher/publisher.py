@@ -1,10 +1,9 @@
-"""The publisher of one job. Whoever has claimed a channel's first row has the channel."""
+"""Delivers one job's rows to an HTTP target."""
 
 import logging
 import threading
 import time
 from collections.abc import Callable
-from functools import partial
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.requests import Requests
@@ -23,10 +22,15 @@ log = logging.getLogger(__name__)
 
 _DOCUMENTS_AT_ONCE = 2000
 _DRAINING_SECONDS = 0.05
-_PARTING_SECONDS = 5.0
+_SHUTDOWN_SECONDS = 5.0
 
 
 class Publisher:
+    """Takes the place of `Applier` in a job whose target is HTTP.
+
+    Only the first row of a channel can be claimed, so each channel's rows go out in order.
+    """
+
     def __init__(
         self,
         settings: ApplierSettings,
@@ -48,36 +52,34 @@ class Publisher:
         self._requests = Requests(settings, mappings)
         self._sender = Sender(settings.http, self.wake)
         self._in_flight: set[int] = set()
-        # Kept until the outbox has taken them, so that an outage there repeats no request.
+        # Kept until the outbox has recorded them, so that an outage there repeats no request.
         self._unsettled: list[Outcome] = []
         self._last_channel = BEFORE_ALL
         self._due: list[float] = []
         self._outages, self._paused_until = 0, 0.0
 
     def run(self) -> None:
-        report = partial(self._node.report, self._job)
-        retrying = self._settings.retry.retrying(
-            patient=not self._feed_ended, stop=self._stop, report=report
-        )
         with self._database:
-            retrying(self._prepare)
-            while not self._stop.is_set() and not retrying(self._turn):
-                pass
-            parting = time.monotonic() + _PARTING_SECONDS
-            while self._in_flight and time.monotonic() < parting:
+            for step in (self._prepare, self._step):
+                self._node.work(
+                    self._job, step, self._settings.retry, self._stop, once=bool(self._feed_ended)
+                )
+            deadline = time.monotonic() + _SHUTDOWN_SECONDS
+            while self._in_flight and time.monotonic() < deadline:
                 self.wake.wait(_DRAINING_SECONDS)
                 self.wake.clear()
                 self._settle()
 
-    def _prepare(self) -> None:
+    def _prepare(self) -> bool:
         ensure_current(self._database)
         job_state(self._database, self._job)
         self._database.run("forget_receipts", job=self._job)
         if self._feed_ended:
             self._database.run("fresh_attempts", job=self._job)
+        return True
 
-    def _turn(self) -> bool:
-        """True when there is nothing left to do."""
+    def _step(self) -> bool:
+        """Record answers, send what is due, and wait. True when there is nothing left to do."""
         self.wake.clear()
         ended = bool(self._feed_ended and self._feed_ended())
         self._settle()
@@ -98,7 +100,7 @@ class Publisher:
         return False
 
     def _claim(self) -> None:
-        """Goes round the channels, from where the last claim ended, so that each gets its turn."""
+        """Claim the first rows of channels, starting where the last claim ended, so none starves."""
         for after in dict.fromkeys((self._last_channel, BEFORE_ALL)):
             if (room := self._concurrency - len(self._in_flight)) <= 0:
                 return

@@ -8,7 +8,8 @@ from operator import attrgetter
 import msgspec
 
 from applier.engines.engine import Engine
-from applier.mapping.rows.trees import Branch, Tree
+from applier.mapping.rows.branches import Branch
+from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import revive
 from applier.mapping.values.times import iso_time
 from applier.schema.tables import EncodedRows, Names, Row, TreeRows

@@ -10,8 +10,9 @@ import msgspec
 from applier.engines.engine import Engine
 from applier.ledger.owners import fence_merged_rows, settle_owners
 from applier.ledger.schema import Entry, hashed
+from applier.mapping.rows.branches import DIGEST_BYTES
 from applier.mapping.rows.mapper import Mapped, Mapper
-from applier.mapping.rows.trees import DIGEST_BYTES, Tree
+from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import revive
 from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Row, TreeRows

@@ -29,10 +29,12 @@ Winner = tuple[Mapped, Entry, Entry | None]
 
 
 class ClaimLost(RowcastError):
-    """The rows were released, or this node was taken for dead. They are another's now."""
+    """The claim was released, or expired with this node. Another node may have the rows."""
 
 
 class Writer:
+    """Writes mapped documents. It drops any that is not newer than its ledger entry."""
+
     def __init__(self, target: Target, claims: Claims, counters: Counters) -> None:
         self._target = target
         self._claims = claims
@@ -40,7 +42,7 @@ class Writer:
         self._settings = target.settings
         self._restored = False
         # One entry of each transaction since the last audit, which looks for them in the ledger.
-        self.witnesses: list[Entry] = []
+        self.recent_writes: list[Entry] = []
 
     def write(self, documents: Sequence[Mapped], lock_seconds: float) -> None:
         """Apply and acknowledge all of the documents, or none."""
@@ -50,7 +52,7 @@ class Writer:
         except DocumentError as error:
             if len(documents) > 1 or not self._restored:
                 raise
-            # The fault may lie with the document that was to get the key back.
+            # This document gave up a shared key. The one that gets the row back may be at fault.
             self._write(documents, lock_seconds, restore=False)
             log.warning(
                 "Job %s: %r let go of a key whose earlier document does not fit (%s). See "
@@ -69,7 +71,7 @@ class Writer:
                 held = self._claims.acknowledge(changes, receipt, within=engine.connection)
             else:
                 held = self._claims.still_held(changes)
-            # Otherwise a node that slept through a tombstone's pruning would revive the document.
+            # A node that was frozen for long could otherwise write over a tombstone since pruned.
             if not held:
                 raise ClaimLost
         self._count(winners, len(documents), rows_written)
@@ -78,20 +80,20 @@ class Writer:
 
     @contextmanager
     def holding(self, changes: Sequence[Claimed], lock_seconds: float) -> Iterator[set[int]]:
-        """Keep others from writing these documents. Gives the versions not yet superseded."""
+        """Lock these documents against other writers. Yields the versions that are still newest."""
         with self._target.engine.transaction(lock_seconds=lock_seconds, commit=False):
-            winners = self._fence([Mapped(change) for change in changes], stand_ins=True)
+            winners = self._fence([Mapped(change) for change in changes], placeholders=True)
             yield {mapped.change.version for mapped, _, _ in winners}
 
-    def _fence(self, documents: Sequence[Mapped], *, stand_ins: bool = False) -> list[Winner]:
+    def _fence(self, documents: Sequence[Mapped], *, placeholders: bool = False) -> list[Winner]:
         """Lock the documents. Returns those that are newer than the ledger, with both entries."""
         ledger, job = self._target.ledger, self._settings.job
         ignore_delete = self._settings.processing.ignore_delete
         binding = ledger.binding_to(documents[0].change.outbox)
         entries = [entry_for(d, job, binding.epoch, ignore_delete=ignore_delete) for d in documents]
-        # The id or the revision may be the very thing that the target refuses.
+        # Lock with placeholder values: the real id or revision may be why the write failed.
         known = ledger.lock(
-            [e._replace(doc_id="-", rev=None) for e in entries] if stand_ins else entries
+            [e._replace(doc_id="-", rev=None) for e in entries] if placeholders else entries
         )
         winners = []
         for mapped, entry in zip(documents, entries, strict=True):
@@ -145,4 +147,4 @@ class Writer:
             now = time.time()
             ages = [max(0, now - entry.created_at.timestamp()) for _, entry, _ in winners]
             self._counters.end_to_end_seconds.observe(ages)
-            self.witnesses.append(winners[-1][1])
+            self.recent_writes.append(winners[-1][1])

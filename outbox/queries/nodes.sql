@@ -28,7 +28,7 @@ DELETE FROM {schema}.nodes WHERE id = %(node)s AND (expiry <= now() OR NOT %(if_
 WITH released AS (
     UPDATE {schema}.outbox
     SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL,
-        crashes = crashes + (%(crashed)s AND crashes < %(suspect_after)s)::int
+        crashes = crashes + (%(crashed)s AND crashes < %(alone_after)s)::int
     WHERE sequence_id IN (
         SELECT sequence_id FROM {schema}.outbox WHERE locked_by = %(node)s FOR UPDATE SKIP LOCKED)
     RETURNING 1)

@@ -14,7 +14,7 @@ from typing import Any, Literal
 import msgspec
 import psycopg
 
-from applier.batch.sizing import Tuner
+from applier.batch.sizing import BatchSize
 from outbox.common.errors import RowcastError, UsageError
 from outbox.common.postgres import Address, Connection, explain, named_queries, quote
 from rowcast.config.urls import postgres_address
@@ -234,12 +234,12 @@ class Copier:
                 if self._before_table:
                     self._before_table(connection, table)
                 self._query(connection, "advance", number, last_row := 0, 0)
-        tuner = Tuner(plan.seconds_per_batch, plan.minimum_batch_size, plan.max_batch_size)
+        batch_size = BatchSize(plan.seconds_per_batch, plan.minimum_batch_size, plan.max_batch_size)
         while True:
             started = time.monotonic()
             with connection.transaction():
                 ((rows, first_row, last),) = psycopg.RawCursor(connection).execute(
-                    holding.pour(source), [last_row, tuner.size]
+                    holding.pour(source), [last_row, batch_size.rows]
                 )
                 if not rows:
                     return
@@ -250,7 +250,7 @@ class Copier:
                         connection, CopyBatch(table, holding.name(source), first_row, last, rows)
                     )
                 self._query(connection, "advance", number, last_row := last, rows)
-            tuner.record(rows, time.monotonic() - started)
+            batch_size.record(rows, time.monotonic() - started)
             status.poured[table] += rows
             status.remaining[table] -= rows
             if self._on_progress:

@@ -6,11 +6,11 @@ from contextlib import closing, contextmanager, suppress
 from multiprocessing import RawValue
 from pathlib import Path
 
-from applier.applier import prepare
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.requests import Requests
 from applier.target import MissingTables, Target
+from applier.upkeep import prepare
 from outbox.common.errors import DocumentError, Halt, Outage, Refused, UsageError
 from outbox.database import Database
 from outbox.jobs import halt, job_state

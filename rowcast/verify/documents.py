@@ -9,7 +9,8 @@ import msgspec
 
 from applier.ledger.owners import key_hash, own_rows
 from applier.ledger.schema import LEDGER, OWNERS, Entry
-from applier.mapping.rows.trees import Branch, Tree
+from applier.mapping.rows.branches import Branch
+from applier.mapping.rows.trees import Tree
 from applier.schema.tables import Row, TreeRows
 from applier.target import Target
 from applier.writing.plan import recorded_keys

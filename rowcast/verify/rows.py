@@ -6,7 +6,8 @@ from decimal import Decimal
 from typing import Any
 
 from applier.engines.engine import Engine
-from applier.mapping.rows.trees import Branch, Tree
+from applier.mapping.rows.branches import Branch
+from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import nearest_float
 from applier.mapping.values.json_values import from_json, show
 from applier.schema.tables import Names, Row, TreeRows

@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from applier.applier import Applier
-from applier.batch.sizing import Tuner
+from applier.batch.sizing import BatchSize
 from applier.target import Target
 from outbox.common.counters import Counters
 from outbox.nodes import Node
@@ -86,11 +86,11 @@ def test_a_batch_size_of_one_gives_each_document_a_transaction(rig):
 
 
 def test_the_batch_size_follows_the_time_goal():
-    tuner = Tuner(seconds=1, minimum=10, maximum=2000)
+    size = BatchSize(seconds=1, minimum=10, maximum=2000)
     sizes = []
     for rows, seconds in ((500, 5), (3, 0.001), (100, 0.001), (200, 1000)):
-        tuner.record(rows, seconds)
-        sizes.append(tuner.size)
+        size.record(rows, seconds)
+        sizes.append(size.rows)
     assert sizes == [100, 100, 200, 10]
 
 

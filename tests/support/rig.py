@@ -9,9 +9,10 @@ import threading
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from applier.applier import Applier, prepare
+from applier.applier import Applier
 from applier.batch.settle import Batch
 from applier.target import Target
+from applier.upkeep import prepare
 from applier.writing.writer import Writer
 from outbox.claims import Claims
 from outbox.common.counters import Counters

@@ -1,14 +1,12 @@
 """`Tree`: a root table and its descendants, which turns a document into their rows."""
 
-from applier.mapping.rows.branches import DIGEST_BYTES, Branch
+from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.row_function import row_maker
 from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner
 from applier.mapping.values.scope import Document, Scope
 from applier.schema.tables import Catalog, Row
 from outbox.common.errors import DocumentError
-
-__all__ = ["DIGEST_BYTES", "Branch", "Tree"]
 
 
 class Tree:
