@@ -22,6 +22,8 @@ from outbox.common.retry import RetryPolicy, Seconds
 
 
 class Processing(msgspec.Struct, frozen=True):
+    """The keys of the configuration's `processing` section that concern the applier."""
+
     ignore_delete: bool = False
     seconds_per_batch: Seconds = 0.5
     minimum_batch_size: Positive = 10
@@ -32,6 +34,8 @@ class Processing(msgspec.Struct, frozen=True):
 
 
 class ApplierSettings(msgspec.Struct, frozen=True):
+    """Everything that the appliers of one job need."""
+
     job: str
     target: TargetSettings
     # If set, rows go there and `target` is not used.
@@ -49,7 +53,7 @@ class ApplierSettings(msgspec.Struct, frozen=True):
 
     @property
     def commits_durably(self) -> bool:
-        """A relaxed commit is safe only if a crash would take the acknowledgement with it."""
+        """A commit may skip the disk only if a crash would undo the acknowledgement too."""
         return self.target.sync_commit or not self.shares_outbox
 
     def load_mappings(self) -> MappingSet:

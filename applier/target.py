@@ -18,10 +18,12 @@ log = logging.getLogger(__name__)
 
 
 class MissingTables(MappingError):
-    """All that is wrong is that tables do not exist, which may yet change."""
+    """The only problem is that some tables do not exist. A service waits for them."""
 
 
 class Target:
+    """A job's engine, ledger and mapper. The mapper follows the tables as they were last read."""
+
     def __init__(self, settings: ApplierSettings, mappings: MappingSet) -> None:
         self.settings = settings
         self.mappings = mappings
@@ -56,11 +58,11 @@ class Target:
                     if spec
                     else ()
                 )
-                catalog[name] = info.respelled(wanted, self.engine.dialect.same_name)
+                catalog[name] = info.with_column_spelling(wanted, self.engine.dialect.same_name)
         return catalog
 
     def create_missing(self) -> None:
-        """Our own tables and the JSON table always; the mapped ones and their columns if asked."""
+        """Create Rowcast's own tables and the JSON table, and with `--create-tables` the mapped ones."""
         with self.engine.transaction():
             if not any(self._missing()):
                 return

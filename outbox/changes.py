@@ -8,7 +8,7 @@ from outbox.ids import escape_key
 
 
 class Change(msgspec.Struct, gc=False):
-    """As a source gave it. One with a `defect` will fail for that reason."""
+    """A document's new state, as a source gave it. If `defect` is set, it fails with that error."""
 
     doc_id: str
     rev: str | None
@@ -24,7 +24,7 @@ class Change(msgspec.Struct, gc=False):
 
 
 class Claimed(msgspec.Struct, gc=False):
-    """A row of the outbox. `body` is None where `size` is past the limit."""
+    """A claimed row of the outbox. `body` is None if `size` is over the limit."""
 
     version: int
     created_at: datetime

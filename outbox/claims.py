@@ -13,7 +13,7 @@ from outbox.ids import replace_unstorable
 from outbox.nodes import Node
 
 _BATCH_BYTES = 4 << 20
-# Sweeps may take one part in this many of the time.
+# Sweeps may take at most a tenth of the time.
 _SWEEP_SHARE = 10
 _LONGEST_SWEEP_GAP = 5.0
 BEFORE_ALL = -(2**63)
@@ -33,10 +33,12 @@ def _ids(rows: Sequence[Claimed]) -> str:
 
 
 class Claims:
+    """One applier's claims on one job's rows."""
+
     def __init__(
         self, database: Database, node: Node, job: str, limits: Limits, *, durable: bool
     ) -> None:
-        """Claims must be `durable` if the target could outlive the rows that it was given."""
+        """`durable` is needed with a separate target, which a crash of the outbox does not undo."""
         self.database = database
         self._who = {"job": job, "node": node.id}
         self._terms = {
@@ -54,8 +56,8 @@ class Claims:
     def claim(self, most_rows: int) -> list[Claimed]:
         """The next batch, in version order.
 
-        Rows that vacuum may not remove yet make a search from the start slow, so most claims
-        start after the last one. Ids do not commit in order, so sweeps from the start back that.
+        Dead rows make a search from the start slow, so most claims begin after the last row
+        claimed. Versions do not commit in order, so now and then a sweep begins at the start.
         """
         started = time.monotonic()
         self.swept = started >= self.sweep_due
@@ -78,7 +80,7 @@ class Claims:
     def acknowledge(
         self, rows: Sequence[Claimed], written: Claimed | None, within: Connection | None = None
     ) -> bool:
-        """Delete the rows, and note `written` as a receipt. False if some were no longer held."""
+        """Delete the rows, and record `written` for the audit. False if some were no longer held."""
         values = {
             "ids": _ids(rows),
             "count": len(rows),

@@ -22,7 +22,7 @@ def _queries(schema: str) -> dict[str, str]:
 
 
 class Database:
-    """For one thread. Every error of the driver leaves as an `Outage`."""
+    """A connection to the outbox, for one thread. It turns the driver's errors into `Outage`."""
 
     def __init__(self, settings: OutboxSettings, name: str = "rowcast") -> None:
         self.settings = settings
@@ -74,7 +74,7 @@ class Database:
             return cursor.execute(self.queries[query], values).fetchall()
 
     def stream(self, query: str, **values: object) -> Iterator[tuple[Any, ...]]:
-        """By a cursor on the server. Nothing else may run on the connection meanwhile."""
+        """Yield rows from a server-side cursor. Nothing else may use the connection meanwhile."""
         with (
             self.connection() as connection,
             connection.transaction(),

@@ -13,6 +13,8 @@ log = logging.getLogger(__name__)
 
 
 class JobState(msgspec.Struct, frozen=True):
+    """A row of the table `jobs`. The comments on its columns say what each means."""
+
     job: str
     state: str
     halted_by: str | None
@@ -35,7 +37,7 @@ class JobState(msgspec.Struct, frozen=True):
 
 
 def job_state(database: Database, job: str) -> JobState:
-    """The job's row, which is added if this is the first that the outbox hears of it."""
+    """Read the job's row, adding it first if the job is new."""
     while not (rows := database.rows("job", job=job)):
         database.run("add_job", job=job)
     return JobState(*rows[0])

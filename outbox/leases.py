@@ -32,6 +32,8 @@ def append(database: Database, job: str, changes: Sequence[Change], *, rewrite: 
 
 @dataclass
 class Lease:
+    """The right to read a job's feed, which one relay has at a time."""
+
     database: Database
     node: Node
     job: str
@@ -60,6 +62,7 @@ class Lease:
         self.database.run("note_channels", job=self.job, node=self.node.id, channels=[*channels])
 
     def confirm(self) -> None:
+        """Raise `LeaseLost` if the lease is no longer ours. For a relay with nothing to commit."""
         state = job_state(self.database, self.job)
         held = (state.relay, state.lease_term, state.checkpoint)
         if state.halted or held != (self.node.id, self.term, self.checkpoint):

@@ -41,7 +41,7 @@ def known_version() -> int:
 
 
 def schema_version(database: Database) -> int:
-    """0 where there is no outbox yet. A version that this release does not know is refused."""
+    """The outbox's version, or 0 if there is none. Raises if it is newer than this release."""
     schema = database.settings.schema
     if not database.value("has_migrations", schema=schema):
         return 0
@@ -60,7 +60,7 @@ def pending(database: Database) -> list[Migration]:
 
 
 def migrate(database: Database) -> list[Migration]:
-    """Apply what is pending, in one transaction. Racing callers take turns."""
+    """Apply the pending migrations in one transaction. Concurrent callers wait for each other."""
     if not pending(database):
         return []
     if (encoding := database.value("encoding")) not in ("UTF8", "SQL_ASCII"):

@@ -20,7 +20,7 @@ from outbox.settings import OutboxSettings
 
 log = logging.getLogger(__name__)
 
-# Most deaths are no document's fault. A row that has seen this many is tried alone.
+# Most crashes are no document's fault. A row is tried alone once it was held in this many.
 ALONE_AFTER_CRASHES = 2
 
 
@@ -29,12 +29,12 @@ def new_node_id(role: str) -> str:
 
 
 def connection_name(node: str, outbox: str = "") -> str:
-    """In a target, the outbox's identity marks whose nodes are whose."""
+    """What the server shows for a connection. In a target it also says which outbox the node uses."""
     return f"rowcast {outbox[:8]} {node}" if outbox else f"rowcast {node}"
 
 
 def remove_node(database: Database, node: str, *, crashed: bool, if_expired: bool = False) -> None:
-    """Hand back what the node holds. Rows that this misses return by their `lock_expiry`."""
+    """Remove a node and free its claims and leases. A row that this misses frees at `lock_expiry`."""
     if not database.run("remove_node", node=node, if_expired=if_expired):
         return
     if crashed:
@@ -145,7 +145,7 @@ class Node:
             self._database.run("renew_leases", node=self.id, jobs=jobs, timeout=self.timeout)
 
     def _remove_expired(self) -> float:
-        """Returns the seconds until the next node could expire."""
+        """Remove the nodes that have expired. Returns the seconds until the next one could."""
         soonest = self.timeout.total_seconds()
         for node, seconds_left in self._database.rows("expiries"):
             if seconds_left > 0:

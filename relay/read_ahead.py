@@ -11,7 +11,7 @@ _BYTES_PER_CHANGE = 300
 
 
 class ReadAhead:
-    """Pages that arrive during one commit make up the next, so a lone change waits for nothing."""
+    """A bounded buffer of pages. What arrives during one commit becomes the next, with no delay."""
 
     def __init__(self, read: Callable[[threading.Event], Iterator[Page]]) -> None:
         """`read` is given an event that says when to give up."""

@@ -14,6 +14,8 @@ Natural = Annotated[int, msgspec.Meta(ge=0)]
 
 
 class Credentials(msgspec.Struct, frozen=True):
+    """The configuration's `auth` section."""
+
     method: Literal["basic", "session", "bearer", "none"] = "basic"
     username: str = ""
     password: str = ""
@@ -25,6 +27,8 @@ class Credentials(msgspec.Struct, frozen=True):
 
 
 class FeedOptions(msgspec.Struct, frozen=True):
+    """The configuration's `changes_feed` section."""
+
     feed_type: FeedType = "longpoll"
     since: str | int = "0"
     channels: tuple[str, ...] = ()
@@ -56,6 +60,8 @@ class ServerSettings(msgspec.Struct, frozen=True):
 
 
 class RelaySettings(msgspec.Struct, frozen=True):
+    """Everything that the relay of one job needs."""
+
     job: str
     source: ServerSettings | Path
     feed: FeedOptions = FeedOptions()

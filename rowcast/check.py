@@ -19,11 +19,13 @@ from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import describe_source, source_warnings
 from rowcast.config.jobs import Job
-from rowcast.embedded.folder import Embedded
+from rowcast.embedded.folder import EmbeddedPostgres
 
 
 @dataclass
 class Finding:
+    """One line of the output of `rowcast check`."""
+
     level: Literal["ok", "warning", "error"]
     text: str
     exit_status: int = 0
@@ -60,7 +62,7 @@ def _source(job: Job) -> Iterator[Finding]:
 
 
 def _outbox(job: Job) -> Iterator[Finding]:
-    if job.embedded_outbox and not Embedded().exists:
+    if job.embedded_outbox and not EmbeddedPostgres().exists:
         yield Finding("ok", "The first run creates it, in ./.rowcast.")
         return
     with Database(job.outbox) as database:
@@ -95,7 +97,7 @@ def _target(job: Job) -> Iterator[Finding]:
         yield Finding("ok", f"Requests go to {job.applier.http}, which was not tried.")
         return
     existing = {}
-    if not job.embedded_target or Embedded().exists:
+    if not job.embedded_target or EmbeddedPostgres().exists:
         with closing(Target(job.applier, mappings)) as target:
             engine = target.engine
             engine.connect("rowcast check", 60)

@@ -8,7 +8,7 @@ from outbox.database import Database
 from outbox.migrate import migrate, pending, schema_version
 from outbox.settings import OutboxSettings
 from rowcast.config.jobs import Job
-from rowcast.embedded.folder import Embedded
+from rowcast.embedded.folder import EmbeddedPostgres
 
 
 def by_outbox(jobs: Sequence[Job]) -> list[tuple[OutboxSettings, list[Job]]]:
@@ -27,12 +27,12 @@ def embedded_server(needed: bool, *, create: bool) -> AbstractContextManager[Non
     """
     if not needed:
         return nullcontext()
-    if not create and not Embedded().exists:
+    if not create and not EmbeddedPostgres().exists:
         raise UsageError(
             "There is no embedded database in ./.rowcast. Name a database with --target, --outbox "
             "or --config, or create one with `rowcast migrate` or `rowcast run --source URL`."
         )
-    return Embedded().running()
+    return EmbeddedPostgres().running()
 
 
 @contextmanager

@@ -12,4 +12,4 @@ class Conflict(RowcastError):
 
 
 class Dependency(DocumentError):
-    """A foreign or unique key that another document may yet satisfy."""
+    """A foreign or unique key failed. Writing another document first may cure that."""

@@ -1,4 +1,4 @@
-"""The ledger of one job: its entries, the fence, and the outbox that they belong to."""
+"""Reads and writes one job's ledger, and decides whether a change is newer than its entry."""
 
 import json
 import time
@@ -42,7 +42,7 @@ def _outbox_changed(job: str, sign: str) -> Halt:
 
 
 class Ledger:
-    """Every method runs inside the caller's transaction."""
+    """One job's entries in the target. Every method runs inside the caller's transaction."""
 
     def __init__(self, engine: Engine, job: str) -> None:
         self._engine = engine
@@ -61,6 +61,7 @@ class Ledger:
         return binding
 
     def binding_to(self, outbox: str) -> Binding:
+        """The job's binding. Raises `Halt` if it has none, or one to another outbox."""
         binding = self.binding()
         if binding is None:
             raise target_lost(self.job, "its ledger does not know this job")
@@ -75,6 +76,7 @@ class Ledger:
         self._engine.insert(BINDINGS, [self._new_binding(outbox, 0, tables, None)])
 
     def adopt(self, outbox: str, last_version: int, tables: Sequence[str]) -> None:
+        """Bind the job to this outbox, in a new epoch."""
         binding = self._new_binding(outbox, last_version, tables, self.binding(lock=True))
         self._engine.upsert(BINDINGS, [binding])
 
@@ -100,7 +102,7 @@ class Ledger:
                 )
 
     def lock(self, proposed: Sequence[Entry]) -> dict[bytes, Entry]:
-        """Lock each document, and return its entry. One that has none gets the proposed."""
+        """Lock the documents and return their entries. For a new one, insert the proposed entry."""
         return {row[0]: Entry._make(row) for row in lock_or_insert(self._engine, LEDGER, proposed)}
 
     def read(self, doc_ids: Iterable[str], *, lock: bool = False) -> dict[str, Entry]:
@@ -114,7 +116,7 @@ class Ledger:
     def supersedes(
         self, change: Claimed, entry: Entry, binding: Binding, last_version: Callable[[], int]
     ) -> bool:
-        """The fence: whether the change is newer than what the target has."""
+        """Whether the change is newer than the entry. Raises `Halt` if the outbox was restored."""
         if entry.epoch > binding.epoch:
             raise Raced
         if entry.epoch < binding.epoch:

@@ -1,7 +1,8 @@
-"""Keys other than the document id, which documents can share or hand over.
+"""Decides which document a row belongs to, where the table's key is not the document id.
 
-A key's row belongs to the newest live document that has the key. So that this holds in any order
-of writes, each document's rows are kept as a contender, and return if the owner lets go.
+If two documents have the same key, the row shows the one written last: its owner. Delete that one,
+and the row shows the other again. To allow this, each such document's rows are also kept in the
+table `rowcast_contenders`.
 """
 
 from collections import defaultdict
@@ -15,7 +16,7 @@ from applier.engines.engine import Engine
 from applier.ledger.schema import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.trees import Tree
-from applier.mapping.values.convert import revive
+from applier.mapping.values.convert import from_stored_json
 from applier.mapping.values.json_values import EXACT, BadValue
 from applier.schema.tables import Row, TreeRows, as_lines
 from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
@@ -34,59 +35,66 @@ def settle_owners(
     *,
     restore: bool = True,
 ) -> TreeEdit:
-    """What to do to the tree, once these documents have let go of their keys or taken them."""
+    """Update the owners of the keys that documents have given up or taken, and return the edit.
+
+    With `restore` false, a row whose owner has left is deleted even if another document has its key.
+    """
     leavers: dict[bytes, set[bytes]] = defaultdict(set)
-    bids: dict[bytes, dict[Owner, Write]] = defaultdict(dict)
+    offers: dict[bytes, dict[Owner, Write]] = defaultdict(dict)
     keys: dict[bytes, Row] = {}
     proposed: dict[bytes, Owner] = {}
     for entry, key in released:
-        slot = key_hash(tree.root, key)
-        keys[slot], proposed[slot] = key, Owner(slot, *entry[:4])
-        leavers[slot].add(entry.doc_hash)
+        hashed_key = key_hash(tree.root, key)
+        keys[hashed_key], proposed[hashed_key] = key, Owner(hashed_key, *entry[:4])
+        leavers[hashed_key].add(entry.doc_hash)
     for entry, write in taken:
-        slot = key_hash(tree.root, write.key)
-        proposed[slot] = Owner(slot, *entry[:4])
-        bids[slot][proposed[slot]] = write
+        hashed_key = key_hash(tree.root, write.key)
+        proposed[hashed_key] = Owner(hashed_key, *entry[:4])
+        offers[hashed_key][proposed[hashed_key]] = write
     owners = {
         row[0]: Owner._make(row) for row in lock_or_insert(engine, OWNERS, [*proposed.values()])
     }
 
-    # Where a deleted document's row stays, so does its hold on the key.
+    # If a deleted document's row is kept, the document also keeps the key.
     hands_over = tree.root.spec.on_delete == "delete"
     if hands_over:
         engine.delete(
             CONTENDERS, CONTENDERS.key, [(s, d) for s, docs in leavers.items() for d in docs]
         )
         contenders = [
-            (*bid, _packed(tree, w.rows)) for some in bids.values() for bid, w in some.items()
+            (*offer, _packed(tree, w.rows)) for some in offers.values() for offer, w in some.items()
         ]
         engine.upsert(CONTENDERS, contenders)
 
     edit, new_owners, vacated = TreeEdit(), [], []
-    for slot in sorted(proposed):
-        owner, candidates = owners.get(slot), list(bids[slot])
-        owner_left = owner is not None and owner.doc_hash in leavers[slot]
+    for hashed_key in sorted(proposed):
+        owner, candidates = owners.get(hashed_key), list(offers[hashed_key])
+        owner_left = owner is not None and owner.doc_hash in leavers[hashed_key]
         if owner_left and hands_over:
             candidates = [
-                *map(Owner._make, engine.select(CONTENDERS, OWNERS.columns, OWNERS.key, [(slot,)]))
+                *map(
+                    Owner._make,
+                    engine.select(CONTENDERS, OWNERS.columns, OWNERS.key, [(hashed_key,)]),
+                )
             ]
-        elif owner and all(bid.doc_hash != owner.doc_hash for bid in candidates):
+        elif owner and all(offer.doc_hash != owner.doc_hash for offer in candidates):
             candidates.append(owner)
         winner = max(candidates, key=_rank, default=None)
-        if winner is not None and winner == owner and winner not in bids[slot]:
+        if winner is not None and winner == owner and winner not in offers[hashed_key]:
             if owner_left:
-                edit.removals.append(keys[slot])
+                edit.removals.append(keys[hashed_key])
         elif winner and (
-            won := bids[slot].get(winner) or (_restored(engine, tree, winner) if restore else None)
+            won := offers[hashed_key].get(winner)
+            or (_restored(engine, tree, winner) if restore else None)
         ):
             if not owner or owner.doc_hash != winner.doc_hash:
                 won.dirty = EVERY_TABLE
-            edit.restores |= winner not in bids[slot]
+            edit.restores |= winner not in offers[hashed_key]
             edit.writes.append(won)
             new_owners.append(winner)
         else:
-            edit.removals.append(keys[slot])
-            vacated.append((slot,))
+            edit.removals.append(keys[hashed_key])
+            vacated.append((hashed_key,))
     engine.upsert(OWNERS, new_owners)
     engine.delete(OWNERS, OWNERS.key, vacated)
     return edit
@@ -95,18 +103,18 @@ def settle_owners(
 def fence_merged_rows(
     engine: Engine, branch: Branch, writes: Sequence[tuple[Entry, Write]]
 ) -> None:
-    """Take out of the writes each row whose key a newer document has written."""
-    bids: dict[bytes, Owner] = {}
+    """Remove from the writes each merged row whose key a newer document has written."""
+    offers: dict[bytes, Owner] = {}
     for entry, write in sorted(writes, key=lambda pair: pair[0].version):
         for row in write.rows.tables[branch.index]:
-            slot = key_hash(branch, branch.key_of(row))
-            bids[slot] = Owner(slot, *entry[:4])
+            hashed_key = key_hash(branch, branch.key_of(row))
+            offers[hashed_key] = Owner(hashed_key, *entry[:4])
     won = []
-    for owner in map(Owner._make, lock_or_insert(engine, OWNERS, [*bids.values()])):
-        bids[owner.key_hash] = max(owner, bids[owner.key_hash], key=_rank)
-        won += [bids[owner.key_hash]] * (bids[owner.key_hash] is not owner)
+    for owner in map(Owner._make, lock_or_insert(engine, OWNERS, [*offers.values()])):
+        offers[owner.key_hash] = max(owner, offers[owner.key_hash], key=_rank)
+        won += [offers[owner.key_hash]] * (offers[owner.key_hash] is not owner)
     engine.upsert(OWNERS, won)
-    holders = {slot: owner.doc_hash for slot, owner in bids.items()}
+    holders = {hashed_key: owner.doc_hash for hashed_key, owner in offers.items()}
     for entry, write in writes:
         write.rows = own_rows(branch, write.rows, entry.doc_hash, holders)
         write.dirty |= 1 << branch.index
@@ -115,6 +123,7 @@ def fence_merged_rows(
 def own_rows(
     branch: Branch, rows: TreeRows, doc_hash: bytes, holders: Mapping[bytes, bytes]
 ) -> TreeRows:
+    """The document's rows, without those in `branch` whose key another document owns."""
     tables = list(rows.tables)
     tables[branch.index] = [
         row
@@ -129,7 +138,7 @@ def _rank(owner: Owner) -> tuple[int, int]:
 
 
 def _shape(tree: Tree) -> str:
-    return b"".join(branch.mark for branch in tree.branches).hex()
+    return b"".join(branch.layout_hash for branch in tree.branches).hex()
 
 
 def _packed(tree: Tree, rows: TreeRows) -> str:
@@ -148,7 +157,10 @@ def _restored(engine: Engine, tree: Tree, owner: Owner) -> Write | None:
                 types = [branch.table.type(column) for column in branch.table.columns]
                 kept = len(branch.spec.link) if branch.generated_link else 0
                 rows.append(
-                    [(*row[:kept], *map(revive, types[kept:], row[kept:])) for row in table_rows]
+                    [
+                        (*row[:kept], *map(from_stored_json, types[kept:], row[kept:]))
+                        for row in table_rows
+                    ]
                 )
             return Write(tree.root.key_of(rows[0][0]), TreeRows(rows, [*map(as_lines, rows)]))
     return None

@@ -57,7 +57,7 @@ class Binding(NamedTuple):
 
 
 class Owner(NamedTuple):
-    """A document that has a key which is not its id."""
+    """Which document wrote the row with a given key, in a table that is not keyed on the id."""
 
     key_hash: bytes
     doc_hash: bytes
@@ -71,7 +71,9 @@ def _table(
 ) -> Table:
     key = tuple(columns[:key_width])
     described = {c: ColumnInfo(t, not_null=c in key) for c, t in zip(columns, types, strict=True)}
-    return Table(TableInfo(TableName(None, name), described, key, churns=True), tuple(columns), key)
+    return Table(
+        TableInfo(TableName(None, name), described, key, updated_often=True), tuple(columns), key
+    )
 
 
 _OWNER_TYPES = [_HASH, _HASH, BIGINT, BIGINT, TIMESTAMPTZ]
@@ -102,7 +104,7 @@ OWN_TABLES = (LEDGER, BINDINGS, OWNERS, CONTENDERS)
 
 
 def hashed(within: str, name: str = "") -> bytes:
-    """Keys are hashes, as no engine indexes ids of any length, and most would merge some."""
+    """The key of a ledger row. Ids can be too long for an index, or equal under a collation."""
     return sha256(f"{within}\0{name}".encode()).digest()[:16]
 
 

@@ -25,6 +25,8 @@ class Request(NamedTuple):
 
 
 class Requests:
+    """Builds the HTTP request for each row, by the job's settings and mappings."""
+
     def __init__(self, settings: ApplierSettings, mappings: MappingSet) -> None:
         assert settings.http
         self._settings, self._http = settings, settings.http
@@ -35,7 +37,7 @@ class Requests:
         self._shapes = [(mapping.matches, reshaping(mapping.shape or {})) for mapping in own]
 
     def request(self, row: Claimed, event: str | None) -> Request | None:
-        """None for a row that is to be dropped. `event` is the JSON of a row that is one."""
+        """None for a row that is to be dropped. `event` is its JSON, if the row is an event."""
         http = self._http
         # A restored outbox uses its versions again, but not at the same times.
         key = f"{row.outbox[:8]}-{row.version}-{round(row.created_at.timestamp() * 1e6):x}"

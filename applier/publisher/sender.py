@@ -25,6 +25,8 @@ class Outcome(NamedTuple):
 
 
 class Sender:
+    """A pool of threads. Each answer goes into `outcomes`, and sets the `wake` event."""
+
     def __init__(self, settings: HttpSettings, wake: threading.Event) -> None:
         self._settings = settings
         self._wake = wake

@@ -95,9 +95,9 @@ class TableInfo:
     indexes: list[Names] = field(default_factory=list)
     foreign_keys: list[ForeignKey] = field(default_factory=list)
     # False where a bulk load would bypass rules or row-level security.
-    plain: bool = True
+    allows_bulk_load: bool = True
     # Rows are updated often, so the table is created with free space in its pages.
-    churns: bool = False
+    updated_often: bool = False
 
     def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
         if primary:
@@ -105,7 +105,9 @@ class TableInfo:
         else:
             (self.unique if unique else self.indexes).append(columns)
 
-    def respelled(self, wanted: Iterable[str], same_name: Callable[[str], str]) -> "TableInfo":
+    def with_column_spelling(
+        self, wanted: Iterable[str], same_name: Callable[[str], str]
+    ) -> "TableInfo":
         """Return a copy whose column names are spelled as in `wanted`.
 
         `same_name` normalizes a name, so that names the engine treats as equal compare equal.

@@ -10,7 +10,7 @@ import msgspec
 from applier.engines.engine import Engine
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.trees import Tree
-from applier.mapping.values.convert import revive
+from applier.mapping.values.convert import from_stored_json
 from applier.mapping.values.times import iso_time
 from applier.schema.tables import EncodedRows, Names, Row, TreeRows
 from outbox.common.errors import DocumentError
@@ -33,14 +33,19 @@ class Write(msgspec.Struct, gc=False):
 
 @dataclass
 class TreeEdit:
+    """What one transaction does to a tree: the parent keys to remove, and the rows to write."""
+
     removals: list[Row] = field(default_factory=list)
     writes: list[Write] = field(default_factory=list)
-    # Some of the writes are of documents outside the batch, which get a key back.
+    # Some writes are of documents outside the batch, whose shared key has become free.
     restores: bool = False
 
 
 def apply_edits(engine: Engine, edits: Mapping[Tree, TreeEdit]) -> int:
-    """Returns the number of rows written. A tree must come after those that it references."""
+    """Run the deletes, then the writes. Returns the number of rows written.
+
+    In `edits`, a tree must come after those that it references.
+    """
     for tree, edit in reversed(list(edits.items())):
         edit.removals.sort()
         edit.writes.sort(key=attrgetter("key"))
@@ -50,6 +55,7 @@ def apply_edits(engine: Engine, edits: Mapping[Tree, TreeEdit]) -> int:
 
 
 def children_of(engine: Engine, branch: Branch, parents: Selection) -> Selection:
+    """Which rows of a child table belong to the selected rows of its parent."""
     assert branch.parent
     (by, keys), spec = parents, branch.spec
     if by == spec.references:
@@ -77,20 +83,20 @@ def _dirty(branch: Branch, writes: Sequence[Write]) -> list[Write]:
 
 
 def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
-    """Runs before any parent changes, so that children are found by the old values."""
+    """Delete a table's old rows. This runs before any parent changes, while the links still hold."""
     spec, table = branch.spec, branch.table
     by: Names = ()
     doomed: list[Row] = []
     if edit.removals and spec.on_delete != "ignore":
         by, keys = _selection(engine, branch, lambda b: None if b.parent else edit.removals)
         if spec.on_delete == "soft":
-            now = revive(table.type(spec.deleted_at_column), iso_time(datetime.now(UTC)))
+            now = from_stored_json(table.type(spec.deleted_at_column), iso_time(datetime.now(UTC)))
             engine.set_if_null(table, by, keys, spec.deleted_at_column, now)
         else:
             doomed += keys
     writes = [] if spec.upserted else _dirty(branch, edit.writes)
-    if branch.constrained:
-        # A foreign key vouches that a parent which is not there has no children.
+    if branch.has_foreign_key_to_root:
+        # With a foreign key, a new parent can have no old children.
         writes = [write for write in writes if not write.new]
     if writes:
 
@@ -112,6 +118,7 @@ def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
 
 
 def _fill(engine: Engine, tree: Tree, writes: Sequence[Write]) -> int:
+    """Write the tree's tables, parents first. Returns the number of rows."""
     # For a table and a document, what the database holds in the referenced columns of each row.
     referenced: dict[tuple[int, Row], Sequence[dict[str, object]]] = {}
     count = 0

@@ -13,7 +13,7 @@ from applier.ledger.schema import Entry, hashed
 from applier.mapping.rows.branches import DIGEST_BYTES
 from applier.mapping.rows.mapper import Mapped, Mapper
 from applier.mapping.rows.trees import Tree
-from applier.mapping.values.convert import revive
+from applier.mapping.values.convert import from_stored_json
 from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Row, TreeRows
 from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
@@ -21,6 +21,7 @@ from outbox.ids import unescape_key
 
 
 def entry_for(mapped: Mapped, job: str, epoch: int, *, ignore_delete: bool) -> Entry:
+    """The ledger entry that writing this change would leave."""
     change, mapping = mapped.change, mapped.mapping
     state, name, keys, digests = "skipped", None, None, None
     if mapping:
@@ -54,7 +55,7 @@ def _keys_text(trees: Sequence[Tree], rows: Sequence[TreeRows]) -> str:
 
 
 def recorded_keys(entry: Entry, trees: Mapping[str, Tree]) -> dict[Tree, Row]:
-    """Where the document has rows, in tables that are still mapped, and by a key that still fits."""
+    """The keys of the document's parent rows, leaving out any that the mappings no longer fit."""
     keys = {}
     for name, values in msgspec.json.decode(entry.parent_keys or "{}").items():
         if not (tree := trees.get(name)):
@@ -65,11 +66,13 @@ def recorded_keys(entry: Entry, trees: Mapping[str, Tree]) -> dict[Tree, Row]:
                 keys[tree] = key
         elif len(values) == len(table.key):
             with suppress(BadValue):
-                keys[tree] = tuple(map(revive, map(table.type, table.key), values))
+                keys[tree] = tuple(map(from_stored_json, map(table.type, table.key), values))
     return keys
 
 
 class Plan:
+    """Collects the documents of one transaction, and works out the rows to delete and write."""
+
     def __init__(self, mapper: Mapper, *, skip_unchanged: bool) -> None:
         self._trees = mapper.trees
         self._skip_unchanged = skip_unchanged
@@ -80,7 +83,7 @@ class Plan:
         same_keys = previous is not None and previous.parent_keys == entry.parent_keys
         former = recorded_keys(previous, self._trees) if previous and not same_keys else {}
         unknown_tombstone = entry.state == "deleted" and not (previous and previous.parent_keys)
-        # Another tool or a hand may have put rows where the ledger knows of none.
+        # Another tool or a person may have added rows that the ledger does not know, so delete by id.
         if unknown_tombstone or mapped.change.rewrite:
             doc_id = unescape_key(entry.doc_id)
             by_id = ((t, t.key_from_id(doc_id)) for t in self._trees.values() if t.keyed_on_id)
@@ -100,7 +103,7 @@ class Plan:
             self._released[tree].append((entry, key))
 
     def edits(self, engine: Engine | None, *, restore: bool = True) -> dict[Tree, TreeEdit]:
-        """Without an engine, as if the rows were there and no other document had their keys."""
+        """The edit for each tree. A preview has no engine, and assumes that all parent rows exist."""
         edits = {}
         for tree in self._trees.values():
             released, taken = self._released[tree], self._taken[tree]
@@ -110,7 +113,7 @@ class Plan:
                 edit = settle_owners(engine, tree, released, taken, restore=restore)
             else:
                 edit = TreeEdit([key for _, key in released], [write for _, write in taken])
-            # Writes that count on their parent row being there, or on its not being there.
+            # Look up the parent rows: a partial write needs its row, and a plain insert needs none.
             unsure = [write for write in edit.writes if write.new or write.dirty != EVERY_TABLE]
             found = (
                 engine.lookup(tree.root.table, [write.key for write in unsure])
@@ -123,13 +126,14 @@ class Plan:
                     write.dirty = EVERY_TABLE
                 write.new = write.new and row is None and may_insert
             if engine:
-                for branch in tree.contested:
+                for branch in tree.shared_key_branches:
                     fence_merged_rows(engine, branch, taken)
             edits[tree] = edit
         return edits
 
 
 def _dirty_tables(tree: Tree, old: bytes, new: bytes) -> int:
+    """A bit for each table that must be written, given the old and the new digests."""
     changed, bit = 0, 1
     for at in range(0, DIGEST_BYTES * len(tree.branches), DIGEST_BYTES):
         if old[at : at + DIGEST_BYTES] != new[at : at + DIGEST_BYTES]:
@@ -146,7 +150,7 @@ def _with_dependents(tree: Tree, dirty: int) -> int:
             dirty |= 1 << branch.parent.index
     for branch in tree.branches:
         parent = branch.parent
-        # Rows go with a parent that is deleted, and must follow one whose key may be new.
+        # Rewriting a table deletes its children, or may give them new parent keys.
         if parent and parent.parent and (not parent.spec.merge or branch.generated_link):
             dirty |= (dirty >> parent.index & 1) << branch.index
     return EVERY_TABLE if dirty == (1 << len(tree.branches)) - 1 else dirty

@@ -24,6 +24,8 @@ def as_claimed(change: Change, version: int = 0) -> Claimed:
 
 
 class Preview:
+    """Maps documents and shows their SQL, for a dry run, `validate` and the console."""
+
     def __init__(self, target: Target, *, live: bool) -> None:
         """Values are converted for the tables as they would be created, or as they are if `live`."""
         self._target = target
@@ -43,7 +45,7 @@ class Preview:
         return self._target.mapper.map(change)
 
     def statements(self, mapped: Mapped) -> list[Statement]:
-        """As for a document that the ledger does not know. The ledger's own are left out."""
+        """The SQL for a document that is new to the target, without the ledger's statements."""
         settings = self._target.settings
         entry = entry_for(mapped, settings.job, 0, ignore_delete=settings.processing.ignore_delete)
         plan = Plan(self._target.mapper, skip_unchanged=False)

@@ -25,6 +25,8 @@ class Count(IntEnum):
 
 
 class Histogram:
+    """Durations counted into buckets, in shared memory."""
+
     def __init__(self) -> None:
         # How many were within each bucket's bound, then their sum.
         self.values = memoryview(mmap.mmap(-1, 8 * (len(BUCKET_SECONDS) + 1))).cast("d")
@@ -37,7 +39,7 @@ class Histogram:
 
 
 class Counters:
-    """Memory that survives a fork. Each value has one writer, so it needs no lock."""
+    """One process's totals for one job, in shared memory. With one writer, they need no lock."""
 
     def __init__(self) -> None:
         self._totals = memoryview(mmap.mmap(-1, 8 * len(Count))).cast("q")

@@ -22,11 +22,11 @@ class Outage(RowcastError):
 
 
 class Refused(Outage):
-    """A database turned down the login. At start-up that is a mistake more often than an outage."""
+    """A database refused the login. At start-up this ends the command; later it is waited out."""
 
 
 class Rule(NamedTuple):
-    """A table's constraint, or with no name, a column's NOT NULL."""
+    """The rule that a write broke: a constraint, or if that is None, a column's NOT NULL."""
 
     table: str
     constraint: str | None

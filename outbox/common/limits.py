@@ -8,6 +8,8 @@ Positive = Annotated[int, msgspec.Meta(gt=0)]
 
 
 class Limits(msgspec.Struct, frozen=True):
+    """The configuration's `limits` section."""
+
     document_bytes: Positive = 32 << 20
     # Python's own stack sets the ceiling.
     nesting: Annotated[int, msgspec.Meta(gt=0, le=400)] = 200

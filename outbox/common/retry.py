@@ -20,6 +20,8 @@ Seconds = Annotated[float, msgspec.Meta(gt=0, le=86_400)]
 
 
 class RetryPolicy(msgspec.Struct, frozen=True):
+    """The configuration's `retry` section: how long to wait after an outage, and how often."""
+
     max_retries: Annotated[int, msgspec.Meta(ge=0)] = 5
     backoff_base_seconds: Annotated[float, msgspec.Meta(ge=0, le=86_400)] = 0.5
     backoff_max_seconds: Annotated[float, msgspec.Meta(ge=0, le=86_400)] = 15.0

@@ -81,13 +81,13 @@ SELECT (SELECT max(sequence_id) FROM {schema}.outbox
 SELECT doc_id, version, created_at FROM {schema}.receipts WHERE job = %(job)s AND version <> 0
 
 -- name: forget_receipts
--- A much later receipt vouches for the earlier ones.
+-- If a much later write is in the target, so are the earlier ones.
 DELETE FROM {schema}.receipts
 WHERE job = %(job)s AND acknowledged_at < (
     SELECT max(acknowledged_at) - interval '10 minutes' FROM {schema}.receipts WHERE job = %(job)s)
 
 -- name: prune_horizon
--- Tombstones before this time fence nothing, and no receipt names them.
+-- Tombstones before this time can go: no outbox row is older, and no receipt names them.
 SELECT least(
     now() - %(retention)s,
     (SELECT min(created_at) - %(slack)s FROM {schema}.outbox WHERE job = %(job)s),

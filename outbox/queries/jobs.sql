@@ -20,7 +20,7 @@ UPDATE {schema}.jobs SET warning = %(warning)s
 WHERE job = %(job)s AND warning IS DISTINCT FROM %(warning)s
 
 -- name: reread
--- The new term deposes whichever relay is reading on from the old checkpoint.
+-- Raising the term stops any relay that is still reading from the old checkpoint.
 UPDATE {schema}.jobs
 SET checkpoint = NULL, caught_up = false, rereading = true, lease_term = lease_term + 1
 WHERE job = %(job)s AND checkpoint IS NOT NULL

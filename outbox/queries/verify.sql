@@ -30,7 +30,7 @@ SELECT count(*) FROM {schema}.outbox
 WHERE job = %(job)s AND rewrite AND failed_at IS NULL AND sequence_id BETWEEN %(lowest)s AND %(highest)s
 
 -- name: rewind
--- Unlike a resync, this leaves unchanged tables alone. The new term deposes the relay.
+-- Unlike a resync, this leaves unchanged tables alone. Raising the term restarts the relay.
 UPDATE {schema}.jobs SET checkpoint = '0', caught_up = false, lease_term = lease_term + 1
 WHERE job = %(job)s
 
@@ -40,7 +40,7 @@ UPDATE {schema}.jobs SET source_warnings = source_warnings - '{restored,fewer_ch
 WHERE job = %(job)s
 
 -- name: begin_resync
--- The new term deposes whichever relay is reading on from the old checkpoint.
+-- Raising the term stops any relay that is still reading from the old checkpoint.
 UPDATE {schema}.jobs
 SET resync = %(mappings)s, mappings = %(mappings)s, mappings_changed = false, warning = NULL,
     source_warnings = source_warnings - '{restored,fewer_channels}'::text[],

@@ -29,6 +29,8 @@ Entry = tuple[Change, Leaf | None]
 
 
 class FileSource:
+    """Streams the changes of a file, in whichever of the known forms it is."""
+
     def __init__(self, path: Path, settings: RelaySettings, *, need_ids: bool = True) -> None:
         self._path = path
         self._settings = settings

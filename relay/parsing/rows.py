@@ -23,7 +23,7 @@ class Revision(msgspec.Struct, gc=False):
 
 
 class Row(msgspec.Struct, gc=False):
-    """Also the line that closes a continuous feed, and an error sent in place of a row."""
+    """One row of a response. It also holds a feed's closing line, or an error sent as a row."""
 
     id: str | None = None
     key: Any = None
@@ -58,7 +58,7 @@ class History(msgspec.Struct, gc=False):
 
 
 class Heading(msgspec.Struct, gc=False):
-    """What a document says of itself."""
+    """A document's own `_` fields."""
 
     id: str | int | None = msgspec.field(name="_id", default=None)
     rev: str | None = msgspec.field(name="_rev", default=None)

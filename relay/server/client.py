@@ -29,6 +29,8 @@ class Silent(Outage):
 
 
 class Client:
+    """Sends requests to one source, and turns each failure into an outage or a final error."""
+
     def __init__(self, settings: ServerSettings, retry: RetryPolicy, timeout: float) -> None:
         self.settings = settings
         self._retry_on = set(retry.retry_on_status)

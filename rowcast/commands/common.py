@@ -41,7 +41,7 @@ _LOG_FORMAT = inspect.Parameter(
     default="text",
     annotation=Annotated[
         Literal["text", "json"],
-        typer.Option(envvar="ROWCAST_LOG_FORMAT", help="Of standard error."),
+        typer.Option(envvar="ROWCAST_LOG_FORMAT", help="The log format on standard error."),
     ],
 )
 

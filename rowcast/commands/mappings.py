@@ -20,11 +20,13 @@ def check(options: Options) -> int:
     """Test the source, outbox, target, privileges and mappings."""
     from rowcast.check import check_job
     from rowcast.config.jobs import load_jobs
-    from rowcast.embedded.folder import Embedded
+    from rowcast.embedded.folder import EmbeddedPostgres
     from rowcast.outboxes import embedded_server
 
     jobs, status = load_jobs(options), 0
-    embedded = Embedded().exists and any(job.embedded_outbox or job.embedded_target for job in jobs)
+    embedded = EmbeddedPostgres().exists and any(
+        job.embedded_outbox or job.embedded_target for job in jobs
+    )
     with embedded_server(embedded, create=False):
         for job in jobs:
             print(f"Job {job.name}")
@@ -41,7 +43,7 @@ def validate(
     ] = None,
     engine: EngineOption = None,
     show: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Show so many documents in full.")
+        int, typer.Option(min=0, metavar="N", help="Show this many documents in full.")
     ] = 5,
 ) -> int:
     """Check mappings without connecting to anything."""
@@ -83,7 +85,7 @@ def infer(
         bool, typer.Option("--tables", help="Start from the target's tables.")
     ] = False,
     limit: Annotated[
-        int, typer.Option(min=1, metavar="N", help="Look at so many documents.")
+        int, typer.Option(min=1, metavar="N", help="Look at this many documents.")
     ] = SAMPLE_SIZE,
 ) -> None:
     """Generate mapping files from documents or from tables."""

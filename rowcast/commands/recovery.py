@@ -17,7 +17,7 @@ NodeId = Annotated[
 def failed(
     options: Options,
     doc_id: DocId = None,
-    limit: Annotated[int, typer.Option(min=1, metavar="N", help="Show at most so many.")] = 100,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="Show at most this many.")] = 100,
     as_json: AsJson = False,
 ) -> None:
     """List the documents that failed, and why."""

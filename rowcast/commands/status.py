@@ -11,7 +11,7 @@ from rowcast.config.options import Options
 def status(
     options: Options,
     as_json: AsJson = False,
-    watch: Annotated[bool, typer.Option("--watch", help="Keep looking, with rates.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep refreshing, with rates.")] = False,
 ) -> None:
     """Show backlog, lag, nodes and failures."""
     import json
@@ -41,7 +41,7 @@ def console(
     options: Options,
     host: Annotated[
         str,
-        typer.Option(metavar="ADDRESS", help="Any but loopback needs a token."),
+        typer.Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, needs --token."),
     ] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65_535, metavar="PORT")] = 8484,
     token: Annotated[
@@ -49,12 +49,12 @@ def console(
         typer.Option(
             envvar="ROWCAST_CONSOLE_TOKEN",
             metavar="TEXT",
-            help="Asked for as a password.",
+            help="The password that browsers must give.",
         ),
     ] = None,
     allow_host: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="A host name that it is reached by."),
+        typer.Option(metavar="NAME", help="Also accept requests for this host name."),
     ] = None,
 ) -> None:
     """Open a dashboard of jobs, failures and mappings."""

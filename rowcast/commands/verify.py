@@ -35,7 +35,7 @@ def verify(
     repair: Annotated[bool, typer.Option("--repair", help="Mend the differences.")] = False,
     force: Force = False,
     limit: Annotated[
-        int, typer.Option(min=0, metavar="N", help="List at most so many; all are counted.")
+        int, typer.Option(min=0, metavar="N", help="List at most this many; all are counted.")
     ] = 100,
     as_json: AsJson = False,
 ) -> int:

@@ -24,7 +24,7 @@ from rowcast.config.options import DEFAULT_MAPPINGS, INFERRED_FILE, Options
 from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
 from rowcast.config.target import connection_keys, target_settings
 from rowcast.config.urls import postgres_address, source_settings
-from rowcast.embedded.folder import Embedded
+from rowcast.embedded.folder import EmbeddedPostgres
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +99,7 @@ def _build_job(
     embedded_target = not (options.target or configured)
     target = target_settings(connection, sections, options.target, origin, folder)
     if embedded_target:
-        target = replace(target, **Embedded().connection_fields())
+        target = replace(target, **EmbeddedPostgres().connection_fields())
 
     outbox_url = options.outbox or sections.outbox.url
     if outbox_url:
@@ -110,7 +110,7 @@ def _build_job(
         outbox_address = (
             target
             if target.engine == "postgres"
-            else TargetSettings(**Embedded().connection_fields())
+            else TargetSettings(**EmbeddedPostgres().connection_fields())
         ).postgres_address()
     outbox_keys = {key: value for key, value in asdict(sections.outbox).items() if key != "url"}
     if not 0 < len(sections.outbox.schema.encode()) <= 63:

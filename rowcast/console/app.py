@@ -28,7 +28,7 @@ from rowcast.console import failures, workbench
 from rowcast.console.guard import Guard
 from rowcast.mapping_tools.samples import sample_documents
 from rowcast.outboxes import by_outbox
-from rowcast.status.rates import Pace
+from rowcast.status.rates import RateTracker
 from rowcast.status.report import Record, fingerprints, gather
 from rowcast.status.watch import poll_statuses
 
@@ -52,7 +52,7 @@ class Console:
     def __init__(self, jobs: Sequence[Job], only_job: str | None) -> None:
         self._jobs = jobs
         self._only_job = only_job
-        self._pace = Pace()
+        self._pace = RateTracker()
         self._latest: Record = {}
         self._has_status = threading.Event()
 

@@ -16,7 +16,7 @@ from outbox.common.errors import RowcastError
 from outbox.common.postgres import Connection
 from outbox.common.shipped import shipped
 from rowcast.demo.source import SampleSource
-from rowcast.embedded.folder import Embedded
+from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.terminal import tables as display
 
 _TIMEOUT_SECONDS = 60
@@ -135,7 +135,7 @@ def tour() -> int:
     print("Starting a temporary Postgres, a sample source and `rowcast run`...\n", file=sys.stderr)
     with tempfile.TemporaryDirectory(prefix="rowcast-demo-") as name, SampleSource() as source:
         folder = Path(name)
-        embedded, log = Embedded(folder / ".rowcast"), folder / "run.log"
+        embedded, log = EmbeddedPostgres(folder / ".rowcast"), folder / "run.log"
         with (
             embedded.running(),
             _pipeline(source, folder, log) as pipeline,

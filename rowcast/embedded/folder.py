@@ -16,7 +16,7 @@ from rowcast.embedded.server import PostgresServer
 _MAX_SOCKET_FOLDER_BYTES = 80
 
 
-class Embedded:
+class EmbeddedPostgres:
     """The embedded Postgres of one folder: its address, and its shared use by commands."""
 
     def __init__(self, folder: Path = Path(".rowcast")) -> None:

@@ -58,7 +58,7 @@ def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
         trial.mapping, trial.tables = mapped.mapping.spec.name, _tables(mapped)
         with suppress(BadValue):
             coverage = Coverage(mapped.mapping.spec, read_document(claimed, limits).body)
-            trial.unmapped = [path_text(place) for place in coverage.untaken()]
+            trial.unmapped = [path_text(place) for place in coverage.unmapped()]
             trial.hints = [
                 f"{table.name}.{name}: no element has this field, but the document has. "
                 'To read that, add "from": "root".'

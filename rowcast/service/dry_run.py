@@ -13,7 +13,7 @@ from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import read_source
 from rowcast.config.jobs import Job
-from rowcast.embedded.folder import Embedded
+from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.outboxes import embedded_server
 from rowcast.service.launch import FINISHED_WITH_FAILURES, load_mappings
 
@@ -25,7 +25,9 @@ def dry_run(jobs: Sequence[Job], *, relays: bool, applies: bool) -> int:
 
     It stops at the end of the feed instead of following it, since it acknowledges nothing.
     """
-    embedded = Embedded().exists and any(job.embedded_outbox or job.embedded_target for job in jobs)
+    embedded = EmbeddedPostgres().exists and any(
+        job.embedded_outbox or job.embedded_target for job in jobs
+    )
     seen = failed = 0
     with embedded_server(embedded, create=False):
         for job in jobs:

@@ -1,4 +1,4 @@
-"""From settings to an exit status: checks, processes, summary."""
+"""Runs jobs: checks them, starts their processes, and prints a summary at the end."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +16,7 @@ from outbox.database import Database
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps
-from rowcast.embedded.folder import Embedded
+from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.outboxes import by_outbox, embedded_server
 from rowcast.service.node_process import Assignment
 from rowcast.service.summary import Progress
@@ -53,7 +53,12 @@ def launch(
         raise UsageError(
             "There is no source to read. Give --source URL, or gateway.url in --config."
         )
-    if relays and not fed and all(job.embedded_target for job in jobs) and not Embedded().exists:
+    if (
+        relays
+        and not fed
+        and all(job.embedded_target for job in jobs)
+        and not EmbeddedPostgres().exists
+    ):
         raise UsageError(
             "Nothing to do. Give --source URL or --config FILE, or try `rowcast demo`."
         )
@@ -75,9 +80,9 @@ def launch(
         if embedded and not quiet:
             log.info(
                 "Embedded Postgres is in %s. Connect with `rowcast sql`, or while",
-                Embedded().folder,
+                EmbeddedPostgres().folder,
             )
-            log.info("Rowcast runs with: psql '%s'", Embedded().url)
+            log.info("Rowcast runs with: psql '%s'", EmbeddedPostgres().url)
         backlog = sum(
             _prepare(job, targets.get(job.name), once=once, alone=len(jobs) == 1) for job in jobs
         )
@@ -125,7 +130,7 @@ def _metrics(jobs: Sequence[Job], assignments: Sequence[Assignment]) -> Iterator
 def _prepare(job: Job, target: Target | None, *, once: bool, alone: bool) -> int:
     """Find mistakes before anything starts, and return the backlog.
 
-    An outage is no mistake. The processes meet it again, and wait.
+    An outage is not reported here: the processes meet it again, and wait for its end.
     """
     with Database(job.outbox) as database:
         try:

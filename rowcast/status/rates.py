@@ -20,7 +20,7 @@ class Sample(NamedTuple):
     rate: float
 
 
-class Pace:
+class RateTracker:
     """Keeps each job's recent samples, and derives its rate from them."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from rich.live import Live
 
 from outbox.common.errors import RowcastError
-from rowcast.status.rates import Pace
+from rowcast.status.rates import RateTracker
 from rowcast.status.report import Record
 from rowcast.status.view import status_view
 from rowcast.terminal import tables as display
@@ -17,7 +17,7 @@ from rowcast.terminal import tables as display
 _POLL_SECONDS = 1.0
 
 
-def poll_statuses(gather: Callable[[], Record], pace: Pace) -> Iterator[Record]:
+def poll_statuses(gather: Callable[[], Record], pace: RateTracker) -> Iterator[Record]:
     """Yield a status report, with rates, about once a second.
 
     If an outbox cannot be reached, the report lists that as a problem and polling goes on.
@@ -40,7 +40,7 @@ def poll_statuses(gather: Callable[[], Record], pace: Pace) -> Iterator[Record]:
 
 def watch(gather: Callable[[], Record], *, as_json: bool) -> None:
     """Show the status until interrupted: redrawn in place on a terminal, otherwise appended."""
-    console, statuses = display.console(), poll_statuses(gather, Pace())
+    console, statuses = display.console(), poll_statuses(gather, RateTracker())
     with suppress(KeyboardInterrupt, SystemExit):
         if sys.stdout.isatty() and not as_json:
             with Live(console=console, auto_refresh=False) as live:

@@ -1,4 +1,4 @@
-"""Holds the source against the ledger and the parent tables, in both directions."""
+"""Finds documents that are missing, stale or extra. `rows.py` compares their columns."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -49,6 +49,8 @@ def bounded(changes: Iterable[Change]) -> Iterator[list[Change]]:
 
 
 class Comparison:
+    """Compares documents with the ledger and the tables, and notes each difference as a finding."""
+
     def __init__(
         self,
         target: Target,
@@ -138,7 +140,7 @@ class Comparison:
         return (
             self._deep
             and by_key
-            and not (parent.parent or branch.constrained)
+            and not (parent.parent or branch.has_foreign_key_to_root)
             and branch.spec.on_delete == "delete"
         )
 
@@ -200,7 +202,7 @@ class Comparison:
                 yield Finding("stale", entry.doc_id, "", differences[key])
 
     def _uncontested(self, tree: Tree, entry: Entry, rows: TreeRows) -> TreeRows:
-        for branch in tree.contested:
+        for branch in tree.shared_key_branches:
             slots = [(key_hash(branch, branch.key_of(row)),) for row in rows.tables[branch.index]]
             found = self._engine.select(OWNERS, OWNERS.columns[:2], OWNERS.key, slots)
             rows = own_rows(branch, rows, entry.doc_hash, {row[0]: row[1] for row in found})

@@ -8,7 +8,7 @@ import msgspec
 
 from applier.ledger.owners import settle_owners
 from applier.ledger.schema import Entry
-from applier.mapping.values.convert import revive
+from applier.mapping.values.convert import from_stored_json
 from applier.target import Target
 from applier.writing.edits import apply_edits
 from outbox.changes import Change
@@ -136,10 +136,10 @@ def _generation(rev: str | None) -> int:
 
 
 def _remove_row(target: Target, table: str, key_text: str) -> None:
-    """No change could name a row that has no document, so it goes directly, if still unowned."""
+    """Delete a row that no document owns. It has no id, so this cannot go through the outbox."""
     tree, engine = target.mapper.trees[table], target.engine
     root = tree.root.table
-    key = tuple(map(revive, map(root.type, root.key), msgspec.json.decode(key_text)))
+    key = tuple(map(from_stored_json, map(root.type, root.key), msgspec.json.decode(key_text)))
     nobody = Entry(bytes(16), 0, 0, datetime.now(UTC), "", "", None, "deleted", None, None, None)
     with engine.transaction():
         apply_edits(engine, {tree: settle_owners(engine, tree, [(nobody, key)], [])})

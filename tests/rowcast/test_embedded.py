@@ -7,7 +7,7 @@ import stat
 import psycopg
 import pytest
 
-from rowcast.embedded.folder import Embedded
+from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.embedded.server import PostgresServer
 from tests.support.rig import ROWCAST, Process, rowcast
 from tests.support.waiting import wait_until
@@ -41,7 +41,7 @@ def test_a_source_alone_is_mirrored_and_other_commands_share_the_server(folder, 
         with psycopg.connect(re.search("psql '(.*)'", service.output)[1]) as connection:
             assert connection.execute("SHOW listen_addresses").fetchone() == ("",)
         assert "applier-" in rowcast("status", cwd=folder).stdout
-        assert stat.S_IMODE(Embedded(folder / ".rowcast").sockets.stat().st_mode) == 0o700
+        assert stat.S_IMODE(EmbeddedPostgres(folder / ".rowcast").sockets.stat().st_mode) == 0o700
         assert service.stop() == 0
     finally:
         service.kill()

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from rowcast.status.rates import Pace
+from rowcast.status.rates import RateTracker
 from tests.support.documents import order
 from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES, ROOT
@@ -154,5 +154,5 @@ def test_the_time_to_catch_up_allows_for_what_keeps_arriving():
         pace.add_to({"jobs": [job]}, now)
         return job["rate"], job["catch_up_seconds"]
 
-    pace = Pace()
+    pace = RateTracker()
     assert [look(pace, 0, 1000, 0), look(pace, 2, 900, 400)] == [(0, None), (200, 18)]

@@ -52,7 +52,7 @@ class PostgresDialect(Dialect):
         return self.quote(column) + ("::text" if type_.kind in _READ_AS_TEXT or type_.loose else "")
 
     def storage(self, info: TableInfo) -> str:
-        return " WITH (fillfactor = 50)" if info.churns else ""
+        return " WITH (fillfactor = 50)" if info.updated_often else ""
 
     def upsert(self, table: Table, rows: Cells) -> str:
         return self.insert_rows(table, rows) + self.on_conflict(table)

@@ -19,7 +19,7 @@ class PostgresInspector(Inspector):
         columns = {
             row[0]: _column(*row[1:]) for row in self.driver.execute(QUERIES["columns"], [oid])
         }
-        info = TableInfo(name, columns, plain=plain)
+        info = TableInfo(name, columns, allows_bulk_load=plain)
         for primary, unique, key in self.driver.execute(QUERIES["indexes"], [oid]):
             info.add_index(tuple(key), primary=primary, unique=unique)
         for key, schema, parent, references, label in self.driver.execute(

@@ -44,7 +44,11 @@ class PostgresSender(RowSender):
         return list(self.as_converted(table, columns, found))
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
-        if len(rows) >= _COPY_FROM_ROWS and table.info.plain and (csv := as_csv(table, rows)):
+        if (
+            len(rows) >= _COPY_FROM_ROWS
+            and table.info.allows_bulk_load
+            and (csv := as_csv(table, rows))
+        ):
             target = f"{self.dialect.table(table.name)} ({self.dialect.columns(table.columns)})"
             with (
                 _naming_columns(table),

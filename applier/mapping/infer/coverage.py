@@ -26,7 +26,7 @@ class Coverage:
         if mapping.shape == {}:
             self._mapped.add(())
 
-    def untaken(self) -> list[Steps]:
+    def unmapped(self) -> list[Steps]:
         """Return the paths of the values that no column reads, with `EACH` for every index."""
         places = self._leaves(*self._root)
         return list(dict.fromkeys(tuple(EACH if type(s) is int else s for s in p) for p in places))

@@ -67,7 +67,7 @@ class Grower:
         shape = Shape()
         for document in documents:
             shape.add(document.body)
-            for place in Coverage(self._mapping, document.body).untaken():
+            for place in Coverage(self._mapping, document.body).unmapped():
                 self._unmapped.update(place[:length] for length in range(len(place) + 1))
         self._grow(_existing(self._mapping.roots[0], ()), shape, None)
         return self._growth

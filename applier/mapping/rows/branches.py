@@ -8,7 +8,7 @@ from xxhash import xxh3_64_digest
 
 from applier.mapping.rows.cells import Cell
 from applier.mapping.spec import TableSpec
-from applier.mapping.values.convert import Cleaner, revive
+from applier.mapping.values.convert import Cleaner, from_stored_json
 from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Catalog, Row, Table, as_lines
 from outbox.common.errors import DocumentError
@@ -46,9 +46,9 @@ class Branch:
             parent is not None and not set(spec.references) <= parent.known_columns
         )
         # Whether foreign key constraints connect this table all the way up to the root.
-        self.constrained: bool = (
+        self.has_foreign_key_to_root: bool = (
             parent is not None
-            and (parent.constrained or not parent.parent)
+            and (parent.has_foreign_key_to_root or not parent.parent)
             and any(
                 (key.columns, key.parent) == (spec.link, parent.spec.name)
                 for key in self.table.info.foreign_keys
@@ -63,13 +63,13 @@ class Branch:
             self.copied_link = parent.table.positions(spec.references)
         layout_hash = xxh3_64_digest(as_lines([str(spec.name), spec.written]))
         # A digest starts with this, so that it changes with the columns too.
-        self.mark = layout_hash[:MARK_BYTES]
+        self.layout_hash = layout_hash[:MARK_BYTES]
         # The digest of a document that has no rows in this table.
-        self._empty_digest = self.mark + xxh3_64_digest(b"")
+        self._empty_digest = self.layout_hash + xxh3_64_digest(b"")
 
     def had_rows(self, digest: bytes) -> bool:
         """Whether `digest` was made for this table and these columns, from at least one row."""
-        return digest.startswith(self.mark) and digest != self._empty_digest
+        return digest.startswith(self.layout_hash) and digest != self._empty_digest
 
     def link_to(self, parent_row: Row, number: int) -> Row:
         """Return the link for the children of `parent_row`, which is the parent's row `number`."""
@@ -94,7 +94,7 @@ class Branch:
                     )
                 differs = type_.kind != self.parent.table.type(reference).kind
                 if differs and type(value) in (str, int):
-                    value = revive(type_, value)
+                    value = from_stored_json(type_, value)
             except BadValue as error:
                 raise DocumentError(f"column {self.spec.name}.{column}: {error}") from None
             link.append(value)

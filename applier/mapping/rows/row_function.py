@@ -65,7 +65,9 @@ class _CodeGenerator:
             yield from _indented(self.children(branch, f"rows{above}[number]"))
         yield f"tables = [{', '.join(f'rows{branch.index}' for branch in branches)}]"
         yield f"lines = [{', '.join(f'as_lines(rows{branch.index})' for branch in branches)}]"
-        digests = ", ".join(f"{self.name(b.mark)}, digest(lines[{b.index}])" for b in branches)
+        digests = ", ".join(
+            f"{self.name(b.layout_hash)}, digest(lines[{b.index}])" for b in branches
+        )
         yield f"return TreeRows(tables, lines, b''.join(({digests})))"
 
     def children(self, branch: Branch, parent_row: str) -> Iterator[str]:

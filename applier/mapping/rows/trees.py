@@ -23,7 +23,7 @@ class Tree:
         self.root = self.branches[0]
         self.name = str(root.name)
         # Merged child tables whose key omits the parent, so two documents may produce the same key.
-        self.contested = [
+        self.shared_key_branches = [
             b
             for b in self.branches[1:]
             if b.spec.merge

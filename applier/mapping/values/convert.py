@@ -96,7 +96,7 @@ def column_converter(
     return convert
 
 
-def revive(type_: ColumnType, value: Any) -> Any:
+def from_stored_json(type_: ColumnType, value: Any) -> Any:
     """Restore a converted value to its column's type after it was stored as JSON."""
     if value is None or type_.kind in ("json", "array"):
         return value
