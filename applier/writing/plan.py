@@ -8,7 +8,6 @@ from functools import lru_cache
 import msgspec
 
 from applier.engines.engine import Engine
-from applier.ledger.owners import fence_merged_rows, settle_owners
 from applier.ledger.schema import Entry, hashed
 from applier.mapping.rows.branches import DIGEST_BYTES
 from applier.mapping.rows.mapper import Mapped, Mapper
@@ -17,6 +16,7 @@ from applier.mapping.values.convert import from_stored_json
 from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Row, TreeRows
 from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
+from applier.writing.owners import fence_merged_rows, settle_owners
 from outbox.ids import unescape_key
 
 

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 import msgspec
 
-from applier.ledger.owners import key_hash, own_rows
 from applier.ledger.schema import LEDGER, OWNERS, Entry
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.trees import Tree
 from applier.schema.tables import Row, TreeRows
 from applier.target import Target
+from applier.writing.owners import key_hash, own_rows
 from applier.writing.plan import recorded_keys
 from applier.writing.preview import as_claimed
 from outbox.changes import Change

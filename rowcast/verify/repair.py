@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from applier.ledger.owners import settle_owners
 from applier.ledger.schema import Entry
 from applier.mapping.values.convert import from_stored_json
 from applier.target import Target
 from applier.writing.edits import apply_edits
+from applier.writing.owners import settle_owners
 from outbox.changes import Change
 from outbox.common.errors import RowcastError
 from outbox.database import Database
