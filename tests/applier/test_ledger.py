@@ -65,14 +65,14 @@ def test_a_new_document_is_locked_before_it_is_read(on_a_server):
     rig.enqueue(order(1, 1), {"_id": "order::1", "type": "product"})
     with rig.hand() as first, rig.hand() as second, ThreadPoolExecutor(1) as pool:
         as_order, as_product = first.claim(1), second.claim(1)
-        commit, racing = first.target.engine.commit, []
+        commit, racing = first.target.engine.driver.commit, []
 
         def commit_once_the_other_waits():
             racing.append(pool.submit(second.settle, as_product))
             rig.await_(lambda: rig.target.lock_waits() or racing[0].done())
             commit()
 
-        first.target.engine.commit = commit_once_the_other_waits
+        first.target.engine.driver.commit = commit_once_the_other_waits
         first.settle(as_order)
         racing[0].result()
     rig.apply()
