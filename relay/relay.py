@@ -117,11 +117,10 @@ class Relay:
 
     def _adopt_channels(self, lease: Lease) -> None:
         feed = self._settings.feed
-        wanted = sorted(set() if "*" in feed.channels else set(feed.channels))
-        if lease.channels != wanted:
+        if lease.channels != feed.followed:
             if lease.channels is not None and lease.checkpoint:
-                self._commit(after_change_of_channels(lease.channels, wanted, feed), lease)
-            lease.note_channels(wanted)
+                self._commit(after_change_of_channels(lease.channels, feed), lease)
+            lease.note_channels(feed.followed)
 
     def _store(self, lease: Lease | None) -> None:
         """Store pages until the source ends. A file has no checkpoint, and so needs no lease."""

@@ -42,6 +42,11 @@ class FeedOptions(msgspec.Struct, frozen=True):
     poll_interval_seconds: Seconds = 2.0
 
     @property
+    def followed(self) -> list[str]:
+        """The channels, in order. Empty for all that the user may read."""
+        return [] if "*" in self.channels else sorted(set(self.channels))
+
+    @property
     def page_size(self) -> int:
         return self.throttle_feed or self.limit or 10_000
 

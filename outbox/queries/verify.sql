@@ -14,7 +14,7 @@ WITH at_work AS (
 SELECT checkpoint,
        coalesce(state = 'running' AND lease_expiry > now() AND relay IN (SELECT id FROM at_work), false),
        state = 'running' AND EXISTS (SELECT FROM at_work WHERE role = 'applier'),
-       source_warnings
+       caught_up, channels, source_warnings
 FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: draw_versions

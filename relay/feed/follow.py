@@ -31,6 +31,10 @@ class Cancelled(RowcastError):
     """Nobody wants the rest of the feed."""
 
 
+class _WatchIsDue(Exception):
+    """Ends a waiting request, so that the channels can be looked at."""
+
+
 @dataclass
 class _Answer:
     """What one response held."""
@@ -138,12 +142,15 @@ class Feed:
         query |= {"include_docs": "true"} if self._options.include_docs else {}
         query |= {"revocations": "true"} if server.kind.couchbase else {}
         answer = _Answer()
+        on_chunk = self._check_cancelled if mode == "normal" else self._check_waiting
         try:
-            for rows in request_rows(server, mode, query, self._check_cancelled, settled=settled):
+            for rows in request_rows(server, mode, query, on_chunk, settled=settled):
                 if not limit and (jump := self._first_jump(rows)):
                     # The server itself would go on from there. Paging reads these rows again.
                     return _Answer(jump=jump)
                 yield self._page(rows, answer, live=live)
+        except _WatchIsDue:
+            yield Page([], caught_up=True, warnings=self._channels.warnings())
         except Rejected as error:
             raise self._explained(error, since) from None
         answer.moved_checkpoint = self._checkpoint != before
@@ -207,6 +214,11 @@ class Feed:
     def _check_cancelled(self) -> None:
         if self._cancel.is_set():
             raise Cancelled
+
+    def _check_waiting(self) -> None:
+        self._check_cancelled()
+        if self._channels.is_overdue():
+            raise _WatchIsDue
 
 
 def _fell(before: str | None, after: str | None) -> bool:

@@ -88,5 +88,5 @@ class Identity:
         return (
             f"The source {self._server.url} {sign}. If it was restored or created again, changes "
             "are being missed: run `rowcast resync`. If not, `rowcast verify --repair` checks the "
-            "copy and clears this warning."
+            "copy, has the feed read again, and clears this warning."
         )

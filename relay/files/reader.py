@@ -12,7 +12,7 @@ import msgspec
 from outbox.changes import Change
 from outbox.common.errors import UsageError
 from outbox.common.text_files import read_chunks, strict_json
-from relay.files.leaves import Leaf, winners
+from relay.files.leaves import Entry, Leaf, winners
 from relay.pages import NO_BODY, Page, live, to_change, tombstone
 from relay.parsing.json_stream import JsonStream, Malformed, Oversized, lines, members
 from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading, read_row
@@ -23,9 +23,6 @@ _PAGE_CHANGES = 200
 _RESPONSE_KEYS = {"results", "last_seq", "pending", "rows", "total_rows", "offset", "update_seq"}
 _RESPONSE_KEYS |= {"docs", "bookmark", "warning", "new_edits"}
 _split_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
-
-# A change, and its place in the document's revision tree if the server has not chosen it already.
-Entry = tuple[Change, Leaf | None]
 
 
 class FileSource:
@@ -50,7 +47,7 @@ class FileSource:
         yield Page(page, caught_up=True)
 
     def changes(self) -> Iterator[Change]:
-        return winners(self._entries())
+        return winners(self._entries)
 
     def _entries(self) -> Iterator[Entry]:
         newlines = io.IncrementalNewlineDecoder(None, translate=True)

@@ -1,6 +1,7 @@
 """Which documents are in the channels that a job follows, and which channels give none."""
 
 import logging
+import time
 from collections.abc import Collection, Iterator, Sequence
 
 from relay.pages import Page
@@ -14,6 +15,7 @@ from relay.settings import FeedOptions
 log = logging.getLogger(__name__)
 
 _PAGE_ROWS = 1000
+_WATCH_SECONDS = 60.0
 
 
 def active_pages(
@@ -110,9 +112,9 @@ def empty_channels_warning(empty: Sequence[str]) -> str:
     )
 
 
-def after_change_of_channels(before: Sequence[str], now: Sequence[str], feed: FeedOptions) -> Page:
+def after_change_of_channels(before: Sequence[str], feed: FeedOptions) -> Page:
     """A checkpoint holds only for the channels that it was reached with. An empty list is all."""
-    page = Page([])
+    page, now = Page([]), feed.followed
     if before and not (now and set(now) <= set(before)):
         page.checkpoint = None if feed.since == "now" else str(feed.since)
     if page.checkpoint:
@@ -126,12 +128,19 @@ def after_change_of_channels(before: Sequence[str], now: Sequence[str], feed: Fe
 
 
 class ChannelWatch:
-    """Keeps the warning about empty channels current, asking only when rows may have changed it."""
+    """Keeps the warning about empty channels current.
+
+    It asks when rows may have changed that, and at an interval, since access can end with no row.
+    """
 
     def __init__(self, server: Server) -> None:
         self._server = server
         self._empty: Sequence[str] = ()
         self._to_ask: Sequence[str] | None = server.channels
+        self._asked = time.monotonic()
+
+    def is_overdue(self) -> bool:
+        return bool(self._server.channels) and time.monotonic() > self._asked + _WATCH_SECONDS
 
     def notice(self, rows: Sequence[Row]) -> None:
         if not self._server.channels:
@@ -143,6 +152,8 @@ class ChannelWatch:
 
     def warnings(self) -> dict[str, str | None]:
         """Empty if nothing has changed. None clears the warning."""
+        if self.is_overdue():
+            self._to_ask, self._asked = self._server.channels, time.monotonic()
         if self._to_ask is None:
             return {}
         self._empty, self._to_ask = empty_channels(self._server, self._to_ask), None

@@ -52,8 +52,7 @@ class Server:
         self._database_url = couchbase_url if self.kind.couchbase else source.url
         self.keyspace = keyspace.removesuffix("._default._default")
         # The channels that the job follows. Empty for all that the user may read.
-        channels = settings.feed.channels
-        self.channels = channels if self.kind.couchbase and "*" not in channels else ()
+        self.channels = settings.feed.followed if self.kind.couchbase else []
         # False once the server has refused `_all_docs`.
         self.lists_documents = True
         if self.kind is SYNC_GATEWAY:

@@ -97,6 +97,8 @@ def _notes(found: "Verification") -> Iterator[str]:
             "The source offers no _all_docs for this job, so its feed was read instead. A document "
             "that the feed leaves out is missed here too."
         )
+    if found.follows_other_channels():
+        yield "The job last ran with other channels than those that were compared here."
     yield from delivery.source_warnings.values()
     has_feed = found.listing.read_by != "file"
     if has_feed and found.findings.total() and not (delivery.relay and delivery.applier):

@@ -52,9 +52,10 @@ class Findings:
         """These have a change in flight, so a difference means nothing."""
         self._notes.executemany("INSERT OR IGNORE INTO moving VALUES (?)", ((d,) for d in doc_ids))
 
-    def forget_moving(self) -> None:
-        """Nothing is left to deliver those changes."""
-        self._notes.execute("DELETE FROM moving")
+    def forget_moving(self, *, only_reopened: bool = False) -> None:
+        """Count differences again, even where a change is on its way."""
+        query = "DELETE FROM moving WHERE doc_id IN reopened OR NOT ?"
+        self._notes.execute(query, [only_reopened])
 
     def add(self, findings: Iterable[Finding], *, replace: bool = False) -> None:
         conflict = "REPLACE" if replace else "IGNORE"

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from rowcast.verify.findings import KINDS, Finding, Findings
 from rowcast.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
 
 _IDLE_SECONDS = 3600
+# A relay that is caught up stores a new change within this time, besides its poll interval.
+_DELIVERY_SECONDS = 8.0
 
 
 class Delivery(NamedTuple):
@@ -28,6 +31,9 @@ class Delivery(NamedTuple):
     checkpoint: str | None
     relay: bool
     applier: bool
+    caught_up: bool
+    # Those that its relay follows, or None if that is not known.
+    channels: list[str] | None
     source_warnings: dict[str, str]
 
 
@@ -95,8 +101,28 @@ class Verification:
         if not after.applier:
             self.findings.forget_moving()
         elif after.relay and self.findings.total() and not isinstance(self._source.source, Path):
-            later = list_documents(self._source, bodies=False, since=before.checkpoint)
-            self.findings.moving(escape_key(change.doc_id) for change in later)
+            self._note_unread(before.checkpoint)
+
+    def _note_unread(self, checkpoint: str | None) -> None:
+        """Changes after the checkpoint are in flight, if the relay is reading the same feed."""
+        if self.follows_other_channels():
+            return
+        later = (c.doc_id for c in list_documents(self._source, bodies=False, since=checkpoint))
+        if (first := next(later, None)) is not None and self._relay_moves_on(checkpoint):
+            self.findings.moving(map(escape_key, chain([first], later)))
+
+    def _relay_moves_on(self, checkpoint: str | None) -> bool:
+        """False if it keeps saying that it is caught up. It may have another login or source."""
+        deadline = time.monotonic() + _DELIVERY_SECONDS + self._source.feed.poll_interval_seconds
+        while (now := self.delivery()).caught_up and now.checkpoint == checkpoint:
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.1)
+        return True
+
+    def follows_other_channels(self) -> bool:
+        """Whether the job last ran with other channels than this command was given."""
+        return self.delivery().channels not in (None, self._source.feed.followed)
 
     def delivery(self) -> Delivery:
         if not (rows := self._database.rows("delivery", job=self._job.name)):
@@ -107,6 +133,11 @@ class Verification:
 
     def mend(self, kinds: Sequence[str], *, force: bool, may_go_back: bool) -> Repair:
         """Repair the differences of those kinds, wait for that, and compare them again."""
+        if self.follows_other_channels():
+            raise RowcastError(
+                "The job follows other channels than those given here, so a repair would not last. "
+                "Give the same changes_feed.channels, or run the job with these first."
+            )
         if not force:
             refuse_large_deletions(self.findings, self._comparison.table_sizes)
         lowest = self._database.value("last_version")
@@ -128,12 +159,19 @@ class Verification:
                     "status`."
                 )
         self.look_again(kinds)
+        if repair.rewound_feed:
+            # The whole feed is unread now, which must not excuse a repair that did not take.
+            self.findings.forget_moving(only_reopened=True)
         return repair
 
     def withdraw_warnings(self) -> None:
-        """The copy has proved right. If a sign is still there, the relay warns again."""
-        if self.delivery().source_warnings:
-            self._database.run("withdraw_warnings", job=self._job.name)
+        """For when the copy has proved right."""
+        if warnings := self.delivery().source_warnings:
+            with self._database.transaction():
+                self._database.run("withdraw_warnings", job=self._job.name)
+                # After a real restore, the old checkpoint would go on skipping new changes.
+                if "restored" in warnings:
+                    self._database.run("rewind", job=self._job.name)
 
     def _to_write(self, doc_ids: Sequence[str]) -> Iterator[Change]:
         keeps_removed = self._source.ignore_remove

@@ -185,6 +185,27 @@ def test_check_says_when_the_user_can_read_nothing(rig, gateway):
     assert "can read no document" in rig.cli("check").stdout
 
 
+def test_a_repair_that_clears_the_warning_of_a_restore_also_ends_the_skipping(rig, gateway):
+    gateway.save(*map(note, "abcdefghijklmnopqrstuvwxyz"))
+    rig.once()
+    gateway.start_over()
+    gateway.save(note("a", n=2))
+    rig.serve()
+    rig.await_(lambda: "restored" in warnings(rig))
+    rig.cli("verify", "--repair", "--force")
+    gateway.save(note("new"))
+    await_copied(rig, gateway, "a", "new")
+    assert warnings(rig) == "{}"
+
+
+def test_a_repair_with_other_channels_than_the_jobs_is_refused(rig, gateway):
+    gateway.save(note("a"), note("b", "B"))
+    rig.once()
+    rig.configure(changes_feed={"channels": ["A"]})
+    assert "other channels" in rig.cli("verify", "--repair", "--force", status=1).stderr
+    assert len(stored(rig)) == 2
+
+
 def test_an_emptied_bucket_gives_a_warning_that_lasts_until_a_resync(rig, gateway):
     gateway.save(*map(note, "abcdefghijklmnopqrstuvwxyz"))
     rig.once()

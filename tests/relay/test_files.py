@@ -166,6 +166,13 @@ def test_a_deletion_that_follows_its_revision_deletes(tmp_path):
         assert kept(tmp_path, content) == {}
 
 
+@pytest.mark.parametrize("repeats_the_loser", [False, True])
+def test_a_loser_wins_once_a_later_backup_deletes_the_winner(tmp_path, repeats_the_loser):
+    full = [revision("2-aa", "00"), revision("2-bb", "00"), {"_id": "z", "_rev": "1-z"}]
+    later = [*full[:repeats_the_loser], revision("3-cc", "bb", "00", _deleted=True)]
+    assert kept(tmp_path, as_lines([full, later])) == {"a": "2-aa", "z": "1-z"}
+
+
 def test_in_a_saved_feed_the_last_row_wins_whatever_its_generation(tmp_path):
     rows = [
         {"seq": 1, "id": "a", "changes": [{"rev": rev} for rev in revs], "doc": revision(revs[-1])}

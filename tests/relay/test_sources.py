@@ -9,6 +9,7 @@ import pytest
 
 from outbox.common.errors import Halt, Outage, RowcastError
 from relay.server import changes_request as modes
+from relay.server import channels
 from relay.server.fetch import fetch
 from relay.server.server import Server
 from relay.sources import describe_source, list_documents, read_source
@@ -164,6 +165,16 @@ def test_an_unused_sequence_holds_up_neither_a_run_nor_a_verification(rig, gatew
     assert any("request_plus" in request.query for request in gateway.requests)
     gateway.gate = lambda request: request.path.endswith("_all_docs") and Reply({}, 403)
     assert "no differences in 1 documents" in rig.cli("verify", "--deep").stdout
+
+
+def test_access_that_ends_with_no_row_is_noticed(rig, gateway, monkeypatch):
+    monkeypatch.setattr(channels, "_WATCH_SECONDS", 0.1)
+    rig.configure(changes_feed={"channels": ["A"]})
+    gateway.save({"_id": "a", "channels": ["A"]})
+    pages = read_source(rig.job().relay, follow=True)
+    assert next(page for page in pages if page.caught_up).warnings == {"channels": None}
+    gateway.purge("a")
+    assert '"A"' in next(filter(None, (page.warnings.get("channels") for page in pages)))
 
 
 def test_a_checkpoint_that_an_earlier_release_left_on_a_revocation_is_set_back(rig, gateway):

@@ -26,7 +26,7 @@ def behind(rig, couch):
         INSERT INTO rowcast.nodes (id, role, jobs, expiry)
         SELECT role || '-slow', role, '{default,other}', now() + '1 hour'
         FROM unnest('{relay,applier}'::text[]) AS role;
-        UPDATE rowcast.jobs SET relay = 'relay-slow', lease_expiry = now() + '1 hour'""")
+        UPDATE rowcast.jobs SET relay = 'relay-slow', caught_up = false, lease_expiry = now() + '1 hour'""")
 
 
 @pytest.mark.parametrize(
@@ -37,6 +37,8 @@ def behind(rig, couch):
             "UPDATE rowcast.nodes SET trouble = 'Job default: down.' WHERE role = 'relay'",
             ["unread"],
         ),
+        ("UPDATE rowcast.jobs SET caught_up = true", ["unread"]),
+        ("UPDATE rowcast.jobs SET channels = '{A}'", ["unread"]),
         ("UPDATE rowcast.jobs SET lease_expiry = now()", ["unread"]),
         ("DELETE FROM rowcast.nodes WHERE role = 'relay'", ["unread"]),
         ("UPDATE rowcast.nodes SET expiry = now() WHERE role = 'applier'", ["queued", "unread"]),

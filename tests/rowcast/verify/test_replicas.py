@@ -38,6 +38,18 @@ def test_a_repair_leaves_alone_what_the_replica_has_not_seen(rig, cluster):
     rig.cli("verify", "--deep")
 
 
+def test_the_feed_that_is_read_again_hides_nothing_that_was_left_alone(rig, cluster):
+    rig.serve("apply")
+    rig.outbox.run("""
+        INSERT INTO rowcast.nodes (id, role, jobs, expiry)
+        VALUES ('relay-slow', 'relay', '{default}', now() + '1 hour');
+        UPDATE rowcast.jobs SET relay = 'relay-slow', lease_expiry = now() + '1 hour'""")
+    rig.target.run("DELETE FROM rowcast_ledger WHERE doc_id = 'd2'")
+    cluster.second.since = lambda text: 0 if text == "0" else cluster.second.sequence
+    said = rig.cli("verify", "--repair", status=1).stdout
+    assert "Still differing: 3" in said and "read the feed again" in said
+
+
 @pytest.mark.parametrize("command", [["verify", "--repair", "--force"], ["resync"]])
 @pytest.mark.parametrize("reads_meanwhile", [False, True])
 def test_what_is_forced_back_heals_when_the_replica_catches_up(

@@ -177,7 +177,7 @@ class GatewayClient(CouchClient):
         if response.status_code == 403:
             access = self.send("GET", f"/{self.name}/_user/reader")["all_channels"]
             response = self.admin.get(f"/{self.name}/_all_docs?include_docs=true&channels=true")
-            channels = set(channels or access) & set(access)
+            channels = {"!", *(set(channels or access) & set(access))}
         rows = response.json()["rows"]
         return {
             row["id"]: row["doc"]
