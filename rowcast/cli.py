@@ -53,6 +53,8 @@ def _root(
 
 def main() -> None:
     """Run the command line, and turn a `RowcastError` into a message and an exit status."""
+    # httpx loads a command line of its own if it can, which would take a tenth of a second.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Results hold users' names and values, which the locale's encoding may lack.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

@@ -28,6 +28,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not (_SERVER_FIXTURES & set(item.fixturenames) or item.get_closest_marker("slow")):
             item.add_marker("quick")
+    # The long ones first, so that no worker is left alone with them at the end.
+    items.sort(key=lambda item: "system" not in item.path.parts)
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    """Code that runs in the test's process must not find the repository's `./mappings`."""
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="session")

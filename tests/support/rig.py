@@ -23,6 +23,7 @@ from outbox.nodes import Node, new_node_id
 from rowcast.config.files import merged
 from rowcast.config.jobs import load_jobs
 from rowcast.config.options import Options
+from tests.support import forked
 from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -38,15 +39,13 @@ def environment(**extra):
 
 def rowcast(*arguments, cwd, status=0, env=None, command=ROWCAST, **options):
     """Run the command to its end. With `status` None, any will do."""
-    result = subprocess.run(
-        [*command, *map(str, arguments)],
-        cwd=cwd,
-        env=environment(**env or {}),
-        capture_output=True,
-        text=True,
-        timeout=150,
-        **options,
-    )
+    arguments, variables = [*map(str, arguments)], environment(**env or {})
+    # Variables and options may matter from the interpreter's start, so those get a new one.
+    if command is ROWCAST and not (env or options):
+        result = forked.run(arguments, cwd, variables, timeout=150)
+    else:
+        options |= {"capture_output": True, "text": True, "timeout": 150}
+        result = subprocess.run([*command, *arguments], cwd=cwd, env=variables, **options)
     assert "Traceback" not in result.stderr, result.stderr
     assert "internal error" not in result.stderr or status is None, result.stderr
     assert status in (None, result.returncode), (result.returncode, result.stdout, result.stderr)
