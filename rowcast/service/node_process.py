@@ -107,7 +107,7 @@ class NodeProcess:
             return Relay(job.relay, node, counters, self._stop, once=ended is not None).run
         mappings, has_ended = (
             self._assignment.mappings[job.name],
-            None if ended is None else lambda: ended.value,
+            None if ended is None else lambda: bool(ended.value),
         )
         applier = (
             Publisher(job.applier, mappings, node, counters, self._stop, has_ended)
