@@ -10,8 +10,9 @@ from applier.batch.sizing import BatchSize
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.spec import MappingError
 from applier.schedule import ClaimSchedule
-from applier.target import Target
+from applier.target import OutOfDate, Target
 from applier.upkeep import Upkeep
+from applier.versions.offer import Offer
 from applier.writing.writer import ClaimLost, Writer
 from outbox.claims import Claims
 from outbox.common.counters import Counters
@@ -32,6 +33,8 @@ class Applier:
         counters: Counters,
         stop: threading.Event,
         feed_ended: Callable[[], bool] | None = None,
+        offer: Offer | None = None,
+        on_resync_applied: Callable[[], None] | None = None,
     ) -> None:
         """With `feed_ended`, it also stops once that is true and the outbox is drained."""
         settings, processing = target.settings, target.settings.processing
@@ -48,7 +51,10 @@ class Applier:
             processing.seconds_per_batch, processing.minimum_batch_size, processing.max_batch_size
         )
         self._schedule = ClaimSchedule(self._claims, stop, once=self._once)
-        self._upkeep = Upkeep(target, self._claims, self._writer, node.id, once=self._once)
+        self._upkeep = Upkeep(
+            target, self._claims, self._writer, node, offer or Offer(settings), once=self._once
+        )
+        self._upkeep.on_resync_applied = on_resync_applied
         # Setting this makes it look for rows at once.
         self.wake = self._schedule.wake
 
@@ -76,19 +82,21 @@ class Applier:
         started = time.monotonic()
         rows = self._claims.claim(self._size.rows)
         self._schedule.note_claim(found_rows=bool(rows))
-        if rows:
-            batch = Batch(
-                self._target, self._claims, self._writer, self._counters, feed_ended=feed_ended
-            )
-            try:
+        try:
+            if self._claims.mappings_stamp != self._target.history.stamp:
+                raise OutOfDate("The mappings have changed.")
+            if rows:
+                batch = Batch(
+                    self._target, self._claims, self._writer, self._counters, feed_ended=feed_ended
+                )
                 self._record_time(len(rows), started, in_one_piece=batch.settle(rows))
-            except RowcastError as error:
-                # After any other exception the rows stay claimed, which counts a crash against them.
-                self._schedule.expect_rows()
-                with suppress(Outage):
-                    self._claims.put_back(rows)
-                if not isinstance(error, ClaimLost):
-                    raise
+        except RowcastError as error:
+            # After any other exception the rows stay claimed, which counts a crash against them.
+            self._schedule.expect_rows()
+            with suppress(Outage):
+                self._claims.put_back(rows)
+            if not isinstance(error, ClaimLost):
+                raise
         if rows or self._claims.swept:
             self._node.report(self._job, None)
         return bool(rows)
@@ -108,6 +116,10 @@ class Applier:
             except Halt as cause:
                 self._upkeep.halt(cause)
                 return False
+        except OutOfDate:
+            # Connecting again reads the mappings and the tables anew.
+            self._upkeep.disconnect()
+            return False
         except (Outage, MappingError, LockWait, Conflict, DocumentError) as error:
             self._upkeep.disconnect()
             self._schedule.expect_rows()

@@ -45,9 +45,6 @@ class Audit:
                 "receipts", job=self._job
             ):
                 self._ledger.start(state.outbox, self._target.table_names)
-        self._database.run(
-            "note_mappings", job=self._job, mappings=self._target.mappings.fingerprint
-        )
 
     def pick_samples(self) -> None:
         with self._engine.transaction():
@@ -68,6 +65,9 @@ class Audit:
                 self._database.run("reread", job=self._job)
             last_version = self._database.value("last_version")
             self._ledger.adopt(state.outbox, last_version, self._target.table_names)
+        if state.adopt == "outbox":
+            # The ledger may name versions of the mappings that this outbox does not know.
+            self._database.run("start_backfill", job=self._job)
         self._database.run("adopted", job=self._job)
         log.info("Job %s: accepted the changed %s.", self._job, state.adopt)
         return True
@@ -130,7 +130,14 @@ class Audit:
         found: Counter[str] = Counter()
         for mapping in mapper.mappings:
             entries = self._ledger.read(self._samples[mapping.spec.name], lock=lock).values()
-            live = [e for e in entries if e.digests and e.mapping == mapping.spec.name]
+            # Other mappings may have put a document's rows elsewhere.
+            live = [
+                e
+                for e in entries
+                if e.digests
+                and e.mapping == mapping.spec.name
+                and not self._target.history.is_outdated(e.mappings_version, e.mapping)
+            ]
             self._samples[mapping.spec.name] = {entry.doc_id for entry in live}
             if not live:
                 continue

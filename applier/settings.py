@@ -30,6 +30,7 @@ class Processing(msgspec.Struct, frozen=True):
     max_batch_size: Positive = 2000
     max_attempts: Positive = 5
     skip_unchanged: bool = True
+    backfill: bool = True
     tombstone_retention_seconds: Annotated[float, msgspec.Meta(ge=0, le=1e10)] = 86_400.0
 
 
@@ -43,6 +44,12 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     # The outbox is in the target's database, so one transaction can write and acknowledge.
     shares_outbox: bool = False
     mappings: Path | None = None
+    # Nobody named that path, and it counts only for a job that has no mappings stored yet.
+    mappings_only_to_start: bool = False
+    wants_no_mappings: bool = False
+    # Which of `json_table`, `unmatched` and `backfill` the configuration states. For the others,
+    # the job keeps what it has stored.
+    stated_rules: frozenset[str] = frozenset()
     json_table: JsonTable = JsonTable()
     unmatched: Unmatched = "jsonb"
     create_tables: bool = False
@@ -57,6 +64,7 @@ class ApplierSettings(msgspec.Struct, frozen=True):
         return self.target.sync_commit or not self.shares_outbox
 
     def load_mappings(self) -> MappingSet:
+        """The files alone, whatever the job has stored."""
         problems: list[Problem] = []
         return self.complete(read_mappings(self.mappings, self.limits, problems), problems)
 

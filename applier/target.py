@@ -1,36 +1,57 @@
 """A job's target: its connection, its tables and the mappings bound to them."""
 
-import logging
 from collections.abc import Iterable
+
+from xxhash import xxh3_64_hexdigest
 
 from applier.engines import open_engine
 from applier.ledger.entries import Ledger
-from applier.ledger.schema import OWN_TABLES
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.rows.mapper import Mapper
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.target_tables.check import check_tables
-from applier.mapping.target_tables.design import design_tables
 from applier.schema.tables import Catalog, TableInfo, TableName
 from applier.settings import ApplierSettings
-
-log = logging.getLogger(__name__)
+from applier.versions.former import FormerTables
+from applier.versions.history import History
+from outbox.common.errors import RowcastError
 
 
 class MissingTables(MappingError):
     """The only problem is that some tables do not exist. A service waits for them."""
 
 
+class OutOfDate(RowcastError):
+    """The mappings or the columns have changed since a batch was mapped. It must be mapped again."""
+
+
+def refuse_misfits(problems: list[Problem]) -> None:
+    if fatal := [problem for problem in problems if problem.fatal]:
+        only_missing = all("does not exist" in problem.message for problem in fatal)
+        raise (MissingTables if only_missing else MappingError)(problems)
+
+
 class Target:
     """A job's engine, ledger and mapper. The mapper follows the tables as they were last read."""
 
-    def __init__(self, settings: ApplierSettings, mappings: MappingSet) -> None:
+    def __init__(self, settings: ApplierSettings, mappings: MappingSet | None = None) -> None:
+        """Without `mappings`, `follow` must give some before they are used."""
         self.settings = settings
-        self.mappings = mappings
         self.engine = open_engine(settings.target)
         self.ledger = Ledger(self.engine, settings.job)
         self.warnings: list[Problem] = []
+        self._column_marks: dict[TableName, object] = {}
+        self.follow(History().followed_by(mappings) if mappings else History())
+
+    def follow(self, history: History) -> None:
+        """Use the last of these versions from the next `refresh` on."""
+        self.history = history
+        self.former = FormerTables(history, {})
         self._mapper: Mapper | None = None
+
+    @property
+    def mappings(self) -> MappingSet:
+        return self.history.current.mappings
 
     @property
     def mapper(self) -> Mapper:
@@ -39,75 +60,69 @@ class Target:
 
     @property
     def table_names(self) -> list[str]:
-        schema = self.engine.dialect.schema
-        return sorted(
-            str(TableName(name.schema or schema, name.name)) for name in self.mappings.tables
-        )
+        return sorted(map(self.full_name, self.mappings.tables))
+
+    def full_name(self, name: TableName) -> str:
+        return str(TableName(name.schema or self.engine.dialect.schema, name.name))
+
+    @property
+    def setup(self) -> str:
+        """Names the version and the columns in use. A failure may be cured when this changes."""
+        catalog = self.mapper.catalog
+        tables = [(catalog[name].columns, catalog[name].keys) for name in self.mappings.tables]
+        return f"{self.history.stamp} {xxh3_64_hexdigest(repr(tables).encode())}"
 
     def close(self) -> None:
         self.engine.close()
 
     def describe(self, names: Iterable[TableName]) -> dict[TableName, TableInfo]:
         """Those of the tables that exist. Runs inside a transaction."""
-        catalog, specs = {}, self.mappings.tables
+        catalog, every_version = {}, [each.mappings.tables for each in self.history.versions]
         for name in names:
             if info := self.engine.describe(name):
-                spec = specs.get(name)
-                wanted = (
-                    (*spec.written, *(c for child in spec.children for c in child.references))
-                    if spec
-                    else ()
-                )
+                wanted = [
+                    column
+                    for spec in (specs[name] for specs in every_version if name in specs)
+                    for column in (*spec.written, *(c for t in spec.children for c in t.references))
+                ]
                 catalog[name] = info.with_column_spelling(wanted, self.engine.dialect.same_name)
         return catalog
 
-    def create_missing(self) -> None:
-        """Create Rowcast's own tables and the JSON table, and with `--create-tables` the mapped ones."""
-        with self.engine.transaction():
-            if not any(self._missing()):
-                return
-        with self.engine.changing_schema():
-            tables, columns = self._missing()
-            for info in tables:
-                self.engine.create_table(info)
-            for info, column in columns:
-                self.engine.execute(self.engine.dialect.add_column(info, column))
-        created = [str(info.name) for info in tables if info.name in self.mappings.tables]
-        if created := created + [f"{info.name}.{column}" for info, column in columns]:
-            log.info("Job %s: created %s.", self.settings.job, ", ".join(created))
+    def retired_tables(self) -> dict[TableName, TableInfo]:
+        """The tables that only earlier versions filled, unless another job has taken them over."""
+        names = {name: None for each in self.history.versions for name in each.mappings.tables}
+        first = self.history.versions[0]
+        if first.stored and not first.stored.inherited:
+            # Before its first version, the job may have kept documents as JSON.
+            names[first.mappings.json_table] = None
+        retired = self.describe(name for name in names if name not in self.mappings.tables)
+        taken = self.ledger.tables_of_other_jobs() if retired else ()
+        return {name: info for name, info in retired.items() if self.full_name(name) not in taken}
 
     def refresh(self) -> bool:
         """Read the catalog, and bind the mappings to it. True if it has changed."""
         with self.engine.transaction():
-            catalog = self.describe(self.mappings.tables)
+            # Marks first: a change in between then shows as a change at the next write.
+            self._column_marks = self.engine.inspector.column_marks(list(self.mappings.tables))
+            catalog = self.describe(self.mappings.tables) | self.retired_tables()
         if self._mapper and catalog == self._mapper.catalog:
             return False
         self.bind(catalog)
         return True
 
     def bind(self, catalog: Catalog) -> None:
-        problems = check_tables(self.mappings, catalog)
-        if fatal := [problem for problem in problems if problem.fatal]:
-            only_missing = all("does not exist" in problem.message for problem in fatal)
-            raise (MissingTables if only_missing else MappingError)(problems)
+        refuse_misfits(problems := check_tables(self.mappings, catalog))
         self.warnings = problems
         self._mapper = Mapper(self.mappings, catalog, self.settings.limits)
+        self.former = FormerTables(self.history, catalog)
 
-    def _missing(self) -> tuple[list[TableInfo], list[tuple[TableInfo, str]]]:
-        own = {table.name: table.info for table in OWN_TABLES}
-        existing = self.describe([*own, *self.mappings.tables])
-        designs = design_tables(self.mappings, existing)
-        if not self.settings.create_tables:
-            json_table = self.mappings.json_table
-            wanted = self.mappings.has_json_table and json_table not in existing
-            designs = {json_table: designs[json_table]} if wanted else {}
-        tables = [info for name, info in (own | designs).items() if name not in existing]
-        columns = [
-            (info, column)
-            for name, info in designs.items()
-            for column in info.columns
-            if name in existing
-            and column not in existing[name].columns
-            and not info.columns[column].has_default
-        ]
-        return tables, columns
+    def confirm_columns(self, written: Iterable[TableName]) -> None:
+        """Raise `OutOfDate` if a column is not what its values were converted for.
+
+        Call it after the writes: their locks keep the tables as they are until the commit.
+        """
+        names = [name for name in written if name in self._column_marks]
+        if names and (marks := self.engine.inspector.column_marks(names)) != {
+            name: self._column_marks[name] for name in names
+        }:
+            raise OutOfDate(f"The columns of {', '.join(map(str, marks))} have changed.")

@@ -1,29 +1,39 @@
-"""What an applier does besides applying: connecting, watching the job's state, and audits."""
+"""What an applier does besides applying: following the job's state and mappings, and audits."""
+
+import logging
+from collections.abc import Callable
+from math import inf
 
 from applier.audit import Audit
+from applier.backfill import LedgerSearch
+from applier.rollout.column_changes import altered_by_hand
+from applier.rollout.versions import roll_out
 from applier.schedule import Timer
-from applier.target import Target
+from applier.target import OutOfDate, Target
+from applier.versions.offer import Offer
 from applier.writing.writer import Writer
 from outbox.claims import Claims
 from outbox.common.errors import Halt
 from outbox.database import Database
 from outbox.jobs import halt, job_state
 from outbox.migrate import ensure_current
-from outbox.nodes import connection_name
+from outbox.nodes import Node, connection_name
+
+log = logging.getLogger(__name__)
 
 _STATE_SECONDS = 1.0
 _STATE_SECONDS_WITH_ONCE = 0.15
+_SEARCH_SECONDS = 0.15
 _AUDIT_SECONDS = 10.0
 _PRUNE_SECONDS = 3600.0
 
 
-def prepare(target: Target, database: Database, node: str) -> Audit:
-    """Connect to the target, create what is missing, and check the mappings against its tables."""
+def prepare(target: Target, database: Database, node: str, offer: Offer | None = None) -> Audit:
+    """Connect to the target, and bind it to the job's mappings, making the offer if it is due."""
     ensure_current(database)
     name = connection_name(node, job_state(database, target.settings.job).outbox)
     target.engine.connect(name, max(database.settings.heartbeat_timeout_seconds, 5))
-    target.create_missing()
-    target.refresh()
+    roll_out(target, database, offer or Offer(target.settings))
     audit = Audit(target, database)
     audit.bind()
     audit.pick_samples()
@@ -34,40 +44,71 @@ class Upkeep:
     """The periodic work of one applier. It runs between batches, on the applier's own thread."""
 
     def __init__(
-        self, target: Target, claims: Claims, writer: Writer, node: str, *, once: bool
+        self,
+        target: Target,
+        claims: Claims,
+        writer: Writer,
+        node: Node,
+        offer: Offer,
+        *,
+        once: bool,
     ) -> None:
-        self._target, self._claims, self._writer, self._node = target, claims, writer, node
+        self._target, self._claims, self._writer = target, claims, writer
+        self._node, self._offer, self._once = node, offer, once
         self._database = claims.database
         self._job = target.settings.job
         retention = target.settings.processing.tombstone_retention_seconds
         self._state_checks = Timer(_STATE_SECONDS_WITH_ONCE if once else _STATE_SECONDS)
+        self._searches = Timer(_SEARCH_SECONDS)
         self._audits = Timer(_AUDIT_SECONDS)
         self._prunings = Timer(min(_PRUNE_SECONDS, max(1.0, retention)))
+        self._search = LedgerSearch(target, self._database, node.id)
         # None while the target is not connected.
         self._audit: Audit | None = None
         self.halted = False
+        # Called while a resync has been read and applied, and only its removals are left.
+        self.on_resync_applied: Callable[[], None] | None = None
 
     @property
     def next_due(self) -> float:
-        return self._state_checks.next_due
+        searches = self._search.under_way and not self.halted
+        return min(self._state_checks.next_due, self._searches.next_due if searches else inf)
 
     def do_what_is_due(self, most_retries: int) -> bool:
         """True if that has made rows available: the job was resumed, or retries are due."""
-        if self._audit is None:
-            self._audit = prepare(self._target, self._database, self._node)
-            self._make_all_due()
         freed_rows = False
+        if self._audit is None:
+            self._audit = self._connect()
         if self._state_checks.due():
             freed_rows = self._read_job_state()
             freed_rows |= self._claims.wake_delayed(most_retries) > 0
         if not self.halted and self._audits.due():
-            self._run_audit(self._audit)
+            freed_rows |= self._run_audit(self._audit)
+        searches = self._search.under_way and not self.halted and self._searches.due()
+        # With --once, a file may be about to replace the outdated documents.
+        if searches and self._search.step(may_give_up=not self._once):
+            self._searches.make_due()
         return freed_rows
 
     def finish(self) -> None:
-        """At the end of a `--once` run, audit the writes that no audit has covered yet."""
-        if self._audit and self._writer.recent_writes and not self.halted:
+        """At the end of a `--once` run, audit the last writes, and end the backfill if it is done."""
+        if not self._audit or self.halted:
+            return
+        if self._writer.recent_writes:
             self._run_audit(self._audit)
+        self._search.recheck()
+        while self._search.step(may_give_up=True, finishing=True):
+            pass
+
+    def _connect(self) -> Audit:
+        before = self._target.history.number
+        audit = prepare(self._target, self._database, self._node.id, self._offer)
+        self._node.note_mappings(self._database, self._job, self._target.mappings.fingerprint)
+        if before not in (0, now := self._target.history.number):
+            log.info("Job %s: %s now uses version %d.", self._job, self._node.id, now)
+        self._search.recheck()
+        self._make_all_due()
+        return audit
 
     def disconnect(self) -> None:
         """The next `do_what_is_due` connects again."""
@@ -95,15 +136,29 @@ class Upkeep:
         resumed = bool(state.adopt) or (self.halted and not state.halted)
         if resumed:
             self._audits.make_due()
-        self.halted = state.halted
+        self.halted, self._search.under_way = state.halted, state.backfilling
+        read = state.resync and state.caught_up and not (state.rereading or state.halted)
+        if read and self.on_resync_applied and self._claims.drained():
+            self.on_resync_applied()
         return resumed
 
-    def _run_audit(self, audit: Audit) -> None:
+    def _run_audit(self, audit: Audit) -> bool:
+        """True if failed rows are to be tried again."""
         self._target.refresh()
+        if altered_by_hand(self._target):
+            raise OutOfDate("A column has got its declared type.")
         audit.check(self._writer.recent_writes)
         self._writer.recent_writes.clear()
         if self._prunings.due():
             audit.prune()
+        self._claims.tried_with = self._target.setup
+        if retried := self._claims.retry_after_change(self._target.history.number):
+            log.info(
+                "Job %s: trying %d failed again, as the mappings or columns changed.",
+                self._job,
+                retried,
+            )
+        return retried > 0
 
     def _make_all_due(self) -> None:
         self._state_checks.make_due()

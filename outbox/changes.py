@@ -38,3 +38,6 @@ class Claimed(msgspec.Struct, gc=False):
     body: str | None
     size: int | None
     outbox: str
+    backfill: bool = False
+    # It had failed, and is tried again only because the mappings or columns have changed.
+    failed_before: bool = False

@@ -10,7 +10,7 @@ from outbox.common.limits import Limits
 from outbox.common.postgres import Connection, integer_array
 from outbox.database import Database
 from outbox.ids import replace_unstorable
-from outbox.nodes import Node
+from outbox.nodes import ALONE_AFTER_CRASHES, Node
 
 _BATCH_BYTES = 4 << 20
 # Sweeps may take at most a tenth of the time.
@@ -52,6 +52,10 @@ class Claims:
         self.swept = False
         # Whether the last claim stopped at a limit, so that more rows may be waiting.
         self.filled = False
+        # The stamp of the job's current mappings, as of the last claim.
+        self.mappings_stamp: str | None = None
+        # Names the mappings and columns in use. It is stored with each failure.
+        self.tried_with = ""
 
     def claim(self, most_rows: int) -> list[Claimed]:
         """The next batch, in version order.
@@ -68,7 +72,9 @@ class Claims:
         if self.swept:
             took = time.monotonic() - started
             self.sweep_due = started + min(took * _SWEEP_SHARE, took + _LONGEST_SWEEP_GAP)
-        rows = sorted([Claimed(*row) for row in found], key=attrgetter("version"))
+        self.mappings_stamp = found[0][-1]
+        rows = [Claimed(*row[:-1]) for row in found] if found[0][0] is not None else []
+        rows.sort(key=attrgetter("version"))
         self.filled = len(rows) == most_rows or sum([row.size or 0 for row in rows]) >= _BATCH_BYTES
         if rows:
             self._cursor = rows[-1].version
@@ -108,6 +114,7 @@ class Claims:
             errors=[replace_unstorable(setback.error)[0] for setback in setbacks],
             attempts=[setback.attempts for setback in setbacks],
             seconds=[setback.delay for setback in setbacks],
+            tried_with=self.tried_with,
             **self._who,
         )
         doc_ids = [setback.row.doc_id for setback in setbacks]
@@ -128,6 +135,21 @@ class Claims:
         if woken:
             self.sweep_due = 0.0
         return woken
+
+    def retry_after_change(self, mappings_version: int) -> int:
+        """Retry the rows that failed with other mappings or columns than `tried_with`.
+
+        It does nothing for a node whose `mappings_version` is out of date.
+        """
+        if retried := self.database.run(
+            "retry_after_change",
+            tried_with=self.tried_with,
+            mappings_version=mappings_version,
+            most_crashes=ALONE_AFTER_CRASHES,
+            **self._who,
+        ):
+            self.sweep_due = 0.0
+        return retried
 
     def caught_up(self, *, feed_ended: bool) -> bool:
         return bool(self.database.value("caught_up", feed_ended=feed_ended, **self._who))

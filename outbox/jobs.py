@@ -30,6 +30,11 @@ class JobState(msgspec.Struct, frozen=True):
     lease_term: int
     lease_expiry: datetime | None
     outbox: str
+    source: str | None
+    mappings: str | None
+    mappings_version: int | None
+    created_tables: list[str]
+    backfilling: bool
 
     @property
     def halted(self) -> bool:

@@ -21,13 +21,20 @@ class LeaseLost(RowcastError):
 
 
 def append(database: Database, job: str, changes: Sequence[Change], *, rewrite: bool) -> None:
+    copy_changes(database, "append", job, changes, flag=rewrite)
+
+
+def copy_changes(
+    database: Database, query: str, job: str, changes: Sequence[Change], *, flag: bool
+) -> None:
+    """Run a COPY into the outbox. `flag` fills the boolean column that the query names."""
     if not changes:
         return
-    statement = database.queries["append"].replace("%%", "%")
+    statement = database.queries[query].replace("%%", "%")
     with database.connection() as connection, connection.cursor().copy(statement) as copy:
         copy.set_types(_COPY_TYPES)
         for c in changes:
-            copy.write_row((job, escape_key(c.doc_id), c.rev, c.deleted, c.body, rewrite, c.defect))
+            copy.write_row((job, escape_key(c.doc_id), c.rev, c.deleted, c.body, flag, c.defect))
 
 
 @dataclass

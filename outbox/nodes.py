@@ -33,6 +33,11 @@ def connection_name(node: str, outbox: str = "") -> str:
     return f"rowcast {outbox[:8]} {node}" if outbox else f"rowcast {node}"
 
 
+def backfill_of(job: str) -> str:
+    """The name under which a backfill's trouble is reported, so that the feed does not clear it."""
+    return f"{job}'s backfill"
+
+
 def remove_node(database: Database, node: str, *, crashed: bool, if_expired: bool = False) -> None:
     """Remove a node and free its claims and leases. A row that this misses frees at `lock_expiry`."""
     if not database.run("remove_node", node=node, if_expired=if_expired):
@@ -55,13 +60,7 @@ def remove_node(database: Database, node: str, *, crashed: bool, if_expired: boo
 class Node:
     """This process's row in `nodes`, kept alive by a thread while the context is open."""
 
-    def __init__(
-        self,
-        settings: OutboxSettings,
-        node_id: str,
-        jobs: Sequence[str],
-        mappings: str | None = None,
-    ) -> None:
+    def __init__(self, settings: OutboxSettings, node_id: str, jobs: Sequence[str]) -> None:
         self.id = node_id
         self.settings = settings
         self.timeout = timedelta(seconds=settings.heartbeat_timeout_seconds)
@@ -72,11 +71,12 @@ class Node:
             "host": socket.gethostname(),
             "pid": os.getpid(),
             "version": VERSION,
-            "mappings": mappings,
+            "mappings": None,
             "schema_version": known_version(),
         }
         # The jobs whose feed this node is reading. Only their leases are renewed.
         self.leases: set[str] = set()
+        self._fingerprints = dict.fromkeys(jobs, "")
         self._troubles: dict[str, str] = {}
         self._database = self.connect()
         self._leaving = threading.Event()
@@ -110,8 +110,14 @@ class Node:
         elif self._troubles.pop(job, None):
             log.info("Job %s: the %s is working again.", job, self._role)
 
+    def note_mappings(self, database: Database, job: str, fingerprint: str) -> None:
+        """Show in `nodes.mappings` which mappings this node uses for the job."""
+        self._fingerprints[job] = fingerprint
+        self._facts["mappings"] = listed = " ".join(filter(None, self._fingerprints.values()))
+        database.run("note_node_mappings", node=self.id, mappings=listed)
+
     def is_troubled(self, job: str) -> bool:
-        return job in self._troubles
+        return job in self._troubles or backfill_of(job) in self._troubles
 
     def __enter__(self) -> Self:
         with suppress(Outage):

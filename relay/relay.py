@@ -4,7 +4,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from datetime import datetime
 from functools import partial
@@ -18,6 +18,7 @@ from outbox.jobs import halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
 from outbox.nodes import Node
+from relay.backfill import Fetching
 from relay.pages import Page
 from relay.read_ahead import ReadAhead
 from relay.server.channels import after_change_of_channels
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.5
 _CONFIRM_SECONDS = 2.0
 _STEADY_SECONDS = 60.0
+_BACKFILL_POLL_SECONDS = 0.25
 
 
 class Relay:
@@ -42,7 +44,10 @@ class Relay:
         stop: threading.Event,
         *,
         once: bool,
+        awaits_backfill: bool = False,
     ) -> None:
+        """With `once` and `awaits_backfill`, it goes on until the appliers have ended a backfill."""
+        self._awaits_backfill = awaits_backfill
         self._settings = settings
         self._job = settings.job
         self._node = node
@@ -97,7 +102,8 @@ class Relay:
                 log.info("Job %s: standing by while %s reads the feed.", self._job, state.relay)
                 first_seen = state.lease_expiry
             # Trust the holder's `caught_up` only after a renewal has shown that it is alive.
-            if self._once and state.caught_up and first_seen not in (None, state.lease_expiry):
+            done = state.caught_up and not (state.backfilling and self._awaits_backfill)
+            if self._once and done and first_seen not in (None, state.lease_expiry):
                 break
             self._stop.wait(_TICK_SECONDS)
         return None
@@ -107,13 +113,27 @@ class Relay:
         failed = True
         try:
             self._adopt_channels(lease)
-            self._store(lease)
+            with closing(Fetching(self._settings, self._node, once=self._once)) as fetching:
+                self._store(lease, fetching.raise_if_failed)
+                if self._once:
+                    self._finish_backfill(lease, fetching)
             failed = False
         except LeaseLost:
             failed = False
             raise
         finally:
             lease.release(failed=failed)
+
+    def _finish_backfill(self, lease: Lease, fetching: Fetching) -> None:
+        """Keep catching up meanwhile: a document that changes at the source comes by the feed."""
+        if not self._awaits_backfill:
+            fetching.finish_what_fits()
+            return
+        state = job_state(self._database, self._job)
+        while state.backfilling and not (state.halted or self._stop.is_set()):
+            self._stop.wait(_BACKFILL_POLL_SECONDS)
+            state = job_state(self._database, self._job)
+            self._store(lease, fetching.raise_if_failed)
 
     def _adopt_channels(self, lease: Lease) -> None:
         feed = self._settings.feed
@@ -122,7 +142,7 @@ class Relay:
                 self._commit(after_change_of_channels(lease.channels, feed), lease)
             lease.note_channels(feed.followed)
 
-    def _store(self, lease: Lease | None) -> None:
+    def _store(self, lease: Lease | None, check: Callable[[], None] = lambda: None) -> None:
         """Store pages until the source ends. A file has no checkpoint, and so needs no lease."""
         settings = self._settings
         if lease and lease.rereading:
@@ -138,6 +158,7 @@ class Relay:
         confirmed = time.monotonic()
         with closing(ReadAhead(read)) as ahead:
             while self._await_room(lease):
+                check()
                 try:
                     page = ahead.take(_TICK_SECONDS, self._room)
                 except EOFError:

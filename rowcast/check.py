@@ -5,21 +5,23 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Literal
 
-from applier.engines.engine import Engine
-from applier.ledger.schema import OWN_TABLES
+from applier.ledger.upgrade import ledger_upgrades
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
 from applier.publisher.requests import Requests
-from applier.schema.tables import Table
+from applier.rollout.column_changes import notices
+from applier.rollout.privileges import unwritable
 from applier.target import Target
-from outbox.common.errors import RowcastError
+from applier.versions.history import History
+from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import describe_source, source_warnings
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
+from rowcast.lookup import mappings_in_use
 
 
 @dataclass
@@ -90,49 +92,37 @@ def _outbox(job: Job) -> Iterator[Finding]:
 
 
 def _target(job: Job) -> Iterator[Finding]:
-    mappings = job.applier.load_mappings()
+    try:
+        history = mappings_in_use(job)
+    except Outage:
+        # The outbox's own line says so.
+        history = History().followed_by(job.applier.load_mappings())
+    mappings = history.current.mappings
     yield from map(_as_finding, mappings.warnings)
+    if history.stored and not history.current.stored:
+        text = f"The mappings here differ from the job's version {history.number}."
+        yield Finding("warning", f"{text} `rowcast mappings push` makes them the next.")
     if job.applier.http:
         Requests(job.applier, mappings)
         yield Finding("ok", f"Requests go to {job.applier.http}, which was not tried.")
         return
     existing = {}
     if not job.embedded_target or EmbeddedPostgres().exists:
-        with closing(Target(job.applier, mappings)) as target:
+        with closing(Target(job.applier)) as target:
+            target.follow(history)
             engine = target.engine
             engine.connect("rowcast check", 60)
             yield Finding("ok", f"{engine.dialect.title} at {engine.settings} answers.")
-            written = {table.name: table.columns for table in OWN_TABLES}
-            written |= {name: spec.written for name, spec in mappings.tables.items()}
             with engine.transaction():
-                existing = target.describe(written)
-            for name, info in existing.items():
-                if columns := tuple(
-                    c for c in written[name] if c in info.columns and not info.columns[c].read_only
-                ):
-                    yield from _privileges(engine, Table(info, columns))
+                existing, upgrades = target.describe(mappings.tables), ledger_upgrades(engine)
+            if upgrades:
+                text = "The ledger is out of date. The next run upgrades it, if its role owns it."
+                yield Finding("warning", f"{text} Otherwise run `rowcast migrate` as the owner.")
+            yield from (Finding("error", text, 1) for text in unwritable(target))
+            yield from map(_as_finding, notices(target))
     if mappings.has_json_table and mappings.json_table not in existing:
         existing[mappings.json_table] = design_tables(mappings)[mappings.json_table]
     problems = check_tables(mappings, existing)
     yield from map(_as_finding, problems)
     if not any(problem.fatal for problem in problems):
         yield Finding("ok", f"The mappings fit: {', '.join(map(str, mappings.tables))}.")
-
-
-def _privileges(engine: Engine, table: Table) -> Iterator[Finding]:
-    """Statements that touch no row still need the right to, on every engine."""
-    dialect, column = engine.dialect, table.columns[-1]
-    nothing = (
-        f"SELECT {dialect.columns(table.columns)} FROM {dialect.table(table.name)} WHERE 1 = 0"
-    )
-    try:
-        with engine.transaction(commit=False):
-            engine.execute(dialect.insert(table, nothing))
-            engine.execute(dialect.update(table, {column: dialect.quote(column)}, "1 = 0"))
-            engine.execute(dialect.delete(table, "1 = 0"))
-    except RowcastError as error:
-        yield Finding(
-            "error",
-            f"Cannot write {table.name}. {error} It needs SELECT, INSERT, UPDATE and DELETE.",
-            1,
-        )

@@ -14,7 +14,7 @@ import typer
 
 from outbox.common.errors import RowcastError
 from outbox.common.version import VERSION
-from rowcast.commands import copy, mappings, pipeline, recovery, status, verify
+from rowcast.commands import copy, mappings, pipeline, recovery, status, verify, versions
 from rowcast.commands.common import register
 
 app = typer.Typer(
@@ -34,6 +34,12 @@ for command in (
     *copy.COMMANDS,
 ):
     register(app, command)
+stored_mappings = typer.Typer(
+    help="Push, pull or list the mappings that a job has stored.", no_args_is_help=True
+)
+for command in versions.COMMANDS:
+    register(stored_mappings, command)
+app.add_typer(stored_mappings, name="mappings")
 
 
 def _print_version(asked: bool) -> None:

@@ -1,8 +1,10 @@
 """Opens the outboxes that a command's jobs name."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 
+from applier.engines import open_engine
+from applier.ledger.upgrade import upgrade_ledger
 from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database
 from outbox.migrate import migrate, pending, schema_version
@@ -52,6 +54,22 @@ def outboxes(
             if pending(database):
                 _upgrade(database)
         yield opened
+
+
+def upgrade_ledgers(jobs: Sequence[Job]) -> Iterator[str]:
+    """Yields a line for each ledger that needed it. A target out of reach is left to its appliers.
+
+    An embedded target is too, since they own it.
+    """
+    targets = {repr(job.applier.target): job for job in jobs if not job.applier.http}
+    for job in (job for job in targets.values() if not job.embedded_target):
+        try:
+            with closing(open_engine(job.applier.target)) as engine:
+                engine.connect("rowcast migrate", 60)
+                if upgrade_ledger(engine):
+                    yield f"The ledger at {job.applier.target}: upgraded."
+        except RowcastError as error:
+            yield f"The ledger at {job.applier.target} was left as it is. {error}"
 
 
 def _upgrade(database: Database) -> None:

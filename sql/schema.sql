@@ -25,8 +25,9 @@ BEGIN
                 OFFSET 0
             ) AS older
             WHERE done.sequence_id = ANY (ids) AND done.locked_by = node
-              AND older.job = for_job AND older.doc_id = done.doc_id
-              AND older.sequence_id < done.sequence_id AND older.locked_by IS NULL));
+              AND older.job = for_job AND older.doc_id = done.doc_id AND older.locked_by IS NULL
+              -- A backfill row ranks below every change, whatever its sequence_id.
+              AND (NOT older.backfill, older.sequence_id) < (NOT done.backfill, done.sequence_id)));
     END IF;
     DELETE FROM outbox WHERE sequence_id = ANY (ids) AND locked_by = node;
     GET DIAGNOSTICS removed = ROW_COUNT;
@@ -35,7 +36,7 @@ END $$;
 
 COMMENT ON FUNCTION rowcast._acknowledge(for_job text, node text, ids bigint[]) IS 'Internal. Deletes a node''s applied rows and the failures that they supersede.';
 
-CREATE FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) RETURNS TABLE(sequence_id bigint, created_at timestamp with time zone, doc_id text, rev text, deleted boolean, rewrite boolean, attempts integer, crashes integer, defect text, body text)
+CREATE FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) RETURNS TABLE(sequence_id bigint, created_at timestamp with time zone, doc_id text, rev text, deleted boolean, rewrite boolean, attempts integer, crashes integer, defect text, body text, backfill boolean, failed_before boolean, mappings_version text)
     LANGUAGE plpgsql
     SET search_path TO 'rowcast', 'pg_temp'
     SET plan_cache_mode TO 'force_generic_plan'
@@ -70,10 +71,18 @@ BEGIN
     UPDATE outbox
     SET locked_by = node, locked_at = now(), lock_expiry = now() + lease
     WHERE sequence_id = ANY (ARRAY(SELECT sequence_id FROM weighed WHERE bytes_before < most_bytes))
-    RETURNING sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect, body;
+    RETURNING sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect, body,
+              backfill, tried_with IS NOT NULL AND error IS NOT NULL,
+              -- Read in the same snapshot as the rows, so it is at least as new as any of them.
+              (SELECT version || '-' || tag FROM mappings WHERE job = for_job ORDER BY version DESC LIMIT 1);
+    IF NOT FOUND THEN
+        SELECT version || '-' || tag INTO mappings_version FROM mappings
+        WHERE job = for_job ORDER BY version DESC LIMIT 1;
+        RETURN NEXT;
+    END IF;
 END $$;
 
-COMMENT ON FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) IS 'Internal. Stamps the next batch of a job with a node''s id and returns it.';
+COMMENT ON FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) IS 'Internal. Stamps the next batch of a job with a node''s id and returns it. With no batch, one row holds only the version of the mappings.';
 
 CREATE TABLE rowcast.outbox (
     sequence_id bigint NOT NULL,
@@ -99,6 +108,8 @@ CREATE TABLE rowcast.outbox (
     mutation_id text,
     headers jsonb,
     rejected boolean,
+    backfill boolean DEFAULT false NOT NULL,
+    tried_with text,
     CONSTRAINT document_or_event CHECK (
 CASE
     WHEN (name IS NULL) THEN (doc_id IS NOT NULL)
@@ -154,6 +165,10 @@ COMMENT ON COLUMN rowcast.outbox.mutation_id IS 'The application''s id for the c
 COMMENT ON COLUMN rowcast.outbox.headers IS 'Further facts for an event''s receiver. They travel in the request''s body.';
 
 COMMENT ON COLUMN rowcast.outbox.rejected IS 'True for an event which says that a change was turned down.';
+
+COMMENT ON COLUMN rowcast.outbox.backfill IS 'Fetched again for newer mappings. It applies only while the ledger has this same revision.';
+
+COMMENT ON COLUMN rowcast.outbox.tried_with IS 'The mappings and columns with which it failed. It is retried when they change.';
 
 CREATE FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) RETURNS SETOF rowcast.outbox
     LANGUAGE plpgsql
@@ -376,6 +391,89 @@ $$;
 
 COMMENT ON FUNCTION rowcast.retry(job text, doc_id text, node text) IS 'Gives failed and delayed rows a fresh start; with node, the rows that it holds. Returns how many.';
 
+CREATE TABLE rowcast.backfill_requests (
+    job text NOT NULL,
+    id uuid DEFAULT gen_random_uuid() NOT NULL,
+    doc_ids text[] NOT NULL,
+    revs text[] NOT NULL,
+    last_try boolean NOT NULL
+);
+
+COMMENT ON TABLE rowcast.backfill_requests IS 'Internal. Documents that the appliers ask the relay to fetch again.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.id IS 'Names the request.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.doc_ids IS 'The documents.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.revs IS 'The revision that the ledger has of each.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.last_try IS 'If the source lacks that revision again, the document fails.';
+
+CREATE TABLE rowcast.backfills (
+    job text NOT NULL,
+    version integer NOT NULL,
+    started_at timestamp with time zone DEFAULT now() NOT NULL,
+    pass integer DEFAULT 1 NOT NULL,
+    "position" bytea,
+    found bigint DEFAULT 0 NOT NULL,
+    documents bigint,
+    barrier bigint DEFAULT 0 NOT NULL,
+    scanner text,
+    scanned_at timestamp with time zone
+);
+
+COMMENT ON TABLE rowcast.backfills IS 'Internal. How far the appliers have searched the ledger for documents that older mappings wrote.';
+
+COMMENT ON COLUMN rowcast.backfills.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.backfills.version IS 'The version of the mappings that the documents are brought to.';
+
+COMMENT ON COLUMN rowcast.backfills.started_at IS 'When it began.';
+
+COMMENT ON COLUMN rowcast.backfills.pass IS 'The first pass finds the documents. The backfill ends with a later pass that finds none.';
+
+COMMENT ON COLUMN rowcast.backfills."position" IS 'The last key of the ledger that this pass has read. Null before it begins.';
+
+COMMENT ON COLUMN rowcast.backfills.found IS 'How many documents this pass has found.';
+
+COMMENT ON COLUMN rowcast.backfills.documents IS 'How many the first pass finds in all. An estimate until it ends.';
+
+COMMENT ON COLUMN rowcast.backfills.barrier IS 'This pass begins once the outbox rows up to this sequence_id are settled.';
+
+COMMENT ON COLUMN rowcast.backfills.scanner IS 'The applier that read the last page. The others leave the search to it.';
+
+COMMENT ON COLUMN rowcast.backfills.scanned_at IS 'When it did.';
+
+CREATE VIEW rowcast.backfill_progress AS
+ SELECT job,
+    version,
+    started_at,
+    documents,
+    LEAST(documents, ((
+        CASE pass
+            WHEN 1 THEN (documents - found)
+            ELSE (0)::bigint
+        END + ( SELECT COALESCE(sum(cardinality(r.doc_ids)), (0)::bigint) AS "coalesce"
+           FROM rowcast.backfill_requests r
+          WHERE (r.job = b.job))) + ( SELECT count(*) AS count
+           FROM rowcast.outbox o
+          WHERE ((o.job = b.job) AND o.backfill AND (o.failed_at IS NULL))))) AS remaining
+   FROM rowcast.backfills b;
+
+COMMENT ON VIEW rowcast.backfill_progress IS 'The backfills that are under way. A job''s copy is not complete while it is listed.';
+
+COMMENT ON COLUMN rowcast.backfill_progress.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.backfill_progress.version IS 'The version of the mappings that the documents are brought to.';
+
+COMMENT ON COLUMN rowcast.backfill_progress.started_at IS 'When it began.';
+
+COMMENT ON COLUMN rowcast.backfill_progress.documents IS 'About how many documents it has to write. Null until an applier has looked.';
+
+COMMENT ON COLUMN rowcast.backfill_progress.remaining IS 'About how many of them are left.';
+
 CREATE TABLE rowcast.jobs (
     job text NOT NULL,
     state text DEFAULT 'running'::text NOT NULL,
@@ -397,6 +495,8 @@ CREATE TABLE rowcast.jobs (
     lease_expiry timestamp with time zone,
     source_warnings jsonb DEFAULT '{}'::jsonb NOT NULL,
     channels text[],
+    mappings_version integer,
+    created_tables text[] DEFAULT '{}'::text[] NOT NULL,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -428,9 +528,9 @@ COMMENT ON COLUMN rowcast.jobs.rereading IS 'True while the feed is read again t
 
 COMMENT ON COLUMN rowcast.jobs.resync IS 'Set, to the fingerprint of its mappings, while a resync is unfinished.';
 
-COMMENT ON COLUMN rowcast.jobs.mappings IS 'The fingerprint of the mappings that appliers last started with.';
+COMMENT ON COLUMN rowcast.jobs.mappings IS 'The fingerprint of the current mappings.';
 
-COMMENT ON COLUMN rowcast.jobs.mappings_changed IS 'Documents were applied with others. A resync clears this.';
+COMMENT ON COLUMN rowcast.jobs.mappings_changed IS 'Older mappings wrote some documents, and no backfill can fetch them. A resync clears this.';
 
 COMMENT ON COLUMN rowcast.jobs.relay IS 'The node that holds the lease. Other relays stand by.';
 
@@ -441,6 +541,10 @@ COMMENT ON COLUMN rowcast.jobs.lease_expiry IS 'A standby may take over from the
 COMMENT ON COLUMN rowcast.jobs.source_warnings IS 'Doubts about the source that do not halt the job, by topic.';
 
 COMMENT ON COLUMN rowcast.jobs.channels IS 'The channels that the checkpoint holds for. Empty for all.';
+
+COMMENT ON COLUMN rowcast.jobs.mappings_version IS 'The version of the mappings that nodes obey.';
+
+COMMENT ON COLUMN rowcast.jobs.created_tables IS 'The tables that Rowcast created for the job, and so may alter.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,
@@ -506,7 +610,7 @@ COMMENT ON COLUMN rowcast.nodes.pid IS 'Its process id there.';
 
 COMMENT ON COLUMN rowcast.nodes.version IS 'Its release of Rowcast.';
 
-COMMENT ON COLUMN rowcast.nodes.mappings IS 'A fingerprint of its mappings. Appliers of one job should agree.';
+COMMENT ON COLUMN rowcast.nodes.mappings IS 'The fingerprint of the mappings that it uses, for each of its jobs.';
 
 COMMENT ON COLUMN rowcast.nodes.started_at IS 'When it joined.';
 
@@ -581,6 +685,44 @@ CREATE TABLE rowcast.identity (
 COMMENT ON TABLE rowcast.identity IS 'One row that tells this outbox from any other.';
 
 COMMENT ON COLUMN rowcast.identity.id IS 'Targets remember it, since versions compare within one outbox only.';
+
+CREATE TABLE rowcast.mappings (
+    job text NOT NULL,
+    version integer NOT NULL,
+    files jsonb NOT NULL,
+    rules jsonb NOT NULL,
+    created_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    created_by text NOT NULL,
+    summary text NOT NULL,
+    tag text DEFAULT "left"((gen_random_uuid())::text, 6) NOT NULL,
+    rewrites text[] DEFAULT '{}'::text[] NOT NULL,
+    lagging text[] DEFAULT '{}'::text[] NOT NULL,
+    inherited boolean DEFAULT false NOT NULL
+);
+
+COMMENT ON TABLE rowcast.mappings IS 'Every version of each job''s mappings. A version never changes, and the ledger refers to old ones.';
+
+COMMENT ON COLUMN rowcast.mappings.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.mappings.version IS 'Counts from 1. jobs.mappings_version names the current one.';
+
+COMMENT ON COLUMN rowcast.mappings.files IS 'The text of each mapping file, by its name.';
+
+COMMENT ON COLUMN rowcast.mappings.rules IS 'The settings that go with the files: the JSON table, unmatched documents and backfill.';
+
+COMMENT ON COLUMN rowcast.mappings.created_at IS 'When it was stored.';
+
+COMMENT ON COLUMN rowcast.mappings.created_by IS 'The user, machine and command that offered it.';
+
+COMMENT ON COLUMN rowcast.mappings.summary IS 'What changed, in words.';
+
+COMMENT ON COLUMN rowcast.mappings.tag IS 'Random. It tells this version from one of the same number in a restored or other outbox.';
+
+COMMENT ON COLUMN rowcast.mappings.rewrites IS 'Tables that were altered for this version, so that their older rows cannot be trusted.';
+
+COMMENT ON COLUMN rowcast.mappings.lagging IS 'Tables in which a column lacked its declared type. Altering it leads to the next version.';
+
+COMMENT ON COLUMN rowcast.mappings.inherited IS 'True if the job already ran with these mappings before versions were stored.';
 
 CREATE TABLE rowcast.migrations (
     version integer NOT NULL,
@@ -673,11 +815,20 @@ COMMENT ON TABLE rowcast.turns IS 'Internal, and empty outside a transaction. Un
 
 COMMENT ON COLUMN rowcast.turns.subject IS 'A hash of the job and the document or channel.';
 
+ALTER TABLE ONLY rowcast.backfill_requests
+    ADD CONSTRAINT backfill_requests_pkey PRIMARY KEY (job, id);
+
+ALTER TABLE ONLY rowcast.backfills
+    ADD CONSTRAINT backfills_pkey PRIMARY KEY (job);
+
 ALTER TABLE ONLY rowcast.identity
     ADD CONSTRAINT identity_pkey PRIMARY KEY (id);
 
 ALTER TABLE ONLY rowcast.jobs
     ADD CONSTRAINT jobs_pkey PRIMARY KEY (job);
+
+ALTER TABLE ONLY rowcast.mappings
+    ADD CONSTRAINT mappings_pkey PRIMARY KEY (job, version);
 
 ALTER TABLE ONLY rowcast.migrations
     ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);

@@ -81,8 +81,9 @@ class Setbacks:
                 current -= {row.version for row in rows if latest.get(row.doc_id, 0) > row.version}
                 failed = [failure for failure in failures if failure.row.version in current]
                 # Halting comes first: a crash in between must not leave the job running.
-                if halts and failed and self._claims.still_held([failed[0].row]):
-                    cause = f"Document {failed[0].row.doc_id!r} failed: {failed[0].error}."
+                new = next((each for each in failed if not each.row.failed_before), None)
+                if halts and new and self._claims.still_held([new.row]):
+                    cause = f"Document {new.row.doc_id!r} failed: {new.error}."
                     way_out = f"Mend or discard it, then run `rowcast resume --job {job}`."
                     halt(self._claims.database, job, Halt("document", f"{cause} {way_out}"))
                 failed = self._claims.set_aside(failed)

@@ -46,6 +46,7 @@ class Batch:
             if row.crashes >= ALONE_AFTER_CRASHES:
                 self._try_alone(row)
         if self._troubles:
+            self._claims.tried_with = self._target.setup
             self._setbacks.set_aside(self._troubles, caught_up=self._nothing_else_to_wait_for())
         return in_one_piece
 
@@ -54,6 +55,8 @@ class Batch:
         latest = {row.doc_id: row for row in rows}
         if len(latest) == len(rows):
             return rows
+        # A backfill row ranks below every change, whatever its version.
+        latest |= {row.doc_id: row for row in rows if not row.backfill}
         older = [row for row in rows if latest[row.doc_id] is not row]
         for row in older:
             latest[row.doc_id].rewrite |= row.rewrite

@@ -118,6 +118,13 @@ class Engine:
             table, columns, self.driver.stream(sql, list(equal.values()))
         )
 
+    def page(self, table: Table, columns: Names, after: object, limit: int) -> list[Row]:
+        """The next rows in the order of the table's key, which must be a single column."""
+        (key,) = map(self.dialect.quote, table.key)
+        where = f"{key} > {placeholder(0)} ORDER BY {key}"
+        found = self.execute(self.dialect.select(table, columns, where, limit=limit), [after])
+        return list(self.sender.as_converted(table, columns, found))
+
     # Writing rows
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:

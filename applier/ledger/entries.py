@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime, timedelta
 from itertools import islice
 
@@ -11,12 +11,14 @@ from applier.ledger.schema import (
     BINDINGS,
     FORMAT,
     LEDGER,
+    LIVE_STATES,
     Binding,
     Entry,
     Raced,
     hashed,
     lock_or_insert,
 )
+from applier.schema.tables import Row
 from outbox.changes import Claimed
 from outbox.common.errors import Halt, RowcastError, UsageError
 
@@ -49,6 +51,9 @@ class Ledger:
         self.job = job
         self._job_key = (hashed(job),)
         self.seen_epoch: int | None = None
+
+    def exists(self) -> bool:
+        return self._engine.describe(BINDINGS.name) is not None
 
     def binding(self, *, lock: bool = False) -> Binding | None:
         found = self._engine.select(
@@ -91,19 +96,42 @@ class Ledger:
 
     def reserve(self, tables: Sequence[str]) -> None:
         """Refuse tables that another job writes, and note ours."""
-        for other in map(Binding._make, list(self._engine.scan(BINDINGS, BINDINGS.columns, {}))):
-            if other.job == self.job and other.tables != json.dumps(tables):
-                self._engine.upsert(BINDINGS, [other._replace(tables=json.dumps(tables))])
-            elif other.job != self.job and (both := set(tables) & set(json.loads(other.tables))):
-                raise UsageError(
-                    f'The jobs "{other.job}" and "{self.job}" would overwrite each other\'s rows '
-                    f"in {', '.join(sorted(both))}. Give each its own tables, or if "
-                    f'"{other.job}" is retired, delete its row from rowcast_jobs in the target.'
-                )
+        self.refuse_shared(tables)
+        if own := self.binding():
+            wanted = own._replace(tables=json.dumps(tables), format=FORMAT)
+            self._engine.upsert(BINDINGS, [wanted] if wanted != own else [])
 
-    def lock(self, proposed: Sequence[Entry]) -> dict[bytes, Entry]:
+    def refuse_shared(self, tables: Sequence[str]) -> None:
+        taken = self.tables_of_other_jobs()
+        for other in sorted({taken[table] for table in tables if table in taken}):
+            both = sorted(table for table in tables if taken.get(table) == other)
+            raise UsageError(
+                f'The jobs "{other}" and "{self.job}" would overwrite each other\'s rows '
+                f"in {', '.join(both)}. Give each its own tables, or if "
+                f'"{other}" is retired, delete its row from rowcast_jobs in the target.'
+            )
+
+    def tables_of_other_jobs(self) -> dict[str, str]:
+        """The job that writes each."""
+        rows = list(self._engine.scan(BINDINGS, ("job", "tables"), {})) if self.exists() else []
+        return {t: job for job, tables in rows if job != self.job for t in json.loads(tables)}
+
+    def lock(
+        self, proposed: Sequence[Entry], never_insert: Collection[bytes] = ()
+    ) -> dict[bytes, Entry]:
         """Lock the documents and return their entries. For a new one, insert the proposed entry."""
-        return {row[0]: Entry._make(row) for row in lock_or_insert(self._engine, LEDGER, proposed)}
+        rows = lock_or_insert(self._engine, LEDGER, proposed, never_insert)
+        return {row[0]: Entry._make(row) for row in rows}
+
+    def page(self, after: bytes | None, limit: int) -> tuple[list[Row], bytes | None]:
+        """Read on through the ledger, and say how far that got: None at its end.
+
+        Gives the id, revision, mapping and mappings version of this job's live documents.
+        """
+        columns = ("doc_hash", "job", "state", "doc_id", "rev", "mapping", "mappings_version")
+        rows = self._engine.page(LEDGER, columns, after or bytes(16), limit)
+        live = [row[3:] for row in rows if row[1] == self.job and row[2] in LIVE_STATES]
+        return live, rows[-1][0] if len(rows) == limit else None
 
     def read(self, doc_ids: Iterable[str], *, lock: bool = False) -> dict[str, Entry]:
         keys = sorted({(hashed(self.job, doc_id),) for doc_id in doc_ids})

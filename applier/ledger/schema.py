@@ -1,6 +1,6 @@
 """The tables that Rowcast keeps in a target. They are alike on every engine."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from hashlib import sha256
 from operator import itemgetter
@@ -12,7 +12,9 @@ from applier.schema.tables import ColumnInfo, Row, Table, TableInfo, TableName
 from applier.schema.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
 from outbox.common.errors import RowcastError
 
-FORMAT = 1
+FORMAT = 2
+# The states of a document that the source still had when it was last heard of.
+LIVE_STATES = ("written", "skipped")
 
 _HASH = ColumnType("binary", length=16)
 _NAME = ColumnType("text", length=255)
@@ -39,6 +41,8 @@ class Entry(NamedTuple):
     # JSON: for each table with no parent, the key of the row, or null where that is the id.
     parent_keys: str | None
     digests: bytes | None
+    # The version of the mappings that wrote the rows, and its tag. None from before format 2.
+    mappings_version: str | None = None
 
 
 class Binding(NamedTuple):
@@ -93,6 +97,7 @@ LEDGER = _table(
         _NAME,
         TEXT,
         ColumnType("binary", length=2000),
+        ColumnType("text", length=32),
     ],
 )
 BINDINGS = _table(
@@ -108,11 +113,13 @@ def hashed(within: str, name: str = "") -> bytes:
     return sha256(f"{within}\0{name}".encode()).digest()[:16]
 
 
-def lock_or_insert(engine: Engine, table: Table, rows: Sequence[Row]) -> list[Row]:
+def lock_or_insert(
+    engine: Engine, table: Table, rows: Sequence[Row], never_insert: Collection[bytes] = ()
+) -> list[Row]:
     """Lock the rows that exist and return them; insert the others, which locks those too."""
     rows = sorted(rows, key=itemgetter(0))
     found = engine.select(table, table.columns, table.key, [row[:1] for row in rows], lock=True)
-    present = {row[0] for row in found}
+    present = {row[0] for row in found}.union(never_insert)
     try:
         with engine.classifying():
             engine.insert(table, [row for row in rows if row[0] not in present])

@@ -56,6 +56,12 @@ class ColumnSpec:
         return bool(self.path and not self.chain and document_field(self.path, self.origin) == "id")
 
     @property
+    def is_untyped(self) -> bool:
+        """Whether only the documents can tell its type. An id and a revision are always text."""
+        is_text = self.path and not self.chain and document_field(self.path, self.origin)
+        return self.type is None and not is_text
+
+    @property
     def volatile(self) -> bool:
         return bool(self.chain and self.chain.volatile)
 

@@ -5,10 +5,11 @@ import threading
 import time
 from collections.abc import Callable
 
-from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.requests import Requests
 from applier.publisher.sender import Outcome, Sender
+from applier.rollout.versions import roll_out_for_http
 from applier.settings import ApplierSettings
+from applier.versions.offer import Offer
 from outbox.changes import Claimed
 from outbox.claims import BEFORE_ALL, Claims, Setback
 from outbox.common.counters import Count, Counters
@@ -34,7 +35,7 @@ class Publisher:
     def __init__(
         self,
         settings: ApplierSettings,
-        mappings: MappingSet,
+        offer: Offer,
         node: Node,
         counters: Counters,
         stop: threading.Event,
@@ -49,7 +50,8 @@ class Publisher:
         self._database = node.connect()
         self._claims = Claims(self._database, node, self._job, settings.limits, durable=False)
         self._who = {"job": self._job, "node": node.id}
-        self._requests = Requests(settings, mappings)
+        self._offer = offer
+        self._version: int | None = None
         self._sender = Sender(settings.http, self.wake)
         self._in_flight: set[int] = set()
         # Kept until the outbox has recorded them, so that an outage there repeats no request.
@@ -72,11 +74,19 @@ class Publisher:
 
     def _prepare(self) -> bool:
         ensure_current(self._database)
-        job_state(self._database, self._job)
+        self._take_mappings()
         self._database.run("forget_receipts", job=self._job)
         if self._feed_ended:
             self._database.run("fresh_attempts", job=self._job)
         return True
+
+    def _take_mappings(self) -> None:
+        history = roll_out_for_http(self._settings, self._database, self._offer)
+        self._requests = Requests(self._settings, history.current.mappings)
+        self._node.note_mappings(self._database, self._job, history.current.mappings.fingerprint)
+        self._claims.tried_with = history.stamp or ""
+        self._claims.retry_after_change(history.number)
+        self._version = history.number
 
     def _step(self) -> bool:
         """Record answers, send what is due, and wait. True when there is nothing left to do."""
@@ -104,7 +114,7 @@ class Publisher:
         for after in dict.fromkeys((self._last_channel, BEFORE_ALL)):
             if (room := self._concurrency - len(self._in_flight)) <= 0:
                 return
-            for channel_hash, event, *columns in self._database.rows(
+            heads = self._database.rows(
                 "claim_heads",
                 after=after,
                 most_rows=room,
@@ -112,7 +122,11 @@ class Publisher:
                 lease=self._node.timeout,
                 document_bytes=self._settings.limits.document_bytes,
                 **self._who,
-            ):
+            )
+            # Read after the claim, so that no row goes out by mappings older than itself.
+            if job_state(self._database, self._job).mappings_version != self._version:
+                self._take_mappings()
+            for channel_hash, event, *columns in heads:
                 self._last_channel = channel_hash
                 self._dispatch(Claimed(*columns), event)
 
@@ -135,7 +149,7 @@ class Publisher:
             count = self._database.run("delivered", ids=integer_array(done), **self._who)
             self._database.run("note_deliveries", count=count, **self._who)
         if setbacks := [self._setback(o) for o in outcomes if o.error]:
-            failed = [s for s in setbacks if s.delay is None]
+            failed = [s for s in setbacks if s.delay is None and not s.row.failed_before]
             if failed and self._settings.halt_on_failure:
                 cause = (
                     f"Channel {failed[0].row.doc_id!r} failed: {failed[0].error}. Retry or "

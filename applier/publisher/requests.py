@@ -30,7 +30,8 @@ class Requests:
     def __init__(self, settings: ApplierSettings, mappings: MappingSet) -> None:
         assert settings.http
         self._settings, self._http = settings, settings.http
-        own = [mapping for mapping in mappings.mappings if mapping.file]
+        own = mappings.own
+        self._unmatched = mappings.unmatched
         message = 'An HTTP target has no tables. Use "output_format": "json".'
         if tabular := [Problem(m.file, "output_format", message) for m in own if not m.shape]:
             raise MappingError(tabular)
@@ -68,9 +69,9 @@ class Requests:
                     return to_json(reshape(Scope(document, document.body)))
                 except BadValue as error:
                     raise DocumentError(str(error)) from None
-        if self._settings.unmatched == "strict":
+        if self._unmatched == "strict":
             raise DocumentError(UNMATCHED)
-        return row.body if self._settings.unmatched == "jsonb" else None
+        return row.body if self._unmatched == "jsonb" else None
 
     def _url(self, default_template: str, channel: str) -> str:
         encoded = quote(channel, safe="", errors="surrogatepass")

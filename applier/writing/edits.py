@@ -12,7 +12,8 @@ from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import from_stored_json
 from applier.mapping.values.times import iso_time
-from applier.schema.tables import EncodedRows, Names, Row, TreeRows
+from applier.schema.tables import EncodedRows, Names, Row, Table, TableName, TreeRows
+from applier.versions.former import Dependents
 from outbox.common.errors import DocumentError
 
 EVERY_TABLE = -1
@@ -41,16 +42,23 @@ class TreeEdit:
     restores: bool = False
 
 
-def apply_edits(engine: Engine, edits: Mapping[Tree, TreeEdit]) -> int:
+def apply_edits(
+    engine: Engine, edits: Mapping[Tree, TreeEdit], dependents: Dependents | None = None
+) -> int:
     """Run the deletes, then the writes. Returns the number of rows written.
 
-    In `edits`, a tree must come after those that it references.
+    In `edits`, a tree must come after those that it references. The rows of `dependents` go with
+    their parents, even where no tree fills those tables any more.
     """
     for tree, edit in reversed(list(edits.items())):
         edit.removals.sort()
         edit.writes.sort(key=attrgetter("key"))
         for branch in reversed(tree.branches):
-            _clear(engine, branch, edit)
+            doomed = _old_rows(engine, branch, edit)
+            if dependents and doomed[1]:
+                own = {branch.spec.name, *(child.name for child in branch.spec.children)}
+                _clear_dependents(engine, dependents, branch.table, doomed, own)
+            engine.delete(branch.table, *doomed)
     return sum(_fill(engine, tree, edit.writes) for tree, edit in edits.items())
 
 
@@ -82,8 +90,23 @@ def _dirty(branch: Branch, writes: Sequence[Write]) -> list[Write]:
     return [write for write in writes if write.dirty & bit]
 
 
-def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
-    """Delete a table's old rows. This runs before any parent changes, while the links still hold."""
+def _clear_dependents(
+    engine: Engine, dependents: Dependents, parent: Table, doomed: Selection, skip: set[TableName]
+) -> None:
+    by, keys = doomed
+    for name, child in dependents.get(parent.name, {}).items():
+        if name not in skip:
+            links = (
+                keys
+                if by == child.references
+                else engine.select(parent, child.references, by, keys)
+            )
+            _clear_dependents(engine, dependents, child.table, (child.link, links), skip | {name})
+            engine.delete(child.table, child.link, links)
+
+
+def _old_rows(engine: Engine, branch: Branch, edit: TreeEdit) -> Selection:
+    """A table's rows to delete. This runs before any parent changes, while the links still hold."""
     spec, table = branch.spec, branch.table
     by: Names = ()
     doomed: list[Row] = []
@@ -114,7 +137,7 @@ def _clear(engine: Engine, branch: Branch, edit: TreeEdit) -> None:
 
         by, keys = _selection(engine, branch, present)
         doomed += keys
-    engine.delete(table, by, doomed)
+    return by, doomed
 
 
 def _fill(engine: Engine, tree: Tree, writes: Sequence[Write]) -> int:

@@ -79,19 +79,21 @@ def settle_owners(
             ]
         elif owner and all(offer.doc_hash != owner.doc_hash for offer in candidates):
             candidates.append(owner)
-        winner = max(candidates, key=_rank, default=None)
-        if winner is not None and winner == owner and winner not in offers[hashed_key]:
-            if owner_left:
-                edit.removals.append(keys[hashed_key])
-        elif winner and (
-            won := offers[hashed_key].get(winner)
-            or (_restored(engine, tree, winner) if restore else None)
-        ):
-            if not owner or owner.doc_hash != winner.doc_hash:
-                won.dirty = EVERY_TABLE
-            edit.restores |= winner not in offers[hashed_key]
-            edit.writes.append(won)
-            new_owners.append(winner)
+        # A contender that other mappings wrote cannot be restored, so the next one is tried.
+        for winner in sorted(candidates, key=_rank, reverse=True):
+            if winner == owner and winner not in offers[hashed_key]:
+                if owner_left:
+                    edit.removals.append(keys[hashed_key])
+                break
+            if won := offers[hashed_key].get(winner) or (
+                _restored(engine, tree, winner) if restore else None
+            ):
+                if not owner or owner.doc_hash != winner.doc_hash:
+                    won.dirty = EVERY_TABLE
+                edit.restores |= winner not in offers[hashed_key]
+                edit.writes.append(won)
+                new_owners.append(winner)
+                break
         else:
             edit.removals.append(keys[hashed_key])
             vacated.append((hashed_key,))

@@ -3,24 +3,27 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import lru_cache
 
 import msgspec
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import Entry, hashed
-from applier.mapping.rows.branches import DIGEST_BYTES
-from applier.mapping.rows.mapper import Mapped, Mapper
+from applier.mapping.rows.mapper import Mapped
 from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import from_stored_json
 from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Row, TreeRows
+from applier.target import Target
+from applier.writing.digests import dirty_tables, in_order_of
 from applier.writing.edits import EVERY_TABLE, TreeEdit, Write
+from applier.writing.former_rows import former_edit
 from applier.writing.owners import fence_merged_rows, settle_owners
 from outbox.ids import unescape_key
 
 
-def entry_for(mapped: Mapped, job: str, epoch: int, *, ignore_delete: bool) -> Entry:
+def entry_for(
+    mapped: Mapped, job: str, epoch: int, *, ignore_delete: bool, stamp: str | None = None
+) -> Entry:
     """The ledger entry that writing this change would leave."""
     change, mapping = mapped.change, mapped.mapping
     state, name, keys, digests = "skipped", None, None, None
@@ -30,7 +33,7 @@ def entry_for(mapped: Mapped, job: str, epoch: int, *, ignore_delete: bool) -> E
         for rows in mapped.rows:
             digests += rows.digests
     elif change.deleted:
-        state = "kept" if ignore_delete else "deleted"
+        state = "kept" if ignore_delete or change.backfill else "deleted"
     doc_id = change.doc_id
     return Entry(
         hashed(job, doc_id),
@@ -44,6 +47,7 @@ def entry_for(mapped: Mapped, job: str, epoch: int, *, ignore_delete: bool) -> E
         name,
         keys,
         digests,
+        stamp,
     )
 
 
@@ -73,15 +77,22 @@ def recorded_keys(entry: Entry, trees: Mapping[str, Tree]) -> dict[Tree, Row]:
 class Plan:
     """Collects the documents of one transaction, and works out the rows to delete and write."""
 
-    def __init__(self, mapper: Mapper, *, skip_unchanged: bool) -> None:
-        self._trees = mapper.trees
+    def __init__(self, target: Target, *, skip_unchanged: bool) -> None:
+        self._trees = target.mapper.trees
+        self._history, self._former = target.history, target.former
+        self._stamp = target.history.stamp
         self._skip_unchanged = skip_unchanged
         self._released: dict[Tree, list[tuple[Entry, Row]]] = defaultdict(list)
         self._taken: dict[Tree, list[tuple[Entry, Write]]] = defaultdict(list)
 
     def add(self, mapped: Mapped, entry: Entry, previous: Entry | None) -> None:
         same_keys = previous is not None and previous.parent_keys == entry.parent_keys
-        former = recorded_keys(previous, self._trees) if previous and not same_keys else {}
+        known = previous.digests if previous else None
+        by_another_version = previous and previous.mappings_version != self._stamp
+        if previous and by_another_version:
+            same_keys, former = False, self._former_keys(previous)
+        else:
+            former = recorded_keys(previous, self._trees) if previous and not same_keys else {}
         unknown_tombstone = entry.state == "deleted" and not (previous and previous.parent_keys)
         # Another tool or a person may have added rows that the ledger does not know, so delete by id.
         if unknown_tombstone or mapped.change.rewrite:
@@ -95,12 +106,30 @@ class Plan:
             write = Write(tree.root.key_of(rows.tables[0][0]), rows, EVERY_TABLE, previous is None)
             if same_keys or (former and former.get(tree) == write.key):
                 former.pop(tree, None)
-                if skips and previous and previous.digests:
-                    write.dirty = _dirty_tables(tree, previous.digests[start:], rows.digests)
+                if skips and previous and known:
+                    old = known[start:]
+                    if by_another_version:
+                        rewritten = self._history.rewritten_since(previous.mappings_version)
+                        old = in_order_of(tree, known, rewritten)
+                    write.dirty = dirty_tables(tree, old, rows.digests)
             self._taken[tree].append((entry, write))
             start += len(rows.digests)
         for tree, key in former.items():
             self._released[tree].append((entry, key))
+
+    def _former_keys(self, previous: Entry) -> dict[Tree, Row]:
+        """The rows that another version gave a document: in today's trees where those find them."""
+        trees = self._former.trees(previous.mappings_version)
+        keys = {}
+        for former, key in recorded_keys(previous, self._trees | trees).items():
+            now = self._trees.get(former.name)
+            finds_it = (
+                now
+                and now.root.table.key == former.root.table.key
+                and (former.key_is_id or not now.key_is_id)
+            )
+            keys[now if now and finds_it else former] = key
+        return keys
 
     def edits(self, engine: Engine | None, *, restore: bool = True) -> dict[Tree, TreeEdit]:
         """The edit for each tree. A preview has no engine, and assumes that all parent rows exist."""
@@ -129,28 +158,7 @@ class Plan:
                 for branch in tree.shared_key_branches:
                     fence_merged_rows(engine, branch, taken)
             edits[tree] = edit
+        for tree, released in self._released.items():
+            if engine and released and tree not in edits:
+                edits[tree] = former_edit(engine, tree, self._trees.get(tree.name), released)
         return edits
-
-
-def _dirty_tables(tree: Tree, old: bytes, new: bytes) -> int:
-    """A bit for each table that must be written, given the old and the new digests."""
-    changed, bit = 0, 1
-    for at in range(0, DIGEST_BYTES * len(tree.branches), DIGEST_BYTES):
-        if old[at : at + DIGEST_BYTES] != new[at : at + DIGEST_BYTES]:
-            changed |= bit
-        bit <<= 1
-    return _with_dependents(tree, changed)
-
-
-@lru_cache(maxsize=256)
-def _with_dependents(tree: Tree, dirty: int) -> int:
-    for branch in reversed(tree.branches):
-        # Only writing a parent tells us its generated key.
-        if branch.parent and branch.generated_link and dirty >> branch.index & 1:
-            dirty |= 1 << branch.parent.index
-    for branch in tree.branches:
-        parent = branch.parent
-        # Rewriting a table deletes its children, or may give them new parent keys.
-        if parent and parent.parent and (not parent.spec.merge or branch.generated_link):
-            dirty |= (dirty >> parent.index & 1) << branch.index
-    return EVERY_TABLE if dirty == (1 << len(tree.branches)) - 1 else dirty

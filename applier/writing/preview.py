@@ -48,7 +48,7 @@ class Preview:
         """The SQL for a document that is new to the target, without the ledger's statements."""
         settings = self._target.settings
         entry = entry_for(mapped, settings.job, 0, ignore_delete=settings.processing.ignore_delete)
-        plan = Plan(self._target.mapper, skip_unchanged=False)
+        plan = Plan(self._target, skip_unchanged=False)
         plan.add(mapped, entry, None)
         script = Script(self._target.engine)
         apply_edits(script, plan.edits(None))

@@ -5,15 +5,16 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from applier.ledger.schema import Entry
+from applier.ledger.schema import LIVE_STATES, Entry, hashed
 from applier.mapping.rows.mapper import Mapped
-from applier.target import Target
+from applier.target import OutOfDate, Target
 from applier.writing.edits import apply_edits
 from applier.writing.plan import Plan, entry_for
 from outbox.changes import Claimed
 from outbox.claims import Claims
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import DocumentError, RowcastError
+from outbox.jobs import job_state
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,9 @@ class Writer:
         with engine.transaction(durable=settings.commits_durably, lock_seconds=lock_seconds):
             winners = self._fence(documents)
             rows_written = self._apply(winners, restore=restore)
-            receipt = winners[-1][0].change if winners else None
+            receipt = next(
+                (m.change for m, _, _ in reversed(winners) if not m.change.backfill), None
+            )
             if settings.shares_outbox:
                 held = self._claims.acknowledge(changes, receipt, within=engine.connection)
             else:
@@ -87,18 +90,27 @@ class Writer:
 
     def _fence(self, documents: Sequence[Mapped], *, placeholders: bool = False) -> list[Winner]:
         """Lock the documents. Returns those that are newer than the ledger, with both entries."""
-        ledger, job = self._target.ledger, self._settings.job
-        ignore_delete = self._settings.processing.ignore_delete
+        ledger, job, history = self._target.ledger, self._settings.job, self._target.history
+        ignore_delete, stamp = self._settings.processing.ignore_delete, history.stamp
         binding = ledger.binding_to(documents[0].change.outbox)
-        entries = [entry_for(d, job, binding.epoch, ignore_delete=ignore_delete) for d in documents]
+        entries = [
+            entry_for(d, job, binding.epoch, ignore_delete=ignore_delete, stamp=stamp)
+            for d in documents
+        ]
         # Lock with placeholder values: the real id or revision may be why the write failed.
         known = ledger.lock(
-            [e._replace(doc_id="-", rev=None) for e in entries] if placeholders else entries
+            [e._replace(doc_id="-", rev=None) for e in entries] if placeholders else entries,
+            never_insert=[hashed(job, d.change.doc_id) for d in documents if d.change.backfill],
         )
-        winners = []
+        self._refuse_newer_mappings({entry.mappings_version for entry in known.values()})
+        winners: list[Winner] = []
         for mapped, entry in zip(documents, entries, strict=True):
             previous = known.get(entry.doc_hash)
-            if previous is None or ledger.supersedes(
+            if mapped.change.backfill:
+                # It takes the place of the same revision, and keeps that one's rank.
+                if previous and previous.rev == entry.rev and previous.state in LIVE_STATES:
+                    winners.append((mapped, Entry._make(previous[:4] + entry[4:]), previous))
+            elif previous is None or ledger.supersedes(
                 mapped.change, previous, binding, self._last_version
             ):
                 winners.append((mapped, entry, previous))
@@ -110,27 +122,45 @@ class Writer:
                 )
         return winners
 
+    def _refuse_newer_mappings(self, stamps: set[str | None]) -> None:
+        """Rows that a later version wrote can be replaced only by a node that knows that version."""
+        history = self._target.history
+        if any(map(history.may_be_newer, stamps)):
+            state = job_state(self._claims.database, self._settings.job)
+            if state.mappings_version != history.number:
+                raise OutOfDate("The mappings have changed.")
+
     def _apply(self, winners: Sequence[Winner], *, restore: bool) -> int:
         target = self._target
-        plan = Plan(target.mapper, skip_unchanged=self._settings.processing.skip_unchanged)
+        plan = Plan(target, skip_unchanged=self._settings.processing.skip_unchanged)
         updated = []
         for mapped, entry, previous in winners:
             if entry.state != "kept":
                 plan.add(mapped, entry, previous)
             elif previous:
-                entry = entry._replace(mapping=previous.mapping, parent_keys=previous.parent_keys)
+                entry = entry._replace(
+                    mapping=previous.mapping,
+                    parent_keys=previous.parent_keys,
+                    mappings_version=previous.mappings_version,
+                )
             if previous:
                 updated.append(entry)
         target.ledger.write(updated)
         edits = plan.edits(target.engine, restore=restore)
         self._restored = any(edit.restores for edit in edits.values())
-        return apply_edits(target.engine, edits)
+        rows = apply_edits(target.engine, edits, target.former.dependents)
+        target.confirm_columns(
+            branch.spec.name for tree in edits if edits[tree].writes for branch in tree.branches
+        )
+        return rows
 
     def _last_version(self) -> int:
         return int(self._claims.database.value("last_version"))
 
     def _count(self, winners: Sequence[Winner], offered: int, rows: int) -> None:
-        states = [entry.state for _, entry, _ in winners]
+        live = [entry for mapped, entry, _ in winners if not mapped.change.backfill]
+        states = [entry.state for entry in live]
+        self._counters.add(Count.BACKFILLED, len(winners) - len(live))
         for state, count in _COUNTS.items():
             self._counters.add(count, states.count(state))
         self._counters.add(Count.SUPERSEDED, offered - len(winners))
@@ -143,8 +173,8 @@ class Writer:
                     "U+FFFD.",
                     *(entry.job, entry.doc_id, mapped.replaced_characters),
                 )
-        if winners:
+        if live:
             now = time.time()
-            ages = [max(0, now - entry.created_at.timestamp()) for _, entry, _ in winners]
+            ages = [max(0, now - entry.created_at.timestamp()) for entry in live]
             self._counters.end_to_end_seconds.observe(ages)
-            self.recent_writes.append(winners[-1][1])
+            self.recent_writes.append(live[-1])

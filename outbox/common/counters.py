@@ -15,6 +15,7 @@ class Count(IntEnum):
     DELETES_FORWARDED = auto()
     DELETES_IGNORED = auto()
     SKIPPED = auto()
+    BACKFILLED = auto()
     SUPERSEDED = auto()
     FAILED = auto()
     RETRIES = auto()

@@ -1,7 +1,7 @@
 -- name: claim
 SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
        CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body),
-       (SELECT id::text FROM {schema}.identity)
+       (SELECT id::text FROM {schema}.identity), backfill, failed_before, mappings_version
 FROM {schema}._claim(%(job)s, %(node)s, %(above)s, %(most_rows)s, %(most_bytes)s, %(lease)s, %(durable)s)
 
 -- name: peek
@@ -37,7 +37,8 @@ UPDATE {schema}.outbox SET crashes = %(crashes)s WHERE sequence_id = %(id)s AND 
 UPDATE {schema}.outbox AS o
 SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL, error = s.error, attempts = s.attempts,
     retry_at = now() + s.seconds * interval '1 second',
-    failed_at = CASE WHEN s.seconds IS NULL THEN now() END
+    failed_at = CASE WHEN s.seconds IS NULL THEN now() END,
+    tried_with = CASE WHEN s.seconds IS NULL THEN %(tried_with)s WHEN o.error IS NOT NULL THEN o.tried_with END
 FROM unnest(%(ids)s::bigint[], %(errors)s::text[], %(attempts)s::int[], %(seconds)s::float8[])
      AS s (id, error, attempts, seconds)
 WHERE o.sequence_id = ANY (%(ids)s::bigint[]) AND o.sequence_id = s.id AND o.locked_by = %(node)s
@@ -49,13 +50,23 @@ DELETE FROM {schema}.outbox WHERE sequence_id = ANY (ARRAY(
         SELECT sequence_id, locked_by FROM {schema}.outbox
         WHERE hashtext(doc_id) = hashtext(named.doc_id) AND error IS NOT NULL
           AND doc_id = named.doc_id AND job = %(job)s AND channel IS NULL
-        ORDER BY sequence_id + 0 DESC OFFSET 1) AS older
+        ORDER BY backfill, sequence_id DESC OFFSET 1) AS older
     WHERE older.locked_by IS NULL))
 
 -- name: latest_versions
 -- No index serves this. It runs only before a halt.
 SELECT doc_id, max(sequence_id) FROM {schema}.outbox
-WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)s) GROUP BY doc_id
+WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)s) AND NOT backfill GROUP BY doc_id
+
+-- name: retry_after_change
+-- The error stays, which tells this retry from an operator's. No mapping cures a defect or a crash.
+UPDATE {schema}.outbox SET failed_at = NULL, attempts = 0, tried_with = coalesce(tried_with, '')
+WHERE sequence_id = ANY (ARRAY(
+    SELECT sequence_id FROM {schema}.outbox
+    WHERE error IS NOT NULL AND failed_at IS NOT NULL AND job = %(job)s AND name IS NULL
+      AND defect IS NULL AND crashes <= %(most_crashes)s AND tried_with IS DISTINCT FROM %(tried_with)s
+      AND %(mappings_version)s = (SELECT mappings_version FROM {schema}.jobs WHERE job = %(job)s)
+    FOR UPDATE SKIP LOCKED))
 
 -- name: wake_delayed
 UPDATE {schema}.outbox SET retry_at = NULL

@@ -13,7 +13,7 @@ SELECT hashtextextended(channel, 0),
            'mutation_id', mutation_id, 'headers', headers, 'rejected', coalesce(rejected, false))::text END,
        sequence_id, created_at, channel, rev, deleted, rewrite, attempts, crashes, defect,
        CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body),
-       (SELECT id::text FROM {schema}.identity)
+       (SELECT id::text FROM {schema}.identity), backfill, tried_with IS NOT NULL AND error IS NOT NULL
 FROM {schema}._claim_heads(%(job)s, %(node)s, %(after)s, %(most_rows)s, %(in_flight)s::bigint[], %(lease)s)
 
 -- name: delivered

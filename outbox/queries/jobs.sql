@@ -4,7 +4,9 @@ INSERT INTO {schema}.jobs (job) VALUES (%(job)s) ON CONFLICT DO NOTHING
 -- name: job
 SELECT job, state, halted_by, reason, adopt, warning, checkpoint, source_identity, caught_up,
        rereading, resync, relay, lease_term, lease_expiry,
-       (SELECT id::text FROM {schema}.identity) AS outbox
+       (SELECT id::text FROM {schema}.identity) AS outbox,
+       source, mappings, mappings_version, created_tables,
+       EXISTS (SELECT FROM {schema}.backfills WHERE job = %(job)s) AS backfilling
 FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: halt
@@ -24,12 +26,6 @@ WHERE job = %(job)s AND warning IS DISTINCT FROM %(warning)s
 UPDATE {schema}.jobs
 SET checkpoint = NULL, caught_up = false, rereading = true, lease_term = lease_term + 1
 WHERE job = %(job)s AND checkpoint IS NOT NULL
-
--- name: note_mappings
-UPDATE {schema}.jobs
-SET mappings = %(mappings)s,
-    mappings_changed = mappings IS NOT NULL AND EXISTS (SELECT FROM {schema}.receipts WHERE job = %(job)s)
-WHERE job = %(job)s AND mappings IS DISTINCT FROM %(mappings)s
 
 -- name: take_lease
 UPDATE {schema}.jobs

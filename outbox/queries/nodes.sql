@@ -3,7 +3,7 @@
 INSERT INTO {schema}.nodes (id, expiry, role, jobs, host, pid, version, mappings, trouble, schema_version)
 VALUES (%(node)s, now() + %(timeout)s, %(role)s, %(jobs)s, %(host)s, %(pid)s, %(version)s,
         %(mappings)s, %(trouble)s, %(schema_version)s)
-ON CONFLICT (id) DO UPDATE SET expiry = excluded.expiry, trouble = excluded.trouble
+ON CONFLICT (id) DO UPDATE SET expiry = excluded.expiry, trouble = excluded.trouble, mappings = excluded.mappings
 
 -- name: renew_leases
 -- A row that is locked is being renewed by its checkpoint.

@@ -2,7 +2,9 @@
 SELECT job, b.state, waiting, claimed, delayed, failed,
        extract(epoch FROM oldest_age)::float8 AS oldest_age_seconds,
        pending, caught_up, checkpoint, source, resync IS NOT NULL AS resyncing, mappings,
-       coalesce(mappings_changed, false) AS mappings_changed,
+       coalesce(mappings_changed, false) AS mappings_changed, mappings_version,
+       (SELECT json_build_object('version', version, 'documents', documents, 'remaining', remaining)
+        FROM {schema}.backfill_progress AS p WHERE p.job = b.job) AS backfill,
        CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning,
        coalesce(source_warnings, '{}') AS source_warnings,
        CASE WHEN failed = 0 THEN 0 ELSE (

@@ -42,15 +42,28 @@ WHERE job = %(job)s
 -- name: begin_resync
 -- Raising the term stops any relay that is still reading from the old checkpoint.
 UPDATE {schema}.jobs
-SET resync = %(mappings)s, mappings = %(mappings)s, mappings_changed = false, warning = NULL,
-    source_warnings = source_warnings - '{restored,fewer_channels}'::text[],
+SET resync = coalesce(mappings, 'unknown'), mappings_changed = false, warning = NULL,
+    source_warnings = source_warnings - '{restored,fewer_channels,resync}'::text[],
     checkpoint = NULL, source_identity = NULL, caught_up = false, rereading = true,
     lease_term = lease_term + 1,
     state = CASE halted_by WHEN 'source' THEN 'running' ELSE state END,
     reason = CASE WHEN halted_by <> 'source' THEN reason END, halted_by = nullif(halted_by, 'source')
 WHERE job = %(job)s
 
+-- name: cancel_backfill
+WITH dropped AS (DELETE FROM {schema}.backfill_requests WHERE job = %(job)s)
+DELETE FROM {schema}.backfills WHERE job = %(job)s
+
+-- name: resync_command_runs
+SELECT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = %(name)s AND datname = current_database())
+
+-- name: warn_of_resync
+UPDATE {schema}.jobs SET source_warnings = source_warnings || jsonb_build_object('resync', %(warning)s::text)
+WHERE job = %(job)s AND resync IS NOT NULL
+
 -- name: end_resync
 -- A file has no relay to say that it is caught up.
-UPDATE {schema}.jobs SET resync = NULL, rereading = false, caught_up = caught_up OR checkpoint IS NULL
-WHERE job = %(job)s
+UPDATE {schema}.jobs
+SET resync = NULL, rereading = false, caught_up = caught_up OR checkpoint IS NULL,
+    source_warnings = source_warnings - 'resync'
+WHERE job = %(job)s AND resync = %(resync)s

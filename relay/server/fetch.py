@@ -19,14 +19,16 @@ _NOT_OFFERED = (400, 403, 404, 405, 406, 415, 501)
 _GONE = ("not_found", "forbidden", "unauthorized")
 
 
-def fetch(server: Server, doc_ids: Sequence[str]) -> dict[str, Change]:
+def fetch(
+    server: Server, doc_ids: Sequence[str], at_once: int = IDS_PER_REQUEST
+) -> dict[str, Change]:
     """The current state of each document, whatever channels it is in.
 
     One that the user may not read is a removal. An unknown id is left out.
     """
     found: dict[str, Change] = {}
-    for start in range(0, len(doc_ids), IDS_PER_REQUEST):
-        some = doc_ids[start : start + IDS_PER_REQUEST]
+    for start in range(0, len(doc_ids), at_once):
+        some = doc_ids[start : start + at_once]
         # CouchDB's `_bulk_get` gives every leaf of a conflict, in no fixed order. Sync Gateway's
         # gives the winner, with the same `_` fields as its feed, which its `_all_docs` does not.
         changes = (

@@ -1,13 +1,15 @@
 """The commands `infer`, `validate`, `check` and `ddl`, which write and test mappings."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from rowcast.config.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
+from rowcast.config.options import SAMPLE_SIZE, Options
 
 if TYPE_CHECKING:
+    from applier.mapping.files.mapping_set import MappingSet
     from rowcast.config.jobs import Job
 
 EngineOption = Annotated[
@@ -46,10 +48,15 @@ def validate(
         int, typer.Option(min=0, metavar="N", help="Show this many documents in full.")
     ] = 5,
 ) -> int:
-    """Check mappings without connecting to anything."""
+    """Check mappings without connecting to the source or the target."""
     from rowcast.mapping_tools.validate import validate as validate_job
 
-    return max([validate_job(job, sample, show) for job in _offline_jobs(options, engine)])
+    return max(
+        [
+            validate_job(job, partial(_mappings, job), sample, show)
+            for job in _offline_jobs(options, engine)
+        ]
+    )
 
 
 def ddl(
@@ -66,7 +73,7 @@ def ddl(
 
     statements: dict[str, None] = {}
     for job in _offline_jobs(options, engine):
-        tables = [*design_tables(job.applier.load_mappings()).values()]
+        tables = [*design_tables(_mappings(job)).values()]
         for table in tables + [own.info for own in OWN_TABLES if ledger]:
             statements |= dict.fromkeys(dialect_for(job.applier.target).create_table(table))
     print("\n\n".join(f"{statement};" for statement in statements))
@@ -91,10 +98,11 @@ def infer(
     """Generate mapping files from documents or from tables."""
     from outbox.common.json_files import read_text
     from rowcast.config.jobs import load_jobs
+    from rowcast.config.mapping_paths import folder_to_write
     from rowcast.mapping_tools import infer as inference
 
     for job in load_jobs(options):
-        path = job.applier.mappings or DEFAULT_MAPPINGS
+        path = folder_to_write(job.applier)
         if ddl_file:
             from applier.mapping.infer.read_ddl import read_ddl
 
@@ -109,19 +117,27 @@ def infer(
         print(*done, sep="\n")
 
 
+def _mappings(job: "Job") -> "MappingSet":
+    """The files, which need no server, or else the version that the job has stored."""
+    from rowcast.lookup import mappings_if_reachable
+
+    if job.applier.mappings or job.applier.wants_no_mappings:
+        return job.applier.load_mappings()
+    return mappings_if_reachable(job).current.mappings
+
+
 def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
-    """Load the jobs for a command that connects to nothing. `engine` overrides their dialect."""
+    """Load the jobs for a command that needs no target. `engine` overrides their dialect."""
     from msgspec.structs import replace
 
     from outbox.common.errors import UsageError
     from rowcast.config.jobs import load_jobs
+    from rowcast.embedded.folder import EmbeddedPostgres
 
     jobs = load_jobs(options)
-    if not any(job.applier.mappings for job in jobs):
-        if DEFAULT_MAPPINGS.is_dir():
-            jobs = [job.with_applier(mappings=DEFAULT_MAPPINGS) for job in jobs]
-        elif all(job.embedded_target for job in jobs) and not options.config:
-            raise UsageError("There are no mappings here. Give --mappings PATH.")
+    nowhere = all(job.embedded_target and not job.applier.mappings for job in jobs)
+    if nowhere and not (options.config or options.outbox or EmbeddedPostgres().exists):
+        raise UsageError("There are no mappings here. Give --mappings PATH.")
     if engine is None:
         return jobs
     return [job.with_applier(target=replace(job.applier.target, engine=engine)) for job in jobs]

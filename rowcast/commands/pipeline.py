@@ -1,14 +1,11 @@
 """The commands `demo`, `run`, `relay`, `apply` and `migrate`, which run or set up the pipeline."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Literal
 
 import typer
 
-from rowcast.config.options import DEFAULT_MAPPINGS, SAMPLE_SIZE, Options
-
-if TYPE_CHECKING:
-    from rowcast.config.jobs import Job
+from rowcast.config.options import Options
 
 Once = Annotated[
     bool, typer.Option("--once", envvar="ROWCAST_ONCE", help="Stop when caught up and drained.")
@@ -16,7 +13,9 @@ Once = Annotated[
 CreateTables = Annotated[
     bool,
     typer.Option(
-        "--create-tables", envvar="ROWCAST_CREATE_TABLES", help="Create missing tables and columns."
+        "--create-tables",
+        envvar="ROWCAST_CREATE_TABLES",
+        help="Create or alter tables to fit the mappings.",
     ),
 ]
 Workers = Annotated[
@@ -71,7 +70,7 @@ def run(
         dry_run=dry_run,
         metrics_port=metrics_port,
     )
-    return _start(options, relays=True, applies=True, once=once, infer=infer)
+    return _start(options, "run", once=once, infer=infer)
 
 
 def relay(
@@ -80,8 +79,7 @@ def relay(
     """Run only the relay, which copies changes into the outbox."""
     return _start(
         replace(options, dry_run=dry_run, metrics_port=metrics_port),
-        relays=True,
-        applies=False,
+        "relay",
         once=once,
     )
 
@@ -102,43 +100,31 @@ def apply(
         dry_run=dry_run,
         metrics_port=metrics_port,
     )
-    return _start(options, relays=False, applies=True, once=once)
-
-
-def _with_inferred_mappings(jobs: "list[Job]") -> "list[Job]":
-    import logging
-
-    from outbox.common.errors import UsageError
-    from rowcast.mapping_tools.infer import from_source
-
-    if not any(job.applier.mappings for job in jobs):
-        jobs = [job.with_applier(mappings=DEFAULT_MAPPINGS) for job in jobs]
-    for job in jobs:
-        if job.dry_run:
-            raise UsageError("A dry run writes no files. Run `rowcast infer` first.")
-        if job.applier.mappings:
-            for line in from_source(job, job.applier.mappings, SAMPLE_SIZE):
-                logging.getLogger(__name__).info("%s", line)
-    return jobs
+    return _start(options, "apply", once=once)
 
 
 def _start(
-    options: Options, *, relays: bool, applies: bool, once: bool, infer: bool = False
+    options: Options, command: Literal["run", "relay", "apply"], *, once: bool, infer: bool = False
 ) -> int:
     from rowcast.config.jobs import load_jobs
     from rowcast.service.dry_run import dry_run
     from rowcast.service.launch import launch
-    from rowcast.verify.resync import finish_resync
+    from rowcast.verify.resync import ResyncFinisher, finish_resync
 
     jobs = load_jobs(replace(options, serves_metrics=True))
     if infer:
-        jobs = _with_inferred_mappings(jobs)
+        from rowcast.mapping_tools.infer import with_inferred_mappings
+
+        jobs = with_inferred_mappings(jobs)
     status = 0
     if dry := [job for job in jobs if job.dry_run]:
-        status = dry_run(dry, relays=relays, applies=applies)
+        status = dry_run(dry, relays=command != "apply", applies=command != "relay")
     if real := [job for job in jobs if not job.dry_run]:
-        finish = finish_resync if relays and applies else lambda _: None
-        status = launch(real, relays=relays, applies=applies, once=once, finish=finish) or status
+        finish = finish_resync if command == "run" else lambda _: None
+        status = (
+            launch(real, command, once=once, finish=finish, resync_finisher=ResyncFinisher)
+            or status
+        )
     return status
 
 
@@ -149,11 +135,11 @@ def migrate(
         typer.Option("--print", help="Print every migration for psql, and connect to nothing."),
     ] = False,
 ) -> None:
-    """Create or upgrade the outbox schema."""
+    """Create or upgrade the outbox schema, and upgrade the target's ledger."""
     from outbox import migrate as migrations
     from outbox.database import Database
     from rowcast.config.jobs import load_jobs
-    from rowcast.outboxes import by_outbox, embedded_server
+    from rowcast.outboxes import by_outbox, embedded_server, upgrade_ledgers
 
     jobs = load_jobs(options)
     if print_sql:
@@ -170,6 +156,8 @@ def migrate(
                 applied = ", ".join(migration.name for migration in migrations.migrate(database))
             outcome = f"applied {applied}" if applied else "up to date"
             print(f'Schema "{settings.schema}" at {settings.address}: {outcome}.')
+        for line in upgrade_ledgers(jobs):
+            print(line)
 
 
 COMMANDS = (demo, run, relay, apply, migrate)

@@ -19,16 +19,14 @@ def status(
 
     from rowcast.config.jobs import load_jobs
     from rowcast.outboxes import outboxes
-    from rowcast.status.report import fingerprints, gather
+    from rowcast.status.report import gather
     from rowcast.status.view import status_view
     from rowcast.status.watch import watch as keep_watching
     from rowcast.terminal import tables as display
 
     jobs = load_jobs(options)
     with outboxes(jobs) as opened:
-        get_status = partial(
-            gather, [database for database, _ in opened], options.job, fingerprints(jobs)
-        )
+        get_status = partial(gather, [database for database, _ in opened], options.job, jobs)
         if watch:
             keep_watching(get_status, as_json=as_json)
         elif as_json:

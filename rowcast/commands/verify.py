@@ -58,7 +58,7 @@ def verify(
     finally:
         if as_json and reports:
             print(json.dumps({"jobs": reports}, indent=2))
-    return int(any(report["unmended"] for report in reports))
+    return int(any(report["unmended"] or report["unfinished"] for report in reports))
 
 
 def _comparable(options: Options) -> "list[Job]":
@@ -84,6 +84,7 @@ def _report(job: str, found: "Verification", limit: int) -> dict[str, Any]:
         **counts,
         "in_flight": found.findings.in_flight(),
         "unmended": sum(counts.values()),
+        "unfinished": found.unfinished(),
         "differences": listed,
         "notes": list(_notes(found)),
     }
@@ -99,6 +100,8 @@ def _notes(found: "Verification") -> Iterator[str]:
         )
     if found.follows_other_channels():
         yield "The job last ran with other channels than those that were compared here."
+    if found.uses_unpushed_mappings():
+        yield "The comparison is by the mappings here, which differ from the job's current version."
     yield from delivery.source_warnings.values()
     has_feed = found.listing.read_by != "file"
     if has_feed and found.findings.total() and not (delivery.relay and delivery.applier):
@@ -115,7 +118,7 @@ def _repair(report: dict[str, Any], found: "Verification", *, force: bool, as_js
         moving = found.findings.in_flight() - report["in_flight"]
         for line in _outcome(repair, found.findings.counts(), moving):
             typer.echo(line, err=as_json)
-    if not report["unmended"]:
+    if not (report["unmended"] or report["unfinished"]):
         found.withdraw_warnings()
 
 
@@ -155,6 +158,10 @@ def _print(report: dict[str, Any]) -> None:
     )
     for note in report["notes"]:
         print(f"Note: {printable(note)}")
+    if report["unfinished"]:
+        print(f"Job {report['job']} is not complete: {report['unfinished']}.")
+        if not report["unmended"]:
+            return
     print(f"Job {report['job']}: {found} in {report['documents']:,} documents.{moving}")
 
 

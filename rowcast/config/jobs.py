@@ -20,7 +20,12 @@ from outbox.settings import OutboxSettings
 from relay.settings import Credentials, RelaySettings
 from rowcast.config.files import parse_sections, read_jobs, resolve_path
 from rowcast.config.http import http_settings
-from rowcast.config.options import DEFAULT_MAPPINGS, INFERRED_FILE, Options
+from rowcast.config.mapping_paths import (
+    a_job_names_the_default_folder,
+    mapping_settings,
+    stated_rules,
+)
+from rowcast.config.options import DEFAULT_JOB, Options
 from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
 from rowcast.config.target import connection_keys, target_settings
 from rowcast.config.urls import postgres_address, source_settings
@@ -28,7 +33,6 @@ from rowcast.embedded.folder import EmbeddedPostgres
 
 log = logging.getLogger(__name__)
 
-DEFAULT_JOB = "default"
 DEFAULT_FILE = Path("rowcast.json")
 _MAX_DEFAULT_WORKERS = 4
 
@@ -47,6 +51,8 @@ class Job:
     metrics: Metrics
     embedded_outbox: bool
     embedded_target: bool
+    # `--infer` has just written its mappings, so a column with no type is known to be text.
+    just_inferred: bool = False
 
     def with_applier(self, **changes: Any) -> "Job":
         """Return a copy of the job with these applier settings changed."""
@@ -57,20 +63,27 @@ def load_jobs(options: Options) -> list[Job]:
     """Return the enabled jobs, or only the one that `--job` names."""
     file = options.config or (DEFAULT_FILE if DEFAULT_FILE.is_file() else None)
     entries = read_jobs(file) if file else {None: {}}
-    if options.job and None not in entries:
-        if options.job not in entries:
-            known = [str(name) for name in entries]
-            raise UsageError(f'{file} has no job "{options.job}".{suggestion(options.job, known)}')
-        entries = {options.job: entries[options.job]}
+    if options.job and None not in entries and options.job not in entries:
+        known = [str(name) for name in entries]
+        raise UsageError(f'{file} has no job "{options.job}".{suggestion(options.job, known)}')
     jobs = []
     for name, data in entries.items():
         origin = f"{file}, job {name}" if name else str(file)
+        if name and options.job not in (None, name):
+            continue
         if (sections := parse_sections(data, origin)).output.enabled:
             folder = file.parent if file else Path()
             job_name = name or options.job or DEFAULT_JOB
             jobs.append(_build_job(job_name, data, sections, options, origin, folder))
     if not jobs:
         raise UsageError(f"{file}: nothing to do, as output.enabled is false. Set it to true.")
+    if file and len(entries) > 1 and a_job_names_the_default_folder(file, entries):
+        return [
+            job.with_applier(mappings=None, mappings_only_to_start=False)
+            if job.applier.mappings_only_to_start
+            else job
+            for job in jobs
+        ]
     return jobs
 
 
@@ -129,7 +142,8 @@ def _build_job(
         target=target,
         http=_http(sections.output, folder, origin),
         shares_outbox=target.engine == "postgres" and outbox_address == target.postgres_address(),
-        mappings=options.mappings or _mappings_path(name, sections, connection, folder),
+        **mapping_settings(name, options.mappings, sections, connection, folder),
+        stated_rules=stated_rules(data, connection),
         json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
         unmatched=_unmatched(connection.schema_mappings or SchemaMappings()),
         create_tables=options.create_tables,
@@ -167,22 +181,6 @@ def _credentials(data: dict[str, Any], sections: Sections) -> Credentials:
     if "method" in data.get("auth", {}) or not (auth.bearer_token or auth.session_cookie):
         return auth
     return replace(auth, method="bearer" if auth.bearer_token else "session")
-
-
-def _mappings_path(
-    job: str, sections: Sections, connection: Connection, folder: Path
-) -> Path | None:
-    rules = connection.schema_mappings
-    if rules and rules.enabled and (rules.path or not sections.output.mapping_file):
-        return resolve_path(folder, rules.path or "mappings")
-    if connection.mapping.mode == "jsonb":
-        return None
-    if sections.output.mapping_file:
-        return resolve_path(folder, sections.output.mapping_file)
-    # Use inferred mappings unasked. Otherwise a plain `run` after `run --infer` would stop
-    # updating the inferred tables, and fill the JSON table instead.
-    inferred = job == DEFAULT_JOB and not rules and (DEFAULT_MAPPINGS / INFERRED_FILE).exists()
-    return DEFAULT_MAPPINGS if inferred and sections.output.mode != "http" else None
 
 
 def _unmatched(rules: SchemaMappings) -> Unmatched:

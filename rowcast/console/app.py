@@ -4,7 +4,7 @@ import json
 import random
 import threading
 from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -18,18 +18,18 @@ from starlette.responses import Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from applier.mapping.files.mapping_set import mapping_files
+from applier.mapping.files.mapping_set import read_files
 from applier.mapping.infer.file_edits import render
 from outbox.common.errors import Outage, RowcastError, UsageError
-from outbox.common.json_files import read_text
 from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.console import failures, workbench
 from rowcast.console.guard import Guard
+from rowcast.lookup import versions_of
 from rowcast.mapping_tools.samples import sample_documents
 from rowcast.outboxes import by_outbox
 from rowcast.status.rates import RateTracker
-from rowcast.status.report import Record, fingerprints, gather
+from rowcast.status.report import Record, gather
 from rowcast.status.watch import poll_statuses
 
 _SAMPLE_SIZE = 200
@@ -63,7 +63,7 @@ class Console:
         queries.
         """
         with self._outboxes() as databases:
-            get_status = partial(gather, databases, self._only_job, fingerprints(self._jobs))
+            get_status = partial(gather, databases, self._only_job, self._jobs)
             for status in poll_statuses(get_status, self._pace):
                 history = {
                     job: [[s.time, s.behind, s.rate] for s in past]
@@ -109,12 +109,11 @@ class Console:
             }
 
     def mappings(self, _: Parameters) -> object:
-        """Return the text of every mapping file."""
-        paths = [(job, job.applier.mappings) for job in self._jobs if job.applier.mappings]
+        """Return the text of every mapping file, or of the stored ones for a job with no files."""
         files = [
-            {"job": job.name, "name": f.name, "text": read_text(f)}
-            for job, path in paths
-            for f in mapping_files(path)
+            {"job": job.name, "name": name, "text": text}
+            for job in self._jobs
+            for name, text in _mapping_texts(job).items()
         ]
         return {"files": files, "engine": self._jobs[0].applier.target.engine}
 
@@ -206,3 +205,12 @@ def application(console: Console, token: str | None, host_names: Collection[str]
     return Starlette(
         routes=routes, middleware=[Middleware(Guard, token=token, host_names=host_names)]
     )
+
+
+def _mapping_texts(job: Job) -> dict[str, str]:
+    settings = job.applier
+    if not settings.mappings or settings.mappings_only_to_start:
+        with suppress(Outage):
+            if versions := versions_of(job):
+                return versions[-1].files
+    return read_files(settings.mappings, settings.limits)

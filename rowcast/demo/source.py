@@ -51,6 +51,9 @@ class _Handler(BaseHTTPRequestHandler):
                     "last_seq": len(source.changes),
                     "pending": 0,
                 }
+        elif url.path.endswith("/_all_docs"):
+            latest = {change["id"]: change for change in source.changes}
+            answer = {"rows": [change for change in latest.values() if not change["deleted"]]}
         self.send_response(200)
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())

@@ -4,32 +4,55 @@ import json
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from applier.engines import open_engine
 from applier.ledger.schema import OWN_TABLES
-from applier.mapping.files.mapping_set import mapping_files, read_mappings
+from applier.mapping.files.mapping_set import mapping_files, read_files, read_mappings
 from applier.mapping.infer.file_edits import render
 from applier.mapping.infer.from_documents import Inferred, infer_mappings
 from applier.mapping.infer.from_tables import mappings_for
 from applier.mapping.infer.names import choose_names, singular
 from applier.mapping.values.scope import Document
 from applier.schema.tables import Catalog, TableName
-from outbox.common.errors import UsageError
+from outbox.common.errors import Outage, RowcastError, UsageError
 from outbox.common.json_files import read_json, read_text, suggestion
 from rowcast.config.jobs import Job
-from rowcast.config.options import INFERRED_FILE
+from rowcast.config.mapping_paths import folder_to_write
+from rowcast.config.options import INFERRED_FILE, INFERRED_FOR, SAMPLE_SIZE
+from rowcast.lookup import versions_of
+from rowcast.mapping_tools.files import write_file
 from rowcast.mapping_tools.samples import sample_documents
+from rowcast.mapping_tools.versions import pull
 from rowcast.outboxes import embedded_server
 
 log = logging.getLogger(__name__)
+
+
+def with_inferred_mappings(jobs: Sequence[Job]) -> list[Job]:
+    """For `run --infer`: write the jobs' mappings, and return the jobs set to use them."""
+    if any(job.dry_run for job in jobs):
+        raise UsageError("A dry run writes no files. Run `rowcast infer` first.")
+    if not any(job.applier.mappings and not job.applier.mappings_only_to_start for job in jobs):
+        named = {"mappings_only_to_start": False, "wants_no_mappings": False}
+        jobs = [job.with_applier(mappings=folder_to_write(job.applier), **named) for job in jobs]
+    return [_inferred(job, job.applier.mappings) if job.applier.mappings else job for job in jobs]
+
+
+def _inferred(job: Job, path: Path) -> Job:
+    before = read_files(path, job.applier.limits) if path.exists() else {}
+    for line in from_source(job, path, SAMPLE_SIZE):
+        log.info("%s", line)
+    return replace(job, just_inferred=read_files(path, job.applier.limits) != before)
 
 
 def from_source(job: Job, path: Path, limit: int) -> Iterator[str]:
     """Write or extend mapping files from a sample of documents. Yield lines for the user."""
     if job.relay is None:
         raise UsageError("Say what to infer from: --source URL or FILE, --ddl FILE or --tables.")
+    yield from _start_from_stored(job, path)
     single = path.suffix == ".json" and not path.is_dir()
     folder = path.parent if single else path
     files = {file.name: read_text(file) for file in (mapping_files(path) if path.exists() else ())}
@@ -41,14 +64,14 @@ def from_source(job: Job, path: Path, limit: int) -> Iterator[str]:
         raise UsageError(
             f"The documents are of several kinds, and {path} holds one. Give --mappings a folder."
         )
-    _write(folder, None)
     for name, result in inferred.items():
         file = path if single else folder / name
         if result.text != files.get(name):
-            _write(file, result.text)
+            write_file(file, result.text)
         seen[file.name] = sorted({*seen.get(file.name, ()), *result.growth.seen})
         yield f"{file}: {_describe(result)}"
-    _write(folder / INFERRED_FILE, json.dumps(seen, indent=1) + "\n")
+    seen[INFERRED_FOR] = sorted({*seen.get(INFERRED_FOR, ()), job.name})
+    write_file(folder / INFERRED_FILE, json.dumps(seen, indent=1) + "\n")
     if not documents:
         yield "The source has no documents to infer from."
     elif left := len(documents) - sum(result.documents for result in inferred.values()):
@@ -57,6 +80,7 @@ def from_source(job: Job, path: Path, limit: int) -> Iterator[str]:
 
 def from_tables(job: Job, path: Path, catalog: Catalog, limit: int) -> Iterator[str]:
     """Write a mapping file for the tables that have none yet. Yield lines for the user."""
+    yield from _start_from_stored(job, path)
     existing = read_mappings(path, job.applier.limits, []) if path.exists() else []
     mapped = {*_own_tables(job), *(str(table.name) for m in existing for table in m.tables)}
     catalog = {name: info for name, info in catalog.items() if name.schema != job.outbox.schema}
@@ -66,7 +90,7 @@ def from_tables(job: Job, path: Path, catalog: Catalog, limit: int) -> Iterator[
         {name: singular(name) for name in found}, (file.stem for file in path.glob("*.json"))
     )
     for name, mapping in found.items():
-        _write(path / f"{stems[name]}.json", render(mapping) + "\n")
+        write_file(path / f"{stems[name]}.json", render(mapping) + "\n")
         tables = [table["name"] for table in mapping["tables"]]
         mapped.update(tables)
         yield f"{path / stems[name]}.json: new, for {', '.join(tables)}."
@@ -123,15 +147,14 @@ def _describe(result: Inferred) -> str:
     return f"added {', '.join(added + tables)}." if added or tables else "nothing to add."
 
 
-def _write(path: Path, text: str | None) -> None:
-    """Replace a file atomically. If `text` is None, create `path` as a folder instead."""
-    try:
-        (path if text is None else path.parent).mkdir(parents=True, exist_ok=True)
-        if text is not None:
-            draft = path.with_name(f".{path.name}.new")
-            draft.write_text(text, encoding="utf-8", newline="")
-            draft.replace(path)
-    except OSError as error:
-        raise UsageError(
-            f"Cannot write {path}: {error.strerror}. Give --mappings another folder."
-        ) from None
+def _start_from_stored(job: Job, path: Path) -> Iterator[str]:
+    """In a folder with no mappings, inference extends the job's own. It does not replace them."""
+    if not (path.exists() and mapping_files(path)):
+        try:
+            versions = versions_of(job)
+        except Outage as outage:
+            raise RowcastError(
+                f"Whether the job has stored mappings to start from cannot be told. {outage}"
+            ) from None
+        if versions and versions[-1].files:
+            yield from pull(job, versions, path, force=False)

@@ -1,9 +1,11 @@
 """`rowcast validate`: checks mappings, and optionally tries them on sample documents."""
 
 import sys
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 
+from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import MappingError
 from applier.target import Target
 from applier.writing.preview import Preview
@@ -16,10 +18,10 @@ from rowcast.terminal import tables as display
 _SHOWN_ROWS = 50
 
 
-def validate(job: Job, sample: Path | None, max_shown: int) -> int:
+def validate(job: Job, load: Callable[[], MappingSet], sample: Path | None, max_shown: int) -> int:
     """Print the problems of a job's mappings and the sample's rows. Return the exit status."""
     try:
-        mappings = job.applier.load_mappings()
+        mappings = load()
     except MappingError as error:
         for problem in error.problems:
             print(f"{'error' if problem.fatal else 'warning'}: {problem}", file=sys.stderr)

@@ -14,8 +14,9 @@ from outbox.migrate import pending
 from relay.sources import read_source
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
+from rowcast.lookup import mappings_in_use
 from rowcast.outboxes import embedded_server
-from rowcast.service.launch import FINISHED_WITH_FAILURES, load_mappings
+from rowcast.service.launch import FINISHED_WITH_FAILURES
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +68,9 @@ def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iter
 
 def _describer(job: Job, *, live: bool) -> Callable[[Claimed], list[str]]:
     """Return a function that gives the SQL, or the HTTP request, for a change as lines."""
-    mappings = load_mappings(job)
+    mappings = mappings_in_use(job).current.mappings
+    for warning in mappings.warnings:
+        log.warning("%s", warning)
     if not job.applier.http:
         preview = Preview(Target(job.applier, mappings), live=live)
         return lambda change: [

@@ -2,23 +2,20 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from multiprocessing import RawValue
 from pathlib import Path
+from typing import Literal
 
-from applier.engines.errors import Conflict, LockWait
-from applier.mapping.files.mapping_set import MappingSet
-from applier.publisher.requests import Requests
-from applier.target import MissingTables, Target
-from applier.upkeep import prepare
-from outbox.common.errors import DocumentError, Halt, Outage, Refused, UsageError
+from applier.versions.offer import Offer
+from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
-from outbox.jobs import halt, job_state
-from outbox.migrate import ensure_current
-from rowcast.config.jobs import Job, refuse_overlaps
+from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
+from rowcast.lookup import offer_of
 from rowcast.outboxes import by_outbox, embedded_server
-from rowcast.service.node_process import Assignment
+from rowcast.service.node_process import Assignment, Finisher
+from rowcast.service.start_up import StartUp, check_files
 from rowcast.service.summary import Progress
 from rowcast.service.supervisor import Supervisor
 from rowcast.status.report import lasting_problems
@@ -28,26 +25,29 @@ log = logging.getLogger(__name__)
 
 FINISHED_WITH_FAILURES = 3
 
-
-def load_mappings(job: Job) -> MappingSet:
-    mappings = job.applier.load_mappings()
-    if job.applier.http:
-        Requests(job.applier, mappings)
-    for warning in mappings.warnings:
-        log.warning("%s", warning)
-    return mappings
+# A repair only drains the outbox, in silence and with the mappings that the job has.
+Command = Literal["run", "relay", "apply", "resync", "repair"]
 
 
 def launch(
     jobs: Sequence[Job],
+    command: Command,
     *,
-    relays: bool,
-    applies: bool,
     once: bool,
-    quiet: bool = False,
+    begin: Callable[[Job, Database], None] | None = None,
     finish: Callable[[Job], None] = lambda _: None,
+    resync_finisher: Finisher | None = None,
 ) -> int:
-    """`finish` is called for each job at the end of a run that has caught up and drained."""
+    """Returns the exit status.
+
+    `begin` is called for each job before the processes start, and `finish` at the end of a run
+    that has caught up and drained.
+    """
+    relays, applies, quiet = (
+        command not in ("apply", "repair"),
+        command != "relay",
+        command == "repair",
+    )
     fed = [job for job in jobs if job.relay] if relays else []
     if not applies and not fed:
         raise UsageError(
@@ -65,15 +65,12 @@ def launch(
     once = once or (
         bool(fed) and all(job.relay and isinstance(job.relay.source, Path) for job in jobs)
     )
-    mappings = {job.name: load_mappings(job) for job in jobs if applies}
-    targets = {
-        job.name: Target(job.applier, mappings[job.name])
-        for job in jobs
-        if applies and not job.applier.http
-    }
-    refuse_overlaps(
-        {name: (target.settings.target, target.table_names) for name, target in targets.items()}
-    )
+    offers = {job.name: offer_of(job, command) for job in jobs if applies}
+    if quiet:
+        for offer in offers.values():
+            offer.withdraw()
+    elif applies:
+        check_files(jobs)
 
     embedded = any(job.embedded_outbox or (applies and job.embedded_target) for job in jobs)
     with embedded_server(embedded, create=True):
@@ -83,15 +80,16 @@ def launch(
                 EmbeddedPostgres().folder,
             )
             log.info("Rowcast runs with: psql '%s'", EmbeddedPostgres().url)
-        backlog = sum(
-            _prepare(job, targets.get(job.name), once=once, alone=len(jobs) == 1) for job in jobs
-        )
-        assignments = _assignments(jobs if applies else [], fed, mappings, once=once)
+        start_up = StartUp(command, once=once, alone=len(jobs) == 1, quiet=quiet, begin=begin)
+        backlog = sum(start_up.prepare(job, offers.get(job.name)) for job in jobs)
+        assignments = _assignments(jobs if applies else [], fed, offers, once=once)
+        if applies and not once:
+            assignments[bool(fed)].resync_finisher = resync_finisher
         with Meter("changes") as meter, _metrics(jobs, assignments) as extra:
             progress = Progress(assignments, backlog, meter)
             supervisor = Supervisor([*assignments, *extra], progress.tick)
             supervisor.run()
-        outcome, remarks = _outcome(jobs, applies=applies)
+        outcome, remarks = _outcome(jobs, fed, applies=applies)
         if not quiet:
             print(progress.summary(), *remarks, sep="\n")
         if supervisor.status or not once:
@@ -104,13 +102,13 @@ def launch(
 
 
 def _assignments(
-    jobs: Sequence[Job], fed: Sequence[Job], mappings: Mapping[str, MappingSet], *, once: bool
+    jobs: Sequence[Job], fed: Sequence[Job], offers: Mapping[str, Offer], *, once: bool
 ) -> list[Assignment]:
     feed_ended = RawValue("b", not fed) if once else None
-    assignments = [Assignment("relay", fed, {}, feed_ended)] if fed else []
+    assignments = [Assignment("relay", fed, offers, feed_ended)] if fed else []
     for number in range(max((job.workers for job in jobs), default=0)):
         own = [job for job in jobs if number < job.workers]
-        assignments.append(Assignment("applier", own, mappings, feed_ended))
+        assignments.append(Assignment("applier", own, offers, feed_ended))
     return assignments
 
 
@@ -127,38 +125,7 @@ def _metrics(jobs: Sequence[Job], assignments: Sequence[Assignment]) -> Iterator
         yield [Assignment("metrics", [], {}, None, server.serve_forever)]
 
 
-def _prepare(job: Job, target: Target | None, *, once: bool, alone: bool) -> int:
-    """Find mistakes before anything starts, and return the backlog.
-
-    An outage is not reported here: the processes meet it again, and wait for its end.
-    """
-    with Database(job.outbox) as database:
-        try:
-            ensure_current(database)
-            if target:
-                with closing(target):
-                    audit = prepare(target, database, "start-up")
-                    if not job_state(database, job.name).halted:
-                        audit.check([])
-                for warning in target.warnings:
-                    log.warning("%s", warning)
-            if (state := job_state(database, job.name)).halted:
-                log.error("Job %s is halted: %s", job.name, state.reason)
-            return int(database.value("count_waiting", job=job.name))
-        except Halt as cause:
-            halt(database, job.name, cause)
-        except Refused:
-            if alone:
-                raise
-        except MissingTables:
-            if once:
-                raise
-        except (Outage, LockWait, Conflict, DocumentError):
-            pass
-    return 0
-
-
-def _outcome(jobs: Sequence[Job], *, applies: bool) -> tuple[int, list[str]]:
+def _outcome(jobs: Sequence[Job], fed: Sequence[Job], *, applies: bool) -> tuple[int, list[str]]:
     """The exit status that the jobs' state calls for, and what needs attention."""
     states = []
     for settings, group in by_outbox(jobs):
@@ -169,7 +136,11 @@ def _outcome(jobs: Sequence[Job], *, applies: bool) -> tuple[int, list[str]]:
     remarks = [
         f"Job {state['job']} {problem}" for state in states for problem in lasting_problems(state)
     ]
-    if any(state["state"] == "halted" for state in states):
+    backfills = {job.name for job in fed if job.relay and not isinstance(job.relay.source, Path)}
+    if any(
+        state["state"] == "halted" or (applies and state["backfill"] and state["job"] in backfills)
+        for state in states
+    ):
         return 1, remarks
     failures = applies and any(state["failed"] for state in states)
     return FINISHED_WITH_FAILURES if failures else 0, remarks

@@ -31,6 +31,7 @@ COUNTERS = {
     Count.DELETES_FORWARDED: ("deletes_forwarded", "Tombstones applied."),
     Count.DELETES_IGNORED: ("changes_deleted", "Tombstones and removals that were ignored."),
     Count.SKIPPED: ("documents_skipped", "Unmatched documents that were skipped."),
+    Count.BACKFILLED: ("documents_backfilled", "Documents written again for newer mappings."),
     Count.SUPERSEDED: ("changes_superseded", "Changes dropped for a newer one."),
     Count.FAILED: ("documents_failed", "Documents marked as failed."),
     Count.RETRIES: ("retries", "Documents delayed, and transactions repeated."),
@@ -57,7 +58,16 @@ GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
     "halted": ("1 while the job is halted.", lambda j: j["state"] == "halted"),
     "warnings": (
         "Doubts about the source or the copy that do not halt the job.",
-        lambda j: bool(j["warning"]) + len(j["source_warnings"]),
+        lambda j: bool(j["warning"]) + len(j["source_warnings"]) + j["mappings_changed"],
+    ),
+    "mappings_version": (
+        "The current version of the mappings.",
+        lambda j: j["mappings_version"] or 0,
+    ),
+    "backfilling": ("1 while a backfill is under way.", lambda j: bool(j["backfill"])),
+    "backfill_remaining": (
+        "About how many documents the backfill has yet to write.",
+        lambda j: (j["backfill"] or {}).get("remaining") or 0,
     ),
 }
 

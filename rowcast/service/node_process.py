@@ -15,9 +15,9 @@ from multiprocessing import RawValue
 from typing import Any
 
 from applier.applier import Applier
-from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.publisher import Publisher
 from applier.target import Target
+from applier.versions.offer import Offer
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import Outage, RowcastError
 from outbox.listener import listen
@@ -34,6 +34,9 @@ STOPPED = 75
 _CRASHED = 70
 _ALIVE_INTERVAL_SECONDS = 1.0
 
+# Given a job, makes the function that its applier calls when a resync is ready to be ended.
+Finisher = Callable[[Job], Callable[[], None]]
+
 
 @dataclass
 class Assignment:
@@ -41,11 +44,13 @@ class Assignment:
 
     role: str
     jobs: Sequence[Job]
-    mappings: Mapping[str, MappingSet]
+    # By job, for those that this command also applies.
+    offers: Mapping[str, Offer]
     # With --once, a flag in shared memory that is set when the relay has finished. Otherwise None.
     feed_ended: Any
     # What a process without jobs runs instead, such as the metrics server.
     serve: Callable[[], None] | None = None
+    resync_finisher: Finisher | None = None
     counters: dict[str, Counters] = field(init=False)
     # In shared memory: when the process last showed that it is not hung, by `time.monotonic`.
     last_alive: Any = field(default_factory=lambda: RawValue("d"))
@@ -79,13 +84,7 @@ class NodeProcess:
         gc.set_threshold(200_000)
         with ExitStack() as stack:
             for settings, jobs in by_outbox(self._assignment.jobs):
-                mappings = self._assignment.mappings
-                fingerprint = " ".join(
-                    mappings[j.name].fingerprint for j in jobs if j.name in mappings
-                )
-                node = Node(
-                    settings, self._node_id, [job.name for job in jobs], fingerprint or None
-                )
+                node = Node(settings, self._node_id, [job.name for job in jobs])
                 stack.enter_context(node)
                 for job in jobs:
                     self._nodes[job.name] = node
@@ -102,17 +101,21 @@ class NodeProcess:
     def _job_loop(self, job: Job, node: Node) -> Callable[[], None]:
         """Build the job's relay, applier or publisher, and return its `run` method."""
         counters, ended = self._assignment.counters[job.name], self._assignment.feed_ended
+        offers, finisher = self._assignment.offers, self._assignment.resync_finisher
         if self._assignment.role == "relay":
             assert job.relay
-            return Relay(job.relay, node, counters, self._stop, once=ended is not None).run
-        mappings, has_ended = (
-            self._assignment.mappings[job.name],
-            None if ended is None else lambda: bool(ended.value),
-        )
+            once, applies = ended is not None, job.name in offers
+            return Relay(
+                job.relay, node, counters, self._stop, once=once, awaits_backfill=applies
+            ).run
+        offer, has_ended = offers[job.name], None if ended is None else lambda: bool(ended.value)
+        end_resync = finisher(job) if finisher and job.relay else None
         applier = (
-            Publisher(job.applier, mappings, node, counters, self._stop, has_ended)
+            Publisher(job.applier, offer, node, counters, self._stop, has_ended)
             if job.applier.http
-            else Applier(Target(job.applier, mappings), node, counters, self._stop, has_ended)
+            else Applier(
+                Target(job.applier), node, counters, self._stop, has_ended, offer, end_resync
+            )
         )
         self._wake_events.append(applier.wake)
         return applier.run

@@ -7,7 +7,7 @@ from outbox.common.counters import Count, totals
 from rowcast.service.node_process import Assignment
 from rowcast.terminal.meter import Meter
 
-_APPLIED = (Count.DOCUMENTS_WRITTEN, Count.DELETES_FORWARDED)
+_APPLIED = (Count.DOCUMENTS_WRITTEN, Count.DELETES_FORWARDED, Count.BACKFILLED)
 _SETTLED = (*_APPLIED, Count.DELETES_IGNORED, Count.SKIPPED, Count.SUPERSEDED, Count.FAILED)
 _WORDS = {
     Count.CHANGES_READ: "read",
@@ -15,6 +15,7 @@ _WORDS = {
     Count.DELETES_FORWARDED: "deleted",
     Count.DELETES_IGNORED: "deletes ignored",
     Count.SKIPPED: "skipped",
+    Count.BACKFILLED: "backfilled",
     Count.SUPERSEDED: "superseded",
     Count.FAILED: "failed",
 }

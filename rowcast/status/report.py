@@ -1,9 +1,11 @@
 """Builds the status report: the state of jobs and nodes, and their problems in words."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import json
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
+from applier.mapping.files.mapping_set import read_files
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.migrate import schema_version
@@ -16,37 +18,36 @@ _OLD_TRANSACTION_COUNT = 10_000
 _OLD_ROW_SECONDS = 60
 
 
-def gather(databases: Sequence[Database], job: str | None, mappings: Mapping[str, str]) -> Record:
+def gather(databases: Sequence[Database], job: str | None, configured: Sequence[Job]) -> Record:
     """Read the status of every job, or only of `job`, from the outboxes.
 
-    `mappings` is the result of `fingerprints`. It reveals the mapping files that have changed since
-    documents were applied.
+    The `configured` jobs show whether there are mapping files that have not been pushed.
     """
     status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
     for database in filter(schema_version, databases):
-        status["jobs"] += database.records("job_status", job=job)
+        for each in database.records("job_status", job=job):
+            each["unpushed"] = any(
+                _has_unpushed_files(database, own) for own in configured if own.name == each["job"]
+            )
+            status["jobs"].append(each)
         status["nodes"] += database.records("node_status", job=job)
         for transaction in database.records("oldest_transaction"):
             known = status["oldest_transaction"]
             if not known or transaction["transactions_behind"] > known["transactions_behind"]:
                 status["oldest_transaction"] = transaction
-    for each in status["jobs"]:
-        each["mappings_changed"] |= each["mappings"] not in (
-            None,
-            mappings.get(each["job"], each["mappings"]),
-        )
     status["problems"] = list(dict.fromkeys(_problems(status)))
+    for each in status["jobs"]:
+        each["mappings_changed"] |= each["unpushed"]
     return status
 
 
-def fingerprints(jobs: Sequence[Job]) -> dict[str, str]:
-    """Return the fingerprint of each job's mapping files, for the jobs that have valid ones."""
-    found = {}
-    for job in jobs:
-        with suppress(UsageError):
-            if job.applier.mappings:
-                found[job.name] = job.applier.load_mappings().fingerprint
-    return found
+def _has_unpushed_files(database: Database, job: Job) -> bool:
+    settings = job.applier
+    with suppress(UsageError):
+        if settings.mappings and not settings.mappings_only_to_start:
+            files = json.dumps(read_files(settings.mappings, settings.limits))
+            return bool(database.value("has_other_files", job=job.name, files=files))
+    return False
 
 
 def duration(seconds: float | None) -> str:
@@ -97,15 +98,43 @@ def lasting_problems(job: Record) -> Iterator[str]:
     for warning in filter(None, (job["warning"], *job["source_warnings"].values())):
         yield f"has a warning: {warning}"
     if job["mappings_changed"]:
-        yield "has mappings that changed since documents were applied. Run `rowcast resync`."
+        how = "processing.backfill is false" if job["source"] else "it has no feed"
+        yield (
+            "has mappings that changed since documents were applied, and no backfill, as "
+            f"{how}. Run `rowcast resync`, or send those documents again."
+        )
+    if backfill := job["backfill"]:
+        yield f"is not complete: {describe_backfill(backfill)}."
+
+
+def describe_backfill(backfill: Record) -> str:
+    subject = f"the backfill for version {backfill['version']} of its mappings"
+    if not backfill["documents"]:
+        return f"{subject} is looking for older documents"
+    if not backfill["remaining"]:
+        return f"{subject} is checking that no document is left"
+    return (
+        f"{subject} has about {backfill['remaining']:,} of {backfill['documents']:,} documents left"
+    )
 
 
 def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
     yield from lasting_problems(job)
+    if job["unpushed"]:
+        yield (
+            f"has mapping files here that differ from its version {job['mappings_version']}. "
+            "`rowcast mappings push` stores them, and `rowcast mappings pull` replaces them."
+        )
     if job["resyncing"]:
-        yield "has a resync that is not finished. If it is not running, run `rowcast resync` again."
-    if len({node["mappings"] for node in appliers if node["jobs"] == appliers[0]["jobs"]}) > 1:
-        yield "has appliers with different mappings. Restart those that are out of date."
+        yield "has a resync that is not finished. `rowcast run` or `rowcast resync` finishes it."
+    if any(
+        node["mappings"] and job["mappings"] not in node["mappings"]
+        for node in appliers
+        if job["mappings"]
+    ):
+        yield f"has appliers that have not taken version {job['mappings_version']} of its mappings yet."
+    if job["backfill"] and not appliers:
+        yield "has a backfill and no applier. Start `rowcast run`."
     if job["state"] == "halted":
         return
     if job["held"]:

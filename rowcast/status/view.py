@@ -43,7 +43,13 @@ def _job_cells(job: Record) -> dict[str, object]:
         "lag": duration(job["oldest_age_seconds"]),
         "feed": _feed(job),
     }
-    return {"job": job["job"], "state": job["state"], **parts, **ending}
+    backfills = job["backfill"] and job["state"] == "running"
+    return {
+        "job": job["job"],
+        "state": "backfilling" if backfills else job["state"],
+        **parts,
+        **ending,
+    }
 
 
 def _node_cells(node: Record) -> list[object]:

@@ -59,6 +59,7 @@ class Comparison:
         *,
         deep: bool,
         ignore_remove: bool,
+        backfilling: bool,
     ) -> None:
         """`scanner` is a second connection, which streams while the first looks things up."""
         self._target = target
@@ -69,6 +70,7 @@ class Comparison:
         self._deep = deep
         self._keeps_deleted = target.settings.processing.ignore_delete
         self._keeps_removed = ignore_remove
+        self._backfilling = backfilling
         self.table_sizes: Counter[str] = Counter()
 
     def source_documents(self, listed: Sequence[Change]) -> None:
@@ -92,11 +94,25 @@ class Comparison:
                 elif entry.rev != change.rev:
                     detail = f"the target has revision {entry.rev}, and the source {change.rev}"
                     self._findings.add([Finding("stale", doc_id, "", detail)])
-                else:
+                elif not self._is_outdated(entry):
                     current.append(entry)
+                elif not self._backfilling:
+                    detail = "other mappings wrote it, which may have given other rows"
+                    self._findings.add([Finding("stale", doc_id, "", detail)])
             self._findings.add(self._missing_parents(current))
             if self._deep:
                 self._findings.add(self._changed_rows(current, changes))
+
+    def _is_outdated(self, entry: Entry) -> bool:
+        history = self._target.history
+        return bool(history.stored) and history.is_outdated(entry.mappings_version, entry.mapping)
+
+    def _recorded_keys(self, entry: Entry) -> dict[Tree, Row]:
+        """Where the entry's own version of the mappings put its parent rows."""
+        former = (
+            self._target.former.trees(entry.mappings_version) if self._is_outdated(entry) else {}
+        )
+        return recorded_keys(entry, self._trees | former)
 
     def unknown_documents(self, doc_ids: Sequence[str]) -> None:
         """For ids that the source was asked for, and has no trace of."""
@@ -145,12 +161,16 @@ class Comparison:
         )
 
     def _extra(self, entry: Entry, detail: str) -> list[Finding]:
-        trees = recorded_keys(entry, self._trees)
+        trees = self._recorded_keys(entry)
         if self._keeps_deleted or all(
             b.spec.on_delete == "ignore" for t in trees for b in t.branches
         ):
             return []
-        deleted_from = (tree.name for tree in trees if tree.root.spec.on_delete == "delete")
+        deleted_from = (
+            tree.name
+            for tree in trees
+            if tree.root.spec.on_delete == "delete" and tree.name in self._trees
+        )
         return [Finding("extra", entry.doc_id, "\n".join(deleted_from), detail)]
 
     def _missing_parents(self, entries: Sequence[Entry]) -> Iterator[Finding]:

@@ -15,6 +15,7 @@ from outbox.changes import Change
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
+from relay.backfill import NOT_AT_SOURCE
 from rowcast.verify.documents import bounded, chunked
 from rowcast.verify.findings import Finding
 
@@ -73,7 +74,11 @@ class Repair:
             for finding in chunk:
                 if finding.row_key:
                     _remove_row(self._target, finding.tables, finding.row_key)
-            if extra := {f.doc_id: f.kind == "extra" for f in chunk if f.doc_id is not None}:
+            if extra := {
+                f.doc_id: f.kind == "extra" or f.detail == NOT_AT_SOURCE
+                for f in chunk
+                if f.doc_id is not None
+            }:
                 self._mend_documents(extra)
 
     def _mend_documents(self, extra: Mapping[str, bool]) -> None:
@@ -142,4 +147,8 @@ def _remove_row(target: Target, table: str, key_text: str) -> None:
     key = tuple(map(from_stored_json, map(root.type, root.key), msgspec.json.decode(key_text)))
     nobody = Entry(bytes(16), 0, 0, datetime.now(UTC), "", "", None, "deleted", None, None, None)
     with engine.transaction():
-        apply_edits(engine, {tree: settle_owners(engine, tree, [(nobody, key)], [])})
+        apply_edits(
+            engine,
+            {tree: settle_owners(engine, tree, [(nobody, key)], [])},
+            target.former.dependents,
+        )

@@ -1,12 +1,15 @@
 """`rowcast resync`: reads the source again, then removes what it no longer has."""
 
 import logging
+import threading
+import time
+import zlib
+from contextlib import suppress
 from functools import partial
 
-from outbox.common.errors import RowcastError
+from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.jobs import job_state
-from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
 from rowcast.verify.repair import REWOUND
@@ -14,46 +17,90 @@ from rowcast.verify.verification import verification
 
 log = logging.getLogger(__name__)
 
+_LOOK_AGAIN_SECONDS = 2.0
+# Each try lists the whole source, so one that cannot succeed is not repeated soon.
+_TRY_AGAIN_SECONDS = 600.0
+
 
 def resync(job: Job, *, force: bool) -> int:
     """Its progress is in the job's row, so a second call goes on where the first was stopped."""
-    fingerprint = job.applier.load_mappings().fingerprint
-    with Database(job.outbox) as database:
-        ensure_current(database)
-        for node in database.records("node_status", job=job.name):
-            if (
-                node["alive"]
-                and node["role"] == "applier"
-                and fingerprint not in (node["mappings"] or "")
-            ):
-                raise RowcastError(
-                    f"{node['id']} on {node['host']} runs with other mappings, and would apply "
-                    "those. Restart it with these, or give this command the same."
-                )
-        state = job_state(database, job.name)
-        if state.resync == fingerprint and state.halted_by != "source":
-            log.info("Job %s: going on with the resync that was begun.", job.name)
-        else:
-            database.run("begin_resync", job=job.name, mappings=fingerprint)
-    return launch(
-        [job], relays=True, applies=True, once=True, finish=partial(finish_resync, force=force)
-    )
+    # While this connection is open, running services leave the end of the resync to this command.
+    with Database(job.outbox, _connection_name(job)) as database:
+        with database.connection():
+            pass
+        return launch(
+            [job],
+            "resync",
+            once=True,
+            begin=_begin,
+            finish=partial(finish_resync, force=force),
+        )
+
+
+def _connection_name(job: Job) -> str:
+    return f"rowcast resync {zlib.crc32(f'{job.outbox.schema} {job.name}'.encode()):08x}"
+
+
+def _begin(job: Job, database: Database) -> None:
+    state = job_state(database, job.name)
+    if state.resync and state.resync == state.mappings and state.halted_by != "source":
+        log.info("Job %s: going on with the resync that was begun.", job.name)
+        return
+    with database.transaction():
+        database.run("begin_resync", job=job.name)
+        # Every document is about to be written again anyway.
+        database.run("cancel_backfill", job=job.name)
 
 
 def finish_resync(job: Job, *, force: bool = False) -> None:
     """If one is under way. The source must have been read to its end."""
     with Database(job.outbox) as database:
-        if job.relay is None or not job_state(database, job.name).resync:
-            return
-        with verification(job, database, deep=False) as found:
-            extra = found.findings.counts()["extra"]
+        for line in _finish(job, database, force=force, in_service=False):
+            print(line)
+
+
+def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> list[str]:
+    if job.relay is None or not (state := job_state(database, job.name)).resync:
+        return []
+    with verification(job, database, deep=False, in_service=in_service) as found:
+        extra = found.findings.counts()["extra"]
+        try:
+            repair = found.mend(["extra"], force=force, may_go_back=True) if extra else None
+            if left := found.findings.counts()["extra"]:
+                raise RowcastError(f"{left:,} could not be removed; see `rowcast verify`.")
+        except Outage:
+            raise
+        except RowcastError as error:
+            raise RowcastError(f"`rowcast resync` is not finished. {error}") from None
+    rewound = bool(repair and repair.rewound_feed)
+    database.run("end_resync", job=job.name, resync=state.resync)
+    done = f"Resync of {job.name} is done. No longer at the source, and removed: {extra:,}."
+    return [done, *[REWOUND] * rewound]
+
+
+class ResyncFinisher:
+    """Lets a service end a resync whose command was stopped. Calling it starts that, on a thread."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._not_before = 0.0
+
+    def __call__(self) -> None:
+        if time.monotonic() >= self._not_before:
+            self._not_before = float("inf")
+            threading.Thread(target=self._run, name="resync", daemon=True).start()
+
+    def _run(self) -> None:
+        job, pause = self._job, _LOOK_AGAIN_SECONDS
+        with suppress(Outage), Database(job.outbox) as database:
             try:
-                repair = found.mend(["extra"], force=force, may_go_back=True) if extra else None
-                if left := found.findings.counts()["extra"]:
-                    raise RowcastError(f"{left:,} could not be removed; see `rowcast verify`.")
+                if not database.value("resync_command_runs", name=_connection_name(job)):
+                    for line in _finish(job, database, force=False, in_service=True):
+                        log.info("%s", line)
             except RowcastError as error:
-                raise RowcastError(f"`rowcast resync` is not finished. {error}") from None
-        print(f"Resync of {job.name} is done. No longer at the source, and removed: {extra:,}.")
-        if repair and repair.rewound_feed:
-            print(REWOUND)
-        database.run("end_resync", job=job.name)
+                log.warning("Job %s: %s", job.name, error)
+                pause = job.applier.retry.backoff_max_seconds
+                if not isinstance(error, Outage):
+                    pause = _TRY_AGAIN_SECONDS
+                    database.run("warn_of_resync", job=job.name, warning=str(error))
+        self._not_before = time.monotonic() + pause

@@ -7,15 +7,21 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from applier.ledger.upgrade import upgrade_ledger
 from applier.target import Target
+from applier.versions.history import History
 from outbox.changes import Change
 from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
+from outbox.jobs import job_state
+from relay.backfill import NOT_AT_SOURCE
 from relay.listing import Listing, open_listing
 from relay.sources import list_documents
 from rowcast.config.jobs import Job
+from rowcast.lookup import mappings_in_use
 from rowcast.service.launch import launch
+from rowcast.status.report import Record, describe_backfill
 from rowcast.verify.documents import Comparison, bounded, chunked
 from rowcast.verify.findings import KINDS, Finding, Findings
 from rowcast.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
@@ -54,16 +60,24 @@ class Verification:
         scanner: Target,
         *,
         deep: bool,
+        in_service: bool,
     ) -> None:
+        """`in_service`, it waits for that service's appliers, and never starts one of its own."""
         assert job.relay
         self._job, self._source = job, job.relay
         self._database = database
         self._target = target
-        self._deep = deep
+        self._deep, self._in_service = deep, in_service
+        self._backfill = self._backfill_now()
         self.listing = listing
         self.findings = Findings()
         self._comparison = Comparison(
-            target, scanner, self.findings, deep=deep, ignore_remove=job.relay.ignore_remove
+            target,
+            scanner,
+            self.findings,
+            deep=deep,
+            ignore_remove=job.relay.ignore_remove,
+            backfilling=bool(self._backfill),
         )
 
     def run(self) -> None:
@@ -73,6 +87,26 @@ class Verification:
             self._comparison.ledger_entries()
         if self.findings.total():
             self.look_again(KINDS)
+
+    def unfinished(self) -> str | None:
+        """Why the copy is not complete, even where no difference was found."""
+        if backfill := self._backfill_now():
+            return describe_backfill(backfill)
+        state = job_state(self._database, self._job.name)
+        if self._backfill or (state.mappings_version or 0) != self._target.history.number:
+            return "its mappings or its backfill moved on meanwhile, so verify it again"
+        return None
+
+    def _backfill_now(self) -> Record | None:
+        return next(iter(self._database.records("backfill_progress", job=self._job.name)), None)
+
+    def uses_unpushed_mappings(self) -> bool:
+        """Whether the comparison is by files that give other rows than the job's current version."""
+        *earlier, used = self._target.history.versions
+        if used.stored or not earlier:
+            return False
+        ours, theirs = used.mappings, earlier[-1].mappings
+        return (ours.fingerprint, ours.unmatched) != (theirs.fingerprint, theirs.unmatched)
 
     def look_again(self, kinds: Sequence[str]) -> None:
         """Replace the differences of those kinds with what their documents show now."""
@@ -93,10 +127,11 @@ class Verification:
             self.findings.moving(id_ for (id_,) in self._database.stream("in_flight", job=name))
         yield
         self._comparison.table_rows()
-        failures = self._database.stream("failures", job=name)
-        self.findings.add(
-            (Finding("failed", doc_id, "", error) for _, doc_id, error in failures), replace=True
-        )
+        for _, doc_id, error in self._database.stream("failures", job=name):
+            # For a document that a backfill could not fetch, the difference says more.
+            self.findings.add(
+                [Finding("failed", doc_id, "", error)], replace=error != NOT_AT_SOURCE
+            )
         after = self.delivery()
         if not after.applier:
             self.findings.forget_moving()
@@ -138,6 +173,11 @@ class Verification:
                 "The job follows other channels than those given here, so a repair would not last. "
                 "Give the same changes_feed.channels, or run the job with these first."
             )
+        if self.uses_unpushed_mappings():
+            raise RowcastError(
+                "The mappings here are not those that the job writes with, so a repair would not "
+                "match them. Run `rowcast mappings push` or `rowcast mappings pull` first."
+            )
         if not force:
             refuse_large_deletions(self.findings, self._comparison.table_sizes)
         lowest = self._database.value("last_version")
@@ -151,9 +191,9 @@ class Verification:
         repair.mend(finding for finding in self.findings if finding.kind in kinds)
         span = {"job": self._job.name, "lowest": lowest, "highest": repair.highest}
         while self._database.value("unapplied_repairs", **span):
-            if self.delivery().applier:
+            if self._in_service or self.delivery().applier:
                 time.sleep(0.1)
-            elif launch([self._job], relays=False, applies=True, once=True, quiet=True) == 1:
+            elif launch([self._job], "repair", once=True) == 1:
                 raise RowcastError(
                     "The repairs are in the outbox, but could not be applied yet. See `rowcast "
                     "status`."
@@ -179,18 +219,23 @@ class Verification:
 
 
 @contextmanager
-def verification(job: Job, database: Database, *, deep: bool) -> Iterator[Verification]:
+def verification(
+    job: Job, database: Database, *, deep: bool, in_service: bool = False
+) -> Iterator[Verification]:
+    """A service compares by the job's current version, whatever files it was started with."""
     assert job.relay
-    mappings = job.applier.load_mappings()
+    history = History.load(database, job.applier) if in_service else mappings_in_use(job, database)
     with ExitStack() as stack:
-        target, scanner = (
-            stack.enter_context(closing(Target(job.applier, mappings))) for _ in range(2)
-        )
+        target, scanner = (stack.enter_context(closing(Target(job.applier))) for _ in range(2))
         for each in (target, scanner):
+            each.follow(history)
             each.engine.connect("rowcast verify", _IDLE_SECONDS)
+        upgrade_ledger(target.engine)
         target.refresh()
         listing = stack.enter_context(open_listing(job.relay))
-        done = Verification(job, database, listing, target, scanner, deep=deep)
+        done = Verification(
+            job, database, listing, target, scanner, deep=deep, in_service=in_service
+        )
         stack.enter_context(closing(done.findings))
         done.run()
         yield done

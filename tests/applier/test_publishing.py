@@ -230,3 +230,20 @@ def test_10_000_events_arrive_in_order_while_nodes_are_killed_and_the_receiver_f
     rig.await_drained()
     assert receiver.channels() == {str(channel): list(range(100)) for channel in range(1, 101)}
     assert rig.outbox.count("rowcast.receipts") > 3
+
+
+def test_a_running_publisher_takes_a_new_version(rig, receiver):
+    def reshaped(field):
+        return {"output_format": "json", "mapping": {"value": f"$.{field}"}}
+
+    def sent():
+        return [request.body for request in receiver.accepted.values()]
+
+    rig.use(reshaped("old"))
+    rig.serve("apply")
+    rig.enqueue({"_id": "a", "old": 1, "new": 2})
+    rig.await_(sent)
+    rig.push(reshaped("new"))
+    rig.enqueue({"_id": "b", "old": 1, "new": 2})
+    rig.await_(lambda: len(sent()) == 2)
+    assert sent() == [{"value": 1}, {"value": 2}]

@@ -119,7 +119,7 @@ def test_emptied_tables_are_filled_again(rig, couch, loss):
     couch.save(*(order(n, n) for n in range(50)))
     rig.once()
     rig.target.run(loss)
-    assert "missing from" in rig.once().stderr
+    assert ("backfill" if "DROP" in loss else "missing from") in rig.once().stderr
     assert len(quantities(rig)) == 50
     assert "No changes" in rig.once().stdout
     assert rig.state("warning") is None
@@ -130,3 +130,18 @@ def test_emptied_tables_of_a_job_with_no_feed_stay_in_the_status(rig):
     rig.target.run("TRUNCATE orders CASCADE")
     rig.apply()
     assert "missing from orders" in rig.cli("status").stdout
+
+
+def test_a_recreated_outbox_does_not_take_the_mappings_away(rig, couch):
+    rig.follow(couch)
+    couch.save(order(1, 1))
+    rig.once()
+    rig.outbox.run("DROP SCHEMA rowcast CASCADE")
+    files = rig.config["output"].pop("schema_mappings")
+    rig.configure()
+    assert "this outbox has no mappings" in rig.once(status=2).stderr
+    rig.configure(output={"schema_mappings": files})
+    rig.once(status=1)
+    rig.cli("resume")
+    rig.once()
+    rig.cli("verify", "--deep")

@@ -12,6 +12,7 @@ RELEASED = {
     "0002_operations": "9a4dea1433945d6b",
     "0003_applications": "3d867c7d98f6c461",
     "0004_source_warnings": "2a18d2ab24c752eb",
+    "0005_mapping_versions": "c99d2975d74e87dc",
 }
 
 

@@ -45,9 +45,9 @@ def test_failures_are_shown_as_text_retried_discarded_and_resumed(rig, browser):
     browser.shows("Discarded 1 document")
     browser.click("Resume")
     rig.await_(lambda: rig.state() == "running")
-    rig.target.run("ALTER TABLE order_items ALTER qty TYPE bigint")
+    rig.outbox.run("UPDATE rowcast.failed SET body = jsonb_set(body::jsonb, '{items,0,qty}', '7')")
     browser.click("Retry", "//div[@class='failure'][contains(., 'order::1')]")
-    rig.await_(lambda: rig.target.column("SELECT qty FROM order_items") == [2**40])
+    rig.await_(lambda: rig.target.column("SELECT qty FROM order_items") == [7])
     browser.shows("1 document in default")
     browser.click("Retry")
     browser.shows("No document has failed")
@@ -163,3 +163,15 @@ def test_without_its_extra_it_gives_the_command(rig):
 )
 def test_errors_of_one_kind_have_one_cause(errors):
     assert len({cause_of(error) for error in errors}) == 1
+
+
+def test_a_backfill_shows_its_progress(rig, couch, browser):
+    rig.follow(couch)
+    couch.save(*map(order, range(30)))
+    rig.once()
+    rig.use(EXAMPLES)
+    # With no relay, the documents are found but not fetched.
+    rig.serve("apply")
+    browser.driver.get(console(rig))
+    browser.shows("backfilling", "Backfill for version 2", "0 of about 30", "is not complete")
+    assert browser.driver.get_log("browser") == []

@@ -23,6 +23,7 @@ from outbox.nodes import Node, new_node_id
 from rowcast.config.files import merged
 from rowcast.config.jobs import load_jobs
 from rowcast.config.options import Options
+from rowcast.mapping_tools.versions import push
 from tests.support import forked
 from tests.support.waiting import wait_until
 
@@ -189,6 +190,14 @@ class Rig:
         with Node(job.outbox, new_node_id("applier"), [job.name]) as node:
             Applier(target, node, counters, threading.Event(), lambda: True).run()
         return counters
+
+    def push(self, *mappings, create_tables=True):
+        """`rowcast mappings push` in this process, after writing any mappings. Returns its output."""
+        if mappings:
+            self.use(*mappings)
+        job = self.job(create_tables=create_tables)
+        with Database(job.outbox) as database:
+            return "\n".join(push(job, database))
 
     @contextmanager
     def hand(self):

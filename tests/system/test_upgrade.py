@@ -1,14 +1,17 @@
 """What an earlier release wrote opens whole, and its nodes stop at a newer schema."""
 
 import json
+import re
+import shutil
+import subprocess
 from functools import partial
 
 import pytest
 
 from outbox.migrate import known_version
-from tests.support.documents import order, product
+from tests.support.documents import mapping, order, parent, product
 from tests.support.releases import RELEASES, release_command
-from tests.support.rig import EXAMPLES, rowcast
+from tests.support.rig import EXAMPLES, ROOT, rowcast
 
 pytestmark = pytest.mark.slow
 
@@ -33,7 +36,9 @@ def assert_kept(before, after):
 
 
 def target_rows(rig):
-    return [rig.target.rows(f"SELECT * FROM {table}") for table in KEPT_TABLES]
+    """Without the ledger's last column, if it has gained it."""
+    rows = [rig.target.rows(f"SELECT * FROM {table}") for table in KEPT_TABLES]
+    return [[row[:11] for row in table] for table in rows]
 
 
 def test_an_outbox_and_a_ledger_open_whole(on_a_server, couch, old):
@@ -81,7 +86,10 @@ def test_an_embedded_folder_and_inferred_mappings_open_whole(tmp_path, couch, ol
     assert "no differences in 2 documents" in run("verify", "--deep", "--source", couch.url).stdout
     couch.save(order(2, 3))
     assert "1 read, 1 written" in run("run", "--once", "--infer", "--source", couch.url).stdout
-    assert {file.name: file.read_text() for file in (tmp_path / "mappings").iterdir()} == files
+    after = {file.name: file.read_text() for file in (tmp_path / "mappings").iterdir()}
+    offered = json.loads(files.pop(".inferred.json"))
+    assert json.loads(after.pop(".inferred.json")) == offered | {"(jobs)": ["default"]}
+    assert after == files
     assert run("sql", "-Atc", "SELECT sum(qty) FROM order_items").stdout == "6\n"
     assert "changed" not in run("status").stdout
 
@@ -138,3 +146,50 @@ def test_a_role_that_may_not_upgrade_is_told_who_may(rig, old):
         "apply", "--target", rig.outbox.server.url(rig.outbox.name, role), status=1
     ).stderr
     assert "Run `rowcast migrate` as its owner" in said
+
+
+def test_mappings_that_changed_across_the_upgrade_are_backfilled(rig, couch, old, tmp_path_factory):
+    rig.follow(couch)
+    couch.save(order(1, 1), product(1))
+    rig.use(mapping(parent("orders"), kind="order"))
+    rig.once(command=old)
+    where = ["--source", couch.url, "--target", rig.target.url]
+    said = rowcast("run", "--once", *where, cwd=tmp_path_factory.mktemp("empty"), status=2).stderr
+    assert "has not stored yet" in said
+
+    rig.use(mapping(parent("orders", columns={"status": "$.status"})))
+    assert "2 backfilled" in rig.once().stdout
+    assert (rig.target.count("orders"), rig.target.count("documents")) == (2, 0)
+    rig.cli("verify", "--deep")
+
+
+def test_roles_with_the_earlier_grants_go_on_working(rig, couch, old):
+    rig.follow(couch)
+    couch.save(order(1, 1))
+    shutil.copytree(EXAMPLES, rig.folder / "mappings")
+    rig.use(rig.folder / "mappings")
+    rig.once(command=old)
+    roles = {name: f"{rig.outbox.name}_{name}" for name in ("relay", "applier", "observer")}
+    show = ["git", "-C", ROOT, "show", f"{RELEASES[1]}:docs/operations.md"]
+    manual = subprocess.check_output(show, text=True)
+    grants = "".join(re.findall(r"```sql\n(GRANT.*?)```", manual, re.DOTALL))
+    grants = grants.replace("order_tags", "order_tags, customers, customer_addresses, products")
+    for name, role in roles.items():
+        rig.outbox.run(f"CREATE ROLE {role} LOGIN")
+        grants = grants.replace(f"rowcast_{name}", role)
+    rig.outbox.run(grants)
+
+    def as_role(name):
+        return "--target", rig.outbox.server.url(rig.outbox.name, roles[name])
+
+    rig.cli("migrate", "--target", "postgresql://127.0.0.1:1/down", "--outbox", rig.outbox.url)
+    assert "rowcast migrate" in rig.cli("apply", "--once", *as_role("applier"), status=1).stderr
+    assert "upgraded" in rig.cli("migrate").stdout
+
+    file = rig.folder / "mappings" / "order.json"
+    file.write_text(file.read_text().replace("$.status", "$.type"))
+    for command, name in (("apply", "applier"), ("relay", "relay"), ("apply", "applier")):
+        rig.cli(command, "--once", *as_role(name))
+    assert rig.target.column("SELECT status FROM orders") == ["order"]
+    assert "backfill" not in rig.cli("status", *as_role("observer")).stdout
+    assert "version 1" in rig.cli("mappings", "log", *as_role("observer")).stdout

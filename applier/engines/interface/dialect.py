@@ -7,7 +7,7 @@ from decimal import Decimal
 from hashlib import sha256
 from typing import ClassVar
 
-from applier.schema.tables import Names, Table, TableInfo, TableName
+from applier.schema.tables import ColumnInfo, Names, Table, TableInfo, TableName
 from applier.schema.types import ColumnType
 
 # The SQL for each value of some rows: placeholders or literals.
@@ -168,21 +168,38 @@ class Dialect(ABC):
         """What follows the columns in CREATE TABLE."""
         return ""
 
-    def create_index(self, table: TableName, columns: Names) -> str:
-        name = f"{table.name}_{'_'.join(columns)}_idx"
+    def create_index(self, table: TableName, columns: Names, *, unique: bool = False) -> str:
+        name = f"{table.name}_{'_'.join(columns)}_{'key' if unique else 'idx'}"
         if self.name_problem(name):
             name = f"idx_{sha256(name.encode()).hexdigest()[:20]}"
-        return f"CREATE INDEX {self.quote(name)} ON {self.table(table)} ({self.columns(columns)})"
+        index = f"{'UNIQUE ' * unique}INDEX {self.quote(name)}"
+        return f"CREATE {index} ON {self.table(table)} ({self.columns(columns)})"
 
     def add_column(self, info: TableInfo, name: str) -> str:
         """The ALTER that adds a column. It allows nulls, since the table may have rows."""
         column = self._column(info, name).removesuffix(" NOT NULL")
         return f"ALTER TABLE {self.table(info.name)} ADD {column}"
 
+    def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
+        """The ALTER that gives a column, which is as `now` says, the type that it has in `info`."""
+        return f"ALTER TABLE {self.table(info.name)} MODIFY {self._retyped(info, name, now)}"
+
+    def _retyped(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
+        return f"{self.quote(name)} {self.column_type(info, name)}{' NOT NULL' * now.not_null}"
+
+    def find_fraction(self, info: TableInfo, name: str) -> str:
+        """A query that gives a row if the column holds a number that is not whole."""
+        where = f"{self.quote(name)} <> ROUND({self.quote(name)}, 0)"
+        return self.select(Table(info, (name,)), (name,), where, limit=1)
+
+    def column_type(self, info: TableInfo, name: str, type_: ColumnType | None = None) -> str:
+        """The SQL for the column's type, or for another type in its place."""
+        shares = [self._key_share(info, key) for key in info.keys + info.indexes if name in key]
+        return self.type_name(type_ or info.columns[name].type, min(shares, default=0))
+
     def _column(self, info: TableInfo, name: str) -> str:
         column = info.columns[name]
-        shares = [self._key_share(info, key) for key in info.keys + info.indexes if name in key]
-        words = [self.quote(name), self.type_name(column.type, min(shares, default=0))]
+        words = [self.quote(name), self.column_type(info, name)]
         if column.has_default:
             words.append(self.identity)
         elif column.not_null:

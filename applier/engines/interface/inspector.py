@@ -1,7 +1,7 @@
 """The part of an engine that reads the database's catalog."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from applier.engines.interface.driver import Driver
 from applier.schema.tables import ForeignKey, Row, TableInfo, TableName
@@ -21,6 +21,13 @@ class Inspector(ABC):
     @abstractmethod
     def table_names(self) -> list[str]:
         """The tables in the connection's schema."""
+
+    def column_marks(self, names: Sequence[TableName]) -> dict[TableName, object]:
+        """For each table, a value that changes when the type of one of its columns does.
+
+        It is asked for in every write, so an engine should override it with something quicker.
+        """
+        return {name: (info := self.describe(name)) and info.columns for name in names}
 
     def add_keys(
         self, info: TableInfo, indexes: Iterable[Row], foreign_keys: Iterable[Row]

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect, Sql
-from applier.schema.tables import Names, Table
+from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
 
 # These need a CAST: in VALUES, a column of only NULLs is an int, which does not convert to them.
 _CAST_KINDS = ("date", "time", "timestamp", "timestamptz", "uuid", "other")
@@ -59,6 +59,9 @@ class MssqlDialect(Dialect):
         return (
             f"SELECT {top}{self.columns(columns)} FROM {self.table(table.name)}{hint} WHERE {where}"
         )
+
+    def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
+        return f"ALTER TABLE {self.table(info.name)} ALTER COLUMN {self._retyped(info, name, now)}"
 
     def insert_rows(self, table: Table, rows: Cells) -> str:
         return super().insert_rows(table, self._typed(table, rows))

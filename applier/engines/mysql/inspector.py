@@ -1,6 +1,7 @@
 """Reads MySQL's information_schema."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 from applier.engines.interface.inspector import Inspector
@@ -14,6 +15,9 @@ _TABLE = f"table_schema = coalesce({placeholder(0)}, database()) AND table_name 
 _STORAGE = f"SELECT engine FROM information_schema.tables WHERE {_TABLE}"
 _COLUMNS = f"""
     SELECT column_name, column_type, collation_name, is_nullable = 'NO', column_default, extra
+    FROM information_schema.columns WHERE {_TABLE} ORDER BY ordinal_position"""
+_COLUMN_TYPES = f"""
+    SELECT column_name, column_type, collation_name
     FROM information_schema.columns WHERE {_TABLE} ORDER BY ordinal_position"""
 _INDEXES = f"""
     SELECT index_name, index_name = 'PRIMARY', non_unique = 0, coalesce(column_name, '')
@@ -69,6 +73,13 @@ class MysqlInspector(Inspector):
             info, self.driver.execute(_INDEXES, where), self.driver.execute(_FOREIGN_KEYS, where)
         )
         return info
+
+    def column_marks(self, names: Sequence[TableName]) -> dict[TableName, object]:
+        schemas = [[name.schema or self.dialect.schema, name.name] for name in names]
+        return {
+            name: self.driver.execute(_COLUMN_TYPES, where)
+            for name, where in zip(names, schemas, strict=True)
+        }
 
     def table_names(self) -> list[str]:
         return [name for (name,) in self.driver.execute(_TABLE_NAMES, [self.dialect.schema])]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect
-from applier.schema.tables import Names, Table
+from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
 from applier.schema.types import ColumnType
 
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_$#]*")
@@ -90,6 +90,10 @@ class OracleDialect(Dialect):
 
     def limited(self, select: str, limit: int) -> str:
         return f"{select} FETCH FIRST {limit} ROWS ONLY"
+
+    def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
+        # Oracle keeps NOT NULL, and refuses to have it repeated.
+        return super().change_type(info, name, ColumnInfo(now.type))
 
     def insert_rows(self, table: Table, rows: Cells) -> str:
         """One statement per row. Only printed SQL has several: the sender binds one to an array."""

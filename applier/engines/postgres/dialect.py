@@ -4,7 +4,7 @@ import re
 from typing import ClassVar
 
 from applier.engines.interface.dialect import Cells, Dialect
-from applier.schema.tables import Table, TableInfo
+from applier.schema.tables import ColumnInfo, Table, TableInfo
 from applier.schema.types import ColumnType, without_size
 
 _READ_AS_TEXT = ("json", "enum", "other")
@@ -53,6 +53,22 @@ class PostgresDialect(Dialect):
 
     def storage(self, info: TableInfo) -> str:
         return " WITH (fillfactor = 50)" if info.updated_often else ""
+
+    def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
+        column, sql, kind = (
+            self.quote(name),
+            self.column_type(info, name),
+            info.columns[name].type.kind,
+        )
+        text = f"({column}::jsonb #>> '{{}}')" if now.type.kind == "json" else f"{column}::text"
+        if kind == "json":
+            value = f"to_jsonb({column})"
+        elif kind == "integer" and now.type.kind in ("decimal", "float"):
+            value = column
+        else:
+            # A cast to a text type with a length would cut values, where assigning refuses them.
+            value = text if kind == "text" else f"{text}::{sql}"
+        return f"ALTER TABLE {self.table(info.name)} ALTER {column} TYPE {sql} USING {value}"
 
     def upsert(self, table: Table, rows: Cells) -> str:
         return self.insert_rows(table, rows) + self.on_conflict(table)

@@ -1,6 +1,8 @@
 """Reads Postgres's catalog."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from applier.engines.interface.inspector import Inspector
 from applier.engines.postgres.driver import QUERIES
@@ -29,10 +31,21 @@ class PostgresInspector(Inspector):
             info.foreign_keys.append(ForeignKey(tuple(key), parent_name, tuple(references), label))
         return info
 
+    def column_marks(self, names: Sequence[TableName]) -> dict[TableName, object]:
+        quoted = [self.dialect.table(name) for name in names]
+        found = self.driver.execute(_marks_query(len(names)), quoted) if names else [()]
+        return dict(zip(names, found[0], strict=True))
+
     def table_names(self) -> list[str]:
         return [
             name for (name,) in self.driver.execute(QUERIES["table_names"], [self.dialect.schema])
         ]
+
+
+@lru_cache(maxsize=256)
+def _marks_query(tables: int) -> str:
+    each = (QUERIES["column_mark"].replace("$1", f"${n + 1}") for n in range(tables))
+    return f"SELECT {', '.join(f'({query})' for query in each)}"
 
 
 def _column(

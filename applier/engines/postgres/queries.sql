@@ -48,6 +48,10 @@ JOIN pg_type AS t ON t.oid = s.type AND t.typtype <> 'd' AND t.typcategory <> 'A
 JOIN pg_attribute AS a ON a.attrelid = $1::bigint::oid AND a.attnum = s.attnum
 ORDER BY s.attnum
 
+-- name: column_mark
+SELECT sum(hashtext(attname) # (atttypid::bigint << 32) # atttypmod)::text FROM pg_attribute
+WHERE attrelid = to_regclass($1::text) AND attnum > 0
+
 -- name: indexes
 -- ON CONFLICT can use neither a partial nor a deferrable index.
 SELECT indisprimary AND indimmediate, indisunique AND indimmediate,

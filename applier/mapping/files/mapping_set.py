@@ -1,9 +1,10 @@
 """Loads a job's mapping files into a `MappingSet`, and checks them against each other."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import cached_property
+from pathlib import Path, PurePath
 from typing import Literal
 
 from applier.mapping.files.read_mapping import parse_mapping
@@ -14,8 +15,9 @@ from applier.mapping.values.scope import Read, Scope, reader
 from applier.schema.tables import TableName
 from applier.schema.types import JSON
 from outbox.common.errors import UsageError
-from outbox.common.json_files import read_json
+from outbox.common.json_files import parse_json, read_text
 from outbox.common.limits import Limits
+from outbox.ids import replace_unstorable
 
 Unmatched = Literal["jsonb", "skip", "strict"]
 
@@ -44,11 +46,21 @@ class MappingSet:
     """A job's mappings, in the order in which they are tried."""
 
     mappings: Sequence[MappingSpec]
-    json_table: TableName
-    strict: bool
+    # The JSON table, whether or not any document goes there.
+    json_spec: TableSpec
+    unmatched: Unmatched
     warnings: Sequence[Problem]
 
     @property
+    def json_table(self) -> TableName:
+        return self.json_spec.name
+
+    @property
+    def own(self) -> list[MappingSpec]:
+        """The mappings that come from files."""
+        return [mapping for mapping in self.mappings if mapping.source is not None]
+
+    @cached_property
     def tables(self) -> dict[TableName, TableSpec]:
         return {table.name: table for mapping in self.mappings for table in mapping.tables}
 
@@ -77,18 +89,41 @@ def mapping_files(path: Path) -> list[Path]:
     )
 
 
-def read_mappings(path: Path | None, limits: Limits, problems: list[Problem]) -> list[MappingSpec]:
-    """Parse the active mappings at `path`, adding any mistakes to `problems`."""
-    mappings = []
+def read_files(path: Path | None, limits: Limits) -> dict[str, str]:
+    """The text of each mapping file at `path`, by its name."""
+    files, problems = {}, []
     for file in mapping_files(path) if path else []:
         try:
-            data = read_json(file, limits.file_bytes)
+            name, text = file.name, read_text(file, limits.file_bytes)
+            files[replace_unstorable(name)[0]] = replace_unstorable(text)[0]
+        except UsageError as error:
+            problems.append(Problem("", "", str(error)))
+    if problems:
+        raise MappingError(problems)
+    return files
+
+
+def parse_files(
+    files: Mapping[str, str], folder: PurePath, problems: list[Problem]
+) -> list[MappingSpec]:
+    """Parse the active mappings among the files, adding any mistakes to `problems`."""
+    mappings = []
+    for file in sorted(folder / name for name in files):
+        try:
+            data = parse_json(files[file.name], str(file))
         except UsageError as error:
             problems.append(Problem("", "", str(error)))
             continue
         if mapping := parse_mapping(data, file.stem, str(file), problems):
             mappings.append(mapping)
     return mappings
+
+
+def read_mappings(path: Path | None, limits: Limits, problems: list[Problem]) -> list[MappingSpec]:
+    """Parse the active mappings at `path`, adding any mistakes to `problems`."""
+    if path is None:
+        return []
+    return parse_files(read_files(path, limits), path if path.is_dir() else path.parent, problems)
 
 
 def mapping_set(
@@ -102,13 +137,12 @@ def mapping_set(
 
     If any problem is fatal, raises one `MappingError` that holds them all.
     """
-    json_name = TableName.parse(json_table.name)
+    json_spec = json_table.spec(lambda scope: scope.element)
     complete = [
         replace(m, roots=[json_table.spec(reshaping(m.shape))]) if m.shape else m for m in mappings
     ]
     if unmatched == "jsonb" and not any(mapping.matches_all for mapping in mappings):
-        table = json_table.spec(lambda scope: scope.element)
-        complete.append(MappingSpec("(json table)", "", lambda _: True, [table], {}, True))
+        complete.append(MappingSpec("(json table)", "", lambda _: True, [json_spec], {}, True))
     _check_overlaps(complete, problems)
     problems += [
         Problem(mapping.file, f"tables[{table.name}]", problem)
@@ -119,7 +153,7 @@ def mapping_set(
     ]
     if any(problem.fatal for problem in problems):
         raise MappingError(problems)
-    return MappingSet(complete, json_name, unmatched == "strict", problems)
+    return MappingSet(complete, json_spec, unmatched, problems)
 
 
 def _check_overlaps(mappings: Sequence[MappingSpec], problems: list[Problem]) -> None:

@@ -82,7 +82,7 @@ class Mapper:
     def __init__(self, mappings: MappingSet, catalog: Catalog, limits: Limits) -> None:
         self.catalog = catalog
         self._limits = limits
-        self._strict = mappings.strict
+        self._strict = mappings.unmatched == "strict"
         self.cleaner = Cleaner()
         self.mappings = [
             BoundMapping(spec, [Tree(root, catalog, self.cleaner) for root in spec.roots])

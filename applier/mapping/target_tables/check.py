@@ -34,7 +34,10 @@ def _column_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bo
             yield f'The database generates "{name}". Take it out of the mapping.', True
     for name, column in info.columns.items():
         if column.not_null and not column.has_default and name not in spec.written:
-            yield f'Nothing fills "{name}", which is NOT NULL. Map it, or give it a default.', True
+            yield (
+                f'Nothing fills "{name}", which is NOT NULL. Map it, drop it or give it a default.',
+                True,
+            )
 
 
 def _index_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bool]]:

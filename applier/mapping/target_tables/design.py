@@ -1,29 +1,33 @@
 """Designs the tables that a set of mappings needs: columns, keys and indexes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import TableSpec
 from applier.schema.tables import Catalog, ColumnInfo, ForeignKey, TableInfo, TableName
-from applier.schema.types import BIGINT, TEXT
+from applier.schema.types import BIGINT, TEXT, ColumnType
+
+_Types = Mapping[tuple[TableName, str], ColumnType]
 
 _GENERATED = ColumnInfo(BIGINT, not_null=True, has_default=True)
 
 
 def design_tables(
-    mappings: MappingSet, existing: Catalog | None = None
+    mappings: MappingSet, existing: Catalog | None = None, sampled: _Types | None = None
 ) -> dict[TableName, TableInfo]:
     """Describe every table of the mappings as it would be created, parents first.
 
     If a parent is among the `existing` tables, the foreign key to it takes its type from there.
+    A column that declares no type gets the `sampled` one, or else text.
     """
     designs: dict[TableName, TableInfo] = {}
     for name, spec in mappings.tables.items():
-        designs[name] = _design(spec, designs, existing or {})
+        designs[name] = _design(spec, designs, existing or {}, sampled or {})
     return designs
 
 
-def _design(spec: TableSpec, designs: Catalog, existing: Catalog) -> TableInfo:
+def _design(spec: TableSpec, designs: Catalog, existing: Catalog, sampled: _Types) -> TableInfo:
     referenced = [child.references for child in spec.children]
     generated = [c for key in (spec.primary_key, *referenced) for c in key if c not in spec.written]
     table = TableInfo(spec.name, dict.fromkeys(generated, _GENERATED), spec.primary_key)
@@ -43,7 +47,8 @@ def _design(spec: TableSpec, designs: Catalog, existing: Catalog) -> TableInfo:
             table.indexes.append(spec.link)
     for column, mapped in spec.columns.items():
         not_null = column in spec.primary_key or not mapped.nullable
-        table.columns[column] = ColumnInfo(mapped.type or TEXT, not_null)
+        type_ = mapped.type or sampled.get((spec.name, column), TEXT)
+        table.columns[column] = ColumnInfo(type_, not_null)
     table.unique = list(
         dict.fromkeys(key for key in referenced if set(key) != set(spec.primary_key))
     )

@@ -12,7 +12,7 @@ export function showOverview(view, status) {
 function jobCard(job, history) {
   const backlog = job.waiting + job.claimed + job.delayed;
   const behind = backlog + (job.pending ?? 0);
-  const state = job.state === "halted" ? pill("bad", "halted") : behind ? pill("busy", "behind") : pill("good", "caught up");
+  const state = job.state === "halted" ? pill("bad", "halted") : job.backfill ? pill("busy", "backfilling") : behind ? pill("busy", "behind") : pill("good", "caught up");
   const figure = (label, value, tag = "dd") => element("div", {}, element("dt", {}, label), element(tag, {}, value));
   return element("div.card", {},
     element("div.bar", {}, element("h2", {}, job.job), element("span.quiet", {}, job.source ?? "no feed"), state),
@@ -23,9 +23,18 @@ function jobCard(job, history) {
       figure("Oldest change", job.oldest_age_seconds === null ? "–" : duration(job.oldest_age_seconds)),
       figure("Caught up in", !behind ? "–" : job.catch_up_seconds === null ? "not gaining" : duration(job.catch_up_seconds)),
       figure("Failed", number(job.failed), job.failed ? "dd.bad" : "dd")),
+    job.backfill && backfill(job.backfill),
     element("div.charts", {},
       chart("Backlog", "busy", history.map(([time, behind]) => [time, behind])),
       chart("Throughput, per second", "good", history.map(([time, , rate]) => [time, rate]))));
+}
+
+function backfill({ version, documents, remaining }) {
+  const done = documents ? documents - remaining : 0;
+  return element("div.bar", {},
+    element("span", {}, `Backfill for version ${version}`),
+    element("progress.grow", documents ? { max: documents, value: done } : {}),
+    element("span.quiet", {}, documents ? `${number(done)} of about ${number(documents)}` : "looking for older documents"));
 }
 
 function chart(title, tone, samples) {

@@ -13,7 +13,8 @@ import pytest
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.ledger.schema import LEDGER, OWN_TABLES, OWNERS
 from applier.mapping.target_tables.design import design_tables
-from applier.schema.tables import TableName
+from applier.schema.tables import ColumnInfo, TableName
+from applier.schema.types import BIGINT
 from applier.target import Target
 from applier.writing.edits import apply_edits
 from applier.writing.plan import Plan, entry_for
@@ -117,7 +118,7 @@ def target(rig, monkeypatch):
 def write(target, change):
     mapped = target.mapper.map(as_claimed(change))
     entry = entry_for(mapped, "default", 1, ignore_delete=False)
-    plan = Plan(target.mapper, skip_unchanged=False)
+    plan = Plan(target, skip_unchanged=False)
     plan.add(mapped, entry, None)
     with target.engine.transaction():
         target.ledger.lock([entry])
@@ -141,7 +142,9 @@ def parses(folder, statements):
 
 def test_every_kind_of_statement_passes_the_grammar(target, rig, tmp_path_factory):
     engine, lines = target.engine, target.mapper.trees["Order [100%s]"].branches[3].table
-    target.create_missing()
+    with engine.changing_schema():
+        for info in [own.info for own in OWN_TABLES] + [*design_tables(target.mappings).values()]:
+            engine.create_table(info)
     write(target, Change("o'1", "1-a", False, BODY % b'"x", "y"'))
     write(target, Change("o'1", "2-a", True, None))
     target.ledger.adopt("outbox", 1, [])
@@ -153,6 +156,10 @@ def test_every_kind_of_statement_passes_the_grammar(target, rig, tmp_path_factor
         lines.info.columns |= engine.describe(TableName(None, "seen")).columns
         engine.select(lines, lines.columns, lines.key, [("a", "b"), ("c", "d")])
         engine.execute(engine.dialect.add_column(OWNERS.info, "epoch"))
+        engine.execute(engine.dialect.change_type(OWNERS.info, "epoch", ColumnInfo(BIGINT, True)))
+        engine.execute(engine.dialect.find_fraction(OWNERS.info, "epoch"))
+        engine.execute(engine.dialect.create_index(OWNERS.name, ("epoch",), unique=True))
+        target.ledger.page(None, 5)
         list(engine.scan(LEDGER, LEDGER.columns, {"job": "j", "state": "s"}, 5))
     with engine.transaction(commit=False):
         pass

@@ -286,22 +286,18 @@ def test_a_repair_never_overwrites_a_change_that_came_meanwhile(rig, couch, monk
     assert (stored, rig.state()) == ([("newer", 1)] if newer == "edit" else [], "running")
 
 
-def test_resync_applies_a_changed_mapping_and_status_says_when_it_is_due(rig, couch):
+def test_resync_applies_a_changed_mapping_beside_a_running_service(rig, couch):
     rig.use(mapping(parent("docs")))
     couch.save(*({"_id": f"d{n}", "n": n} for n in range(30)))
-    service = rig.serve()
-    rig.await_drained(couch)
-    assert "resync" not in rig.cli("status").stdout
-    rig.use(mapping(parent("docs", columns={"n": "$.n"})))
-    assert "mappings that changed" in rig.cli("status").stdout
-    assert "other mappings" in rig.cli("resync", status=1).stderr
-    service.stop()
     rig.serve()
+    rig.await_drained(couch)
+    assert "mappings" not in rig.cli("status").stdout
+    rig.use(mapping(parent("docs", columns={"n": "$.n"})))
+    assert "differ from its version 1" in rig.cli("status").stdout
     couch.purge("d0")
-    assert "mappings that changed" in rig.cli("status").stdout
-    assert "removed: 1" in rig.cli("resync").stdout
+    assert "removed: 1" in rig.cli("resync", "--create-tables").stdout
     assert rig.target.rows("SELECT count(*), count(n) FROM docs") == [(29, 29)]
-    assert "resync" not in rig.cli("status").stdout
+    assert "mappings" not in rig.cli("status").stdout
 
 
 @pytest.mark.parametrize("then", [["resync"], ["run", "--once"]])

@@ -1,0 +1,1 @@
+"""Brings a version of the mappings into use: checks it, changes the tables, and stores it."""

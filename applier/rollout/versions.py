@@ -1,0 +1,151 @@
+"""Makes a command's offer the job's current version, or takes the one that is stored."""
+
+import json
+import logging
+from collections.abc import Collection
+
+from applier.mapping.files.mapping_set import MappingSet
+from applier.publisher.requests import Requests
+from applier.rollout.column_changes import altered_by_hand, lagging_tables
+from applier.rollout.privileges import refuse_unwritable
+from applier.rollout.tables import TableChanges
+from applier.settings import ApplierSettings
+from applier.target import Target
+from applier.versions.compare import unaffected
+from applier.versions.content import Content
+from applier.versions.history import History
+from applier.versions.offer import FOR_NO_MAPPINGS, Offer
+from applier.versions.wording import consequences, in_words
+from outbox.common.errors import UsageError
+from outbox.database import Database
+from outbox.jobs import job_state
+from outbox.mappings import StoredVersion, add_version
+
+log = logging.getLogger(__name__)
+
+
+def look_up(
+    database: Database,
+    settings: ApplierSettings,
+    offer: Offer,
+    last_fingerprint: str | None,
+    remembered: StoredVersion | None = None,
+) -> tuple[History, Content]:
+    """The job's versions, followed by the offered content if that differs. Stores nothing.
+
+    A running node has `remembered` its version, which counts if the outbox was re-created.
+    """
+    history = History.load(database, settings)
+    current = history.stored[-1] if history.stored else None
+    content = offer.choose(current or remembered, last_fingerprint)
+    if current is None or content != Content.of(current):
+        history = history.followed_by(content.parse(settings))
+    return history, content
+
+
+def roll_out(target: Target, database: Database, offer: Offer) -> None:
+    """Bind a connected target to the job's current version, first making the offer if it is due.
+
+    The tables are checked and changed before a version is stored, so no node meets one that does
+    not fit.
+    """
+    job, altered = target.settings.job, set[str]()
+    remembered = next(reversed(target.history.stored), None)
+    while True:
+        state = job_state(database, job)
+        history, content = look_up(database, target.settings, offer, state.mappings, remembered)
+        target.follow(history)
+        if not history.current.stored:
+            with target.engine.transaction():
+                target.ledger.refuse_shared(target.table_names)
+            if history.stored:
+                refuse_unwritable(target)
+            elif not (content.files or remembered or target.settings.wants_no_mappings):
+                _refuse_forgotten_mappings(target)
+        changes = TableChanges(target, state, may_alter=offer.pending)
+        changes.apply(offer.documents, database)
+        target.refresh()
+        altered |= changes.altered | altered_by_hand(target)
+        if history.current.stored and not altered:
+            offer.withdraw()
+            return
+        lagging = lagging_tables(target)
+        if _store(database, target.settings, offer, history, content, altered, lagging):
+            altered.clear()
+
+
+def _refuse_forgotten_mappings(target: Target) -> None:
+    """A new outbox has no versions, but the target still knows which tables the job filled."""
+    with target.engine.transaction():
+        binding = target.ledger.binding() if target.ledger.exists() else None
+    if binding and (tables := set(json.loads(binding.tables)) - set(target.table_names)):
+        raise UsageError(
+            f'The job "{binding.job}" fills {", ".join(sorted(tables))}, and this outbox has no '
+            f"mappings for it. Give them with --mappings PATH. {FOR_NO_MAPPINGS}"
+        )
+
+
+def roll_out_for_http(settings: ApplierSettings, database: Database, offer: Offer) -> History:
+    """The same for an HTTP target, which has no tables and no ledger."""
+    while True:
+        state = job_state(database, settings.job)
+        history, content = look_up(database, settings, offer, state.mappings)
+        Requests(settings, history.current.mappings)
+        if history.current.stored:
+            offer.withdraw()
+            return history
+        _store(database, settings, offer, history, content, (), ())
+
+
+def _store(
+    database: Database,
+    settings: ApplierSettings,
+    offer: Offer,
+    history: History,
+    content: Content,
+    altered: Collection[str],
+    lagging: Collection[str],
+) -> bool:
+    """False if another node has stored a version meanwhile."""
+    new = history.current.mappings
+    old = next((each.mappings for each in reversed(history.versions) if each.stored), None)
+    phrases = in_words(old, new) + [
+        f"{name} was altered or created again" for name in sorted(altered)
+    ]
+    summary = "; ".join(phrases) or "changed nothing that makes rows"
+    affects = not settings.http and _may_affect_documents(database, settings, old, new, altered)
+    if not add_version(
+        database,
+        settings.job,
+        history.number + 1,
+        content.files,
+        content.rules,
+        fingerprint=new.fingerprint,
+        summary=summary,
+        by=offer.by,
+        rewrites=altered,
+        lagging=lagging,
+        check_ledger=affects,
+    ):
+        return False
+    offer.withdraw()
+    if old:
+        log.info("Job %s: mappings version %d: %s.", settings.job, history.number + 1, summary)
+    for warning in consequences(old, new, has_tables=not settings.http) if old or affects else ():
+        log.warning("Job %s: %s", settings.job, warning)
+    return True
+
+
+def _may_affect_documents(
+    database: Database,
+    settings: ApplierSettings,
+    old: MappingSet | None,
+    new: MappingSet,
+    altered: Collection[str],
+) -> bool:
+    if old is None:
+        return bool(database.value("ran_with_others", job=settings.job, mappings=new.fingerprint))
+    kinds = {mapping.name for mapping in old.mappings} | (
+        {None} if old.unmatched == "skip" else set()
+    )
+    return not kinds <= unaffected(old, new, altered)

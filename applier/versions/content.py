@@ -1,0 +1,47 @@
+"""What one version of a job's mappings consists of."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import PurePath
+from typing import Any
+
+from applier.engines import dialect_for
+from applier.mapping.files.mapping_set import JsonTable, MappingSet, mapping_set, parse_files
+from applier.mapping.spec import Problem
+from applier.settings import ApplierSettings
+from outbox.mappings import StoredVersion
+
+
+@dataclass(frozen=True)
+class Content:
+    """Mapping files by name, and the settings that go with them. Equal content is one version."""
+
+    files: Mapping[str, str]
+    rules: Mapping[str, Any]
+    # Where messages say that the files are.
+    folder: PurePath = field(default=PurePath(), compare=False)
+    # The files come from the outbox, and not from that folder.
+    is_stored: bool = field(default=False, compare=False)
+
+    @classmethod
+    def of(cls, stored: StoredVersion) -> "Content":
+        return cls(stored.files, stored.rules, PurePath(f"(version {stored.number})"), True)
+
+    def parse(self, settings: ApplierSettings) -> MappingSet:
+        """Raises `MappingError` if the files have mistakes."""
+        problems: list[Problem] = []
+        return mapping_set(
+            parse_files(self.files, self.folder, problems),
+            problems,
+            JsonTable(**self.rules["json_table"]),
+            self.rules["unmatched"],
+            dialect_for(settings.target).name_problem,
+        )
+
+
+def configured_rules(settings: ApplierSettings) -> dict[str, Any]:
+    return {
+        "json_table": asdict(settings.json_table),
+        "unmatched": settings.unmatched,
+        "backfill": settings.processing.backfill,
+    }

@@ -1,0 +1,52 @@
+"""Removes rows that an earlier version of the mappings wrote, in other tables or under other keys."""
+
+import json
+from collections.abc import Sequence
+
+from applier.engines.engine import Engine
+from applier.ledger.schema import LEDGER, OWNERS, Entry, hashed
+from applier.mapping.rows.trees import Tree
+from applier.schema.tables import Row
+from applier.writing.edits import TreeEdit
+from applier.writing.owners import key_hash, settle_owners
+from outbox.ids import escape_key
+
+
+def former_edit(
+    engine: Engine, former: Tree, current: Tree | None, released: Sequence[tuple[Entry, Row]]
+) -> TreeEdit:
+    """Delete the rows that documents had under a former key.
+
+    `current` is the same table as it is keyed now, if a mapping still fills it. A row there that
+    another document has written since is spared.
+    """
+    edit = TreeEdit([key for _, key in released])
+    if not former.key_is_id:
+        edit = settle_owners(engine, former, released, [], restore=False)
+    if current and edit.removals:
+        old, new = former.root.table.key, current.root.table.key
+        rows = engine.select(
+            current.root.table, tuple(dict.fromkeys(old + new)), old, edit.removals
+        )
+        leavers = {(entry.doc_hash, key) for entry, key in released}
+        places = [tuple(dict.fromkeys(old + new)).index(column) for column in new]
+        keys = {row[: len(old)]: tuple(row[place] for place in places) for row in rows}
+        keys = {old_key: key for old_key, key in keys.items() if None not in key}
+        holders = _holders(engine, current, released[0][0].job, list(keys.values()))
+        spared = {
+            key for key, by in zip(keys, holders, strict=True) if by and (by, key) not in leavers
+        }
+        edit.removals = [key for key in edit.removals if key not in spared]
+    return edit
+
+
+def _holders(engine: Engine, tree: Tree, job: str, keys: Sequence[Row]) -> list[bytes | None]:
+    """For each key, the document whose row it is by the current mappings."""
+    if not tree.key_is_id:
+        slots = [(key_hash(tree.root, key),) for key in keys]
+        return [(row and row[0]) or None for row in engine.lookup(OWNERS, slots, ("doc_hash",))]
+    hashes = [hashed(job, escape_key(doc_id)) for (doc_id,) in keys]
+    wanted = sorted((each,) for each in hashes)
+    rows = engine.select(LEDGER, ("doc_hash", "parent_keys"), LEDGER.key, wanted, lock=True)
+    by_id = {row[0] for row in rows if json.loads(row[1] or "{}").get(tree.name, ()) is None}
+    return [each if each in by_id else None for each in hashes]

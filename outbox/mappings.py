@@ -1,0 +1,83 @@
+"""The stored versions of a job's mappings."""
+
+import getpass
+import json
+import socket
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+
+import msgspec
+
+from outbox.database import Database
+from outbox.ids import replace_unstorable
+
+
+class StoredVersion(msgspec.Struct, frozen=True):
+    """A row of the table `mappings`. The comments on its columns say what each means."""
+
+    number: int
+    files: dict[str, str]
+    rules: dict[str, Any]
+    created_at: datetime
+    created_by: str
+    summary: str
+    tag: str
+    rewrites: list[str]
+    lagging: list[str]
+    inherited: bool
+
+    @property
+    def stamp(self) -> str:
+        """How the ledger names this version."""
+        return f"{self.number}-{self.tag}"
+
+
+def stored_versions(database: Database, job: str) -> list[StoredVersion]:
+    """All of them, oldest first. The last is current."""
+    return [StoredVersion(*row) for row in database.rows("mapping_versions", job=job)]
+
+
+def add_version(
+    database: Database,
+    job: str,
+    number: int,
+    files: Mapping[str, str],
+    rules: Mapping[str, Any],
+    *,
+    fingerprint: str,
+    summary: str,
+    by: str,
+    rewrites: Collection[str],
+    lagging: Collection[str],
+    check_ledger: bool,
+) -> bool:
+    """Store a version and make it current. False if another has taken that number.
+
+    With `check_ledger`, a backfill starts in the same transaction.
+    """
+    with database.transaction():
+        added = database.run(
+            "add_mapping_version",
+            job=job,
+            version=number,
+            files=json.dumps(files),
+            rules=json.dumps(rules),
+            fingerprint=fingerprint,
+            summary=replace_unstorable(summary)[0],
+            created_by=f"{_user()}@{socket.gethostname()} ({by})",
+            rewrites=sorted(rewrites),
+            lagging=sorted(lagging),
+            channel=database.settings.schema,
+        )
+        if added and check_ledger:
+            database.run("start_backfill", job=job)
+    return bool(added)
+
+
+def _user() -> str:
+    # A container may run under a user id that has no name.
+    with suppress(KeyError, OSError):
+        return getpass.getuser()
+    return "unknown"

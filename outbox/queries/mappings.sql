@@ -1,0 +1,33 @@
+-- name: mapping_versions
+SELECT version, files, rules, created_at, created_by, summary, tag, rewrites, lagging, inherited
+FROM {schema}.mappings WHERE job = %(job)s ORDER BY version
+
+-- name: add_mapping_version
+-- Adds nothing unless the version before it is still current.
+WITH before AS (
+    SELECT mappings = %(fingerprint)s AND NOT mappings_changed AS same_mappings FROM {schema}.jobs
+    WHERE job = %(job)s AND coalesce(mappings_version, 0) = %(version)s - 1 FOR UPDATE
+), made_current AS (
+    UPDATE {schema}.jobs SET mappings_version = %(version)s, mappings = %(fingerprint)s
+    FROM before WHERE job = %(job)s
+    RETURNING pg_notify(%(channel)s, '')
+)
+INSERT INTO {schema}.mappings (job, version, files, rules, created_by, summary, rewrites, lagging, inherited)
+SELECT %(job)s, %(version)s, %(files)s::jsonb, %(rules)s::jsonb, %(created_by)s, %(summary)s,
+       %(rewrites)s::text[], %(lagging)s::text[], %(version)s = 1 AND coalesce(same_mappings, false)
+FROM before
+
+-- name: note_created_tables
+UPDATE {schema}.jobs
+SET created_tables = ARRAY(SELECT DISTINCT unnest(created_tables || %(tables)s::text[]) ORDER BY 1)
+WHERE job = %(job)s
+
+-- name: note_node_mappings
+UPDATE {schema}.nodes SET mappings = %(mappings)s WHERE id = %(node)s
+
+-- name: ran_with_others
+-- For a job that an earlier release ran, which stored only a fingerprint.
+SELECT mappings <> %(mappings)s OR mappings_changed FROM {schema}.jobs WHERE job = %(job)s
+
+-- name: has_other_files
+SELECT files <> %(files)s::jsonb FROM {schema}.mappings WHERE job = %(job)s ORDER BY version DESC LIMIT 1

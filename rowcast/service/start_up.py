@@ -1,0 +1,131 @@
+"""What a command does for each job before its processes start: says what it uses, and checks it."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import closing
+
+from applier.engines.errors import Conflict, LockWait
+from applier.publisher.requests import Requests
+from applier.rollout.column_changes import notices
+from applier.rollout.versions import look_up
+from applier.target import MissingTables, Target
+from applier.upkeep import prepare
+from applier.versions.offer import Offer
+from outbox.common.errors import DocumentError, Halt, Outage, Refused, UsageError
+from outbox.database import Database
+from outbox.jobs import JobState, halt, job_state
+from outbox.migrate import ensure_current
+from rowcast.config.jobs import Job, refuse_overlaps
+from rowcast.lookup import describe
+
+log = logging.getLogger(__name__)
+
+
+def check_files(jobs: Sequence[Job]) -> None:
+    """Find the mistakes in mapping files that show without any server."""
+    tables = {}
+    for job in (job for job in jobs if not job.applier.mappings_only_to_start):
+        mappings = job.applier.load_mappings()
+        if job.applier.http:
+            Requests(job.applier, mappings)
+        else:
+            tables[job.name] = job.applier.target, Target(job.applier, mappings).table_names
+    refuse_overlaps(tables)
+
+
+class StartUp:
+    """Prepares jobs. An outage is not reported here: the processes meet it again, and wait."""
+
+    def __init__(
+        self,
+        command: str,
+        *,
+        once: bool,
+        alone: bool,
+        quiet: bool,
+        begin: Callable[[Job, Database], None] | None,
+    ) -> None:
+        self._command, self._begin = command, begin
+        self._once, self._alone, self._quiet = once, alone, quiet
+
+    def prepare(self, job: Job, offer: Offer | None) -> int:
+        """Returns the job's backlog. Without an `offer`, the target is left alone."""
+        with Database(job.outbox) as database:
+            backlog = 0
+            try:
+                backlog = self._prepare(job, database, offer)
+            except Halt as cause:
+                halt(database, job.name, cause)
+            except Refused:
+                if self._alone:
+                    raise
+            except MissingTables:
+                if self._once:
+                    raise
+            except (Outage, LockWait, Conflict, DocumentError):
+                if self._begin:
+                    raise
+            else:
+                return backlog
+            if self._begin:
+                self._begin(job, database)
+        return backlog
+
+    def _prepare(self, job: Job, database: Database, offer: Offer | None) -> int:
+        try:
+            ensure_current(database)
+            state = job_state(database, job.name)
+        except Outage:
+            mappings = str(job.applier.mappings or "those that the job has stored")
+            self._say(job, mappings if offer else None)
+            raise
+        self._refuse_forgotten_source(job, state)
+        if offer:
+            history, content = look_up(database, job.applier, offer, state.mappings)
+            self._say(job, describe(job, history, content))
+            for warning in history.current.mappings.warnings:
+                log.warning("%s", warning)
+            if not job.applier.http:
+                self._prepare_target(job, database, offer, halted=state.halted)
+        else:
+            self._say(job, None)
+        if self._begin:
+            self._begin(job, database)
+        if (state := job_state(database, job.name)).halted:
+            log.error("Job %s is halted: %s", job.name, state.reason)
+        return int(database.value("count_waiting", job=job.name))
+
+    def _prepare_target(self, job: Job, database: Database, offer: Offer, *, halted: bool) -> None:
+        with closing(Target(job.applier)) as target:
+            audit = prepare(target, database, "start-up", offer)
+            for warning in target.warnings + notices(target):
+                log.warning("%s", warning)
+            if not halted:
+                audit.check([])
+
+    def _refuse_forgotten_source(self, job: Job, state: JobState) -> None:
+        if self._command != "run" or job.relay or not state.source:
+            return
+        message = (
+            f'The job "{job.name}" reads {state.source}, and this command has no source. Give it '
+            "with --source, or use `rowcast apply` to write only what is in the outbox."
+        )
+        if self._once:
+            raise UsageError(message)
+        log.warning("%s", message)
+
+    def _say(self, job: Job, mappings: str | None) -> None:
+        if self._quiet:
+            return
+        reads = job.relay and self._command != "apply"
+        log.info(
+            "Job %s: source: %s",
+            job.name,
+            job.relay.source if job.relay and reads else "its outbox",
+        )
+        if mappings:
+            embedded = "the embedded Postgres" if job.embedded_target else None
+            log.info("Job %s: mappings: %s", job.name, mappings)
+            log.info(
+                "Job %s: target: %s", job.name, job.applier.http or embedded or job.applier.target
+            )
