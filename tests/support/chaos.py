@@ -1,5 +1,6 @@
 """Real processes under faults, a source that keeps changing, and a reader that checks as they go."""
 
+import json
 import os
 import random
 import signal
@@ -14,20 +15,36 @@ from tests.support.sources.couchdb import cut_after
 
 HEARTBEAT_TIMEOUT = 1.0
 STEP = typed("$.step", "integer")
-MAPPINGS = [
-    mapping(
-        parent("carts", columns={"step": STEP}),
-        child("cart_lines", "carts", "$.lines", {"step": STEP}),
-        kind="cart",
-    ),
-    mapping(
-        parent("stock", "code", {"code": typed("$.code", "integer"), "who": "$._id", "step": STEP}),
-        kind="stock",
-    ),
-]
 SNAPSHOT = """
-    SELECT c.doc_id, c.step, count(l.step), min(l.step), max(l.step)
-    FROM carts c LEFT JOIN cart_lines l ON l.doc_id = c.doc_id GROUP BY c.doc_id, c.step"""
+    SELECT c.doc_id, c.step, c.edition, count(l.step), min(l.step), max(l.step),
+           min(l.edition), max(l.edition)
+    FROM carts c LEFT JOIN cart_lines l ON l.doc_id = c.doc_id GROUP BY c.doc_id, c.step, c.edition"""
+
+
+def key_field(edition):
+    return "shelf" if edition % 2 else "code"
+
+
+def mappings(edition):
+    """Each edition changes a value in every cart's row, swaps a column, and keys the stock otherwise."""
+    both = {"step": STEP, "edition": {"value": edition}}
+    key = typed(f"$.{key_field(edition)}", "integer")
+    return [
+        mapping(
+            parent("carts", columns={**both, f"step_{edition}": STEP}),
+            child("cart_lines", "carts", "$.lines", both),
+            kind="cart",
+        ),
+        mapping(parent("stock", "code", {"code": key, "who": "$._id", "step": STEP}), kind="stock"),
+    ]
+
+
+def queries(edition):
+    return {
+        "carts": f"SELECT doc_id, step, edition, step_{edition} FROM carts",
+        "cart_lines": "SELECT doc_id, step, edition FROM cart_lines",
+        "stock": "SELECT code, who, step FROM stock",
+    }
 
 
 def line_count(step):
@@ -47,12 +64,14 @@ class Chaos:
         self._frozen = {}
         self._crash_lock = threading.Lock()
         rig.follow(source)
-        rig.use(*MAPPINGS)
         rig.configure(
             outbox={"heartbeat_timeout_seconds": HEARTBEAT_TIMEOUT, "poll_interval_seconds": 0.2},
             processing={"max_batch_size": 20},
         )
-        rig.apply()
+        # The nodes have no files: all that they know of the mappings comes from the outbox.
+        self.edition = -1
+        rig.migrate()
+        self.push_mappings()
         self._nodes = [
             (role, self._start(role)) for role in ("relay", "relay", "apply", "apply", "apply")
         ]
@@ -73,7 +92,7 @@ class Chaos:
             self.freeze_node,
             self.end_connections,
         ]
-        kinds += [self.cut_feed, self.crash_outbox, self.crash_target]
+        kinds += [self.cut_feed, self.crash_outbox, self.crash_target, self.push_mappings]
         try:
             self.rig.await_(lambda: self._seen)
             while self.faults.total() < count and not self.violations:
@@ -91,6 +110,17 @@ class Chaos:
         for database in (self.rig.outbox, self.rig.target):
             database.disconnect()
         self.rig.await_drained(self.source)
+        self.rig.await_(lambda: not self.rig.outbox.count("rowcast.backfills") or self.violations)
+
+    def push_mappings(self):
+        self.edition += 1
+        self.files = self.rig.folder / f"edition-{self.edition}"
+        self.files.mkdir()
+        for number, each in enumerate(mappings(self.edition)):
+            (self.files / f"{number}.json").write_text(json.dumps(each))
+        push = ["mappings", "push", "--create-tables", "--mappings", self.files]
+        # A frozen node may hold a lock, or take the push's connection for a dead node's.
+        self.rig.await_(lambda: self.rig.cli(*push, status=None).returncode == 0)
 
     def kill_node(self):
         index = self.rng.randrange(len(self._nodes))
@@ -148,6 +178,7 @@ class Chaos:
                 "lines": [{"step": step}] * line_count(step),
             }
             stock = {"_id": doc_id, "type": "stock", "step": step, "code": rng.randrange(20)}
+            stock["shelf"] = rng.randrange(20)
             self.source.save(rng.choices([cart, stock, gone(doc_id)], [7, 2, 1])[0])
 
     def _read(self):
@@ -165,9 +196,9 @@ class Chaos:
     def _check(self, rows):
         self.snapshots += 1
         now = {}
-        for doc_id, step, *lines in rows:
+        for doc_id, step, edition, *lines in rows:
             now[doc_id] = step
-            if lines != [line_count(step), step, step]:
+            if lines != [line_count(step), step, step, edition, edition]:
                 self.violations.append(f"{doc_id} is half written: step {step} with lines {lines}")
             if step < self._seen.get(doc_id, 0) or step <= self._vanished.get(doc_id, 0):
                 self.violations.append(f"{doc_id} went backwards to step {step}")
@@ -176,16 +207,24 @@ class Chaos:
 
     def differences(self):
         """The tables against a model that looks at nothing but the source."""
-        model, owners = defaultdict(list), {}
+        model, owners, edition = defaultdict(list), {}, self.edition
         for d in sorted(self.source.documents().values(), key=lambda d: d["step"]):
             if d["type"] == "cart":
-                model["carts"].append((d["_id"], d["step"]))
-                model["cart_lines"] += [(d["_id"], d["step"])] * len(d["lines"])
+                model["carts"].append((d["_id"], d["step"], edition, d["step"]))
+                model["cart_lines"] += [(d["_id"], d["step"], edition)] * len(d["lines"])
             else:
-                owners[d["code"]] = (d["code"], d["_id"], d["step"])
+                owners[d[key_field(edition)]] = (d[key_field(edition)], d["_id"], d["step"])
         model["stock"] = list(owners.values())
         found = []
-        for table, rows in model.items():
-            stored, wanted = Counter(self.rig.target.rows(f"SELECT * FROM {table}")), Counter(rows)
+        for table, query in queries(edition).items():
+            stored, wanted = Counter(self.rig.target.rows(query)), Counter(model[table])
             found += [(table, row) for row in (stored - wanted) + (wanted - stored)]
         return found
+
+    def differs_from_a_fresh_load(self):
+        """The tables that do, when the last mappings load the source into an empty database."""
+        fresh = self.rig.outbox.server.new_database()
+        where = ["--target", fresh.url, "--outbox", fresh.url, "--mappings", self.files]
+        self.rig.once(*where, "--workers", 1)
+        every = queries(self.edition).items()
+        return [table for table, query in every if fresh.rows(query) != self.rig.target.rows(query)]

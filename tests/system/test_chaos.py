@@ -13,7 +13,7 @@ from tests.support.targets.postgres import Postgres
 
 pytestmark = pytest.mark.slow
 
-FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 16))
+FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 18))
 SEED = int(os.environ.get("ROWCAST_CHAOS_SEED", 1))
 WITHOUT_THE_FENCE = """
 from applier.audit import Audit
@@ -46,6 +46,7 @@ def test_the_copy_survives(rig, couch):
         f"{dict(chaos.faults)}"
     )
     assert (chaos.violations, chaos.differences(), rig.failures()) == ([], [], {})
+    assert chaos.edition >= 2 and not chaos.differs_from_a_fresh_load()
     assert (chaos.faults.total(), rig.state(), rig.state("warning")) == (FAULTS, "running", None)
     assert not [
         p.output for p in rig.processes if "internal error" in p.output or "Traceback" in p.output
