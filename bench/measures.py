@@ -5,7 +5,7 @@ import statistics
 import time
 from contextlib import closing, contextmanager
 
-from bench import yardsticks
+from bench import backfill, yardsticks
 from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
 from bench.workload import Workload
 from tests.support.targets.postgres import Postgres
@@ -88,6 +88,22 @@ class Measures:
                 f"{name}_verify": workload.count / proof.wall_seconds,
                 f"{name}_verify_mb": proof.megabytes,
             }
+        return figures
+
+    def backfill(self):
+        """First a new column in the parent table, and then one in every table."""
+        workload = self._tenfold
+        assert workload.listed, "made now, and so not timed"
+        with (
+            closing(Postgres(fsync="on", track_commit_timestamp="on")) as server,
+            fresh_stage(server, feed_class=backfill.LiveFeed) as stage,
+        ):
+            figures = {"first_load": stage.once("run", workload=workload).rate}
+            with _serving(stage, "run"):
+                for name, tables in (("backfill", 1), ("full_backfill", 3)):
+                    figures[name], figures[f"{name}_p99"] = backfill.measure(stage, tables)
+            backfill.remove_live_orders(stage)
+            workload.check(stage.target)
         return figures
 
     def mariadb(self):

@@ -22,6 +22,25 @@ ROWS = [
     ("Its largest process", "{large_mb:.0f} MB", ("large_mb", "small_mb"), -1.2),
     ("`verify --deep` of those", "{large_verify:,.0f}/s", None, None),
     ("Its size", "{large_verify_mb:.0f} MB", ("large_verify_mb", "small_verify_mb"), -1.2),
+    (
+        "Backfill of those, for a new parent column",
+        "{backfill:,.0f}/s",
+        ("backfill", "first_load"),
+        0.6,
+    ),
+    ("A live change meanwhile, p99", "{backfill_p99:.2f} s", ("backfill_p99", "second"), -2),
+    (
+        "Backfill that rewrites every table",
+        "{full_backfill:,.0f}/s",
+        ("full_backfill", "first_load"),
+        0.6,
+    ),
+    (
+        "A live change meanwhile, p99",
+        "{full_backfill_p99:.2f} s",
+        ("full_backfill_p99", "second"),
+        -2,
+    ),
     ("Idle, all processes", "{idle_percent:.2f}% of a core", None, None),
     ("`rowcast --help`", "{help_ms:.0f} ms", ("help_ms", "bare_ms"), -5),
 ]
@@ -31,6 +50,8 @@ AGAINST = {
     "one_applier": "as fast",
     "mariadb_baseline": "that baseline",
     "document_ms": "the baseline's time per document",
+    "first_load": "their first load",
+    "second": "a second",
     "drain": "the clean drain",
     "small_rate": "the rate at 50,000",
     "small_mb": "the size at 50,000",
@@ -51,6 +72,7 @@ def table(figures):
     figures = figures | (
         {"document_ms": 1000 / figures["baseline"]} if "baseline" in figures else {}
     )
+    figures["second"] = 1
     lines = ["| Measure | Result | Ratio | Goal |", "|---|---|---|---|"]
     for name, result, pair, goal in ROWS:
         try:

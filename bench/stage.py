@@ -19,6 +19,10 @@ class Feed(LoopbackServer):
     workload = None
 
     def reply(self, request):
+        self.requests.clear()
+        if request.path.endswith("/_all_docs") and request.body:
+            rows = (self.workload.listed[key] for key in request.body["keys"])
+            return Reply(b'{"rows":[\r\n' + b",\r\n".join(rows) + b"\r\n]}\n")
         if request.path.endswith("/_all_docs"):
             return Reply(self.workload.listing)
         if not request.path.endswith("/_changes"):
@@ -41,7 +45,7 @@ class Stage:
     def __init__(self, outbox, target, feed, folder):
         self.outbox, self.target, self.feed, self.folder = outbox, target, feed, folder
 
-    def start(self, *arguments):
+    def start(self, *arguments, mappings=FOLDER / "order.json"):
         where = [
             "--source",
             f"{self.feed.root}/shop",
@@ -50,8 +54,8 @@ class Stage:
             "--outbox",
             self.outbox.url,
         ]
-        command = [*ROWCAST, *map(str, arguments), *where, "--mappings", FOLDER / "order.json"]
-        with (self.folder / "log").open("w") as log:
+        command = [*ROWCAST, *map(str, arguments), *where, "--mappings", mappings]
+        with (self.folder / "log").open("w" if arguments[0] != "mappings" else "a") as log:
             return subprocess.Popen(
                 command, cwd=self.folder, env=environment(), stdout=log, stderr=log
             )
@@ -83,10 +87,10 @@ class Stage:
 
 
 @contextmanager
-def fresh_stage(postgres, other=None):
+def fresh_stage(postgres, other=None, feed_class=Feed):
     with (
         closing(postgres.new_database()) as outbox,
-        closing(Feed()) as feed,
+        closing(feed_class()) as feed,
         tempfile.TemporaryDirectory() as folder,
     ):
         target = other.new_database() if other else outbox

@@ -88,14 +88,20 @@ class Workload:
         return pages
 
     @cached_property
-    def listing(self):
-        """`_all_docs?include_docs=true`."""
+    def listed(self):
+        """Each order's row of `_all_docs?include_docs=true`, by its id."""
         rows = (
             {"id": order["_id"], "key": order["_id"], "value": {"rev": order["_rev"]}, "doc": order}
             for order in self.documents()
         )
-        lines = sorted(json.dumps(row, ensure_ascii=False, separators=(",", ":")) for row in rows)
-        return ('{"rows":[\r\n' + ",\r\n".join(lines) + "\r\n]}\n").encode()
+        return {
+            row["id"]: json.dumps(row, ensure_ascii=False, separators=(",", ":")).encode()
+            for row in rows
+        }
+
+    @cached_property
+    def listing(self):
+        return b'{"rows":[\r\n' + b",\r\n".join(sorted(self.listed.values())) + b"\r\n]}\n"
 
     @cached_property
     def _expected(self):
