@@ -12,7 +12,7 @@ _context.set_forkserver_preload(
     [
         __name__,
         *("rowcast.cli", "rowcast.check", "rowcast.service.dry_run", "rowcast.verify.resync"),
-        *("rowcast.mapping_tools.infer", "rowcast.status.view"),
+        *("rowcast.mapping_tools.infer", "rowcast.status.view", "httpcore"),
     ]
 )
 
@@ -39,5 +39,8 @@ def _main(arguments, cwd, env, outputs):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
+    # Unlike a file of authorities, a folder is not read until one is needed. No test trusts any.
+    os.environ.pop("SSL_CERT_FILE", None)
+    os.environ["SSL_CERT_DIR"] = str(outputs[0].parent)
     sys.argv = ["rowcast", *arguments]
     main()
