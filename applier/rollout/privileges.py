@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from applier.engines.engine import Engine
+from applier.engines.errors import LockWait
 from applier.ledger.schema import OWN_TABLES
 from applier.schema.tables import Table
 from applier.target import Target
@@ -20,6 +21,9 @@ def unwritable(target: Target) -> Iterator[str]:
         try:
             if columns:
                 _try_writing(target.engine, Table(info, tuple(columns)))
+        except LockWait:
+            # Someone else's lock says nothing about privileges.
+            continue
         except RowcastError as error:
             yield f"Cannot write {name}. {error} It needs SELECT, INSERT, UPDATE and DELETE."
 

@@ -24,20 +24,23 @@ def former_edit(
     if not former.key_is_id:
         edit = settle_owners(engine, former, released, [], restore=False)
     if current and edit.removals:
-        old, new = former.root.table.key, current.root.table.key
-        rows = engine.select(
-            current.root.table, tuple(dict.fromkeys(old + new)), old, edit.removals
-        )
         leavers = {(entry.doc_hash, key) for entry, key in released}
-        places = [tuple(dict.fromkeys(old + new)).index(column) for column in new]
-        keys = {row[: len(old)]: tuple(row[place] for place in places) for row in rows}
-        keys = {old_key: key for old_key, key in keys.items() if None not in key}
+        keys = _current_keys(engine, former, current, edit.removals)
         holders = _holders(engine, current, released[0][0].job, list(keys.values()))
         spared = {
             key for key, by in zip(keys, holders, strict=True) if by and (by, key) not in leavers
         }
         edit.removals = [key for key in edit.removals if key not in spared]
     return edit
+
+
+def _current_keys(
+    engine: Engine, former: Tree, current: Tree, keys: Sequence[Row]
+) -> dict[Row, Row]:
+    """For each former key, the key that its row has now, if it has one."""
+    old, new = former.root.table.key, current.root.table.key
+    rows = engine.select(current.root.table, old + new, old, keys)
+    return {row[: len(old)]: row[len(old) :] for row in rows if None not in row}
 
 
 def _holders(engine: Engine, tree: Tree, job: str, keys: Sequence[Row]) -> list[bytes | None]:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 
 from applier.engines.errors import Conflict, LockWait
 from applier.publisher.requests import Requests
@@ -51,27 +51,33 @@ class StartUp:
     def prepare(self, job: Job, offer: Offer | None) -> int:
         """Returns the job's backlog. Without an `offer`, the target is left alone."""
         with Database(job.outbox) as database:
-            backlog = 0
-            try:
-                backlog = self._prepare(job, database, offer)
-            except Halt as cause:
-                halt(database, job.name, cause)
-            except Refused:
-                if self._alone:
-                    raise
-            except MissingTables:
-                if self._once:
-                    raise
-            except (Outage, LockWait, Conflict, DocumentError):
-                if self._begin:
-                    raise
-            else:
-                return backlog
+            prepared = self._try(job, database, offer)
             if self._begin:
                 self._begin(job, database)
-        return backlog
+            with suppress(Outage):
+                if prepared and (state := job_state(database, job.name)).halted:
+                    log.error("Job %s is halted: %s", job.name, state.reason)
+                return int(database.value("count_waiting", job=job.name)) if prepared else 0
+        return 0
 
-    def _prepare(self, job: Job, database: Database, offer: Offer | None) -> int:
+    def _try(self, job: Job, database: Database, offer: Offer | None) -> bool:
+        """False if something is in the way that the processes will wait for."""
+        try:
+            self._prepare(job, database, offer)
+            return True
+        except Halt as cause:
+            halt(database, job.name, cause)
+        except Refused:
+            if self._alone:
+                raise
+        except MissingTables:
+            if self._once:
+                raise
+        except (Outage, LockWait, Conflict, DocumentError):
+            pass
+        return False
+
+    def _prepare(self, job: Job, database: Database, offer: Offer | None) -> None:
         try:
             ensure_current(database)
             state = job_state(database, job.name)
@@ -89,11 +95,6 @@ class StartUp:
                 self._prepare_target(job, database, offer, halted=state.halted)
         else:
             self._say(job, None)
-        if self._begin:
-            self._begin(job, database)
-        if (state := job_state(database, job.name)).halted:
-            log.error("Job %s is halted: %s", job.name, state.reason)
-        return int(database.value("count_waiting", job=job.name))
 
     def _prepare_target(self, job: Job, database: Database, offer: Offer, *, halted: bool) -> None:
         with closing(Target(job.applier)) as target:

@@ -10,6 +10,7 @@ from functools import partial
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.jobs import job_state
+from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
 from rowcast.verify.repair import REWOUND
@@ -42,6 +43,7 @@ def _connection_name(job: Job) -> str:
 
 
 def _begin(job: Job, database: Database) -> None:
+    ensure_current(database)
     state = job_state(database, job.name)
     if state.resync and state.resync == state.mappings and state.halted_by != "source":
         log.info("Job %s: going on with the resync that was begun.", job.name)
