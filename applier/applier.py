@@ -87,7 +87,12 @@ class Applier:
                 raise OutOfDate("The mappings have changed.")
             if rows:
                 batch = Batch(
-                    self._target, self._claims, self._writer, self._counters, feed_ended=feed_ended
+                    self._target,
+                    self._claims,
+                    self._writer,
+                    self._counters,
+                    feed_ended=feed_ended,
+                    grower=self._upkeep.grower,
                 )
                 self._record_time(len(rows), started, in_one_piece=batch.settle(rows))
         except RowcastError as error:

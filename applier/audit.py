@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import RESTORE_SLACK, target_lost
 from applier.ledger.schema import LEDGER, Entry
-from applier.mapping.rows.branches import DIGEST_BYTES
+from applier.mapping.rows.branches import layout_hash, marks_with_rows
 from applier.target import Target
 from applier.writing.edits import children_of
 from applier.writing.plan import recorded_keys
@@ -63,6 +63,7 @@ class Audit:
                 return True
             if state.adopt == "target":
                 self._database.run("reread", job=self._job)
+                self._database.run("reset_unmapped", job=self._job)
             last_version = self._database.value("last_version")
             self._ledger.adopt(state.outbox, last_version, self._target.table_names)
         if state.adopt == "outbox":
@@ -136,22 +137,24 @@ class Audit:
                 for e in entries
                 if e.digests
                 and e.mapping == mapping.spec.name
-                and not self._target.history.is_outdated(e.mappings_version, e.mapping)
+                and not self._target.history.is_outdated(e.mappings_version, e.mapping, e.unmapped)
             ]
             self._samples[mapping.spec.name] = {entry.doc_id for entry in live}
             if not live:
                 continue
             keys = [recorded_keys(entry, mapper.trees) for entry in live]
-            offset = 0
+            filled = [marks_with_rows(entry.digests or b"") for entry in live]
             for tree in (mapper.trees[own.name] for own in mapping.trees):
                 # Whether a shared key's row has children depends on who owns it.
                 for branch in tree.branches[: None if tree.key_is_id else 1]:
-                    at = offset + branch.index * DIGEST_BYTES
+                    # The table may have gained columns since a document was written.
+                    forms = set(
+                        map(layout_hash, self._target.history.table_specs[branch.spec.name])
+                    )
                     with_rows = {
                         key[tree]
-                        for entry, key in zip(live, keys, strict=True)
-                        if tree in key
-                        and branch.had_rows((entry.digests or b"")[at : at + DIGEST_BYTES])
+                        for marks, key in zip(filled, keys, strict=True)
+                        if tree in key and marks & forms
                     }
                     by, wanted = tree.root.table.key, list(with_rows)
                     if branch.parent is tree.root:
@@ -162,7 +165,6 @@ class Audit:
                     name = str(branch.spec.name)
                     expected[name] += len(wanted)
                     found[name] += len(set(self._engine.select(branch.table, by, by, wanted)))
-                offset += DIGEST_BYTES * len(tree.branches)
         return [name for name in expected if 2 * found[name] < expected[name]]
 
     def _refill_and_warn(self, emptied: Sequence[str], warning: str | None) -> None:

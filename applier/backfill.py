@@ -64,8 +64,6 @@ class LedgerSearch:
         with self._target.engine.transaction():
             page, position = self._target.ledger.page(search.position, _ENTRIES_PER_PAGE)
         is_outdated = self._target.history.is_outdated
-        wanted = [
-            Wanted(doc_id, rev) for doc_id, rev, name, stamp in page if is_outdated(stamp, name)
-        ]
+        wanted = [Wanted(doc_id, rev) for doc_id, rev, *written in page if is_outdated(*written)]
         # A failure is tried again with the new mappings anyway, and stays in sight.
         return (self._backfills.not_failed(wanted) if search.pass_number > 1 else wanted), position

@@ -15,7 +15,7 @@ from applier.mapping.files.mapping_set import (
     mapping_set,
     read_mappings,
 )
-from applier.mapping.spec import MappingSpec, Problem
+from applier.mapping.spec import Inference, MappingSpec, Problem
 from applier.publisher.settings import HttpSettings
 from outbox.common.limits import Limits, Positive
 from outbox.common.retry import RetryPolicy, Seconds
@@ -50,6 +50,9 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     # Which of `json_table`, `unmatched` and `backfill` the configuration states. For the others,
     # the job keeps what it has stored.
     stated_rules: frozenset[str] = frozenset()
+    # `--infer` or `--no-infer`, if either was given. Otherwise the job goes on as it has stored.
+    infers: bool | None = None
+    inference: Inference = Inference()
     json_table: JsonTable = JsonTable()
     unmatched: Unmatched = "jsonb"
     create_tables: bool = False

@@ -77,12 +77,12 @@ class Target:
 
     def describe(self, names: Iterable[TableName]) -> dict[TableName, TableInfo]:
         """Those of the tables that exist. Runs inside a transaction."""
-        catalog, every_version = {}, [each.mappings.tables for each in self.history.versions]
+        catalog = {}
         for name in names:
             if info := self.engine.describe(name):
                 wanted = [
                     column
-                    for spec in (specs[name] for specs in every_version if name in specs)
+                    for spec in self.history.table_specs.get(name, ())
                     for column in (*spec.written, *(c for t in spec.children for c in t.references))
                 ]
                 catalog[name] = info.with_column_spelling(wanted, self.engine.dialect.same_name)
@@ -90,7 +90,7 @@ class Target:
 
     def retired_tables(self) -> dict[TableName, TableInfo]:
         """The tables that only earlier versions filled, unless another job has taken them over."""
-        names = {name: None for each in self.history.versions for name in each.mappings.tables}
+        names = dict.fromkeys(self.history.table_specs)
         first = self.history.versions[0]
         if first.stored and not first.stored.inherited:
             # Before its first version, the job may have kept documents as JSON.

@@ -6,6 +6,7 @@ from math import inf
 
 from applier.audit import Audit
 from applier.backfill import LedgerSearch
+from applier.growth.grower import Grower
 from applier.rollout.column_changes import altered_by_hand
 from applier.rollout.versions import roll_out
 from applier.schedule import Timer
@@ -63,6 +64,7 @@ class Upkeep:
         self._audits = Timer(_AUDIT_SECONDS)
         self._prunings = Timer(min(_PRUNE_SECONDS, max(1.0, retention)))
         self._search = LedgerSearch(target, self._database, node.id)
+        self.grower = Grower(target, claims)
         # None while the target is not connected.
         self._audit: Audit | None = None
         self.halted = False
@@ -149,6 +151,7 @@ class Upkeep:
             raise OutOfDate("A column has got its declared type.")
         audit.check(self._writer.recent_writes)
         self._writer.recent_writes.clear()
+        self.grower.finish_proposals()
         if self._prunings.due():
             audit.prune()
         self._claims.tried_with = self._target.setup

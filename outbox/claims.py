@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from outbox.common.postgres import Connection, integer_array
 from outbox.database import Database
 from outbox.ids import replace_unstorable
 from outbox.nodes import ALONE_AFTER_CRASHES, Node
+from outbox.unmapped import UnmappedCounts
 
 _BATCH_BYTES = 4 << 20
 # Sweeps may take at most a tenth of the time.
@@ -40,6 +42,7 @@ class Claims:
     ) -> None:
         """`durable` is needed with a separate target, which a crash of the outbox does not undo."""
         self.database = database
+        self.node = node.id
         self._who = {"job": job, "node": node.id}
         self._terms = {
             "lease": node.timeout,
@@ -84,7 +87,11 @@ class Claims:
         return bool(self.database.value("count_held", ids=_ids(rows), **self._who) == len(rows))
 
     def acknowledge(
-        self, rows: Sequence[Claimed], written: Claimed | None, within: Connection | None = None
+        self,
+        rows: Sequence[Claimed],
+        written: Claimed | None,
+        within: Connection | None = None,
+        unmapped: UnmappedCounts | None = None,
     ) -> bool:
         """Delete the rows, and record `written` for the audit. False if some were no longer held."""
         values = {
@@ -96,11 +103,17 @@ class Claims:
             "created_at": written and written.created_at,
             **self._who,
         }
-        if within is None:
-            found = self.database.rows("acknowledge", **values)
-        else:
-            found = within.execute(self.database.queries["acknowledge"], values).fetchall()
+        if within is None and not unmapped:
+            return bool(self.database.value("acknowledge", **values) == len(rows))
+        queries = self.database.queries
+        with nullcontext(within) if within else self.database.transaction() as connection:
+            found = connection.execute(queries["acknowledge"], values).fetchall()
+            if unmapped:
+                connection.execute(queries["count_unmapped"], unmapped.as_values() | self._who)
         return bool(found[0][0] == len(rows))
+
+    def others_hold_claims(self) -> bool:
+        return bool(self.database.value("others_hold_claims", **self._who))
 
     def put_back(self, rows: Sequence[Claimed]) -> None:
         self.database.run("put_back", ids=_ids(rows), **self._who)

@@ -3,7 +3,7 @@
 import getpass
 import json
 import socket
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from typing import Any
@@ -27,6 +27,9 @@ class StoredVersion(msgspec.Struct, frozen=True):
     rewrites: list[str]
     lagging: list[str]
     inherited: bool
+    offered: dict[str, str] | None
+    # As JSON text.
+    growth: str | None
 
     @property
     def stamp(self) -> str:
@@ -34,9 +37,15 @@ class StoredVersion(msgspec.Struct, frozen=True):
         return f"{self.number}-{self.tag}"
 
 
-def stored_versions(database: Database, job: str) -> list[StoredVersion]:
-    """All of them, oldest first. The last is current."""
-    return [StoredVersion(*row) for row in database.rows("mapping_versions", job=job)]
+def stored_versions(
+    database: Database, job: str, known: Sequence[StoredVersion] = ()
+) -> list[StoredVersion]:
+    """All of them, oldest first. The last is current. Those that are `known` are not read again."""
+    first = known[-1].number if known else 0
+    found = [StoredVersion(*row) for row in database.rows("mapping_versions", job=job, first=first)]
+    if known and not (found and found[0].stamp == known[-1].stamp):
+        return stored_versions(database, job)
+    return [*known[:-1], *found]
 
 
 def add_version(
@@ -49,9 +58,11 @@ def add_version(
     fingerprint: str,
     summary: str,
     by: str,
-    rewrites: Collection[str],
     lagging: Collection[str],
     check_ledger: bool,
+    rewrites: Collection[str] = (),
+    offered: Mapping[str, str] | None = None,
+    growth: str | None = None,
 ) -> bool:
     """Store a version and make it current. False if another has taken that number.
 
@@ -69,6 +80,8 @@ def add_version(
             created_by=f"{_user()}@{socket.gethostname()} ({by})",
             rewrites=sorted(rewrites),
             lagging=sorted(lagging),
+            offered=None if offered is None else json.dumps(offered),
+            growth=growth,
             channel=database.settings.schema,
         )
         if added and check_ledger:

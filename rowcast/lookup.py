@@ -56,7 +56,7 @@ def mappings_in_use(job: Job, database: Database | None = None) -> History:
         with embedded_server(job.embedded_outbox, create=False), Database(job.outbox) as opened:
             return mappings_in_use(job, opened)
     if database is None or pending(database):
-        return History().followed_by(offer.choose(None, None).parse(job.applier))
+        return History().followed_by(offer.choose([], None).parse(job.applier))
     fingerprint = next(
         (JobState(*row).mappings for row in database.rows("job", job=job.name)), None
     )
@@ -80,6 +80,15 @@ def versions_of(job: Job) -> list[StoredVersion]:
         return [] if pending(database) else stored_versions(database, job.name)
 
 
+def created_tables(job: Job) -> list[str]:
+    """The tables that Rowcast has created for the job."""
+    if not _may_have_outbox(job):
+        return []
+    with embedded_server(job.embedded_outbox, create=False), Database(job.outbox) as database:
+        rows = [] if pending(database) else database.rows("job", job=job.name)
+        return [table for row in rows for table in JobState(*row).created_tables]
+
+
 def _may_have_outbox(job: Job) -> bool:
     return not job.embedded_outbox or EmbeddedPostgres().exists
 
@@ -91,6 +100,8 @@ def describe(job: Job, history: History, content: Content) -> str:
     if not content.files:
         whole = "sent whole" if job.applier.http else f"kept whole in {mappings.json_table}"
         fate = whole if mappings.unmatched == "jsonb" else "not copied"
+        if mappings.inference:
+            return f"none yet, so they are inferred as documents arrive ({version})"
         return f"none, so documents are {fate} ({version})"
     names = ", ".join(mapping.name for mapping in mappings.own)
     return f"{names}, from {'the outbox' if content.is_stored else content.folder} ({version})"

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from applier.batch.setbacks import Setbacks, drop_superseded
 from applier.batch.splitting import SplittingWriter, Trouble
 from applier.engines.errors import Dependency
+from applier.growth.grower import Grower
 from applier.mapping.rows.mapper import Mapped
 from applier.target import Target
 from applier.writing.writer import Writer
@@ -28,7 +29,9 @@ class Batch:
         counters: Counters,
         *,
         feed_ended: bool,
+        grower: Grower | None = None,
     ) -> None:
+        self._grower = grower or Grower(target, claims)
         self._target = target
         self._claims = claims
         self._counters = counters
@@ -76,6 +79,10 @@ class Batch:
         if (failures or mapper.cleaner.rounded) and not fresh_catalog and self._target.refresh():
             return self._map(rows, fresh_catalog=True)
         self._troubles += failures
+        if waiting := self._grower.prepare(mapped):
+            self._troubles += [(document.change, error) for document, error in waiting]
+            held = {document.change.version for document, _ in waiting}
+            return [document for document in mapped if document.change.version not in held]
         return mapped
 
     def _try_alone(self, row: Claimed) -> None:

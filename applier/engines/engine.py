@@ -69,10 +69,10 @@ class Engine:
     # Tables
 
     @contextmanager
-    def changing_schema(self) -> Iterator[None]:
+    def changing_schema(self, lock_seconds: float = 30) -> Iterator[None]:
         """A transaction for DDL. Only one Rowcast process is in one at a time."""
         try:
-            with self.transaction(lock_seconds=30):
+            with self.transaction(lock_seconds=lock_seconds):
                 self.driver.lock_schema()
                 yield
         finally:

@@ -18,7 +18,7 @@ from applier.ledger.schema import (
     hashed,
     lock_or_insert,
 )
-from applier.schema.tables import Row
+from applier.schema.tables import Names, Row
 from outbox.changes import Claimed
 from outbox.common.errors import Halt, RowcastError, UsageError
 
@@ -126,9 +126,10 @@ class Ledger:
     def page(self, after: bytes | None, limit: int) -> tuple[list[Row], bytes | None]:
         """Read on through the ledger, and say how far that got: None at its end.
 
-        Gives the id, revision, mapping and mappings version of this job's live documents.
+        Gives the id, revision, mappings version, mapping and marks of this job's live documents.
         """
-        columns = ("doc_hash", "job", "state", "doc_id", "rev", "mapping", "mappings_version")
+        columns: Names = ("doc_hash", "job", "state", "doc_id", "rev")
+        columns += ("mappings_version", "mapping", "unmapped")
         rows = self._engine.page(LEDGER, columns, after or bytes(16), limit)
         live = [row[3:] for row in rows if row[1] == self.job and row[2] in LIVE_STATES]
         return live, rows[-1][0] if len(rows) == limit else None

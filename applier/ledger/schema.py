@@ -11,10 +11,13 @@ from applier.engines.errors import Dependency
 from applier.schema.tables import ColumnInfo, Row, Table, TableInfo, TableName
 from applier.schema.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
 from outbox.common.errors import RowcastError
+from outbox.unmapped import MARK_BYTES
 
-FORMAT = 2
+FORMAT = 3
 # The states of a document that the source still had when it was last heard of.
 LIVE_STATES = ("written", "skipped")
+# How many unmapped paths an entry can list.
+MOST_MARKS = 100
 
 _HASH = ColumnType("binary", length=16)
 _NAME = ColumnType("text", length=255)
@@ -43,6 +46,8 @@ class Entry(NamedTuple):
     digests: bytes | None
     # The version of the mappings that wrote the rows, and its tag. None from before format 2.
     mappings_version: str | None = None
+    # The ids of the rows of `rowcast.unmapped` that count this document, joined.
+    unmapped: bytes | None = None
 
 
 class Binding(NamedTuple):
@@ -98,6 +103,7 @@ LEDGER = _table(
         TEXT,
         ColumnType("binary", length=2000),
         ColumnType("text", length=32),
+        ColumnType("binary", length=MOST_MARKS * MARK_BYTES),
     ],
 )
 BINDINGS = _table(

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import Any, Literal
+
+import msgspec
 
 from applier.mapping.transforms.chain import Chain
 from applier.mapping.values.paths import Path
@@ -12,6 +15,12 @@ from applier.schema.types import ColumnType
 from outbox.common.errors import UsageError
 
 OnDelete = Literal["delete", "ignore", "soft"]
+NewFields = Literal["ignore", "add", "keep", "fail"]
+# The keys that lead to a value, through any arrays on the way. "*" stands for every key.
+Keys = tuple[str, ...]
+
+# The column for the values that no other column takes.
+REST = "_rest"
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,12 @@ class ColumnSpec:
     is_position: bool = False
     # The declared or implied type, used when Rowcast creates the table.
     type: ColumnType | None = None
+    is_rest: bool = False
+
+    @property
+    def paths(self) -> list[Path]:
+        """Its own path, and those among its transforms' arguments."""
+        return [*filter(None, [self.path]), *(self.chain.paths if self.chain else ())]
 
     @property
     def is_document_id(self) -> bool:
@@ -121,7 +136,36 @@ class MappingSpec:
     matches_all: bool = False
     # The file's content, from which `MappingSet.fingerprint` is computed.
     source: Any = None
+    active: bool = True
+    new_fields: NewFields = "ignore"
+    exclude: tuple[Keys, ...] = ()
+    # New fields at this depth become one JSON column, however they nest.
+    max_depth: int | None = None
+    # Fields that need no column, since the match rule allows them only one value.
+    implied: tuple[Keys, ...] = ()
+
+    @property
+    def file_name(self) -> str:
+        return PurePath(self.file).name
+
+    @property
+    def keeps_leftovers(self) -> bool:
+        return self.new_fields in ("add", "keep")
+
+    @property
+    def rule(self) -> dict[str, Any]:
+        """`source.match`, as the file has it."""
+        return ((self.source or {}).get("source") or {}).get("match") or {}
 
     @property
     def tables(self) -> list[TableSpec]:
         return [table for root in self.roots for table in root.family()]
+
+
+class Inference(msgspec.Struct, frozen=True):
+    """How a job that ran with `--infer` makes mappings for new kinds of document."""
+
+    # For the table of documents that have no kinds.
+    name: str = "items"
+    kind_by: tuple[str, ...] = ()
+    max_depth: int | None = None

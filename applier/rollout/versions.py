@@ -5,6 +5,7 @@ import logging
 from collections.abc import Collection
 
 from applier.mapping.files.mapping_set import MappingSet
+from applier.mapping.spec import REST
 from applier.publisher.requests import Requests
 from applier.rollout.column_changes import altered_by_hand, lagging_tables
 from applier.rollout.privileges import refuse_unwritable
@@ -19,7 +20,7 @@ from applier.versions.wording import consequences, in_words
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.jobs import job_state
-from outbox.mappings import StoredVersion, add_version
+from outbox.mappings import add_version
 
 log = logging.getLogger(__name__)
 
@@ -29,16 +30,16 @@ def look_up(
     settings: ApplierSettings,
     offer: Offer,
     last_fingerprint: str | None,
-    remembered: StoredVersion | None = None,
+    remembered: History | None = None,
 ) -> tuple[History, Content]:
     """The job's versions, followed by the offered content if that differs. Stores nothing.
 
-    A running node has `remembered` its version, which counts if the outbox was re-created.
+    A running node has `remembered` its versions, which count if the outbox was re-created.
     """
-    history = History.load(database, settings)
-    current = history.stored[-1] if history.stored else None
-    content = offer.choose(current or remembered, last_fingerprint)
-    if current is None or content != Content.of(current):
+    history = History.load(database, settings, remembered)
+    stored = history.stored or (remembered.stored if remembered else [])
+    content = offer.choose(stored, last_fingerprint)
+    if not history.stored or content != Content.of(history.stored[-1]):
         history = history.followed_by(content.parse(settings))
     return history, content
 
@@ -50,7 +51,7 @@ def roll_out(target: Target, database: Database, offer: Offer) -> None:
     not fit.
     """
     job, altered = target.settings.job, set[str]()
-    remembered = next(reversed(target.history.stored), None)
+    remembered = target.history
     while True:
         state = job_state(database, job)
         history, content = look_up(database, target.settings, offer, state.mappings, remembered)
@@ -58,9 +59,10 @@ def roll_out(target: Target, database: Database, offer: Offer) -> None:
         if not history.current.stored:
             with target.engine.transaction():
                 target.ledger.refuse_shared(target.table_names)
+                _refuse_anothers_tables(target, offer.inferred_fields)
             if history.stored:
                 refuse_unwritable(target)
-            elif not (content.files or remembered or target.settings.wants_no_mappings):
+            elif not (content.files or remembered.stored or target.settings.wants_no_mappings):
                 _refuse_forgotten_mappings(target)
         changes = TableChanges(target, state, may_alter=offer.pending)
         changes.apply(offer.documents, database)
@@ -72,6 +74,25 @@ def roll_out(target: Target, database: Database, offer: Offer) -> None:
         lagging = lagging_tables(target)
         if _store(database, target.settings, offer, history, content, altered, lagging):
             altered.clear()
+
+
+def _refuse_anothers_tables(target: Target, inferred_files: Collection[str]) -> None:
+    """Files may have been inferred without a look at this target."""
+    used = {name for v in target.history.versions if v.stored for name in v.mappings.tables}
+    for mapping in target.mappings.own:
+        is_inferred = mapping.file_name in inferred_files and mapping.new_fields == "add"
+        new = [
+            t.name
+            for t in mapping.tables
+            if is_inferred and REST in t.written and t.name not in used
+        ]
+        for name, info in target.describe(new).items():
+            if REST not in info.columns:
+                raise UsageError(
+                    f'{mapping.file} was inferred, and the target already has a table "{name}" that '
+                    "is not this job's. Give the table another name in that file. To write to it "
+                    f'after all, first add a JSON column "{REST}" to it.'
+                )
 
 
 def _refuse_forgotten_mappings(target: Target) -> None:
@@ -126,6 +147,7 @@ def _store(
         rewrites=altered,
         lagging=lagging,
         check_ledger=affects,
+        offered=content.offered,
     ):
         return False
     offer.withdraw()

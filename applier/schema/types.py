@@ -1,8 +1,9 @@
 """Column types, in terms that every engine shares."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Kind = Literal[
     "text", "integer", "decimal", "float", "boolean", "date", "timestamp", "timestamptz", "time",
@@ -98,3 +99,20 @@ def parse_type(sql: str) -> ColumnType:
 def without_size(sql: str) -> str:
     """Drop the size from a type name: `numeric(10,2)` becomes `numeric`."""
     return _SIZE.sub("", sql)
+
+
+class RowLimit(NamedTuple):
+    """How wide a table may be, so that a row with a value in every column can still be stored."""
+
+    row_bytes: int
+    # The most that a text, JSON or decimal value takes within its row. A longer one is moved out.
+    value_bytes: int
+
+    def holds(self, columns: Iterable[ColumnType]) -> bool:
+        return sum(_FIXED_BYTES.get(c.kind, self.value_bytes) for c in columns) <= self.row_bytes
+
+
+# With room for alignment. An integer is not among them, since it may be widened to a decimal.
+_FIXED_BYTES = {"boolean": 4, "date": 8, "float": 16, "timestamp": 16, "timestamptz": 16}
+# InnoDB's, which has the least room of all engines. It leaves some for a long key.
+NARROWEST_ROWS = RowLimit(7400, 41)

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from applier.mapping.files.mapping_set import MappingSet
+from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
+from applier.mapping.files.read_match import conditions
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.json_values import as_text, to_json
 
@@ -21,32 +22,35 @@ def unaffected(old: MappingSet, new: MappingSet, rewritten: Collection[str]) -> 
         if (old_place := before.get(mapping.name)) is None:
             continue
         # A document goes to the first mapping that matches, so a new one in front may take it.
-        rivals = [other for other in new.mappings[:place] if not _disjoint(other, mapping)]
+        rivals = [other for other in new.mappings[:place] if not disjoint(other, mapping)]
         if (
             definition(mapping) == definition(old.mappings[old_place])
             and _rules(rivals) <= _rules(old.mappings[:old_place])
             and not any(str(table.name) in rewritten for table in mapping.tables)
         ):
             names.add(mapping.name)
+    if new.inference and (old.inference and old.inference.kind_by) != new.inference.kind_by:
+        # Those that had no mapping may be of a kind that now gets one.
+        names -= {None, JSON_MAPPING}
     return names
 
 
 def definition(mapping: MappingSpec) -> str:
     """Text that is equal for two mappings that make the same rows."""
-    return to_json([mapping.source, [(str(t.name), t.written) for t in mapping.roots]])
-
-
-def match_rule(mapping: MappingSpec) -> dict[str, Any]:
-    return ((mapping.source or {}).get("source") or {}).get("match") or {}
+    removed = mapping.exclude if mapping.keeps_leftovers else ()
+    return to_json([mapping.source, removed, [(str(t.name), t.written) for t in mapping.roots]])
 
 
 def _rules(mappings: Sequence[MappingSpec]) -> set[str]:
-    return {to_json(match_rule(mapping)) for mapping in mappings}
+    return {to_json(mapping.rule) for mapping in mappings}
 
 
-def _disjoint(one: MappingSpec, other: MappingSpec) -> bool:
+def disjoint(one: MappingSpec, other: MappingSpec) -> bool:
     """True if no document can match both. False if that cannot be told."""
-    ours, theirs = match_rule(one), match_rule(other)
+    return any(_contradict(a, b) for a in conditions(one.rule) for b in conditions(other.rule))
+
+
+def _contradict(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
     same_subject = any(
         ours.get(key) and ours.get(key) == theirs.get(key) for key in ("field", "expression")
     )

@@ -1,13 +1,16 @@
 """What one version of a job's mappings consists of."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
 
+import msgspec
+
 from applier.engines import dialect_for
 from applier.mapping.files.mapping_set import JsonTable, MappingSet, mapping_set, parse_files
-from applier.mapping.spec import Problem
+from applier.mapping.files.offered_fields import without_removed
+from applier.mapping.spec import Inference, Problem
 from applier.settings import ApplierSettings
 from outbox.mappings import StoredVersion
 
@@ -22,6 +25,8 @@ class Content:
     folder: PurePath = field(default=PurePath(), compare=False)
     # The files come from the outbox, and not from that folder.
     is_stored: bool = field(default=False, compare=False)
+    # The files as the user has them, if they lack some of the job's growth.
+    offered: Mapping[str, str] | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, stored: StoredVersion) -> "Content":
@@ -30,13 +35,18 @@ class Content:
     def parse(self, settings: ApplierSettings) -> MappingSet:
         """Raises `MappingError` if the files have mistakes."""
         problems: list[Problem] = []
-        return mapping_set(
-            parse_files(self.files, self.folder, problems),
+        removed, inference = self.rules.get("removed", {}), self.rules.get("inference")
+        mappings = mapping_set(
+            [
+                without_removed(mapping, removed.get(mapping.file_name, ()))
+                for mapping in parse_files(self.files, self.folder, problems)
+            ],
             problems,
             JsonTable(**self.rules["json_table"]),
             self.rules["unmatched"],
             dialect_for(settings.target).name_problem,
         )
+        return replace(mappings, inference=inference and msgspec.convert(inference, Inference))
 
 
 def configured_rules(settings: ApplierSettings) -> dict[str, Any]:

@@ -32,8 +32,7 @@ class FormerTables:
         self._trees: dict[Version, dict[str, Tree]] = {}
         self.dependents: Dependents = defaultdict(dict)
         # What the latest version to name a table says of it holds.
-        specs = {n: spec for each in history.versions for n, spec in each.mappings.tables.items()}
-        for name, spec in specs.items():
+        for name, (*_, spec) in history.table_specs.items():
             if spec.parent and self._can_follow(spec, spec.parent):
                 dependent = Dependent(Table(catalog[name], spec.link), spec.link, spec.references)
                 self.dependents[spec.parent.name][name] = dependent
@@ -43,15 +42,16 @@ class FormerTables:
         version = self._history.version_of(stamp)
         if version not in self._trees:
             roots = [root for mapping in version.mappings.mappings for root in mapping.roots]
-            bare = filter(None, map(self._key_only, [version.mappings.json_spec, *roots]))
-            self._trees[version] = {str(s.name): Tree(s, self._catalog, Cleaner()) for s in bare}
+            trees = filter(None, map(self._key_only, [version.mappings.json_spec, *roots]))
+            self._trees[version] = {tree.name: tree for tree in trees}
         return self._trees[version]
 
-    def _key_only(self, root: TableSpec) -> TableSpec | None:
+    def _key_only(self, root: TableSpec) -> Tree | None:
         needed = (*root.primary_key, *[root.deleted_at_column] * (root.on_delete == "soft"))
         if not self._has(root.name, needed):
             return None
-        return replace(root, columns={name: root.columns[name] for name in needed}, children=[])
+        bare = replace(root, columns={name: root.columns[name] for name in needed}, children=[])
+        return Tree(bare, self._catalog, Cleaner())
 
     def _can_follow(self, child: TableSpec, parent: TableSpec) -> bool:
         if not (self._has(child.name, child.link) and self._has(parent.name, child.references)):

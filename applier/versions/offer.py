@@ -1,15 +1,21 @@
 """The one rule that decides between a command's mapping files and the job's stored version."""
 
-from collections.abc import Callable, Iterable
+import json
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from multiprocessing import RawValue
-from pathlib import PurePath
+from pathlib import Path, PurePath
+from typing import Any
 
-from applier.mapping.files.mapping_set import read_files
+import msgspec
+
+from applier.mapping.files.mapping_set import parse_file, read_files
+from applier.mapping.files.offered_fields import read_offered, removed_fields
 from applier.mapping.values.scope import Document
 from applier.settings import ApplierSettings
 from applier.versions.content import Content, configured_rules
+from applier.versions.grown import same_json, was_offered, with_growth
 from outbox.common.errors import UsageError
 from outbox.mappings import StoredVersion
 
@@ -39,13 +45,12 @@ class Offer:
     def withdraw(self) -> None:
         self._pending.value = False
 
-    def choose(self, current: StoredVersion | None, last_fingerprint: str | None) -> Content:
+    def choose(self, stored: Sequence[StoredVersion], last_fingerprint: str | None) -> Content:
         """The mappings to use. `last_fingerprint` is of those that the job last ran with."""
+        current = stored[-1] if stored else None
         if current and not self.pending:
             return Content.of(current)
-        rules = configured_rules(self._settings)
-        if current:
-            rules = current.rules | {name: rules[name] for name in self._settings.stated_rules}
+        rules = self._rules(current)
         nothing = Content({}, rules)
         ran_without = last_fingerprint and (
             last_fingerprint == nothing.parse(self._settings).fingerprint
@@ -54,13 +59,14 @@ class Offer:
             return nothing
         path = self._settings.mappings
         if path and not (self._settings.mappings_only_to_start and (current or ran_without)):
+            content = self._with_growth(path, stored, rules)
             had_files = current.files if current else last_fingerprint and not ran_without
-            if had_files and not self._files:
+            if had_files and not content.files:
                 raise UsageError(
                     f'{path} holds no mapping, and the job "{self._settings.job}" has some. '
                     f"`rowcast mappings pull` writes them there. {FOR_NO_MAPPINGS}"
                 )
-            return Content(self._files, rules, PurePath(path if path.is_dir() else path.parent))
+            return content
         if current:
             return replace(Content.of(current), rules=rules)
         if last_fingerprint and not ran_without:
@@ -69,6 +75,43 @@ class Offer:
                 f"Start it once with --mappings PATH, or from its own folder. {FOR_NO_MAPPINGS}"
             )
         return nothing
+
+    def _rules(self, current: StoredVersion | None) -> dict[str, Any]:
+        """What the command does not state, the job keeps."""
+        settings, rules = self._settings, configured_rules(self._settings)
+        if current:
+            rules = current.rules | {name: rules[name] for name in settings.stated_rules}
+        if settings.infers is False or settings.wants_no_mappings:
+            rules.pop("inference", None)
+        elif settings.infers:
+            given = json.loads(msgspec.json.encode(settings.inference))
+            stated = {key: given[key] for key in ("kind_by", "max_depth") if given[key]}
+            rules["inference"] = given | rules.get("inference", {}) | stated
+        return rules
+
+    def _with_growth(
+        self, path: Path, stored: Sequence[StoredVersion], rules: dict[str, Any]
+    ) -> Content:
+        files = with_growth(self._files, self.inferred_fields, stored)
+        if stored and was_offered(self._files, stored) and same_json(files, stored[-1].files):
+            files = stored[-1].files
+        # A field stays removed, even if the files next come without their `.inferred.json`.
+        removed, earlier = {}, rules.get("removed", {})
+        for name, text in files.items():
+            offered = [*self.inferred_fields.get(name, ()), *earlier.get(name, ())]
+            mapping, problems = parse_file(name, text)
+            if offered and mapping and not any(problem.fatal for problem in problems):
+                removed[name] = removed_fields(mapping, offered)
+        rules = {key: value for key, value in rules.items() if key != "removed"}
+        if removed := {name: paths for name, paths in removed.items() if paths}:
+            rules["removed"] = removed
+        folder = PurePath(path if path.is_dir() else path.parent)
+        return Content(files, rules, folder, offered=self._files if files != self._files else None)
+
+    @cached_property
+    def inferred_fields(self) -> dict[str, list[str]]:
+        """By file name, the paths that Rowcast has written into the files."""
+        return read_offered(self._settings.mappings) if self._settings.mappings else {}
 
     @cached_property
     def _files(self) -> dict[str, str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import MappingSpec
-from applier.versions.compare import definition, match_rule
+from applier.versions.compare import definition
 
 _UNMATCHED = {"jsonb": "kept as JSON", "skip": "skipped", "strict": "failed"}
 
@@ -25,12 +25,20 @@ def in_words(old: MappingSet | None, new: MappingSet) -> list[str]:
         phrases.append(f"unmatched documents are now {_UNMATCHED[new.unmatched]}")
     if old.json_table != new.json_table:
         phrases.append(f"the JSON table is now {new.json_table}")
+    if old.inference != new.inference:
+        phrases.append(
+            f"new kinds of document {'get' if new.inference else 'no longer get'} tables"
+        )
     return phrases
 
 
 def _changes(old: MappingSpec, new: MappingSpec) -> Iterator[str]:
-    if match_rule(old) != match_rule(new):
+    if old.rule != new.rule:
         yield f"changed which documents {new.name} takes"
+    if old.new_fields != new.new_fields:
+        yield f'{new.name} now has "new_fields": "{new.new_fields}"'
+    if old.exclude != new.exclude:
+        yield f"changed what {new.name} excludes"
     before, after = _tables([old]), _tables([new])
     yield from (f"added the table {name}" for name in after if name not in before)
     yield from (f"removed the table {name}" for name in before if name not in after)
@@ -58,8 +66,8 @@ def consequences(old: MappingSet | None, new: MappingSet, *, has_tables: bool) -
             "they are."
         )
         return
-    names, rules = {m.name for m in new.own}, [match_rule(mapping) for mapping in new.own]
-    removed = [m for m in old.own if m.name not in names and match_rule(m) not in rules]
+    names, rules = {m.name for m in new.own}, [mapping.rule for mapping in new.own]
+    removed = [m for m in old.own if m.name not in names and m.rule not in rules]
     subject = f"the documents of {', '.join(m.name for m in removed)} now match no mapping"
     if removed and new.unmatched == "jsonb":
         fate = f"copied into {new.json_table}" if has_tables else "sent"

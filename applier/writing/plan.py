@@ -48,6 +48,7 @@ def entry_for(
         keys,
         digests,
         stamp,
+        mapped.unmapped,
     )
 
 

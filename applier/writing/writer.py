@@ -15,6 +15,7 @@ from outbox.claims import Claims
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import DocumentError, RowcastError
 from outbox.jobs import job_state
+from outbox.unmapped import UnmappedCounts
 
 log = logging.getLogger(__name__)
 
@@ -64,14 +65,15 @@ class Writer:
     def _write(self, documents: Sequence[Mapped], lock_seconds: float, *, restore: bool) -> None:
         engine, settings = self._target.engine, self._settings
         changes = [document.change for document in documents]
+        unmapped = UnmappedCounts()
         with engine.transaction(durable=settings.commits_durably, lock_seconds=lock_seconds):
-            winners = self._fence(documents)
+            winners = self._fence(documents, unmapped)
             rows_written = self._apply(winners, restore=restore)
             receipt = next(
                 (m.change for m, _, _ in reversed(winners) if not m.change.backfill), None
             )
             if settings.shares_outbox:
-                held = self._claims.acknowledge(changes, receipt, within=engine.connection)
+                held = self._claims.acknowledge(changes, receipt, engine.connection, unmapped)
             else:
                 held = self._claims.still_held(changes)
             # A node that was frozen for long could otherwise write over a tombstone since pruned.
@@ -79,17 +81,23 @@ class Writer:
                 raise ClaimLost
         self._count(winners, len(documents), rows_written)
         if not settings.shares_outbox:
-            self._claims.acknowledge(changes, receipt)
+            self._claims.acknowledge(changes, receipt, None, unmapped)
 
     @contextmanager
     def holding(self, changes: Sequence[Claimed], lock_seconds: float) -> Iterator[set[int]]:
         """Lock these documents against other writers. Yields the versions that are still newest."""
         with self._target.engine.transaction(lock_seconds=lock_seconds, commit=False):
-            winners = self._fence([Mapped(change) for change in changes], placeholders=True)
+            documents = [Mapped(change) for change in changes]
+            winners = self._fence(documents, UnmappedCounts(), placeholders=True)
             yield {mapped.change.version for mapped, _, _ in winners}
 
-    def _fence(self, documents: Sequence[Mapped], *, placeholders: bool = False) -> list[Winner]:
-        """Lock the documents. Returns those that are newer than the ledger, with both entries."""
+    def _fence(
+        self, documents: Sequence[Mapped], unmapped: UnmappedCounts, *, placeholders: bool = False
+    ) -> list[Winner]:
+        """Lock the documents. Returns those that are newer than the ledger, with both entries.
+
+        What writing them changes in the counts of unmapped values is added to `unmapped`.
+        """
         ledger, job, history = self._target.ledger, self._settings.job, self._target.history
         ignore_delete, stamp = self._settings.processing.ignore_delete, history.stamp
         binding = ledger.binding_to(documents[0].change.outbox)
@@ -114,12 +122,20 @@ class Writer:
                 mapped.change, previous, binding, self._last_version
             ):
                 winners.append((mapped, entry, previous))
+            elif previous[1:3] == entry[1:3]:
+                # It was written but not acknowledged, and so not counted.
+                unmapped.replace(entry.doc_id, None, previous.unmapped)
             elif previous.epoch != binding.epoch and previous.created_at != entry.created_at:
                 log.info(
                     "Job %s: dropped a restored change to %r, as the target has a newer.",
                     job,
                     entry.doc_id,
                 )
+        for _, entry, previous in winners:
+            # Another epoch's counts were in another outbox.
+            counted = previous.unmapped if previous and previous.epoch == binding.epoch else None
+            if (counted or entry.unmapped) and entry.state != "kept":
+                unmapped.replace(entry.doc_id, counted, entry.unmapped)
         return winners
 
     def _refuse_newer_mappings(self, stamps: set[str | None]) -> None:
@@ -142,6 +158,7 @@ class Writer:
                     mapping=previous.mapping,
                     parent_keys=previous.parent_keys,
                     mappings_version=previous.mappings_version,
+                    unmapped=previous.unmapped,
                 )
             if previous:
                 updated.append(entry)

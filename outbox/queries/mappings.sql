@@ -1,6 +1,7 @@
 -- name: mapping_versions
-SELECT version, files, rules, created_at, created_by, summary, tag, rewrites, lagging, inherited
-FROM {schema}.mappings WHERE job = %(job)s ORDER BY version
+SELECT version, files, rules, created_at, created_by, summary, tag, rewrites, lagging, inherited,
+       offered, growth::text
+FROM {schema}.mappings WHERE job = %(job)s AND version >= %(first)s ORDER BY version
 
 -- name: add_mapping_version
 -- Adds nothing unless the version before it is still current.
@@ -12,9 +13,11 @@ WITH before AS (
     FROM before WHERE job = %(job)s
     RETURNING pg_notify(%(channel)s, '')
 )
-INSERT INTO {schema}.mappings (job, version, files, rules, created_by, summary, rewrites, lagging, inherited)
+INSERT INTO {schema}.mappings (job, version, files, rules, created_by, summary, rewrites, lagging,
+                               inherited, offered, growth)
 SELECT %(job)s, %(version)s, %(files)s::jsonb, %(rules)s::jsonb, %(created_by)s, %(summary)s,
-       %(rewrites)s::text[], %(lagging)s::text[], %(version)s = 1 AND coalesce(same_mappings, false)
+       %(rewrites)s::text[], %(lagging)s::text[], %(version)s = 1 AND coalesce(same_mappings, false),
+       %(offered)s::jsonb, %(growth)s::json
 FROM before
 
 -- name: note_created_tables
@@ -30,4 +33,8 @@ UPDATE {schema}.nodes SET mappings = %(mappings)s WHERE id = %(node)s
 SELECT mappings <> %(mappings)s OR mappings_changed FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: has_other_files
-SELECT files <> %(files)s::jsonb FROM {schema}.mappings WHERE job = %(job)s ORDER BY version DESC LIMIT 1
+-- Files that the job has only grown from since are no others.
+SELECT NOT bool_or(files = %(files)s::jsonb OR offered IS NOT DISTINCT FROM %(files)s::jsonb)
+FROM {schema}.mappings
+WHERE job = %(job)s AND version >= (SELECT max(version) FROM {schema}.mappings
+                                    WHERE job = %(job)s AND growth IS NULL)

@@ -5,6 +5,17 @@ SELECT job, b.state, waiting, claimed, delayed, failed,
        coalesce(mappings_changed, false) AS mappings_changed, mappings_version,
        (SELECT json_build_object('version', version, 'documents', documents, 'remaining', remaining)
         FROM {schema}.backfill_progress AS p WHERE p.job = b.job) AS backfill,
+       (SELECT json_build_object(
+                   'kept', count(*) FILTER (WHERE kept), 'left_out', count(*) FILTER (WHERE NOT kept),
+                   'commonest', json_agg(
+                       json_build_object('mapping', mapping, 'path', path, 'reason', u.reason,
+                                         'documents', documents, 'example_id', example_id, 'kept', kept)
+                       ORDER BY kept, rank) FILTER (WHERE rank <= 10))
+        FROM (SELECT *, row_number() OVER (PARTITION BY kept ORDER BY documents DESC, mapping, path) AS rank
+              FROM {schema}.unmapped AS all_jobs WHERE all_jobs.job = b.job) AS u
+        HAVING count(*) > 0) AS unmapped,
+       (SELECT string_agg(summary, '; ') FROM {schema}.proposals AS p
+        WHERE p.job = b.job AND created_at < now() - interval '3 seconds') AS proposed,
        CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning,
        coalesce(source_warnings, '{}') AS source_warnings,
        CASE WHEN failed = 0 THEN 0 ELSE (

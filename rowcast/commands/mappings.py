@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from rowcast.commands.pipeline import KindBy, MaxDepth
 from rowcast.config.options import SAMPLE_SIZE, Options
 
 if TYPE_CHECKING:
@@ -94,26 +95,27 @@ def infer(
     limit: Annotated[
         int, typer.Option(min=1, metavar="N", help="Look at this many documents.")
     ] = SAMPLE_SIZE,
+    kind_by: KindBy = None,
+    max_depth: MaxDepth = None,
 ) -> None:
     """Generate mapping files from documents or from tables."""
     from outbox.common.json_files import read_text
     from rowcast.config.jobs import load_jobs
     from rowcast.config.mapping_paths import folder_to_write
-    from rowcast.mapping_tools import infer as inference
+    from rowcast.mapping_tools.infer import from_source, inference_for
+    from rowcast.mapping_tools.infer_tables import from_tables, target_tables
 
     for job in load_jobs(options):
         path = folder_to_write(job.applier)
         if ddl_file:
             from applier.mapping.infer.read_ddl import read_ddl
 
-            done = inference.from_tables(
-                job, path, read_ddl(read_text(ddl_file), str(ddl_file)), limit
-            )
+            done = from_tables(job, path, read_ddl(read_text(ddl_file), str(ddl_file)), limit)
         elif tables or names:
             wanted = [name for listed in names or () for name in listed.split(",")]
-            done = inference.from_tables(job, path, inference.target_tables(job, wanted), limit)
+            done = from_tables(job, path, target_tables(job, wanted), limit)
         else:
-            done = inference.from_source(job, path, limit)
+            done = from_source(job, path, limit, inference_for(job, kind_by, max_depth))
         print(*done, sep="\n")
 
 

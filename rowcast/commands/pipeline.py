@@ -1,11 +1,16 @@
 """The commands `demo`, `run`, `relay`, `apply` and `migrate`, which run or set up the pipeline."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from outbox.common.errors import UsageError
 from rowcast.config.options import Options
+
+if TYPE_CHECKING:
+    from rowcast.config.jobs import Job
 
 Once = Annotated[
     bool, typer.Option("--once", envvar="ROWCAST_ONCE", help="Stop when caught up and drained.")
@@ -39,6 +44,26 @@ MetricsPort = Annotated[
         help="Serve /metrics here.",
     ),
 ]
+KindBy = Annotated[
+    str | None,
+    typer.Option(
+        "--kind-by",
+        envvar="ROWCAST_KIND_BY",
+        metavar="FIELD[,FIELD]",
+        help="Infer a table for each value of these fields.",
+    ),
+]
+MaxDepth = Annotated[
+    int | None,
+    typer.Option(
+        "--max-depth",
+        envvar="ROWCAST_MAX_DEPTH",
+        min=1,
+        max=20,
+        metavar="N",
+        help="Infer JSON columns for objects and arrays N keys deep.",
+    ),
+]
 
 
 def demo() -> int:
@@ -56,21 +81,36 @@ def run(
     dry_run: DryRun = False,
     metrics_port: MetricsPort = None,
     infer: Annotated[
-        bool,
+        bool | None,
         typer.Option(
-            "--infer", envvar="ROWCAST_INFER", help="First write mappings and create their tables."
+            "--infer/--no-infer",
+            envvar="ROWCAST_INFER",
+            show_default=False,
+            help="Design the tables from the documents, and go on doing so for new kinds.",
         ),
-    ] = False,
+    ] = None,
+    kind_by: KindBy = None,
+    max_depth: MaxDepth = None,
 ) -> int:
     """Keep the tables up to date: run the relay and the appliers."""
+    if (kind_by or max_depth) and not infer:
+        raise UsageError("--kind-by and --max-depth say how to infer. Add --infer.")
+
+    def inferring(jobs: "list[Job]") -> "list[Job]":
+        if not infer:
+            return [job.with_applier(infers=infer) for job in jobs]
+        from rowcast.mapping_tools.infer import with_inferred_mappings
+
+        return with_inferred_mappings(jobs, kind_by, max_depth)
+
     options = replace(
         options,
-        create_tables=create_tables or infer,
+        create_tables=create_tables or bool(infer),
         workers=workers,
         dry_run=dry_run,
         metrics_port=metrics_port,
     )
-    return _start(options, "run", once=once, infer=infer)
+    return _start(options, "run", once=once, adjust=inferring)
 
 
 def relay(
@@ -104,18 +144,18 @@ def apply(
 
 
 def _start(
-    options: Options, command: Literal["run", "relay", "apply"], *, once: bool, infer: bool = False
+    options: Options,
+    command: Literal["run", "relay", "apply"],
+    *,
+    once: bool,
+    adjust: "Callable[[list[Job]], list[Job]]" = list,
 ) -> int:
     from rowcast.config.jobs import load_jobs
     from rowcast.service.dry_run import dry_run
     from rowcast.service.launch import launch
     from rowcast.verify.resync import ResyncFinisher, finish_resync
 
-    jobs = load_jobs(replace(options, serves_metrics=True))
-    if infer:
-        from rowcast.mapping_tools.infer import with_inferred_mappings
-
-        jobs = with_inferred_mappings(jobs)
+    jobs = adjust(load_jobs(replace(options, serves_metrics=True)))
     status = 0
     if dry := [job for job in jobs if job.dry_run]:
         status = dry_run(dry, relays=command != "apply", applies=command != "relay")

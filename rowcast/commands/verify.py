@@ -86,6 +86,7 @@ def _report(job: str, found: "Verification", limit: int) -> dict[str, Any]:
         "unmended": sum(counts.values()),
         "unfinished": found.unfinished(),
         "differences": listed,
+        "unmapped": [{**path._asdict(), "documents": count} for path, count in found.unmapped],
         "notes": list(_notes(found)),
     }
 
@@ -144,6 +145,7 @@ def _outcome(repair: "Repair", left: dict[str, int], moving: int) -> Iterator[st
 
 
 def _print(report: dict[str, Any]) -> None:
+    from rowcast.status.unmapped import unmapped_notices
     from rowcast.terminal import tables as display
     from rowcast.verify.findings import KINDS
 
@@ -158,6 +160,11 @@ def _print(report: dict[str, Any]) -> None:
     )
     for note in report["notes"]:
         print(f"Note: {printable(note)}")
+    kept = sum(path["kept"] for path in report["unmapped"])
+    for notice in unmapped_notices(
+        report["unmapped"], kept, len(report["unmapped"]) - kept, listed=20
+    ):
+        print(printable(f"Job {report['job']} {notice}"))
     if report["unfinished"]:
         print(f"Job {report['job']} is not complete: {report['unfinished']}.")
         if not report["unmended"]:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from applier.mapping.files.mapping_set import mapping_files
+from applier.mapping.files.offered_fields import INFERRED_FILE, INFERRED_FOR
 from applier.settings import ApplierSettings
 from outbox.common.errors import UsageError
 from outbox.common.json_files import read_json
 from rowcast.config.files import parse_sections, resolve_path
-from rowcast.config.options import DEFAULT_JOB, DEFAULT_MAPPINGS, INFERRED_FILE, INFERRED_FOR
+from rowcast.config.options import DEFAULT_JOB, DEFAULT_MAPPINGS
 from rowcast.config.sections import Connection, JsonColumns, Sections
 from rowcast.config.target import connection_keys
 

@@ -5,10 +5,6 @@ from pathlib import Path
 
 DEFAULT_JOB = "default"
 DEFAULT_MAPPINGS = Path("mappings")
-# A file in the mappings folder that lists the fields which `infer` has already proposed.
-INFERRED_FILE = ".inferred.json"
-# The key in that file that lists the jobs which it was written for.
-INFERRED_FOR = "(jobs)"
 SAMPLE_SIZE = 10_000
 
 

@@ -12,7 +12,7 @@ from applier.engines.settings import EngineName, TargetSettings
 from applier.mapping.files.read_mapping import parse_mapping
 from applier.mapping.infer.from_documents import infer_mappings
 from applier.mapping.rows.mapper import UNMATCHED, read_document
-from applier.mapping.spec import MappingError, Problem
+from applier.mapping.spec import Inference, MappingError, Problem
 from applier.mapping.values.json_values import as_text, to_json
 from applier.mapping.values.scope import Document
 from applier.settings import ApplierSettings
@@ -64,7 +64,7 @@ def infer(settings: ApplierSettings, document_text: str) -> str:
     documents = [
         read_document(as_claimed(change), settings.limits) for change in _changes(document_text)
     ]
-    inferred = infer_mappings(documents, {}, {}, [settings.json_table.name], "items")
+    inferred = infer_mappings(documents, {}, {}, [settings.json_table.name], Inference())
     return max(inferred.values(), key=lambda result: result.documents).text
 
 

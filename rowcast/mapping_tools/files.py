@@ -1,7 +1,11 @@
 """Writes mapping files."""
 
+import json
+from collections.abc import Mapping
 from pathlib import Path
 
+from applier.mapping.files.mapping_set import parse_file
+from applier.mapping.files.offered_fields import INFERRED_FOR, fields_of, offered_file, read_offered
 from outbox.common.errors import UsageError
 
 
@@ -19,3 +23,13 @@ def write_file(path: Path, text: str | None) -> None:
         raise UsageError(
             f"Cannot write {path}: {error.strerror}. Give --mappings another folder."
         ) from None
+
+
+def note_offered(path: Path, job: str, written: Mapping[str, str]) -> None:
+    """Record the fields of the files just written, so that one the user then removes stays out."""
+    offered = read_offered(path)
+    for name, text in written.items():
+        if (mapping := parse_file(name, text)[0]) and mapping.roots:
+            offered[name] = sorted({*offered.get(name, ()), *fields_of(mapping)})
+    offered[INFERRED_FOR] = sorted({*offered.get(INFERRED_FOR, ()), job})
+    write_file(offered_file(path), json.dumps(offered, indent=1) + "\n")

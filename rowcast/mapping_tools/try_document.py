@@ -4,7 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from applier.engines.script import Statement
-from applier.mapping.infer.coverage import Coverage
+from applier.mapping.leftovers.coverage import Coverage
+from applier.mapping.leftovers.exclusion import is_excluded
 from applier.mapping.rows.mapper import Mapped, read_document
 from applier.mapping.values.json_values import BadValue
 from applier.mapping.values.paths import path_text
@@ -57,13 +58,17 @@ def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
     if mapped.mapping:
         trial.mapping, trial.tables = mapped.mapping.spec.name, _tables(mapped)
         with suppress(BadValue):
-            coverage = Coverage(mapped.mapping.spec, read_document(claimed, limits).body)
-            trial.unmapped = [path_text(place) for place in coverage.unmapped()]
+            spec = mapped.mapping.spec
+            coverage = Coverage(spec, read_document(claimed, limits).body)
+            places = (p for p in coverage.unmapped() if not is_excluded(p, spec.exclude))
+            trial.unmapped = [*map(path_text, places)]
             trial.hints = [
                 f"{table.name}.{name}: no element has this field, but the document has. "
                 'To read that, add "from": "root".'
-                for table, name in coverage.misplaced
+                for table, name in coverage.misplaced()
             ]
+            if spec.new_fields == "add" and any(each.is_new for each in mapped.leftovers):
+                trial.hints.append("A run adds columns for the new fields that are in _rest here.")
     return trial
 
 

@@ -1,7 +1,7 @@
 """`rowcast mappings push` and `pull`: from files to the job's stored version, and back."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 from applier.mapping.files.mapping_set import read_files
@@ -9,14 +9,14 @@ from applier.rollout.column_changes import notices
 from applier.rollout.versions import look_up, roll_out_for_http
 from applier.target import Target
 from applier.upkeep import prepare
+from applier.versions.grown import growth_of, same_json
 from outbox.common.errors import UsageError
-from outbox.common.json_files import parse_json
 from outbox.database import Database
 from outbox.jobs import job_state
 from outbox.mappings import StoredVersion
 from rowcast.config.jobs import Job
 from rowcast.lookup import offer_of
-from rowcast.mapping_tools.files import write_file
+from rowcast.mapping_tools.files import note_offered, write_file
 
 
 def push(job: Job, database: Database) -> Iterator[str]:
@@ -77,7 +77,7 @@ def pull(job: Job, versions: Sequence[StoredVersion], path: Path, *, force: bool
         raise UsageError(f"The stored file name {unusable[0]!r} is not one that a folder can hold.")
     local = read_files(path, job.applier.limits) if path.exists() else {}
     differing = [name for name in sorted({*local, *wanted}) if not _agree(local, wanted, name)]
-    stored = {text for version in versions for text in version.files.values()}
+    stored = {text for v in versions for text in (*v.files.values(), *(v.offered or {}).values())}
     edited = [name for name in differing if name in local and local[name] not in stored]
     if edited and not force:
         raise UsageError(
@@ -87,11 +87,12 @@ def pull(job: Job, versions: Sequence[StoredVersion], path: Path, *, force: bool
     for name in differing:
         write_file(folder / name, wanted.get(name))
         yield f"{folder / name}: {'written' if name in wanted else 'removed'}."
+    grown = {file for growth in filter(None, map(growth_of, versions)) for file in growth.additions}
+    if written := {name: wanted[name] for name in differing if name in grown and name in wanted}:
+        note_offered(path, job.name, written)
     yield f"Job {job.name}: {path} holds version {versions[-1].number}."
 
 
 def _agree(local: Mapping[str, str], wanted: Mapping[str, str], name: str) -> bool:
     """A file that differs only in its comments or layout is left as it is."""
-    with suppress(KeyError, UsageError):
-        return repr(parse_json(local[name], name)) == repr(parse_json(wanted[name], name))
-    return False
+    return name in local and name in wanted and same_json({name: local[name]}, {name: wanted[name]})

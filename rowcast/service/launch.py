@@ -19,6 +19,8 @@ from rowcast.service.start_up import StartUp, check_files
 from rowcast.service.summary import Progress
 from rowcast.service.supervisor import Supervisor
 from rowcast.status.report import lasting_problems
+from rowcast.status.unmapped import job_notices
+from rowcast.terminal.logs import printable
 from rowcast.terminal.meter import Meter
 
 log = logging.getLogger(__name__)
@@ -136,6 +138,7 @@ def _outcome(jobs: Sequence[Job], fed: Sequence[Job], *, applies: bool) -> tuple
     remarks = [
         f"Job {state['job']} {problem}" for state in states for problem in lasting_problems(state)
     ]
+    remarks += [printable(text) for state in states if applies for text in job_notices(state)]
     backfills = {job.name for job in fed if job.relay and not isinstance(job.relay.source, Path)}
     if any(
         state["state"] == "halted" or (applies and state["backfill"] and state["job"] in backfills)

@@ -60,6 +60,14 @@ GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
         "Doubts about the source or the copy that do not halt the job.",
         lambda j: bool(j["warning"]) + len(j["source_warnings"]) + j["mappings_changed"],
     ),
+    "unmapped_kept": (
+        "Paths whose values are kept as JSON, in no column.",
+        lambda j: (j["unmapped"] or {}).get("kept", 0),
+    ),
+    "unmapped_left_out": (
+        "Paths whose values are left out of the target.",
+        lambda j: (j["unmapped"] or {}).get("left_out", 0),
+    ),
     "mappings_version": (
         "The current version of the mappings.",
         lambda j: j["mappings_version"] or 0,

@@ -10,6 +10,7 @@ from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
+from rowcast.status.unmapped import job_notices
 
 Record = dict[str, Any]
 
@@ -36,6 +37,7 @@ def gather(databases: Sequence[Database], job: str | None, configured: Sequence[
             if not known or transaction["transactions_behind"] > known["transactions_behind"]:
                 status["oldest_transaction"] = transaction
     status["problems"] = list(dict.fromkeys(_problems(status)))
+    status["notices"] = [notice for each in status["jobs"] for notice in job_notices(each)]
     for each in status["jobs"]:
         each["mappings_changed"] |= each["unpushed"]
     return status
@@ -124,6 +126,11 @@ def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
         yield (
             f"has mapping files here that differ from its version {job['mappings_version']}. "
             "`rowcast mappings push` stores them, and `rowcast mappings pull` replaces them."
+        )
+    if job["proposed"]:
+        yield (
+            f"is waiting for a lock to change its tables ({job['proposed']}). The documents that "
+            "need this wait too. Look for a long query on those tables."
         )
     if job["resyncing"]:
         yield "has a resync that is not finished. `rowcast run` or `rowcast resync` finishes it."

@@ -9,6 +9,7 @@ from rowcast.terminal.tables import plain, table
 def status_view(status: Record) -> RenderableType:
     """Render a status report: a table of jobs, a table of nodes, and then the problems."""
     problems = [plain(problem, "yellow") for problem in status["problems"]]
+    problems += map(plain, status.get("notices", ()))
     if status.get("unreachable"):
         return Group(*problems)
     jobs, nodes = [*map(_job_cells, status["jobs"])], [*map(_node_cells, status["nodes"])]

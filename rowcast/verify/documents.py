@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import TypeVar
 
@@ -9,7 +10,9 @@ import msgspec
 
 from applier.ledger.schema import LEDGER, OWNERS, Entry
 from applier.mapping.rows.branches import Branch
+from applier.mapping.rows.mapper import Mapped, read_document
 from applier.mapping.rows.trees import Tree
+from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Row, TreeRows
 from applier.target import Target
 from applier.writing.owners import key_hash, own_rows
@@ -20,6 +23,7 @@ from outbox.common.errors import DocumentError
 from outbox.ids import escape_key
 from rowcast.verify.findings import Finding, Findings
 from rowcast.verify.rows import row_differences
+from rowcast.verify.values import ValueCheck
 
 _CHUNK = 1000
 _CHUNK_BYTES = 2 << 20
@@ -72,6 +76,7 @@ class Comparison:
         self._keeps_removed = ignore_remove
         self._backfilling = backfilling
         self.table_sizes: Counter[str] = Counter()
+        self.values = ValueCheck()
 
     def source_documents(self, listed: Sequence[Change]) -> None:
         changes = {escape_key(change.doc_id): change for change in listed}
@@ -105,7 +110,8 @@ class Comparison:
 
     def _is_outdated(self, entry: Entry) -> bool:
         history = self._target.history
-        return bool(history.stored) and history.is_outdated(entry.mappings_version, entry.mapping)
+        written = entry.mappings_version, entry.mapping, entry.unmapped
+        return bool(history.stored) and history.is_outdated(*written)
 
     def _recorded_keys(self, entry: Entry) -> dict[Tree, Row]:
         """Where the entry's own version of the mappings put its parent rows."""
@@ -206,6 +212,8 @@ class Comparison:
                     "stale", entry.doc_id, "", "its mapping now gives other tables or keys"
                 )
                 continue
+            if lost := self._lost_value(mapped):
+                yield Finding("stale", entry.doc_id, "", f"no column holds {lost}")
             for tree, rows in zip(trees, mapped.rows, strict=True):
                 by_tree[tree].append((entry, keys[tree], rows))
         for tree, documents in by_tree.items():
@@ -220,6 +228,19 @@ class Comparison:
                 tree, [each for each in owned if each[1] in differences]
             ):
                 yield Finding("stale", entry.doc_id, "", differences[key])
+
+    def _lost_value(self, mapped: Mapped) -> str | None:
+        if not (mapped.mapping and mapped.mapping.search):
+            return None
+        rows = {
+            branch.spec: table
+            for tree, made in zip(mapped.mapping.trees, mapped.rows, strict=True)
+            for branch, table in zip(tree.branches, made.tables, strict=True)
+        }
+        body = read_document(mapped.change, self._target.settings.limits).body
+        with suppress(BadValue):
+            return self.values.lost_value(mapped.mapping.spec, body, rows)
+        return None
 
     def _uncontested(self, tree: Tree, entry: Entry, rows: TreeRows) -> TreeRows:
         for branch in tree.shared_key_branches:

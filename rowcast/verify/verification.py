@@ -85,6 +85,8 @@ class Verification:
             for changes in bounded(self.listing.documents(bodies=self._deep)):
                 self._comparison.source_documents(changes)
             self._comparison.ledger_entries()
+        # Taken now, as a second look would count some documents twice.
+        self.unmapped = self._comparison.values.unmapped.most_common()
         if self.findings.total():
             self.look_again(KINDS)
 

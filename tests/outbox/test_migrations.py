@@ -13,6 +13,7 @@ RELEASED = {
     "0003_applications": "3d867c7d98f6c461",
     "0004_source_warnings": "2a18d2ab24c752eb",
     "0005_mapping_versions": "c99d2975d74e87dc",
+    "0006_growth": "1c17dc11d0245b4c",
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from applier.engines.interface.dialect import Dialect
 from applier.engines.read_back import FIXES
 from applier.engines.settings import TargetSettings
-from applier.schema.tables import Row
+from applier.schema.tables import Row, TableName
 from outbox.common.errors import RowcastError
 
 
@@ -56,6 +56,13 @@ class Driver(ABC):
 
     def unlock_schema(self) -> None:  # noqa: B027
         """Called after that transaction, for a lock that does not end with it."""
+
+    def make_way(self, table: TableName, *, patient: bool) -> None:  # noqa: B027
+        """Arrange that this transaction's DDL gives up at once if the table is being read.
+
+        DDL that waits for a lock makes every later reader wait behind it. An engine that cannot
+        wait for writers alone does wait if `patient`, for a second.
+        """
 
     def commit(self) -> None:
         self.connection.commit()

@@ -22,6 +22,10 @@ class Inspector(ABC):
     def table_names(self) -> list[str]:
         """The tables in the connection's schema."""
 
+    def names_in_use(self, schema: str | None) -> list[str]:
+        """The names that a new table cannot have. An engine should add views and the like."""
+        return self.table_names()
+
     def column_marks(self, names: Sequence[TableName]) -> dict[TableName, object]:
         """For each table, a value that changes when the type of one of its columns does.
 

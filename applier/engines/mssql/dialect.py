@@ -6,6 +6,7 @@ from typing import ClassVar
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect, Sql
 from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
+from applier.schema.types import RowLimit
 
 # These need a CAST: in VALUES, a column of only NULLs is an int, which does not convert to them.
 _CAST_KINDS = ("date", "time", "timestamp", "timestamptz", "uuid", "other")
@@ -17,6 +18,7 @@ class MssqlDialect(Dialect):
     longest_name = 128, "characters"
     identity = "IDENTITY(1,1)"
     key_characters = 430
+    row_limit = RowLimit(7400, 28)
     type_names: ClassVar = {
         "text": "nvarchar(max)",
         "json": "nvarchar(max)",

@@ -13,6 +13,7 @@ from applier.engines.dbapi import DbApiDriver
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.engines.mssql.dialect import adapted
 from applier.engines.placeholders import fill_placeholders
+from applier.schema.tables import TableName
 from outbox.common.errors import DocumentError, Refused, RowcastError
 
 _FORCED_DELAY = "SELECT 1 FROM sys.databases WHERE database_id = DB_ID() AND delayed_durability = 2"
@@ -130,6 +131,9 @@ class MssqlDriver(DbApiDriver):
 
     def rollback(self) -> None:
         self.execute("IF @@TRANCOUNT > 0 ROLLBACK TRANSACTION")
+
+    def make_way(self, table: TableName, *, patient: bool) -> None:
+        self.execute(f"SET LOCK_TIMEOUT {1000 if patient else 50}")
 
     def lock_schema(self) -> None:
         if self.execute(_LOCK_SCHEMA)[0][0] < 0:

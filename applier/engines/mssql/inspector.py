@@ -25,6 +25,7 @@ _FOREIGN_KEYS = f"""
            COL_NAME(referenced_object_id, referenced_column_id)
     FROM sys.foreign_key_columns WHERE parent_object_id = {_OBJECT}
     ORDER BY constraint_object_id, constraint_column_id"""
+_NAMES = f"SELECT name FROM sys.objects WHERE schema_id = SCHEMA_ID({placeholder(0)})"
 _TABLE_NAMES = f"SELECT name FROM sys.tables WHERE schema_id = SCHEMA_ID({placeholder(0)})"
 
 # Types that behave as another does.
@@ -52,6 +53,9 @@ class MssqlInspector(Inspector):
             info, self.driver.execute(_INDEXES, where), self.driver.execute(_FOREIGN_KEYS, where)
         )
         return info
+
+    def names_in_use(self, schema: str | None) -> list[str]:
+        return [name for (name,) in self.driver.execute(_NAMES, [schema or self.dialect.schema])]
 
     def table_names(self) -> list[str]:
         return [name for (name,) in self.driver.execute(_TABLE_NAMES, [self.dialect.schema])]

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from applier.engines.dbapi import DbApiDriver, naive_utc
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.engines.placeholders import split_placeholders
+from applier.schema.tables import TableName
 from outbox.common.errors import DocumentError, Refused
 
 log = logging.getLogger(__name__)
@@ -105,8 +106,12 @@ class MysqlDriver(DbApiDriver):
         self.execute("SET SESSION wait_timeout = 28800")
 
     def lock_schema(self) -> None:
-        if self.execute("SELECT get_lock('rowcast tables', 30)") != [(1,)]:
+        if self.execute("SELECT get_lock('rowcast tables', @@lock_wait_timeout)") != [(1,)]:
             raise LockWait("another node is creating tables")
+
+    def make_way(self, table: TableName, *, patient: bool) -> None:
+        # MySQL takes 0 for 1, its least.
+        self.execute(f"SET SESSION lock_wait_timeout = {int(patient)}")
 
     def unlock_schema(self) -> None:
         self.execute("DO release_lock('rowcast tables')")

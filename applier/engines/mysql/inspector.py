@@ -32,9 +32,10 @@ _CHECKS = (
     "SELECT check_clause FROM information_schema.check_constraints WHERE "
     f"{_TABLE.replace('table_schema', 'constraint_schema')}"
 )
-_TABLE_NAMES = f"""
+_NAMES = f"""
     SELECT table_name FROM information_schema.tables
-    WHERE table_schema = coalesce({placeholder(0)}, database()) AND table_type = 'BASE TABLE'"""
+    WHERE table_schema = coalesce({placeholder(0)}, database())"""
+_TABLE_NAMES = f"{_NAMES} AND table_type = 'BASE TABLE'"
 
 _EXACT_COLLATIONS = ("utf8mb4_nopad_bin", "utf8mb4_0900_bin")
 _CODECS = {"latin1": "cp1252", "ascii": "ascii", "utf8": BASIC_PLANE, "utf8mb3": BASIC_PLANE}
@@ -80,6 +81,9 @@ class MysqlInspector(Inspector):
             name: self.driver.execute(_COLUMN_TYPES, where)
             for name, where in zip(names, schemas, strict=True)
         }
+
+    def names_in_use(self, schema: str | None) -> list[str]:
+        return [name for (name,) in self.driver.execute(_NAMES, [schema or self.dialect.schema])]
 
     def table_names(self) -> list[str]:
         return [name for (name,) in self.driver.execute(_TABLE_NAMES, [self.dialect.schema])]

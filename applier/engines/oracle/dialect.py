@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect
 from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
-from applier.schema.types import ColumnType
+from applier.schema.types import ColumnType, RowLimit
 
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_$#]*")
 
@@ -29,6 +29,8 @@ class OracleDialect(Dialect):
     title = "Oracle"
     longest_name = 128, "bytes"
     key_characters = 1500
+    # A row may span blocks, so only the number of columns is limited.
+    row_limit = RowLimit(1 << 30, 1)
     type_names: ClassVar = {
         "text": "VARCHAR2(4000 CHAR)",
         "short text": "VARCHAR2({} CHAR)",

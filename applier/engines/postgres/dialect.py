@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from applier.engines.interface.dialect import Cells, Dialect
 from applier.schema.tables import ColumnInfo, Table, TableInfo
-from applier.schema.types import ColumnType, without_size
+from applier.schema.types import ColumnType, RowLimit, without_size
 
 _READ_AS_TEXT = ("json", "enum", "other")
 _OTHER_ENGINES_TYPE = re.compile(
@@ -17,6 +17,7 @@ class PostgresDialect(Dialect):
     title = "Postgres"
     default_schema = "public"
     longest_name = 63, "bytes"
+    row_limit = RowLimit(8000, 28)
     type_names: ClassVar = {
         "text": "text",
         "boolean": "boolean",

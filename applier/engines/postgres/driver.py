@@ -10,7 +10,7 @@ import psycopg
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.engines.interface.driver import Driver
 from applier.engines.placeholders import fill_placeholders
-from applier.schema.tables import Row
+from applier.schema.tables import Row, TableName
 from outbox.common.errors import DocumentError, Outage, RowcastError, Rule
 from outbox.common.postgres import explain, named_queries
 
@@ -69,6 +69,11 @@ class PostgresDriver(Driver):
 
     def lock_schema(self) -> None:
         self.execute(QUERIES["lock_schema"])
+
+    def make_way(self, table: TableName, *, patient: bool) -> None:
+        # This lock waits for writers, and no reader waits for it.
+        self.execute(f"LOCK TABLE {self.dialect.table(table)} IN SHARE ROW EXCLUSIVE MODE")
+        self.execute("SET LOCAL lock_timeout = 50")
 
     def ensure_schema(self, name: str) -> None:
         if not self.execute(QUERIES["has_schema"], [name]):

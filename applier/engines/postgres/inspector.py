@@ -36,6 +36,10 @@ class PostgresInspector(Inspector):
         found = self.driver.execute(_marks_query(len(names)), quoted) if names else [()]
         return dict(zip(names, found[0], strict=True))
 
+    def names_in_use(self, schema: str | None) -> list[str]:
+        rows = self.driver.execute(QUERIES["names_in_use"], [schema or self.dialect.schema])
+        return [name for (name,) in rows]
+
     def table_names(self) -> list[str]:
         return [
             name for (name,) in self.driver.execute(QUERIES["table_names"], [self.dialect.schema])

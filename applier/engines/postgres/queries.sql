@@ -19,6 +19,10 @@ SELECT 1 FROM pg_namespace WHERE nspname = $1
 SELECT c.relname::text FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
 WHERE n.nspname = $1 AND c.relkind IN ('r', 'p') AND NOT c.relispartition
 
+-- name: names_in_use
+SELECT relname::text FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident($1))
+UNION SELECT typname::text FROM pg_type WHERE typnamespace = to_regnamespace(quote_ident($1))
+
 -- name: table
 SELECT c.oid::bigint, c.relkind IN ('r', 'p') AND NOT c.relhasrules AND NOT c.relrowsecurity
 FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace

@@ -1,14 +1,21 @@
 """Loads a job's mapping files into a `MappingSet`, and checks them against each other."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path, PurePath
 from typing import Literal
 
 from applier.mapping.files.read_mapping import parse_mapping
-from applier.mapping.spec import ColumnSpec, MappingError, MappingSpec, Problem, TableSpec
+from applier.mapping.spec import (
+    ColumnSpec,
+    Inference,
+    MappingError,
+    MappingSpec,
+    Problem,
+    TableSpec,
+)
 from applier.mapping.values.json_values import BadValue, to_json
 from applier.mapping.values.paths import compile_path
 from applier.mapping.values.scope import Read, Scope, reader
@@ -20,6 +27,8 @@ from outbox.common.limits import Limits
 from outbox.ids import replace_unstorable
 
 Unmatched = Literal["jsonb", "skip", "strict"]
+# The name of the mapping that fills the JSON table.
+JSON_MAPPING = "(json table)"
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,8 @@ class MappingSet:
     json_spec: TableSpec
     unmatched: Unmatched
     warnings: Sequence[Problem]
+    # Set if a new kind of document gets a mapping of its own.
+    inference: Inference | None = None
 
     @property
     def json_table(self) -> TableName:
@@ -68,7 +79,7 @@ class MappingSet:
     def has_json_table(self) -> bool:
         return any(mapping.shape is not None for mapping in self.mappings)
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         """A short hash that changes when the mappings do."""
         content = [(m.source, [(str(t.name), t.written) for t in m.roots]) for m in self.mappings]
@@ -108,15 +119,39 @@ def parse_files(
 ) -> list[MappingSpec]:
     """Parse the active mappings among the files, adding any mistakes to `problems`."""
     mappings = []
-    for file in sorted(folder / name for name in files):
-        try:
-            data = parse_json(files[file.name], str(file))
-        except UsageError as error:
-            problems.append(Problem("", "", str(error)))
-            continue
-        if mapping := parse_mapping(data, file.stem, str(file), problems):
-            mappings.append(mapping)
-    return mappings
+    for name in sorted(files):
+        mapping, found = parse_file(name, files[name])
+        if found:
+            # Once more, for messages that name the folder.
+            mapping, found = _parse(files[name], folder / name)
+        problems += found
+        if mapping and mapping.active:
+            mappings.append(replace(mapping, file=str(folder / name)))
+    return in_order(mappings)
+
+
+def in_order(mappings: Iterable[MappingSpec]) -> list[MappingSpec]:
+    """One that grows to take any document comes last, so that new kinds can go before it."""
+    return sorted(mappings, key=lambda m: m.matches_all and m.new_fields == "add")
+
+
+@lru_cache(maxsize=4096)
+def parse_file(name: str, text: str) -> tuple[MappingSpec | None, list[Problem]]:
+    """Cached, since most files are the same in every version. The result must not be changed."""
+    return _parse(text, PurePath(name))
+
+
+def _parse(text: str, file: PurePath) -> tuple[MappingSpec | None, list[Problem]]:
+    problems: list[Problem] = []
+    try:
+        data = parse_json(text, str(file))
+    except UsageError as error:
+        return None, [Problem("", "", str(error))]
+    if mapping := parse_mapping(data, file.stem, str(file), problems):
+        return mapping, problems
+    # It is switched off, so its mistakes do not count.
+    mapping = parse_mapping({**data, "meta": None}, file.stem, str(file), problems)
+    return mapping and replace(mapping, active=False), []
 
 
 def read_mappings(path: Path | None, limits: Limits, problems: list[Problem]) -> list[MappingSpec]:
@@ -142,7 +177,7 @@ def mapping_set(
         replace(m, roots=[json_table.spec(reshaping(m.shape))]) if m.shape else m for m in mappings
     ]
     if unmatched == "jsonb" and not any(mapping.matches_all for mapping in mappings):
-        complete.append(MappingSpec("(json table)", "", lambda _: True, [json_spec], {}, True))
+        complete.append(MappingSpec(JSON_MAPPING, "", lambda _: True, [json_spec], {}, True))
     _check_overlaps(complete, problems)
     problems += [
         Problem(mapping.file, f"tables[{table.name}]", problem)

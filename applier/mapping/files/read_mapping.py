@@ -3,7 +3,8 @@
 from typing import Any
 
 from applier.mapping.files.read_columns import read_columns
-from applier.mapping.files.read_match import read_rule
+from applier.mapping.files.read_match import fixed_fields, read_rule
+from applier.mapping.files.read_policy import apply_policy, read_policy
 from applier.mapping.files.section import Section
 from applier.mapping.spec import ColumnSpec, MappingSpec, Problem, TableSpec
 from applier.mapping.values.paths import compile_path
@@ -12,7 +13,7 @@ from applier.schema.types import TIMESTAMPTZ
 from outbox.common.json_files import suggestion
 
 # The digests of a document's tables must fit one column of the ledger.
-_MAX_TABLES = 150
+MAX_TABLES = 150
 
 
 def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> MappingSpec | None:
@@ -24,22 +25,33 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
     meta = top.data.get("meta")
     if isinstance(meta, dict) and meta.get("active") is False:
         return None
-    top.only("source", "output_format", "tables", "mapping", "meta", "name", "id", "version")
+    top.only(
+        *("source", "output_format", "tables", "mapping", "meta", "name", "id", "version"),
+        *("new_fields", "exclude", "max_depth"),
+    )
+    earlier_problems = len(problems)
     source = top.section("source")
     if misplaced := sorted(set(source.data) - {"match"}) if "match" not in source.data else None:
         source.report(misplaced[0], 'The rule belongs under "match"; without one, all would match.')
     rule = read_rule(source.section("match"))
     content = {key: value for key, value in top.data.items() if key != "meta"}
     mapping = MappingSpec(name, file, rule or (lambda _: True), [], None, rule is None, content)
+    if not any(problem.fatal for problem in problems[earlier_problems:]) and rule:
+        mapping.implied = fixed_fields(mapping.rule)
+    read_policy(top, mapping)
     if top.choice("output_format", ("tables", "json")) == "json":
         mapping.shape = read_columns(top.section("mapping"), in_child=False)
         if not mapping.shape:
             top.report("mapping", "JSON output needs at least one key here.")
+        if mapping.new_fields != "ignore":
+            top.report(
+                "new_fields", "This needs tables. JSON output has only the keys that it lists."
+            )
         return mapping
 
     listed = top.get("tables", list, [])
-    if not 0 < len(listed) <= _MAX_TABLES:
-        top.report("tables", f"List at least one table, and at most {_MAX_TABLES}.")
+    if not 0 < len(listed) <= MAX_TABLES:
+        top.report("tables", f"List at least one table, and at most {MAX_TABLES}.")
         return mapping
     tables: dict[str, tuple[TableSpec, Section]] = {}
     for number, given in enumerate(listed):
@@ -58,6 +70,8 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
         if table not in reachable and _in_cycle(table):
             section.report("parent", "The table is its own ancestor. Break the cycle.")
         _check_keys(table, section)
+    if mapping.roots:
+        apply_policy(top, mapping)
     return mapping
 
 
@@ -127,7 +141,7 @@ def _link_to_parent(
 
 def _in_cycle(table: TableSpec) -> bool:
     ancestor = table.parent
-    for _ in range(_MAX_TABLES):
+    for _ in range(MAX_TABLES):
         if ancestor is None or ancestor is table:
             break
         ancestor = ancestor.parent

@@ -1,12 +1,14 @@
 """Reads `source.match`, the rule that says which documents a mapping applies to."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from applier.mapping.files.section import Section
+from applier.mapping.spec import Keys
 from applier.mapping.transforms.chain import compile_chain
 from applier.mapping.values.json_values import BadValue, as_text
-from applier.mapping.values.paths import compile_path, path_text
+from applier.mapping.values.paths import Path, compile_path, path_text
 from applier.mapping.values.scope import Document, Scope, reader
 
 Rule = Callable[[Document], bool]
@@ -17,12 +19,15 @@ def read_rule(section: Section) -> Rule | None:
 
     If the rule has several conditions, all must hold.
     """
-    section.only("field", "value", "id_prefix", "expression")
+    section.only("field", "value", "id_prefix", "expression", "all")
     rules: list[Rule] = []
+    for number, inner in enumerate(section.get("all", list, [])):
+        if rule := read_rule(section.within(f"all[{number}]", inner)):
+            rules.append(rule)
     if prefixes := section.data.get("id_prefix"):
         starts = tuple(map(as_text, prefixes if isinstance(prefixes, list) else [prefixes]))
         rules.append(lambda document: document.id.startswith(starts))
-    for key, build in (("field", _field), ("expression", _expression)):
+    for key, build in (("field", field_reader), ("expression", _expression)):
         if text := section.get(key, str):
             if "value" not in section.data:
                 section.report(key, 'This needs a "value" beside it.')
@@ -39,11 +44,31 @@ def read_rule(section: Section) -> Rule | None:
     return rules[0] if rules else None
 
 
-def _field(name: str) -> Callable[[Document], Any]:
-    read = reader(
-        compile_path(name if name.startswith(("$.", "$[")) else path_text(tuple(name.split(".")))),
-        None,
+def conditions(rule: dict[str, Any]) -> list[dict[str, Any]]:
+    """A valid rule's parts, all of which must hold."""
+    return [rule, *(part for inner in rule.get("all") or () for part in conditions(inner))]
+
+
+def fixed_fields(rule: dict[str, Any]) -> tuple[Keys, ...]:
+    """The fields that have the same text in every document that a valid rule matches."""
+    fixed = (c["field"] for c in conditions(rule) if c.get("field") and type(c["value"]) is str)
+    return tuple(p.leading_keys for p in map(_field_path, fixed) if p.steps == p.leading_keys)
+
+
+def field_keys(name: str) -> Keys:
+    return _field_path(name).leading_keys
+
+
+def _field_path(name: str) -> Path:
+    return compile_path(
+        name if name.startswith(("$.", "$[")) else path_text(tuple(name.split(".")))
     )
+
+
+@lru_cache(maxsize=256)
+def field_reader(name: str) -> Callable[[Document], Any]:
+    """Return a function that reads a field, given as a key, as keys with dots or as a path."""
+    read = reader(_field_path(name), None)
 
     def value(document: Document) -> Any:
         body = document.body
@@ -54,7 +79,7 @@ def _field(name: str) -> Callable[[Document], Any]:
 
 def _expression(text: str) -> Callable[[Document], Any]:
     if text.lstrip().startswith("$"):
-        return _field(text.strip())
+        return field_reader(text.strip())
     chain = compile_chain(text)
     read = reader(chain.subject or compile_path("$._id"), None)
 

@@ -12,6 +12,7 @@ from outbox.common.json_files import suggestion
 from outbox.ids import replace_unstorable
 
 _TYPE_NAMES = {str: "text", bool: "true or false", dict: "an object", list: "a list"}
+_TYPE_NAMES[int] = "a whole number"
 
 
 @dataclass

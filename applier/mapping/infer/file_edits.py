@@ -3,10 +3,12 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from typing import Any
 
-from applier.mapping.infer.growth import Growth
+from applier.mapping.infer.additions import Additions
 from applier.mapping.values.json_values import to_json
+from applier.schema.types import parse_type
 from outbox.common.text_files import strict_json
 
 _GAP = re.compile(r"[\s,:]*")
@@ -36,15 +38,27 @@ def _member(key: str, value: Any, indent: str) -> str:
     return f"{render(key)}: {render(value, indent, spread=key in ('columns', 'tables'))}"
 
 
-def with_growth(text: str, growth: Growth) -> str:
-    """Return a mapping file's text with the new columns and tables inserted."""
-    for name, columns in growth.columns.items():
-        plain = strict_json(text)
-        number = [table["name"] for table in json.loads(plain)["tables"]].index(name)
+def with_additions(text: str | None, additions: Additions) -> str:
+    """Return a mapping file's text with the additions inserted. A new mapping has no text yet."""
+    if text is None:
+        return render(additions.mapping, spread=True) + "\n"
+    tables = json.loads(strict_json(text), parse_float=Decimal)["tables"]
+    numbers = {table["name"]: number for number, table in enumerate(tables)}
+    for name, column in additions.widened:
+        given = tables[numbers[name]]["columns"][column]
+        widened = dict(given) if isinstance(given, dict) else {"path": given}
+        if parse_type(widened.get("type") or "").kind == "decimal":
+            continue
+        widened["type"] = "numeric"
+        start, end = _span(strict_json(text), ["tables", numbers[name], "columns", column])
+        text = text[:start] + render(widened) + text[end:]
+    for name, columns in additions.columns.items():
         members = [_member(column, value, "") for column, value in columns.items()]
-        text = _appended(text, _span(plain, ["tables", number, "columns"]), members)
-    if growth.tables:
-        text = _appended(text, _span(strict_json(text), ["tables"]), [*map(render, growth.tables)])
+        span = _span(strict_json(text), ["tables", numbers[name], "columns"])
+        text = _appended(text, span, members)
+    if additions.tables:
+        span = _span(strict_json(text), ["tables"])
+        text = _appended(text, span, [*map(render, additions.tables)])
     return text
 
 

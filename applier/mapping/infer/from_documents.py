@@ -4,14 +4,17 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from applier.mapping.files.read_mapping import parse_mapping
-from applier.mapping.infer.file_edits import render, with_growth
-from applier.mapping.infer.growth import Grower, Growth
-from applier.mapping.infer.kinds import Kind, find_kinds
-from applier.mapping.infer.names import choose_names, plural, snake
-from applier.mapping.spec import MappingError, MappingSpec, Problem
+from applier.mapping.files.mapping_set import in_order, parse_file
+from applier.mapping.files.offered_fields import removed_fields, without_removed
+from applier.mapping.infer.additions import Additions
+from applier.mapping.infer.file_edits import with_additions
+from applier.mapping.infer.growth import grow
+from applier.mapping.infer.new_mappings import new_groups, new_mappings
+from applier.mapping.infer.room import Room
+from applier.mapping.leftovers.search import leftovers_of
+from applier.mapping.spec import Inference, MappingError, MappingSpec
 from applier.mapping.values.scope import Document
-from outbox.common.json_files import parse_json
+from applier.schema.types import NARROWEST_ROWS, RowLimit
 
 
 @dataclass
@@ -19,8 +22,7 @@ class Inferred:
     """A new or extended mapping file: its text, what was added, and from how many documents."""
 
     text: str
-    growth: Growth
-    is_new: bool
+    additions: Additions
     documents: int
 
 
@@ -29,70 +31,51 @@ def infer_mappings(
     existing: Mapping[str, str],
     seen: Mapping[str, Collection[str]],
     taken_tables: Iterable[str],
-    source_name: str,
+    inference: Inference,
+    row_limit: RowLimit = NARROWEST_ROWS,
 ) -> dict[str, Inferred]:
     """Extend the mappings that match the documents, and create mappings for the other documents.
 
     The result, `existing` and `seen` are keyed by file name. `existing` holds each file's text.
-    `seen` holds the fields that earlier runs considered for it, which are not added again.
+    `seen` holds the fields that earlier runs gave it, which are not added again.
     """
-    mappings = {name: _parsed(text, name) for name, text in sorted(existing.items())}
-    tables = {*taken_tables, *(str(table.name) for m in mappings.values() for table in m.tables)}
-    matched: dict[str | None, list[Document]] = defaultdict(list)
-    for document in documents:
-        matched[next((name for name, m in mappings.items() if m.matches(document)), None)].append(
-            document
-        )
-
+    mappings = [_parsed(name, existing[name], seen.get(name, ())) for name in sorted(existing)]
+    own_tables = [table.name for mapping in mappings for table in mapping.tables]
+    room = Room(row_limit, {}, own_tables, lambda _: taken_tables)
+    matched = _by_mapping(documents, mappings)
     unmatched = matched.pop(None, [])
-    kinds = find_kinds(unmatched) if unmatched else []
-    # A mapping that matches every document is safe only if it is the only one.
-    if unmatched and not kinds and not existing:
-        kinds = [Kind(source_name, {}, unmatched)]
-    stems = choose_names(
-        {kind.name: kind.name for kind in kinds}, (name.rpartition(".")[0] for name in existing)
-    )
-    nouns = {kind.name: (plural if kind.rule else str)(snake(stems[kind.name])) for kind in kinds}
-    roots = choose_names(nouns, tables)
-    tables.update(roots.values())
-    texts = dict(existing)
-    for kind in kinds:
-        name = f"{stems[kind.name]}.json"
-        root = {
-            "name": roots[kind.name],
-            "primary_key": "doc_id",
-            "columns": {"doc_id": "$._id", "rev": "$._rev"},
-        }
-        texts[name] = (
-            render({**({"source": {"match": kind.rule}} if kind.rule else {}), "tables": [root]})
-            + "\n"
-        )
-        mappings[name], matched[name] = _parsed(texts[name], name), kind.documents
 
     inferred = {}
-    for name, mapping in mappings.items():
-        if matched[name] and mapping.roots and not _is_inactive(texts[name]):
-            growth = Grower(mapping, seen.get(name, ()) if name in existing else (), tables).grow(
-                matched[name]
-            )
+    for mapping, found in matched.items():
+        if mapping and mapping.roots and mapping.active:
+            additions = grow(mapping, leftovers_of(mapping, found), room)
+            text = with_additions(existing[mapping.file], additions)
+            inferred[mapping.file] = Inferred(text, additions, len(found))
+    # The second round is for the documents that the first one's field or prefix left out.
+    for is_sample in (True, False):
+        groups = new_groups(unmatched, mappings, inference, is_sample=is_sample)
+        new = new_mappings(groups, {*existing, *inferred}, inference, room)
+        for name, (additions, group) in new.items():
             inferred[name] = Inferred(
-                with_growth(texts[name], growth), growth, name not in existing, len(matched[name])
+                with_additions(None, additions), additions, len(group.documents)
             )
+            mappings.append(_parsed(name, inferred[name].text, ()))
+        unmatched = _by_mapping(unmatched, mappings).get(None, [])
     return inferred
 
 
-def _is_inactive(text: str) -> bool:
-    meta = parse_json(text, "").get("meta")
-    return isinstance(meta, dict) and meta.get("active") is False
+def _by_mapping(
+    documents: Sequence[Document], mappings: Sequence[MappingSpec]
+) -> dict[MappingSpec | None, list[Document]]:
+    """A mapping that is switched off matches too, so that its documents do not get a new one."""
+    matched, ordered = defaultdict(list), in_order(mappings)
+    for document in documents:
+        matched[next((m for m in ordered if m.matches(document)), None)].append(document)
+    return matched
 
 
-def _parsed(text: str, name: str) -> MappingSpec:
-    """Parse a mapping even if it is inactive, so that its documents do not get a new one."""
-    problems: list[Problem] = []
-    data = parse_json(text, name)
-    mapping = parse_mapping(
-        {**data, "meta": None} if isinstance(data, dict) else data, name, name, problems
-    )
-    if mapping is None or (any(problem.fatal for problem in problems) and not _is_inactive(text)):
+def _parsed(name: str, text: str, seen: Collection[str]) -> MappingSpec:
+    mapping, problems = parse_file(name, text)
+    if mapping is None or any(problem.fatal for problem in problems):
         raise MappingError(problems)
-    return mapping
+    return without_removed(mapping, removed_fields(mapping, seen))

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from applier.mapping.infer.growth import leaves, one_or_list
-from applier.mapping.infer.kinds import find_kinds
+from applier.mapping.infer.additions import one_or_list
+from applier.mapping.infer.kind_search import find_kinds
 from applier.mapping.infer.names import singular, snake
-from applier.mapping.infer.shapes import Shape
+from applier.mapping.infer.shapes import Shape, leaves
 from applier.mapping.values.paths import Steps, path_text
 from applier.mapping.values.scope import Document
 from applier.schema.tables import Catalog, ForeignKey, Names, TableInfo
@@ -21,9 +21,7 @@ def mappings_for(catalog: Catalog, documents: Sequence[Document]) -> dict[str, d
 
     A table with no key to upsert on is left out.
     """
-    kinds = {
-        singular(snake(kind.name)): kind for kind in (find_kinds(documents) if documents else ())
-    }
+    kinds = {singular(snake(kind.name)): kind for kind in find_kinds(documents, merge=False)}
     mappings = {}
     for table in catalog.values():
         if _parent_link(table, catalog) or not (key := _upsert_key(table)):

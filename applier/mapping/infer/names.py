@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
-from hashlib import sha256
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import TypeVar
 
-_MAX_NAME_BYTES = 63
-_HASH_DIGITS = 6
+COLUMN_BYTES = 63
+# MySQL names a foreign key after its table, and adds seven characters.
+TABLE_BYTES = 56
 SYSTEM_COLUMNS = ("tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
 
 _Key = TypeVar("_Key", bound=Hashable)
@@ -29,32 +29,58 @@ def plural(noun: str) -> str:
 
 
 def singular(noun: str) -> str:
-    return (
-        re.sub(r"ies$", "y", noun)
-        if noun.endswith("ies")
-        else re.sub(r"((?<=ss|ch|sh|us)e|(?<=x)e|(?<!s))s$", "", noun)
-    )
+    if noun.endswith("ies") and not noun.endswith(("movies", "series", "species", "cookies")):
+        return f"{noun[:-3]}y"
+    if re.search(r"(ss|x|ch|sh|[^aeiou]us)es$", noun):
+        return noun[:-2]
+    return re.sub(r"(?<![sui])(?<!^new)s$", "", noun)
 
 
-def choose_names(wanted: Mapping[_Key, str], taken: Iterable[str]) -> dict[_Key, str]:
-    """Give each key a distinct snake_case name that is not `taken`, whatever the keys' order.
+def joined(parts: Sequence[str], most_bytes: int = COLUMN_BYTES) -> str:
+    """One snake_case name for a path. If it is too long, the least telling words are left out.
+
+    Those are the words that come again later, then the path's middle, then the middle of what is left.
+    """
+    kept = [words for part in parts if (words := snake(part).split("_")) != [""]]
+    for words, following in pairwise(kept):
+        # `vaccines_received.received_flu` says it once.
+        if len(following) > 1 and following[0] == words[-1] and following != words:
+            del following[0]
+
+    def name() -> str:
+        return "_".join(word for words in kept for word in words)
+
+    for place, words in enumerate(kept[:-1]):
+        if place and len(name().encode()) > most_bytes:
+            later = {word for others in kept[place + 1 :] for word in others}
+            words[:] = [word for word in words if word not in later]
+    while len(name().encode()) > most_bytes and len(kept) > 2:
+        del kept[1]
+    while len(name().encode()) > most_bytes and len(longest := max(kept, key=len)) > 1:
+        del longest[len(longest) // 2]
+    return _cut(name(), most_bytes) or "field"
+
+
+def choose_names(
+    wanted: Mapping[_Key, Sequence[str]], taken: Iterable[str], most_bytes: int = COLUMN_BYTES
+) -> dict[_Key, str]:
+    """Give each key a distinct name for its path that is not `taken`, whatever the keys' order.
 
     If several keys want the same name, the one that was already spelled that way keeps it. The
-    others, and names that are too long, end in a hash of their key.
+    others end in a number.
     """
     used = {name.lower() for name in taken}
-    plain = {key: snake(text) or "field" for key, text in wanted.items()}
-    plain_counts = Counter(plain.values())
-    spelled = Counter(wanted.values())
+    plain = {key: joined(parts, most_bytes) for key, parts in wanted.items()}
     names = {}
-    for key in sorted(wanted, key=lambda key: (wanted[key] != plain[key], repr(key))):
-        name = stem = plain[key]
-        may_keep = plain_counts[name] == 1 or (wanted[key] == name and spelled[name] == 1)
-        seed = ascii(key)
-        while not may_keep or name in used or len(name.encode()) > _MAX_NAME_BYTES:
-            seed = sha256(seed.encode()).hexdigest()
-            cut = stem.encode()[: _MAX_NAME_BYTES - _HASH_DIGITS - 1].decode(errors="ignore")
-            name, may_keep = f"{cut}_{seed[:_HASH_DIGITS]}", True
+    for key in sorted(wanted, key=lambda key: (list(wanted[key]) != [plain[key]], repr(key))):
+        name, number = plain[key], 1
+        while name in used or (number > 1 and name in plain.values()):
+            number += 1
+            name = f"{_cut(plain[key], most_bytes - 5)}_{number}"
         used.add(name)
         names[key] = name
     return {key: names[key] for key in wanted}
+
+
+def _cut(name: str, most_bytes: int) -> str:
+    return name.encode()[:most_bytes].decode(errors="ignore").rstrip("_")

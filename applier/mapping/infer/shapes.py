@@ -2,26 +2,22 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 from applier.mapping.values.json_values import BadValue
-from applier.mapping.values.times import as_time
+from applier.mapping.values.paths import Steps
+from applier.mapping.values.times import ISO_FORMS, as_time
 
-_DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
-_CLOCK = rf"{_DAY}[T ][0-9]{{2}}:[0-9]{{2}}(:[0-9]{{2}}(\.[0-9]{{1,6}})?)?"
-_TIMES = {
-    "date": _DAY,
-    "timestamp": _CLOCK,
-    "timestamptz": rf"{_CLOCK}(Z|[+-][0-9]{{2}}:[0-9]{{2}})",
-}
 _LOOKS_LIKE_AN_ID = re.compile(
     r"^[\d.:-]+$|^[\da-f-]{8,}$|\d{3}|::|[:_-]\d+$|\w@\w|/", re.IGNORECASE
 )
 _MAX_FIELDS = 200
 _MAX_KEY_LENGTH = 300
 _MAX_DEPTH = 12
+_MAX_LEVELS = 4
 
 
 class Shape:
@@ -50,7 +46,7 @@ class Shape:
                 self.items = self.items or Shape()
                 self.items.add(item, depth + 1)
         else:
-            self.kinds.add(_scalar_type(value))
+            self.kinds.add(scalar_type(value))
 
     @property
     def has_nameable_fields(self) -> bool:
@@ -70,29 +66,33 @@ class Shape:
         return self.has_nameable_fields and 2 * like_ids <= len(self.fields) and not sparse
 
     @property
-    def is_list(self) -> bool:
-        """Whether this is an array that can become a child table."""
-        return (
-            self.kinds == {"array"} and self.items is not None and "array" not in self.items.kinds
-        )
-
-    @property
     def sql_type(self) -> str:
         """The type that holds every value. Mixed values stay JSON, where `1` and `"1"` differ."""
         if len(self.kinds) == 1 and not self.kinds & {"object", "array"}:
             return next(iter(self.kinds))
         if self.kinds == {"bigint", "numeric"}:
             return "numeric"
-        return "text" if self.kinds <= {"text", *_TIMES} else "jsonb"
+        return "text" if self.kinds <= {"text", *ISO_FORMS} else "jsonb"
 
 
-def _scalar_type(value: object) -> str:
+def leaves(shape: Shape, steps: Steps = ()) -> Iterator[tuple[Steps, Shape]]:
+    """Flatten nested objects, yielding the path and shape of each field that remains."""
+    if (shape.is_record and len(steps) < _MAX_LEVELS and steps != ("_attachments",)) or (
+        not steps and shape.kinds == {"object"} and shape.has_nameable_fields
+    ):
+        for key, inner in shape.fields.items():
+            yield from leaves(inner, (*steps, key))
+    else:
+        yield steps, shape
+
+
+def scalar_type(value: object) -> str:
     if isinstance(value, bool):
         return "boolean"
     if isinstance(value, int | Decimal):
         return "bigint" if isinstance(value, int) and -(2**63) <= value < 2**63 else "numeric"
-    for name, pattern in _TIMES.items() if str(value)[4:5] == "-" else ():
-        if re.fullmatch(pattern, str(value)):
+    for name, pattern in ISO_FORMS.items() if str(value)[4:5] == "-" else ():
+        if pattern.fullmatch(str(value)):
             with suppress(BadValue):
                 as_time(value)
                 return name

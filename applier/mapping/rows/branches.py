@@ -6,16 +6,31 @@ from typing import Any
 
 from xxhash import xxh3_64_digest
 
+from applier.mapping.leftovers.search import LeftoverSearch
 from applier.mapping.rows.cells import Cell
 from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner, from_stored_json
-from applier.mapping.values.json_values import BadValue
+from applier.mapping.values.json_values import BadValue, is_empty
 from applier.schema.tables import Catalog, Row, Table, as_lines
 from outbox.common.errors import DocumentError
 
 # A table's digest is a hash of its name and columns (the mark), then a hash of a document's rows.
 MARK_BYTES = 4
 DIGEST_BYTES = MARK_BYTES + 8
+_NO_ROWS = xxh3_64_digest(b"")
+
+
+def layout_hash(spec: TableSpec) -> bytes:
+    return xxh3_64_digest(as_lines([str(spec.name), spec.written]))[:MARK_BYTES]
+
+
+def marks_with_rows(digests: bytes) -> set[bytes]:
+    """The `layout_hash` of each table in which a document with these digests has a row."""
+    return {
+        digests[at : at + MARK_BYTES]
+        for at in range(0, len(digests), DIGEST_BYTES)
+        if digests[at + MARK_BYTES : at + DIGEST_BYTES] != _NO_ROWS
+    }
 
 
 class Branch:
@@ -31,7 +46,9 @@ class Branch:
         index: int,
         catalog: Catalog,
         cleaner: Cleaner,
+        search: LeftoverSearch | None,
     ) -> None:
+        self._search = search
         self.spec = spec
         self.parent = parent
         self.index = index
@@ -56,20 +73,15 @@ class Branch:
         )
         # The columns whose values are known before anything is written.
         self.known_columns: set[str] = set(spec.columns if self.generated_link else spec.written)
-        self.cells = [Cell(spec, name, self.table.type(name), cleaner) for name in spec.columns]
+        self.cells = [
+            Cell(spec, name, self.table.type(name), cleaner, search) for name in spec.columns
+        ]
         # The positions of the link's values in the parent's row, if they need no conversion.
         self.copied_link: list[int] | None = None
         if parent and not self.generated_link and self._link_types_match():
             self.copied_link = parent.table.positions(spec.references)
-        layout_hash = xxh3_64_digest(as_lines([str(spec.name), spec.written]))
         # A digest starts with this, so that it changes with the columns too.
-        self.layout_hash = layout_hash[:MARK_BYTES]
-        # The digest of a document that has no rows in this table.
-        self._empty_digest = self.layout_hash + xxh3_64_digest(b"")
-
-    def had_rows(self, digest: bytes) -> bool:
-        """Whether `digest` was made for this table and these columns, from at least one row."""
-        return digest.startswith(self.layout_hash) and digest != self._empty_digest
+        self.layout_hash = layout_hash(spec)
 
     def link_to(self, parent_row: Row, number: int) -> Row:
         """Return the link for the children of `parent_row`, which is the parent's row `number`."""
@@ -124,4 +136,10 @@ class Branch:
             found = path.read(parent_element)
         except BadValue as error:
             raise DocumentError(f"table {self.spec.name}: {error}") from None
-        return found if type(found) is list else [] if found is None else [found]
+        if type(found) is list or found is None:
+            return found or []
+        search = self._search
+        if search and search.refuses_lone_values and (type(found) is not dict or is_empty(found)):
+            search.suspected = True
+            return []
+        return [found]

@@ -2,16 +2,19 @@
 
 import graphlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import msgspec
 
 from applier.mapping.files.mapping_set import MappingSet
+from applier.mapping.leftovers.coverage import Coverage
+from applier.mapping.leftovers.exclusion import remove
+from applier.mapping.leftovers.search import Leftover, LeftoverSearch
 from applier.mapping.rows.trees import Tree
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.convert import Cleaner
 from applier.mapping.values.json_values import depth, from_json, to_json
+from applier.mapping.values.paths import path_text
 from applier.mapping.values.scope import Document
 from applier.schema.tables import Catalog, TreeRows
 from outbox.changes import Claimed
@@ -22,12 +25,39 @@ from outbox.ids import unescape_key
 UNMATCHED = "no mapping matches it, and schema_mappings is strict"
 
 
-@dataclass(eq=False)
 class BoundMapping:
     """A mapping bound to the target's tables, with one tree for each root table."""
 
-    spec: MappingSpec
-    trees: list[Tree]
+    def __init__(self, spec: MappingSpec, catalog: Catalog, cleaner: Cleaner) -> None:
+        self.spec = spec
+        # The JSON table leaves nothing out.
+        self.search = LeftoverSearch(spec) if spec.source is not None else None
+        self.trees = [Tree(root, catalog, cleaner, self.search) for root in spec.roots]
+        self._cleaner = cleaner
+
+    def rows(self, document: Document, most: int) -> tuple[list[TreeRows], Sequence[Leftover]]:
+        """The document's rows, and the values that no column took."""
+        spec, search = self.spec, self.search
+        for keys in spec.exclude:
+            remove(document.body, keys)
+        if search and search.suspected:
+            search.reset()
+        rows = self._rows(document, most)
+        if not search:
+            return rows, ()
+        leftovers = search.run(document.body) if search.suspected else ()
+        if spec.new_fields == "fail" and (leftovers or search.layout.is_guess):
+            _refuse_leftovers(spec, document)
+        # Only now is it known what goes into `_rest`.
+        return self._rows(document, most) if search.rests else rows, leftovers
+
+    def _rows(self, document: Document, rows_left: int) -> list[TreeRows]:
+        self._cleaner.replaced = 0
+        rows: list[TreeRows] = []
+        for tree in self.trees:
+            rows_left -= sum(map(len, rows[-1].tables)) if rows else 0
+            rows.append(tree.rows(document, rows_left))
+        return rows
 
     @cached_property
     def keys_if_ids(self) -> str | None:
@@ -46,6 +76,11 @@ class Mapped(msgspec.Struct, gc=False):
     mapping: BoundMapping | None = None
     rows: Sequence[TreeRows] = ()
     replaced_characters: int = 0
+    leftovers: Sequence[Leftover] = ()
+    # Set if the document may be of a kind that has no mapping yet.
+    document: Document | None = None
+    # For the ledger: the ids of its rows in `rowcast.unmapped`, joined.
+    unmapped: bytes | None = None
 
 
 def read_document(change: Claimed, limits: Limits) -> Document:
@@ -84,10 +119,8 @@ class Mapper:
         self._limits = limits
         self._strict = mappings.unmatched == "strict"
         self.cleaner = Cleaner()
-        self.mappings = [
-            BoundMapping(spec, [Tree(root, catalog, self.cleaner) for root in spec.roots])
-            for spec in mappings.mappings
-        ]
+        self._infers = mappings.inference is not None
+        self.mappings = [BoundMapping(spec, catalog, self.cleaner) for spec in mappings.mappings]
         # Mappings with JSON output share one table, so only the first tree of a name is kept.
         by_name: dict[str, Tree] = {}
         for mapping in self.mappings:
@@ -106,14 +139,9 @@ class Mapper:
         else:
             if self._strict:
                 raise DocumentError(UNMATCHED)
-            return Mapped(change)
-        self.cleaner.replaced = 0
-        rows_left = self._limits.rows_per_document
-        rows: list[TreeRows] = []
+            return Mapped(change, document=document if self._infers else None)
         try:
-            for tree in mapping.trees:
-                rows_left -= sum(map(len, rows[-1].tables)) if rows else 0
-                rows.append(tree.rows(document, rows_left))
+            rows, leftovers = mapping.rows(document, self._limits.rows_per_document)
         except OverflowError:
             raise DocumentError(
                 f"the document makes more than the limit of {self._limits.rows_per_document:,} "
@@ -121,7 +149,20 @@ class Mapper:
             ) from None
         except RecursionError:
             raise DocumentError("a value nests too deeply") from None
-        return Mapped(change, mapping, rows, self.cleaner.replaced)
+        mapped = Mapped(change, mapping, rows, self.cleaner.replaced, leftovers)
+        if self._infers and mapping.spec.matches_all:
+            grows = leftovers and mapping.spec.new_fields == "add"
+            mapped.document = document if grows or not mapping.search else None
+        return mapped
+
+
+def _refuse_leftovers(mapping: MappingSpec, document: Document) -> None:
+    places = Coverage(mapping, document.body).unforeseen()
+    if paths := ", ".join(map(path_text, places[:5])):
+        raise DocumentError(
+            f"no column takes {paths}{' and more' * (len(places) > 5)}, and the mapping "
+            f'{mapping.name} has "new_fields": "fail". Map that, or list it under "exclude"'
+        )
 
 
 def _referenced_first(trees: list[Tree]) -> list[Tree]:

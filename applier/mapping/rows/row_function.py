@@ -9,26 +9,35 @@ objects.
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from functools import lru_cache
+from time import time_ns
 from typing import Any
 
 from xxhash import xxh3_64_digest
 
+from applier.mapping.leftovers.layout import Place
+from applier.mapping.leftovers.search import LeftoverSearch
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.cells import Cell
+from applier.mapping.values.exact import meant_kind
+from applier.mapping.values.json_values import is_empty
 from applier.mapping.values.paths import Path
 from applier.mapping.values.scope import Document, Scope, document_field
 from applier.schema.tables import TreeRows, as_lines
 
 _ORIGIN_VARIABLES = {None: "element", "element": "element", "parent": "parent", "root": "body"}
+_NO_SCOPE = Scope(Document("", None, {}), None)
 _TEMPORAL = ("date", "timestamp", "timestamptz")
 
 
-def row_maker(branches: Sequence[Branch]) -> Callable[[Document, int], TreeRows]:
+def row_maker(
+    branches: Sequence[Branch], search: LeftoverSearch | None
+) -> Callable[[Document, int], TreeRows]:
     """Compile the function that makes a document's rows for these tables.
 
     It takes the document and a limit on the number of rows, and raises OverflowError beyond it.
+    If the document may have a value that no column takes, it sets `search.suspected`.
     """
-    source = _CodeGenerator()
+    source = _CodeGenerator(search)
     lines = ["def make(document, rows_left):", *_indented(source.tree(branches))]
     exec("\n".join(lines), source.names)
     make: Callable[[Document, int], TreeRows] = source.names["make"]
@@ -42,8 +51,10 @@ def _indented(lines: Iterator[str] | Sequence[str]) -> Iterator[str]:
 class _CodeGenerator:
     """Generates the function's source, line by line. `names` holds its globals."""
 
-    def __init__(self) -> None:
+    def __init__(self, search: LeftoverSearch | None) -> None:
+        self._search = search
         self.names: dict[str, Any] = {"as_lines": as_lines, "digest": xxh3_64_digest}
+        self.names |= {"search": search, "rests": search and search.rests, "has_more": _has_more}
         self.names |= {kind.__name__: kind for kind in (Decimal, Scope, TreeRows)}
 
     def name(self, value: object) -> str:
@@ -102,12 +113,42 @@ class _CodeGenerator:
         if any(cell.column.path and cell.column.path.steps for cell in branch.cells):
             yield "fields = element if type(element) is dict else {}"
         for value, cell in zip(values, branch.cells, strict=True):
-            yield from self.cell(value, cell)
+            yield from (self.rest if cell.column.is_rest else self.cell)(value, cell, branch)
+        if self._search and self._search.layout.holds_leftovers(branch.spec):
+            yield from self.suspicion("element", self._search.layout.element_of[branch.spec])
         yield f"row = ({', '.join([*links, *values])},)"
 
-    def cell(self, value: str, cell: Cell) -> Iterator[str]:
+    def rest(self, value: str, cell: Cell, branch: Branch) -> Iterator[str]:
+        yield f"{value} = rests.get(({self.name(branch.spec)}, id(element))) if rests else None"
+        yield f"if {value} is not None: {value} = {self.name(cell.convert)}({value})"
+
+    def suspicion(self, value: str, place: Place) -> Iterator[str]:
+        """Check that a value has no more than the mapping reads. Cells and arrays check their own."""
+        assert self._search
+        if place.taken or (place.elements and not place.searched):
+            return
+        if place.elements or not place.fields:
+            if self._search.keeps or not place.searched:
+                not_rows = f" and type({value}) is not list" * bool(place.elements)
+                yield f"if {value} is not None{not_rows}: search.suspected = True"
+            return
+        known = frozenset(place.fields)
+        more = (
+            f"not {self.name(known.issuperset)}({value}) and has_more({value}, {self.name(known)})"
+        )
+        yield f"if ({more}) if type({value}) is dict else {value} is not None: search.suspected = True"
+        for key, inner in place.fields.items():
+            if not inner.taken:
+                within = f"within{len(inner.steps)}"
+                yield f"{within} = {value}.get({self.name(key)}) if type({value}) is dict else None"
+                yield from self.suspicion(within, inner)
+
+    def cell(self, value: str, cell: Cell, _: Branch) -> Iterator[str]:
         column, chain = cell.column, cell.column.chain
         fallback = f"{value} = {self.name(cell.value)}(Scope(document, element, parent, position))"
+        if chain and chain.is_now and cell.type.kind.startswith("timestamp"):
+            yield f"{value} = {self.name(_clock(cell))}()"
+            return
         if chain and (chain.volatile or not chain.direct):
             yield fallback
             return
@@ -155,6 +196,8 @@ class _CodeGenerator:
     def fits(self, value: str, cell: Cell) -> str:
         """Return an expression that is true only if the value needs no conversion."""
         type_, declared = cell.type, cell.column.type
+        if cell.is_exact and (type_.padded or meant_kind(type_, declared) != type_.kind):
+            return "False"
         if (
             type_.kind == "text"
             and not type_.codec
@@ -177,7 +220,13 @@ class _CodeGenerator:
                 f"type({value}) is Decimal and {value}.same_quantum({step}) and "
                 f"{value}.adjusted() < {whole_digits}"
             )
+        if type_.kind == "decimal" and not type_.precision:
+            return f"type({value}) is Decimal and -999 < {value}.adjusted() < 999"
         return f"type({value}) is bool" if type_.kind == "boolean" else "False"
+
+
+def _has_more(fields: dict[str, Any], known: frozenset[str]) -> bool:
+    return not all(is_empty(fields[key]) for key in fields.keys() - known)
 
 
 def _is_keys_only(path: Path) -> bool:
@@ -187,13 +236,22 @@ def _is_keys_only(path: Path) -> bool:
 
 def _cached_converter(cell: Cell) -> Callable[[Any], Any]:
     """Return the cell's transforms and conversion as one function with a cache."""
-    empty_scope = Scope(Document("", None, {}), None)
 
     @lru_cache(maxsize=2048, typed=True)
     def convert(value: Any) -> Any:
         if len(str(value)) > 100:
             raise ValueError("too long to keep")
-        value = cell.column.chain.apply(value, empty_scope) if cell.column.chain else value
+        value = cell.column.chain.apply(value, _NO_SCOPE) if cell.column.chain else value
         return None if value is None else cell.convert(value)
 
     return convert
+
+
+def _clock(cell: Cell) -> Callable[[], Any]:
+    """Return a function that gives the cell's `now()`, converted anew every hundredth of a second."""
+
+    @lru_cache(maxsize=1)
+    def at(_: int) -> Any:
+        return cell.value(_NO_SCOPE)
+
+    return lambda: at(time_ns() // 10_000_000)

@@ -1,11 +1,15 @@
 """`Tree`: a root table and its descendants, which turns a document into their rows."""
 
+from collections.abc import Callable
+from functools import cached_property
+
+from applier.mapping.leftovers.search import LeftoverSearch
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.row_function import row_maker
 from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner
 from applier.mapping.values.scope import Document, Scope
-from applier.schema.tables import Catalog, Row
+from applier.schema.tables import Catalog, Row, TreeRows
 from outbox.common.errors import DocumentError
 
 
@@ -15,10 +19,16 @@ class Tree:
     `branches` has one `Branch` for each table, parents first.
     """
 
-    def __init__(self, root: TableSpec, catalog: Catalog, cleaner: Cleaner) -> None:
+    def __init__(
+        self,
+        root: TableSpec,
+        catalog: Catalog,
+        cleaner: Cleaner,
+        search: LeftoverSearch | None = None,
+    ) -> None:
         by_spec: dict[TableSpec | None, Branch] = {}
         for index, spec in enumerate(root.family()):
-            by_spec[spec] = Branch(spec, by_spec.get(spec.parent), index, catalog, cleaner)
+            by_spec[spec] = Branch(spec, by_spec.get(spec.parent), index, catalog, cleaner, search)
         self.branches = list(by_spec.values())
         self.root = self.branches[0]
         self.name = str(root.name)
@@ -29,7 +39,7 @@ class Tree:
             if b.spec.merge
             and not (b.spec.children or b.generated_link or set(b.spec.link) <= set(b.table.key))
         ]
-        self.rows = row_maker(self.branches)
+        self._search = search
         # The key follows from the id alone, so a tombstone needs no ledger entry to find it.
         self.keyed_on_id = (
             len(root.primary_key) == 1 and root.columns[root.primary_key[0]].is_document_id
@@ -39,6 +49,11 @@ class Tree:
         self.key_is_id = (
             self.keyed_on_id and self.root.table.type(root.primary_key[0]).kind == "text"
         )
+
+    @cached_property
+    def rows(self) -> Callable[[Document, int], TreeRows]:
+        """The function that makes a document's rows, given how many it may have."""
+        return row_maker(self.branches, self._search)
 
     def key_from_id(self, doc_id: str) -> Row | None:
         """Return the root row's key for a document id, or None if the table cannot hold it."""

@@ -43,6 +43,8 @@ class Chain:
     volatile: bool
     # The calls, if every one of them is a `DirectCall`. Otherwise empty.
     direct: tuple[DirectCall, ...]
+    # Whether it is `now()` and nothing else.
+    is_now: bool
 
 
 def compile_chain(text: str, origin: Origin | None = None) -> Chain:
@@ -79,7 +81,8 @@ def compile_chain(text: str, origin: Origin | None = None) -> Chain:
     first = next(iter(calls[0].arguments), None)
     subject = first if isinstance(first, Path) else None
     all_direct = tuple(direct) if len(direct) == len(steps) else ()
-    return Chain(apply, subject, tuple(paths), gives, volatile, all_direct)
+    is_now = len(steps) == 1 and transform.names[0] == "now"
+    return Chain(apply, subject, tuple(paths), gives, volatile, all_direct, is_now)
 
 
 def _extra_arguments(call: Call) -> list[Argument]:

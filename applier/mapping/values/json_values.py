@@ -115,6 +115,13 @@ def is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
+def is_empty(value: object) -> bool:
+    """Whether it is null, an empty array, or an object that holds nothing but such values."""
+    if type(value) is dict:
+        return all(map(is_empty, value.values()))
+    return value is None or (type(value) is list and not value)
+
+
 def depth(value: object, limit: int) -> int:
     """How deeply arrays and objects nest, counted no further than one past `limit`."""
     level, containers = 0, [value]

@@ -1,10 +1,11 @@
-"""Compiles JSONPaths. jsonpath-ng parses every path; simple ones then run as direct lookups."""
+"""Compiles JSONPaths. Those that name one place run as direct lookups, the rest by jsonpath-ng."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import takewhile
 from typing import Any
 
 from jsonpath_ng import jsonpath
@@ -20,6 +21,7 @@ EACH = -(10**9)
 
 _MAX_PATH_LENGTH = 2000
 _BARE_NAME = re.compile(r"(?!where$|wherenot$)[A-Za-z_][A-Za-z0-9_]*")
+_KEY = re.compile(r"\.(\w+)|\['((?:[^'\\]|\\.)*)'\]", re.DOTALL)
 # Names that users write unquoted but jsonpath-ng accepts only in quotes, such as größe.
 _DOTTED_NAME = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|(?<=\.)([^\W\d][\w-]*)""")
 
@@ -32,14 +34,40 @@ class Path:
     # The keys and indexes, if the path names one place. Otherwise None, and `read` gives a list.
     steps: Steps | None
     read: Callable[[Any], Any]
-    # jsonpath-ng's parse tree.
+    # jsonpath-ng's parse tree, or None for a path that needed no parser.
     tree: Any
+
+    @cached_property
+    def pattern(self) -> tuple[str | int | None, ...]:
+        """The steps, with `EACH` for a wildcard and None for any other kind of search."""
+        return _pattern(self.tree) if self.steps is None else self.steps
+
+    @cached_property
+    def leading_keys(self) -> tuple[str, ...]:
+        """The object keys that the path starts with."""
+        return tuple(map(str, takewhile(lambda step: type(step) is str, self.pattern)))
+
+    @property
+    def array_keys(self) -> tuple[str, ...]:
+        """The keys of the array that the path names, as `$.a` and `$.a[*]` do. Otherwise empty."""
+        keys = self.leading_keys
+        return keys if self.pattern in (keys, (*keys, EACH)) else ()
 
     def locate(self, value: Any) -> list[tuple[Steps, Any]]:
         """Return the steps to each match of the path in `value`, with the value found there."""
         if self.steps is not None:
             return [(self.steps, self.read(value))]
         return [(_place(match), match.value) for match in self.tree.find(_with_floats(value))]
+
+
+def _pattern(node: Any) -> tuple[str | int | None, ...]:
+    if (steps := _plain_steps(node)) is not None:
+        return steps
+    if isinstance(node, jsonpath.Child):
+        return _pattern(node.left) + _pattern(node.right)
+    if isinstance(node, jsonpath.Descendants):
+        return (*_pattern(node.left), None)
+    return (EACH,) if type(node).__name__ == "Wildcard" else (None,)
 
 
 def _place(match: Any) -> Steps:
@@ -59,8 +87,12 @@ def path_text(steps: Steps) -> str:
     return "$" + "".join(map(written, steps))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 15)
 def compile_path(text: str) -> Path:
+    # The parser takes most of a millisecond, and inferred mappings have thousands of plain paths.
+    keys = tuple(bare or re.sub(r"\\(.)", r"\1", quoted) for bare, quoted in _KEY.findall(text))
+    if len(text) <= _MAX_PATH_LENGTH // 2 and path_text(keys) == text:
+        return Path(text, keys, _lookup(keys), None)
     try:
         if len(text) > _MAX_PATH_LENGTH:
             raise ValueError("it is too long")

@@ -14,6 +14,15 @@ MONTHS = [
 _ZONE_HOURS = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "edt": -4, "est": -5, "cdt": -5}
 _ZONE_HOURS |= {"cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 
+_ISO_DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
+_ISO_CLOCK = rf"{_ISO_DAY}[T ][0-9]{{2}}:[0-9]{{2}}(:[0-9]{{2}}(\.[0-9]{{1,6}}0*)?)?"
+# The text that each kind of column holds without a loss.
+ISO_FORMS = {
+    "date": re.compile(_ISO_DAY),
+    "timestamp": re.compile(_ISO_CLOCK),
+    "timestamptz": re.compile(rf"{_ISO_CLOCK}(Z|[+-][0-9]{{2}}:?[0-9]{{2}})"),
+}
+
 _ISO = re.compile(
     r"[\dW-]{7,10}(?:[Tt ]\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)? ?(?:[Zz]|[+-][\d:]+)?)?"
 )

@@ -26,7 +26,19 @@ function jobCard(job, history) {
     job.backfill && backfill(job.backfill),
     element("div.charts", {},
       chart("Backlog", "busy", history.map(([time, behind]) => [time, behind])),
-      chart("Throughput, per second", "good", history.map(([time, , rate]) => [time, rate]))));
+      chart("Throughput, per second", "good", history.map(([time, , rate]) => [time, rate]))),
+    job.unmapped && unmapped(job.unmapped));
+}
+
+function unmapped({ kept, left_out, commonest }) {
+  const rows = commonest.map((each) => [
+    each.mapping, element("span.mono", {}, each.path), each.reason, number(each.documents), element("span.mono", {}, each.example_id ?? ""),
+  ]);
+  const more = kept + left_out - commonest.length;
+  return element("div", {},
+    element("h3", {}, "Unmapped fields"),
+    table(["Mapping", "Path", "What became of it", "Documents", "Example"], rows),
+    more > 0 && element("div.quiet", {}, `The view rowcast.unmapped lists ${number(more)} more.`));
 }
 
 function backfill({ version, documents, remaining }) {

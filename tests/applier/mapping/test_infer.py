@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from applier.mapping.infer.from_documents import infer_mappings
+from applier.mapping.spec import Inference
 from applier.mapping.values.json_values import from_json, to_json
 from applier.mapping.values.paths import compile_path
 from applier.mapping.values.scope import Document
@@ -21,7 +22,7 @@ def inferred(*bodies):
     documents = [Document(body.get("_id", f"{n}"), None, body) for n, body in enumerate(bodies)]
     return {
         name: json.loads(result.text)
-        for name, result in infer_mappings(documents, {}, {}, [], "shop").items()
+        for name, result in infer_mappings(documents, {}, {}, [], Inference("shop")).items()
     }
 
 

@@ -4,6 +4,8 @@ import calendar
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any
 
@@ -13,6 +15,9 @@ from applier.mapping.values.times import MONTHS, as_time, iso_time, month_number
 from applier.schema.types import BIGINT, DATE, TEXT, TIMESTAMPTZ
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# In the first four months of 1970 a time in seconds was probably read as milliseconds, and after
+# the year 5000 the other way round.
+_FIRST_SECOND, _LAST_SECOND = 10**7, 10**11
 _MONTHS_IN = {"year": 12, "month": 1}
 _SECONDS_IN = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
@@ -30,6 +35,12 @@ def _one_of(*units: str) -> Callable[[object], str]:
         raise BadValue(value, f"is not one of {', '.join(units)}")
 
     return read
+
+
+def _as_json_number(value: object) -> object:
+    if type(value) not in (int, Decimal):
+        raise BadValue(value, "is not a number")
+    return value
 
 
 def _as_pieces(value: object) -> list[str]:
@@ -87,6 +98,20 @@ def from_epoch(value: Number, unit: EpochUnit = "s") -> str:
 
 
 @transform(
+    "epoch_time", TIMESTAMPTZ, (1_500_000_000_000, 'epoch_time(,"ms")', "2017-07-14T02:40:00Z")
+)
+def epoch_time(value: Annotated[Any, _as_json_number, BLANK_IS_NULL], unit: EpochUnit = "s") -> str:
+    """Like `from_epoch`, but refuses text, and a number that is likelier to be of another unit."""
+    per_second = 1000 if unit[0] == "m" else 1
+    plausible = -_LAST_SECOND < value / per_second < _LAST_SECOND
+    if not (plausible and abs(value) >= _FIRST_SECOND * per_second):
+        raise BadValue(value, f"is not a likely time in {'milli' * (unit[0] == 'm')}seconds")
+    if (microseconds := value * (1_000_000 // per_second)) % 1:
+        raise BadValue(value, "is finer than a microsecond")
+    return iso_time(_EPOCH + timedelta(microseconds=int(microseconds)))
+
+
+@transform(
     "format_date",
     TEXT,
     ("2026-03-05T09:07:00Z", 'format_date(,"dd MMM yyyy HH:mm")', "05 Mar 2026 09:07"),
@@ -107,20 +132,25 @@ def format_date(value: Time, pattern: Annotated[list[str], _as_pieces]) -> str:
 @transform("parse_date", TIMESTAMPTZ, ("03/04/2026", 'parse_date(,"dd/MM/yyyy")', "2026-04-03"))
 def parse_date(value: DateText, pattern: Annotated[list[str], _as_full_pattern]) -> str:
     """Reads by the tokens of `format_date`, as UTC. A pattern with no clock gives a day."""
-    # Where two numbers touch, only their widths tell them apart.
-    touching = any(a in _TOKENS and b in _TOKENS for a, b in pairwise(pattern))
-    shapes = {"yyyy": "[0-9]{4}", "MMMM": "[A-Za-z]+", "MMM": "[A-Za-z]+"}
-    digits = "[0-9]{2}" if touching else "[0-9]{1,2}"
-    regex = "".join(
-        f"(?P<{_TOKENS[p]}>{shapes.get(p, digits)})" if p in _TOKENS else re.escape(p.strip("'"))
-        for p in pattern
-    )
-    if not (found := re.fullmatch(regex, value.strip())):
+    if not (found := _date_regex(tuple(pattern)).fullmatch(value.strip())):
         raise BadValue(value, f"does not match {''.join(pattern)}")
     parts: dict[str, Any] = {"month": 1, "day": 1}
     parts |= {name: month_number(text) for name, text in found.groupdict().items()}
     time = datetime(**parts, tzinfo=UTC)
     return iso_time(time) if "hour" in parts else to_date(time)
+
+
+@lru_cache(maxsize=256)
+def _date_regex(pattern: tuple[str, ...]) -> re.Pattern[str]:
+    # Where two numbers touch, only their widths tell them apart.
+    touching = any(a in _TOKENS and b in _TOKENS for a, b in pairwise(pattern))
+    shapes = {"yyyy": "[0-9]{4}", "MMMM": "[A-Za-z]+", "MMM": "[A-Za-z]+"}
+    digits = "[0-9]{2}" if touching else "[0-9]{1,2}"
+    pieces = (
+        f"(?P<{_TOKENS[p]}>{shapes.get(p, digits)})" if p in _TOKENS else re.escape(p.strip("'"))
+        for p in pattern
+    )
+    return re.compile("".join(pieces))
 
 
 def _add(time: datetime, unit: str, n: int) -> datetime:

@@ -1,0 +1,1 @@
+"""Gives unforeseen values their columns and tables while the job runs, and counts the others."""

@@ -1,0 +1,1 @@
+"""Finds the values of a document that no column takes. These are its leftovers."""
