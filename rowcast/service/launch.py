@@ -18,7 +18,7 @@ from rowcast.service.node_process import Assignment, Finisher
 from rowcast.service.start_up import StartUp, check_files
 from rowcast.service.summary import Progress
 from rowcast.service.supervisor import Supervisor
-from rowcast.status.report import lasting_problems
+from rowcast.status.report import Record, lasting_problems
 from rowcast.status.unmapped import job_notices
 from rowcast.terminal.logs import printable
 from rowcast.terminal.meter import Meter
@@ -89,9 +89,17 @@ def launch(
             assignments[bool(fed)].resync_finisher = resync_finisher
         with Meter("changes") as meter, _metrics(jobs, assignments) as extra:
             progress = Progress(assignments, backlog, meter)
-            supervisor = Supervisor([*assignments, *extra], progress.tick)
-            supervisor.run()
-        outcome, remarks = _outcome(jobs, fed, applies=applies)
+            awaited: set[tuple[str, int]] = set()
+            while True:
+                supervisor = Supervisor([*assignments, *extra], progress.tick)
+                supervisor.run()
+                states = _states(jobs)
+                backfills = _backfills(states, fed) if applies else set()
+                if supervisor.status or supervisor.interrupted or not once or backfills <= awaited:
+                    break
+                # Growth has begun a backfill since the relay finished.
+                awaited, assignments[0].feed_ended.value = backfills, False
+        outcome, remarks = _outcome(states, backfilling=bool(backfills), applies=applies)
         if not quiet:
             print(progress.summary(), *remarks, sep="\n")
         if supervisor.status or not once:
@@ -127,23 +135,32 @@ def _metrics(jobs: Sequence[Job], assignments: Sequence[Assignment]) -> Iterator
         yield [Assignment("metrics", [], {}, None, server.serve_forever)]
 
 
-def _outcome(jobs: Sequence[Job], fed: Sequence[Job], *, applies: bool) -> tuple[int, list[str]]:
-    """The exit status that the jobs' state calls for, and what needs attention."""
+def _states(jobs: Sequence[Job]) -> list[Record]:
     states = []
     for settings, group in by_outbox(jobs):
         with suppress(Outage), Database(settings) as database:
             states += [
                 state for job in group for state in database.records("job_status", job=job.name)
             ]
+    return states
+
+
+def _backfills(states: Sequence[Record], fed: Sequence[Job]) -> set[tuple[str, int]]:
+    """The job and version of each backfill that is under way, and that this command could finish."""
+    names = {job.name for job in fed if job.relay and not isinstance(job.relay.source, Path)}
+    running = (state for state in states if state["job"] in names and state["state"] == "running")
+    return {(state["job"], state["backfill"]["version"]) for state in running if state["backfill"]}
+
+
+def _outcome(
+    states: Sequence[Record], *, backfilling: bool, applies: bool
+) -> tuple[int, list[str]]:
+    """The exit status that the jobs' state calls for, and what needs attention."""
     remarks = [
         f"Job {state['job']} {problem}" for state in states for problem in lasting_problems(state)
     ]
     remarks += [printable(text) for state in states if applies for text in job_notices(state)]
-    backfills = {job.name for job in fed if job.relay and not isinstance(job.relay.source, Path)}
-    if any(
-        state["state"] == "halted" or (applies and state["backfill"] and state["job"] in backfills)
-        for state in states
-    ):
+    if backfilling or any(state["state"] == "halted" for state in states):
         return 1, remarks
     failures = applies and any(state["failed"] for state in states)
     return FINISHED_WITH_FAILURES if failures else 0, remarks

@@ -4,13 +4,15 @@ import json
 import os
 import random
 import signal
+import sys
 import threading
 import time
 from collections import Counter, defaultdict
 from contextlib import suppress
 
 from tests.support.documents import child, gone, mapping, parent, typed
-from tests.support.rig import ROWCAST
+from tests.support.drift import Drift
+from tests.support.rebuild import differences, rebuilt
 from tests.support.sources.couchdb import cut_after
 
 HEARTBEAT_TIMEOUT = 1.0
@@ -19,6 +21,25 @@ SNAPSHOT = """
     SELECT c.doc_id, c.step, c.edition, count(l.step), min(l.step), max(l.step),
            min(l.edition), max(l.edition)
     FROM carts c LEFT JOIN cart_lines l ON l.doc_id = c.doc_id GROUP BY c.doc_id, c.step, c.edition"""
+# A worker kills itself before or after the DDL of a proposal, when it finds a file that says so.
+NODE = """
+import contextlib, os, signal
+from applier.growth.altering import Alteration
+from rowcast.cli import main
+
+def die_if_told(when):
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(f"die-{when}")
+        os.kill(os.getpid(), signal.SIGKILL)
+
+def run(self, additions, run=Alteration.run):
+    die_if_told("before")
+    done = run(self, additions)
+    die_if_told("after")
+    return done
+
+Alteration.run = run
+"""
 
 
 def key_field(edition):
@@ -36,6 +57,9 @@ def mappings(edition):
             kind="cart",
         ),
         mapping(parent("stock", "code", {"code": key, "who": "$._id", "step": STEP}), kind="stock"),
+        # The files never have what the appliers add to this one.
+        mapping(parent("surveys", columns={"type": "$.type"}), kind="survey")
+        | {"new_fields": "add"},
     ]
 
 
@@ -52,8 +76,11 @@ def line_count(step):
 
 
 class Chaos:
-    def __init__(self, rig, source, seed, command=ROWCAST):
-        self.rig, self.source, self.command = rig, source, command
+    def __init__(self, rig, source, seed, sabotage=""):
+        """`sabotage` is code that each node runs first."""
+        self.rig, self.source = rig, source
+        self.command = [sys.executable, "-c", f"{NODE}\n{sabotage}\nmain()"]
+        self._drift = Drift(seed, [{"type": "survey"}], change=0.05)
         self.rng = random.Random(seed)
         self._edits = random.Random(seed + 1)
         self.faults = Counter()
@@ -93,6 +120,7 @@ class Chaos:
             self.end_connections,
         ]
         kinds += [self.cut_feed, self.crash_outbox, self.crash_target, self.push_mappings]
+        kinds += [self.kill_while_growing]
         try:
             self.rig.await_(lambda: self._seen)
             while self.faults.total() < count and not self.violations:
@@ -134,6 +162,15 @@ class Chaos:
         with suppress(OSError), open(f"/proc/{pid}/task/{pid}/children") as children:  # noqa: PTH123
             for worker in children.read().split():
                 os.kill(int(worker), signal.SIGKILL)
+
+    def kill_while_growing(self):
+        count = self.faults["kill_while_growing"]
+        order = self.rig.folder / f"die-{('after', 'before')[count % 2]}"
+        order.touch()
+        self._thaw(float("inf"))
+        name = f"field_{'abcdefghijklmnopqrstuvwxyz'[count % 26] * (1 + count // 26)}"
+        self.source.save({"_id": name, "type": "survey", name: count, f"{name}_list": [1]})
+        self.rig.await_(lambda: not order.exists())
 
     def freeze_node(self):
         process = self.rng.choice(self._nodes)[1]
@@ -180,6 +217,8 @@ class Chaos:
             stock = {"_id": doc_id, "type": "stock", "step": step, "code": rng.randrange(20)}
             stock["shelf"] = rng.randrange(20)
             self.source.save(rng.choices([cart, stock, gone(doc_id)], [7, 2, 1])[0])
+            if step % 5 == 0:
+                self.source.save(self._drift.document(f"s{rng.randrange(100)}"))
 
     def _read(self):
         reader = self.rig.target.another()
@@ -208,14 +247,16 @@ class Chaos:
     def differences(self):
         """The tables against a model that looks at nothing but the source."""
         model, owners, edition = defaultdict(list), {}, self.edition
-        for d in sorted(self.source.documents().values(), key=lambda d: d["step"]):
+        documents = self.source.documents().values()
+        surveys = [d for d in documents if d["type"] == "survey"]
+        for d in sorted((d for d in documents if d["type"] != "survey"), key=lambda d: d["step"]):
             if d["type"] == "cart":
                 model["carts"].append((d["_id"], d["step"], edition, d["step"]))
                 model["cart_lines"] += [(d["_id"], d["step"], edition)] * len(d["lines"])
             else:
                 owners[d[key_field(edition)]] = (d[key_field(edition)], d["_id"], d["step"])
         model["stock"] = list(owners.values())
-        found = []
+        found = differences(rebuilt(self.rig, "2.json"), surveys)
         for table, query in queries(edition).items():
             stored, wanted = Counter(self.rig.target.rows(query)), Counter(model[table])
             found += [(table, row) for row in (stored - wanted) + (wanted - stored)]

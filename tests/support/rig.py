@@ -182,10 +182,11 @@ class Rig:
             for row in rows:
                 copy.write_row(row)
 
-    def apply(self, *documents, create_tables=True):
+    def apply(self, *documents, create_tables=True, infer=None):
         """Enqueue, then drain the outbox in this process. Returns the counters."""
         self.enqueue(*documents)
-        job, counters = self.job(create_tables=create_tables), Counters()
+        job = self.job(create_tables=create_tables).with_applier(infers=infer)
+        counters = Counters()
         target = Target(job.applier, job.applier.load_mappings())
         with Node(job.outbox, new_node_id("applier"), [job.name]) as node:
             Applier(target, node, counters, threading.Event(), lambda: True).run()
@@ -210,6 +211,15 @@ class Rig:
             closing(Target(job.applier, job.applier.load_mappings())) as target,
         ):
             yield Hand(node, database, target)
+
+    def file(self, documents):
+        """A file of the documents, to serve as a source."""
+        path = self.folder / "in.jsonl"
+        path.write_text("".join(json.dumps(document) + "\n" for document in documents))
+        return path
+
+    def unmapped(self):
+        return dict(self.outbox.rows("SELECT path, documents FROM rowcast.unmapped"))
 
     def failures(self):
         return dict(self.outbox.rows("SELECT doc_id, error FROM rowcast.failed"))

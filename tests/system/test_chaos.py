@@ -1,7 +1,6 @@
 """`make chaos` runs the long form."""
 
 import os
-import sys
 from contextlib import ExitStack, closing
 
 import pytest
@@ -13,16 +12,14 @@ from tests.support.targets.postgres import Postgres
 
 pytestmark = pytest.mark.slow
 
-FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 18))
+FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 20))
 SEED = int(os.environ.get("ROWCAST_CHAOS_SEED", 1))
 WITHOUT_THE_FENCE = """
 from applier.audit import Audit
 from applier.ledger.entries import Ledger
-from rowcast.cli import main
 Ledger.supersedes = lambda *_: True
 # Or the product itself may notice first that its ledger went backwards, and halt.
 Audit.check = lambda *_: None
-main()
 """
 TARGETS = {"shared": None, "postgres": Postgres, "mariadb": MariaDb}
 
@@ -47,6 +44,7 @@ def test_the_copy_survives(rig, couch):
     )
     assert (chaos.violations, chaos.differences(), rig.failures()) == ([], [], {})
     assert chaos.edition >= 2 and not chaos.differs_from_a_fresh_load()
+    assert chaos.faults["kill_while_growing"] >= 2 and not rig.outbox.count("rowcast.proposals")
     assert (chaos.faults.total(), rig.state(), rig.state("warning")) == (FAULTS, "running", None)
     assert not [
         p.output for p in rig.processes if "internal error" in p.output or "Traceback" in p.output
@@ -55,6 +53,6 @@ def test_the_copy_survives(rig, couch):
 
 @pytest.mark.parametrize("rig", ["postgres"], indirect=True)
 def test_a_build_without_the_fence_is_caught(rig, couch):
-    chaos = Chaos(rig, couch, SEED, [sys.executable, "-c", WITHOUT_THE_FENCE])
+    chaos = Chaos(rig, couch, SEED, WITHOUT_THE_FENCE)
     chaos.run(120)
     assert any("backwards" in violation for violation in chaos.violations)

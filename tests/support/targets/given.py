@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from contextlib import closing, contextmanager
 from urllib.parse import urlsplit
 
 import pytest
@@ -55,6 +56,14 @@ class EngineDatabase(Queries):
 
     def another(self):
         return type(self)(self.server, self.url)
+
+    @contextmanager
+    def reading(self, table):
+        """As during a long query on the table."""
+        hint = " WITH (HOLDLOCK)" if self.engine == "mssql" else ""
+        with closing(self.another()) as other, other._connected().transaction():
+            other._engine.execute(f"SELECT count(*) FROM {table}{hint} WHERE doc_id = ''")
+            yield
 
     def lock_waits(self):
         return self.count(_LOCK_WAITS[self.engine])

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
@@ -91,6 +92,13 @@ class PostgresDatabase(Queries):
 
     def another(self):
         return type(self)(self.server, self.name)
+
+    @contextmanager
+    def reading(self, table):
+        """As during a long query on the table."""
+        with self.connect() as connection:
+            connection.execute(f"SELECT count(*) FROM {table}")
+            yield
 
     def lock_waits(self):
         return self.count(
