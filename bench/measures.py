@@ -1,13 +1,14 @@
 """Each measure runs once on fresh tables, checks the rows, and returns its figures by name."""
 
 import json
+import random
 import statistics
 import time
 from contextlib import closing, contextmanager
 
 from bench import backfill, yardsticks
 from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
-from bench.workload import Workload
+from bench.workload import FOLDER, Workload
 from tests.support.targets.postgres import Postgres
 from tests.support.waiting import wait_until
 
@@ -70,6 +71,20 @@ class Measures:
             "mistyped": self._drain(self._mistyped),
             "refused": self._drain(self._refused, prepare=constraint),
         }
+
+    def growing(self):
+        """`add` against `ignore` when nothing is new, in a random order, as the first is at a loss."""
+        rates = {}
+        for mode in random.sample(["ignore", "add"], 2):
+            with self._checked(self._orders) as stage:
+                stage.mappings = stage.folder / "order.json"
+                given = json.loads((FOLDER / "order.json").read_text())
+                stage.mappings.write_text(json.dumps(given | {"new_fields": mode}))
+                stage.once("apply", "--create-tables")
+                stage.once("relay", workload=self._orders)
+                rates[f"drain_{mode}"] = stage.once("apply").rate
+                assert stage.outbox.count("rowcast.mappings") == 1, "something was new"
+        return rates
 
     def whole(self):
         with self._checked(self._orders) as stage:

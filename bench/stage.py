@@ -44,8 +44,9 @@ class Outcome:
 class Stage:
     def __init__(self, outbox, target, feed, folder):
         self.outbox, self.target, self.feed, self.folder = outbox, target, feed, folder
+        self.mappings = FOLDER / "order.json"
 
-    def start(self, *arguments, mappings=FOLDER / "order.json"):
+    def start(self, *arguments, mappings=None):
         where = [
             "--source",
             f"{self.feed.root}/shop",
@@ -54,7 +55,7 @@ class Stage:
             "--outbox",
             self.outbox.url,
         ]
-        command = [*ROWCAST, *map(str, arguments), *where, "--mappings", mappings]
+        command = [*ROWCAST, *map(str, arguments), *where, "--mappings", mappings or self.mappings]
         with (self.folder / "log").open("w" if arguments[0] != "mappings" else "a") as log:
             return subprocess.Popen(
                 command, cwd=self.folder, env=environment(), stdout=log, stderr=log

@@ -14,14 +14,13 @@ import psycopg
 
 from outbox.common.errors import RowcastError
 from outbox.common.postgres import Connection
-from outbox.common.shipped import shipped
 from rowcast.demo.source import SampleSource
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.terminal import tables as display
 
 _TIMEOUT_SECONDS = 60
 _ORDERS = "SELECT doc_id, rev, status, order_date FROM orders ORDER BY 1"
-_ITEMS = "SELECT order_doc_id, product_name, qty, price FROM order_items ORDER BY 1, 2"
+_ITEMS = "SELECT doc_id, name, qty, price FROM order_items ORDER BY 1, 2"
 
 
 class _Tour:
@@ -46,34 +45,36 @@ class _Tour:
         )
         order = next(document for document in documents if document["_id"] == "order::1")
 
-        self._step(
-            "1. Load: six documents become rows. One has no mapping, so it stays JSON.", *documents
-        )
+        self._step("1. Load: Rowcast designs the tables from six documents.", *documents)
         self._show(_ORDERS, _ITEMS, "SELECT doc_id, sku, price, in_stock FROM products ORDER BY 1")
-        self._show(
-            "SELECT customer_doc_id, kind, city, country FROM customer_addresses",
-            "SELECT doc_id, body::text FROM documents",
-        )
 
         edited = {**order, "status": "shipped", "items": order["items"][:1]}
-        self._step("2. Edit: order::1 ships without the stools, so that row goes.", edited)
-        self._show(_ORDERS, _ITEMS)
-
         self._step(
-            "3. Delete: order::2 is deleted, and its children with it.",
+            "2. Edit and delete: order::1 ships without the stools, and order::2 goes.",
+            edited,
             {"_id": "order::2", "_deleted": True},
         )
         self._show(_ORDERS, _ITEMS)
 
-        bad = {**order, "_id": "order::3", "items": [{**order["items"][0], "qty": "a few"}]}
         self._step(
-            "4. A bad document: order::3 fails alone, and order::4 behind it arrives.",
-            bad,
-            {**order, "_id": "order::4"},
+            "3. The application changes: orders gain a coupon, and there are refunds.",
+            {**edited, "_id": "order::3", "coupon": "SPRING"},
+            {"_id": "refund::1", "type": "refund", "order": "order::1", "amount": 19.99},
         )
-        self._show(_ORDERS, "SELECT doc_id, error FROM rowcast.failed")
+        self._show(
+            "SELECT doc_id, status, coupon FROM orders ORDER BY 1",
+            "SELECT doc_id, amount FROM refunds",
+            "SELECT version, summary FROM rowcast.mappings WHERE version > 1 ORDER BY 1",
+        )
+
+        odd = {**order, "_id": "order::4", "items": [{**order["items"][0], "qty": "a few"}]}
+        self._step("4. An odd value: it is kept beside its row, and counted.", odd)
+        self._show(
+            "SELECT doc_id, qty, _rest::text FROM order_items WHERE doc_id = 'order::4'",
+            "SELECT path, reason, documents FROM rowcast.unmapped",
+        )
         self._console.print(
-            "Now on your own data: rowcast run --source "
+            "Now on your own data: rowcast run --infer --source "
             "http://user:password@localhost:5984/DATABASE"
         )
 
@@ -111,8 +112,17 @@ class _Tour:
 
 @contextmanager
 def _pipeline(source: SampleSource, folder: Path, log: Path) -> Iterator[subprocess.Popen[bytes]]:
-    command = [sys.executable, "-m", "rowcast", "run", "--source", source.url, "--create-tables"]
-    command += ["--mappings", str(shipped("mappings"))]
+    command = [
+        sys.executable,
+        "-m",
+        "rowcast",
+        "run",
+        "--source",
+        source.url,
+        "--infer",
+        "--workers",
+        "1",
+    ]
     # The user's own settings must not point the demo at a real database.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("ROWCAST_", "PG"))}
     with log.open("w") as output:

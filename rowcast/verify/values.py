@@ -15,12 +15,14 @@ from applier.mapping.leftovers.exclusion import remove
 from applier.mapping.leftovers.keys import is_data
 from applier.mapping.leftovers.search import group_path
 from applier.mapping.spec import ColumnSpec, MappingSpec, TableSpec
-from applier.mapping.values.json_values import from_json, is_blank, is_empty
-from applier.mapping.values.paths import Steps, path_text
+from applier.mapping.values.json_values import from_json, is_blank
+from applier.mapping.values.paths import EACH, Steps, path_text
 from applier.schema.tables import Row
 from outbox.ids import escape_key, replace_unstorable
 
 _MOST_PATHS = 10_000
+
+Rows = Mapping[TableSpec, Sequence[Row]]
 
 
 class Unmapped(NamedTuple):
@@ -35,62 +37,68 @@ class ValueCheck:
     def __init__(self) -> None:
         self.unmapped: Counter[Unmapped] = Counter()
 
-    def lost_value(
-        self, mapping: MappingSpec, body: dict[str, Any], rows: Mapping[TableSpec, Sequence[Row]]
-    ) -> str | None:
+    def lost_value(self, mapping: MappingSpec, body: dict[str, Any], rows: Rows) -> str | None:
         """The path of a value that the mapping should have kept and did not, if there is one."""
         for keys in mapping.exclude:
             remove(body, keys)
         coverage = Coverage(mapping, body)
-        held, rest = set[Steps](mapping.implied), dict[Steps, Any]()
-        # Where null may be meant: by a transform, or for a blank date. If not, `_rest` has the value.
-        nulled: set[Steps] = set()
         for table, found in coverage.rows.items():
-            if mapping.shape is not None:
-                held |= coverage.read
-                continue
             if len(found) != len(rows[table]):
                 return f"the elements for {table.name}"
-            for ((element, _), read), row in zip(found, rows[table], strict=True):
-                for (name, column), cell in zip(
-                    table.columns.items(), row[len(table.link) :], strict=True
-                ):
-                    if column.is_rest and cell is not None:
-                        rest |= leaves(_escaped(element), from_json(cell))
-                    for place, value in read[name]:
-                        if (cell == value and type(cell) is type(value)) or _holds(
-                            mapping, column, cell, value
-                        ):
-                            held.add(place)
-                        elif cell is None and _may_be_null(mapping, column, value):
-                            nulled.add(place)
-        others = (found for found in coverage.outside(held) if not is_empty(found[1]))
-        kept = {place: _is(rest.get(_escaped(place)), value) for place, value in others}
-        if nulled and kept:
-            unexcused = {place for place, _ in coverage.outside(held | nulled)}
-            kept = {p: is_kept for p, is_kept in kept.items() if is_kept or p in unexcused}
-        if kept:
-            self._count(mapping, coverage, kept)
-        lost = (place for place in kept if not kept[place] and mapping.keeps_leftovers)
+        if not (kept := _in_no_column(mapping, coverage, rows)):
+            return None
+        read = coverage.read
+        known = {place[:n] for place in (*read, *coverage.elements) for n in range(len(place) + 1)}
+        known |= coverage.needless
+        for path, is_kept in {
+            (_topmost(place, known, read, coverage), kept[place]) for place in kept
+        }:
+            found_path = Unmapped(mapping.name, escape_key(path), is_kept)
+            has_room = found_path in self.unmapped or len(self.unmapped) < _MOST_PATHS
+            self.unmapped[found_path if has_room else found_path._replace(path="$..*")] += 1
+        lost = (place for place in kept if mapping.keeps_leftovers and not kept[place])
         return next((escape_key(path_text(place)) for place in lost), None)
 
-    def _count(self, mapping: MappingSpec, coverage: Coverage, kept: Mapping[Steps, bool]) -> None:
-        elements = (element for rows in coverage.rows.values() for (element, _), _ in rows)
-        places = (*coverage.read, *coverage.needless, *elements)
-        known = {place[:length] for place in places for length in range(len(place) + 1)}
-        for path, is_kept in {(_topmost(place, known), kept[place]) for place in kept}:
-            found = Unmapped(mapping.name, escape_key(path), is_kept)
-            has_room = found in self.unmapped or len(self.unmapped) < _MOST_PATHS
-            self.unmapped[found if has_room else found._replace(path="$..*")] += 1
+
+def _in_no_column(mapping: MappingSpec, coverage: Coverage, rows: Rows) -> dict[Steps, bool]:
+    """The place of each value that no cell stands for, and whether `_rest` has that value."""
+    held: set[Steps] = {*mapping.implied, *(coverage.read if mapping.shape else ())}
+    # Where null may be meant: by a transform, or for a blank. If it was not, `_rest` has the value.
+    nulled: set[Steps] = set()
+    rest: dict[Steps, Any] = {}
+    for table, found in () if mapping.shape else coverage.rows.items():
+        for ((element, _), read), row in zip(found, rows[table], strict=True):
+            cells = zip(table.columns.items(), row[len(table.link) :], strict=True)
+            for (name, column), cell in cells:
+                if column.is_rest and cell is not None:
+                    rest |= leaves(_escaped(element), from_json(cell))
+                for place, value in read[name]:
+                    if (cell == value and type(cell) is type(value)) or _holds(
+                        mapping, column, cell, value
+                    ):
+                        held.add(place)
+                    elif cell is None and _may_be_null(mapping, column, value):
+                        nulled.add(place)
+    kept = {
+        place: _escaped(place) in rest and _is(rest[_escaped(place)], value)
+        for place, value in coverage.outside(held)
+        if not coverage.is_nothing(place, value)
+    }
+    unexcused = {place for place, _ in coverage.outside(held | nulled)} if nulled and kept else kept
+    return {place: is_kept for place, is_kept in kept.items() if is_kept or place in unexcused}
 
 
-def _topmost(place: Steps, known: set[Steps]) -> str:
-    """The path of the outermost value around the place that the mapping knows nothing of."""
+def _topmost(place: Steps, known: set[Steps], read: set[Steps], coverage: Coverage) -> str:
+    """The path of the outermost value around the place that is no use to the mapping."""
     length = next((n for n in range(len(place)) if place[: n + 1] not in known), len(place))
-    above, step = without_positions(place[:length]), place[length : length + 1]
-    if not step or not isinstance(step[0], str):
+    above: Steps = ()
+    for n, step in enumerate(place[:length], 1):
+        is_lone_row = isinstance(step, str) and place[:n] in coverage.elements
+        above += (step, EACH) if is_lone_row else without_positions((step,))
+    key = place[length] if length < len(place) and place[:length] not in read else None
+    if not isinstance(key, str):
         return path_text(above)
-    return group_path(above, "*") if is_data(step[0]) else path_text((*above, *step))
+    return group_path(above, "*") if is_data(key) else path_text((*above, key))
 
 
 def _holds(mapping: MappingSpec, column: ColumnSpec, cell: Any, value: Any) -> bool:

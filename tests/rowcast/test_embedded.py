@@ -82,8 +82,9 @@ def test_the_demo_tells_its_story_and_leaves_nothing(folder):
     output = rowcast(
         "demo", cwd=folder, env={"ROWCAST_TARGET": "postgresql://127.0.0.1:1/x"}
     ).stdout
-    load, edit, delete, bad = re.split(r"(?m)^[1-4]\. ", output)[1:]
+    load, edit, growth, odd = re.split(r"(?m)^[1-4]\. ", output)[1:]
     assert "Oak stool" in load and "Oak stool" not in edit
-    assert "order::2   " in edit and "order::2   " not in delete
-    assert 'column order_items.qty: "a few"' in bad
+    assert "order::2   " in load and "order::2   " not in edit
+    assert "SPRING" in growth and "refund::1   19.99" in growth
+    assert '{"qty": "a few"}' in odd and "$.items[*].qty" in odd
     assert not list(folder.iterdir())

@@ -1,6 +1,8 @@
 """The code of earlier releases, taken from the repository's history."""
 
+import compileall
 import io
+import re
 import subprocess
 import sys
 import tarfile
@@ -9,7 +11,7 @@ from tests.support.rig import ROOT
 from tests.support.waiting import need
 
 # The commit of each released format version.
-RELEASES = {1: "486b039"}
+RELEASES = {1: "486b039", 2: "5a1359d"}
 
 
 def release_command(commit, folder):
@@ -19,6 +21,7 @@ def release_command(commit, folder):
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(folder)
+    compileall.compile_dir(folder, rx=re.compile("/(tests|bench)/"), quiet=1)
     start = (
         f"import sys; sys.path.insert(0, {str(folder)!r}); import outbox, rowcast.cli; "
         "assert outbox.__file__.startswith(sys.path[0]); rowcast.cli.main()"

@@ -110,7 +110,7 @@ def test_a_wheel_from_the_images_context_runs_the_demo_elsewhere(tmp_path):
     where = [
         sys.executable,
         "-c",
-        "from outbox.common.shipped import shipped; print(shipped('mappings'))",
+        "from outbox.common.shipped import shipped; print(shipped('sql/migrations'))",
     ]
     assert "installed" in rowcast(cwd=tmp_path, env=env, command=where).stdout
     assert "Oak stool" in rowcast("demo", cwd=tmp_path, env=env).stdout

@@ -48,7 +48,5 @@ def test_drifting_documents_are_rebuilt_from_the_tables_alone(on_a_server, seed)
     (report,) = json.loads(rig.cli("verify", "--deep", "--json", "--source", source).stdout)["jobs"]
     # The appliers' running count and the independent walk agree.
     counted = "SELECT mapping, path, sum(documents)::int FROM rowcast.unmapped GROUP BY 1, 2"
-    assert rig.outbox.rows(counted) == sorted(
-        ((each["mapping"], each["path"], each["documents"]) for each in report["unmapped"]),
-        key=repr,
-    )
+    walked = {(each["mapping"], each["path"], each["documents"]) for each in report["unmapped"]}
+    assert set(rig.outbox.rows(counted)) ^ walked == set()

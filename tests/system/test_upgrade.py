@@ -24,6 +24,10 @@ def old(request, tmp_path_factory):
     return release_command(request.param, tmp_path_factory.mktemp("release"))
 
 
+def only(release):
+    return pytest.mark.parametrize("old", [RELEASES[release]], indirect=True)
+
+
 def outbox_rows(rig, table):
     return [json.loads(text) for text in rig.outbox.column(ROWS.format(f"rowcast.{table}"))]
 
@@ -36,7 +40,7 @@ def assert_kept(before, after):
 
 
 def target_rows(rig):
-    """Without the ledger's last column, if it has gained it."""
+    """Without the ledger's last columns, if it has gained them."""
     rows = [rig.target.rows(f"SELECT * FROM {table}") for table in KEPT_TABLES]
     return [[row[:11] for row in table] for table in rows]
 
@@ -93,7 +97,15 @@ def test_an_embedded_folder_and_inferred_mappings_open_whole(tmp_path, couch, ol
     assert run("sql", "-Atc", "SELECT sum(qty) FROM order_items").stdout == "6\n"
     assert "changed" not in run("status").stdout
 
+    # The files still ignore new fields. One that was removed from them is not reported.
+    file = tmp_path / "mappings" / "order.json"
+    file.write_text(file.read_text().replace('"status": "$.status"', '"one": {"value": 1}'))
+    couch.save(order(3, coupon="X"))
+    said = run("run", "--once", "--create-tables", "--source", couch.url).stdout
+    assert "leaves out 1 unmapped field: $.coupon of order in 1 document." in said
 
+
+@only(max(RELEASES))
 def test_an_old_node_does_not_start_on_a_newer_schema(rig, couch, old):
     rig.follow(couch)
     rig.once()
@@ -114,6 +126,7 @@ def test_an_old_node_does_not_start_on_a_newer_schema(rig, couch, old):
     assert rig.target.count("documents") == 0
 
 
+@only(max(RELEASES))
 def test_running_old_nodes_stop_when_the_schema_is_upgraded(either, couch, old):
     rig = either
     rig.follow(couch)
@@ -135,6 +148,7 @@ def test_running_old_nodes_stop_when_the_schema_is_upgraded(either, couch, old):
     assert rig.target.column("SELECT doc_id FROM documents") == ["after", "before", "queued"]
 
 
+@only(max(RELEASES))
 def test_a_role_that_may_not_upgrade_is_told_who_may(rig, old):
     rig.cli("migrate", command=old)
     role = f"{rig.outbox.name}_user"
@@ -148,6 +162,7 @@ def test_a_role_that_may_not_upgrade_is_told_who_may(rig, old):
     assert "Run `rowcast migrate` as its owner" in said
 
 
+@only(1)
 def test_mappings_that_changed_across_the_upgrade_are_backfilled(rig, couch, old, tmp_path_factory):
     rig.follow(couch)
     couch.save(order(1, 1), product(1))
@@ -163,14 +178,14 @@ def test_mappings_that_changed_across_the_upgrade_are_backfilled(rig, couch, old
     rig.cli("verify", "--deep")
 
 
-def test_roles_with_the_earlier_grants_go_on_working(rig, couch, old):
+def test_roles_with_the_earlier_grants_go_on_working(rig, couch, old, request):
     rig.follow(couch)
     couch.save(order(1, 1))
     shutil.copytree(EXAMPLES, rig.folder / "mappings")
     rig.use(rig.folder / "mappings")
     rig.once(command=old)
     roles = {name: f"{rig.outbox.name}_{name}" for name in ("relay", "applier", "observer")}
-    show = ["git", "-C", ROOT, "show", f"{RELEASES[1]}:docs/operations.md"]
+    show = ["git", "-C", ROOT, "show", f"{request.node.callspec.params['old']}:docs/operations.md"]
     manual = subprocess.check_output(show, text=True)
     grants = "".join(re.findall(r"```sql\n(GRANT.*?)```", manual, re.DOTALL))
     grants = grants.replace("order_tags", "order_tags, customers, customer_addresses, products")

@@ -5,7 +5,7 @@ This is slow, and shares nothing with the row function or with `Layout`. `verify
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from applier.mapping.spec import MappingSpec, TableSpec
@@ -40,6 +40,16 @@ class Coverage:
         )
         return {place for found in columns for place, _ in found}
 
+    @cached_property
+    def elements(self) -> set[Steps]:
+        """The places that become rows."""
+        return {place for rows in self.rows.values() for (place, _), _ in rows}
+
+    def is_nothing(self, place: Steps, value: Any) -> bool:
+        """Whether a value is empty, and is not needed to tell the length of an array around it."""
+        indexes = (place[: n + 1] for n, step in enumerate(place) if type(step) is int)
+        return is_empty(value) and all(index in self.elements for index in indexes)
+
     def misplaced(self) -> Iterator[tuple[TableSpec, str]]:
         """Child columns whose path finds nothing in any array element, but does at the root."""
         for table, rows in self.rows.items():
@@ -58,7 +68,7 @@ class Coverage:
     def unforeseen(self) -> list[Steps]:
         """The same without empty values, and without the fields that the match rule implies."""
         found = self.outside(self.read.union(self._mapping.implied))
-        places = (place for place, value in found if not is_empty(value))
+        places = (place for place, value in found if not self.is_nothing(place, value))
         return list(dict.fromkeys(map(without_positions, places)))
 
     def outside(self, places: Collection[Steps]) -> Iterator[Located]:
