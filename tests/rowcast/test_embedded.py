@@ -85,6 +85,6 @@ def test_the_demo_tells_its_story_and_leaves_nothing(folder):
     load, edit, growth, odd = re.split(r"(?m)^[1-4]\. ", output)[1:]
     assert "Oak stool" in load and "Oak stool" not in edit
     assert "order::2   " in load and "order::2   " not in edit
-    assert "SPRING" in growth and "refund::1   19.99" in growth
+    assert "SPRING" in growth and re.search("refund::1 +19.99", growth)
     assert '{"qty": "a few"}' in odd and "$.items[*].qty" in odd
     assert not list(folder.iterdir())

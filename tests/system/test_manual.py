@@ -29,7 +29,8 @@ def test_getting_started_works_as_written(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    story = "Oak stool.*unmapped.*SPRING.*19.99.*a few.*orders.coupon.*1 stale, 2 extra.*exit status 1.*no differences"
+    story = "Oak stool.*unmapped.*SPRING.*19.99.*a few.*orders.coupon"
+    story += ".*1 stale, 2 extra.*exit status 1.*no differences"
     assert re.search(story, done.stdout, re.DOTALL), done.stdout
 
 
