@@ -5,10 +5,12 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
+from applier.batch.evidence import Evidence
 from applier.batch.settle import Batch
 from applier.batch.sizing import BatchSize
-from applier.engines.errors import Conflict, LockWait
+from applier.engines.errors import Conflict, LockWait, Unexplained
 from applier.mapping.spec import MappingError
+from applier.rollout.privileges import refuse_unwritable
 from applier.schedule import ClaimSchedule
 from applier.target import OutOfDate, Target
 from applier.upkeep import Upkeep
@@ -50,6 +52,7 @@ class Applier:
         self._size = BatchSize(
             processing.seconds_per_batch, processing.minimum_batch_size, processing.max_batch_size
         )
+        self._evidence = Evidence()
         self._schedule = ClaimSchedule(self._claims, stop, once=self._once)
         self._upkeep = Upkeep(
             target, self._claims, self._writer, node, offer or Offer(settings), once=self._once
@@ -74,7 +77,10 @@ class Applier:
         if self._once and (self._upkeep.halted or (feed_ended and self._claims.drained())):
             self._upkeep.finish()
             return True
-        self._schedule.wait(until=self._upkeep.next_due)
+        if not self._once and self._node.is_quiet(self._job):
+            self._schedule.sleep(until=self._upkeep.next_audit_if_quiet)
+        else:
+            self._schedule.wait(until=self._upkeep.next_due)
         return False
 
     def _apply_batch(self, *, feed_ended: bool) -> bool:
@@ -93,13 +99,15 @@ class Applier:
                     self._counters,
                     feed_ended=feed_ended,
                     grower=self._upkeep.grower,
+                    evidence=self._evidence,
                 )
                 self._record_time(len(rows), started, in_one_piece=batch.settle(rows))
         except RowcastError as error:
             # After any other exception the rows stay claimed, which counts a crash against them.
             self._schedule.expect_rows()
             with suppress(Outage):
-                self._claims.put_back(rows)
+                # Other rows may show that only these are at fault, so those come first.
+                self._claims.put_back(rows, look_further=isinstance(error, Unexplained))
             if not isinstance(error, ClaimLost):
                 raise
         if rows or self._claims.swept:
@@ -121,6 +129,10 @@ class Applier:
             except Halt as cause:
                 self._upkeep.halt(cause)
                 return False
+            except Unexplained as error:
+                if error.lacks_privilege and self._target.history.versions:
+                    refuse_unwritable(self._target)
+                raise
         except OutOfDate:
             # Connecting again reads the mappings and the tables anew.
             self._upkeep.disconnect()

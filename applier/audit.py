@@ -1,24 +1,20 @@
 """Periodic checks that the target was not restored, replaced or emptied."""
 
 import logging
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
+from applier.emptied import Samples
 from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import RESTORE_SLACK, target_lost
-from applier.ledger.schema import LEDGER, Entry
-from applier.mapping.rows.branches import layout_hash, marks_with_rows
+from applier.ledger.schema import Entry
 from applier.target import Target
-from applier.writing.edits import children_of
-from applier.writing.plan import recorded_keys
 from outbox.database import Database
 from outbox.jobs import job_state
 
 log = logging.getLogger(__name__)
 
-_SAMPLES_PER_MAPPING = 20
 _SAMPLE_LOCK_SECONDS = 0.2
 _PRUNE_PER_TRANSACTION = 1000
 
@@ -33,8 +29,7 @@ class Audit:
         self._database = database
         self._job = target.settings.job
         self._retention = timedelta(seconds=target.settings.processing.tombstone_retention_seconds)
-        # The ids of a few documents of each mapping. If their rows are gone, a table was emptied.
-        self._samples: dict[str | None, set[str]] = defaultdict(set)
+        self.samples = Samples(target, database)
 
     def bind(self) -> None:
         """Tie a new job's ledger to this outbox, and see that no other job has its tables."""
@@ -45,13 +40,6 @@ class Audit:
                 "receipts", job=self._job
             ):
                 self._ledger.start(state.outbox, self._target.table_names)
-
-    def pick_samples(self) -> None:
-        with self._engine.transaction():
-            for mapping in self._target.mappings.mappings:
-                wanted = {"job": self._job, "mapping": mapping.name, "state": "written"}
-                found = self._engine.scan(LEDGER, ("doc_id",), wanted, _SAMPLES_PER_MAPPING)
-                self._samples[mapping.name] = {doc_id for (doc_id,) in found}
 
     def adopt_if_asked(self) -> bool:
         """Carry out a `resume` that followed a change of outbox or target."""
@@ -73,7 +61,9 @@ class Audit:
         log.info("Job %s: accepted the changed %s.", self._job, state.adopt)
         return True
 
-    def check(self, recent_writes: Sequence[Entry]) -> None:
+    def check(
+        self, recent_writes: Sequence[Entry], recent_rows: Mapping[str, Sequence[str]] | None = None
+    ) -> None:
         """Raise `Halt` if the ledger lacks a write. If tables were emptied, read the feed again."""
         state = job_state(self._database, self._job)
         if state.adopt:
@@ -91,14 +81,15 @@ class Audit:
                     raise target_lost(
                         self._job, f"its ledger lacks a write to {doc_id!r} that was acknowledged"
                     )
-        for write in recent_writes:
-            if write.mapping and len(self._samples[write.mapping]) < _SAMPLES_PER_MAPPING:
-                self._samples[write.mapping].add(write.doc_id)
+        self.samples.add(recent_writes, recent_rows or {})
         # A table that someone else has locked is checked next time.
         with suppress(LockWait, Conflict):
             with self._engine.transaction(lock_seconds=_SAMPLE_LOCK_SECONDS):
                 # Locks are taken only to confirm, so that a write in flight raises no alarm.
-                emptied = self._emptied_tables(lock=False) and self._emptied_tables(lock=True)
+                emptied = self.samples.emptied_tables(lock=False) and self.samples.emptied_tables(
+                    lock=True
+                )
+            self.samples.save()
             self._refill_and_warn(emptied, state.warning)
 
     def prune(self) -> None:
@@ -123,49 +114,6 @@ class Audit:
         """False if the receipt was replaced while we looked. Its document may be pruned by now."""
         receipts = [row[:2] for row in self._database.rows("receipts", job=self._job)]
         return (doc_id, version) in receipts + [(w.doc_id, w.version) for w in own]
-
-    def _emptied_tables(self, *, lock: bool) -> list[str]:
-        """The tables that lack the rows of most of the sampled documents."""
-        mapper = self._target.mapper
-        expected: Counter[str] = Counter()
-        found: Counter[str] = Counter()
-        for mapping in mapper.mappings:
-            entries = self._ledger.read(self._samples[mapping.spec.name], lock=lock).values()
-            # Other mappings may have put a document's rows elsewhere.
-            live = [
-                e
-                for e in entries
-                if e.digests
-                and e.mapping == mapping.spec.name
-                and not self._target.history.is_outdated(e.mappings_version, e.mapping, e.unmapped)
-            ]
-            self._samples[mapping.spec.name] = {entry.doc_id for entry in live}
-            if not live:
-                continue
-            keys = [recorded_keys(entry, mapper.trees) for entry in live]
-            filled = [marks_with_rows(entry.digests or b"") for entry in live]
-            for tree in (mapper.trees[own.name] for own in mapping.trees):
-                # Whether a shared key's row has children depends on who owns it.
-                for branch in tree.branches[: None if tree.key_is_id else 1]:
-                    # The table may have gained columns since a document was written.
-                    forms = set(
-                        map(layout_hash, self._target.history.table_specs[branch.spec.name])
-                    )
-                    with_rows = {
-                        key[tree]
-                        for marks, key in zip(filled, keys, strict=True)
-                        if tree in key and marks & forms
-                    }
-                    by, wanted = tree.root.table.key, list(with_rows)
-                    if branch.parent is tree.root:
-                        by, links = children_of(self._engine, branch, (by, wanted))
-                        wanted = list(links)
-                    elif branch.parent:
-                        continue
-                    name = str(branch.spec.name)
-                    expected[name] += len(wanted)
-                    found[name] += len(set(self._engine.select(branch.table, by, by, wanted)))
-        return [name for name in expected if 2 * found[name] < expected[name]]
 
     def _refill_and_warn(self, emptied: Sequence[str], warning: str | None) -> None:
         if not emptied:

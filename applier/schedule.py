@@ -61,6 +61,12 @@ class ClaimSchedule:
         seconds = min(until, self._polls.next_due, self._next_sweep()) - time.monotonic()
         self.wake.wait(min(seconds, _FINISH_CHECK_SECONDS) if self._once else seconds)
 
+    def sleep(self, until: float) -> None:
+        """Like `wait`, with no polling, for a job that the node's watch looks after."""
+        self.wake.wait(
+            min(min(until, self._next_sweep()) - time.monotonic(), threading.TIMEOUT_MAX)
+        )
+
     def _next_sweep(self) -> float:
         """A claim that began at the cursor may have passed over rows, so a sweep must follow it."""
         return float("inf") if self._claims.swept else self._claims.sweep_due

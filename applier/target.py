@@ -1,6 +1,6 @@
 """A job's target: its connection, its tables and the mappings bound to them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from xxhash import xxh3_64_hexdigest
 
@@ -15,6 +15,7 @@ from applier.settings import ApplierSettings
 from applier.versions.former import FormerTables
 from applier.versions.history import History
 from outbox.common.errors import RowcastError
+from outbox.common.pools import SharedPool
 
 
 class MissingTables(MappingError):
@@ -34,10 +35,15 @@ def refuse_misfits(problems: list[Problem]) -> None:
 class Target:
     """A job's engine, ledger and mapper. The mapper follows the tables as they were last read."""
 
-    def __init__(self, settings: ApplierSettings, mappings: MappingSet | None = None) -> None:
+    def __init__(
+        self,
+        settings: ApplierSettings,
+        mappings: MappingSet | None = None,
+        pool: SharedPool | None = None,
+    ) -> None:
         """Without `mappings`, `follow` must give some before they are used."""
         self.settings = settings
-        self.engine = open_engine(settings.target)
+        self.engine = open_engine(settings.target, pool)
         self.ledger = Ledger(self.engine, settings.job)
         self.warnings: list[Problem] = []
         self._column_marks: dict[TableName, object] = {}
@@ -105,13 +111,27 @@ class Target:
             # Marks first: a change in between then shows as a change at the next write.
             self._column_marks = self.engine.inspector.column_marks(list(self.mappings.tables))
             catalog = self.describe(self.mappings.tables) | self.retired_tables()
+            whereabouts = self.whereabouts(catalog)
         if self._mapper and catalog == self._mapper.catalog:
             return False
-        self.bind(catalog)
+        self.bind(catalog, whereabouts)
         return True
 
-    def bind(self, catalog: Catalog) -> None:
-        refuse_misfits(problems := check_tables(self.mappings, catalog))
+    def whereabouts(self, catalog: Catalog) -> dict[TableName, str]:
+        """For each missing table, where it was looked for and where else there is one of its name."""
+        found = {}
+        for name in (name for name in self.mappings.tables if name not in catalog):
+            schema = name.schema or self.engine.dialect.schema
+            found[name] = f' in the schema "{schema}".' if schema else "."
+            for other in self.engine.inspector.schemas_with(name.name)[:1]:
+                found[name] += (
+                    f' The schema "{other}" has one: to use that, add ?schema={other} to the '
+                    "target's URL, or set schema in the configuration."
+                )
+        return found
+
+    def bind(self, catalog: Catalog, whereabouts: Mapping[TableName, str] | None = None) -> None:
+        refuse_misfits(problems := check_tables(self.mappings, catalog, whereabouts))
         self.warnings = problems
         self._mapper = Mapper(self.mappings, catalog, self.settings.limits)
         self.former = FormerTables(self.history, catalog)

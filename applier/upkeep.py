@@ -1,6 +1,7 @@
 """What an applier does besides applying: following the job's state and mappings, and audits."""
 
 import logging
+import random
 from collections.abc import Callable
 from math import inf
 
@@ -26,6 +27,7 @@ _STATE_SECONDS = 1.0
 _STATE_SECONDS_WITH_ONCE = 0.15
 _SEARCH_SECONDS = 0.15
 _AUDIT_SECONDS = 10.0
+_QUIET_AUDIT_SECONDS_PER_JOB = 1.0
 _PRUNE_SECONDS = 3600.0
 
 
@@ -37,7 +39,7 @@ def prepare(target: Target, database: Database, node: str, offer: Offer | None =
     roll_out(target, database, offer or Offer(target.settings))
     audit = Audit(target, database)
     audit.bind()
-    audit.pick_samples()
+    audit.samples.pick()
     return audit
 
 
@@ -62,6 +64,7 @@ class Upkeep:
         self._state_checks = Timer(_STATE_SECONDS_WITH_ONCE if once else _STATE_SECONDS)
         self._searches = Timer(_SEARCH_SECONDS)
         self._audits = Timer(_AUDIT_SECONDS)
+        self._jitter = random.uniform(0.5, 1)
         self._prunings = Timer(min(_PRUNE_SECONDS, max(1.0, retention)))
         self._search = LedgerSearch(target, self._database, node.id)
         self.grower = Grower(target, claims)
@@ -75,6 +78,12 @@ class Upkeep:
     def next_due(self) -> float:
         searches = self._search.under_way and not self.halted
         return min(self._state_checks.next_due, self._searches.next_due if searches else inf)
+
+    @property
+    def next_audit_if_quiet(self) -> float:
+        """The more idle jobs a process has, the less often each is audited."""
+        stretch = max(0.0, _QUIET_AUDIT_SECONDS_PER_JOB * len(self._node.jobs) - _AUDIT_SECONDS)
+        return inf if self.halted else self._audits.next_due + stretch * self._jitter
 
     def do_what_is_due(self, most_retries: int) -> bool:
         """True if that has made rows available: the job was resumed, or retries are due."""
@@ -149,8 +158,9 @@ class Upkeep:
         self._target.refresh()
         if altered_by_hand(self._target):
             raise OutOfDate("A column has got its declared type.")
-        audit.check(self._writer.recent_writes)
+        audit.check(self._writer.recent_writes, self._writer.recent_rows)
         self._writer.recent_writes.clear()
+        self._writer.recent_rows.clear()
         self.grower.finish_proposals()
         if self._prunings.due():
             audit.prune()

@@ -29,7 +29,9 @@ for package in ("rowcast", "relay", "applier", "outbox"):
 results = defaultdict(list)
 with ExitStack() as stack:
     postgres = stack.enter_context(closing(Postgres(fsync="on")))
-    mariadb = stack.enter_context(closing(MariaDb())) if "mariadb" in arguments.only else None
+    mariadb = (
+        stack.enter_context(closing(MariaDb(durable=True))) if "mariadb" in arguments.only else None
+    )
     measures = Measures(arguments.orders, postgres, mariadb)
     for run in range(1, arguments.runs + 1):
         for name in arguments.only:

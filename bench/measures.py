@@ -18,6 +18,19 @@ CHILD_ROWS = (
 )
 
 
+REFUSING = {
+    "check": "ALTER TABLE order_items ADD CHECK (qty > 0)",
+    "trigger": """
+        CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            IF NEW.qty < 0 THEN RAISE 'negative'; END IF; RETURN NEW; END $$;
+        CREATE TRIGGER refuse BEFORE INSERT ON order_items FOR EACH ROW EXECUTE FUNCTION refuse()""",
+    "key": """
+        CREATE TABLE quantities AS SELECT generate_series(1, 1000) AS qty;
+        ALTER TABLE quantities ADD PRIMARY KEY (qty);
+        ALTER TABLE order_items ADD FOREIGN KEY (qty) REFERENCES quantities""",
+}
+
+
 class Measures:
     def __init__(self, count, postgres, mariadb):
         self._postgres, self._mariadb = postgres, mariadb
@@ -66,11 +79,23 @@ class Measures:
         return {"one_applier": self._drain(self._orders, "--workers", 1)}
 
     def bad(self):
-        constraint = "ALTER TABLE order_items ADD CHECK (qty > 0)"
         return {
             "mistyped": self._drain(self._mistyped),
-            "refused": self._drain(self._refused, prepare=constraint),
+            "refused": self._drain(self._refused, prepare=REFUSING["check"]),
         }
+
+    def refusals(self):
+        """The CPU of Rowcast and Postgres together, with 30% and all of the orders refused."""
+        figures = {}
+        for rule, statement in REFUSING.items():
+            for percent in (0, 30, 100):
+                workload = Workload(self._orders.count // 5, spoil=-1, percent=percent)
+                with self._checked(workload) as stage:
+                    stage.target.run(statement)
+                    stage.once("relay", workload=workload)
+                    figures[f"{rule}_{percent}"] = stage.cpu_to_drain()
+                    assert stage.outbox.count("rowcast.failed") == workload.count * percent // 100
+        return figures
 
     def growing(self):
         """`add` against `ignore` when nothing is new, in a random order, as the first is at a loss."""
@@ -172,6 +197,31 @@ class Measures:
             for arguments in (("-m", "rowcast", "--help"), ("-c", "import typer"))
         )
         return {"idle_percent": 100 * used / 20, "help_ms": 1000 * help_, "bare_ms": 1000 * bare}
+
+    def many_jobs(self):
+        """200 idle jobs, each with a feed of its own, on a Postgres that allows 100 connections."""
+        with fresh_stage(self._postgres) as stage:
+            database, stage.feed.workload = stage.outbox, Workload(1)
+            jobs = [
+                {"id": f"j{n}", "gateway": {"url": f"{stage.feed.root}/shop"}} for n in range(200)
+            ]
+            config = {"output": {"url": database.url}, "jobs": jobs}
+            (stage.folder / "rowcast.json").write_text(json.dumps(config))
+            with stage.start_as_configured("run") as process:
+                try:
+                    wait_until(lambda: database.exists("j199_documents"), timeout=300)
+                    wait_until(lambda: database.count("rowcast_ledger") == 200)
+                    time.sleep(15)
+                    before = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
+                    time.sleep(30)
+                    after = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
+                    connections = database.count(
+                        "pg_stat_activity WHERE application_name ~ '^rowcast'"
+                    )
+                finally:
+                    process.terminate()
+        own, server = (100 * (b - a) / 30 for a, b in zip(before, after, strict=True))
+        return {"jobs_percent": own, "jobs_server_percent": server, "jobs_connections": connections}
 
 
 @contextmanager

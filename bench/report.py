@@ -18,6 +18,20 @@ ROWS = [
     ("Commit to visible row, p99", "{p99_ms:.1f} ms", ("p99_ms", "document_ms"), -25),
     ("1% of the wrong type", "{mistyped:,.0f}/s", ("mistyped", "drain"), 0.5),
     ("1% refused by a `CHECK`", "{refused:,.0f}/s", ("refused", "drain"), 0.5),
+    *(
+        (
+            f"CPU with {percent}% refused by {cause}",
+            f"{{{rule}_{percent}:.1f}} s",
+            (f"{rule}_{percent}", f"{rule}_0"),
+            -5,
+        )
+        for rule, cause in (
+            ("check", "a `CHECK`"),
+            ("trigger", "a trigger"),
+            ("key", "a foreign key"),
+        )
+        for percent in (30, 100)
+    ),
     (
         "Drain with `new_fields: add`, nothing new",
         "{drain_add:,.0f}/s",
@@ -48,6 +62,13 @@ ROWS = [
         -2,
     ),
     ("Idle, all processes", "{idle_percent:.2f}% of a core", None, None),
+    (
+        "200 idle jobs",
+        "{jobs_percent:.1f}% of a core, {jobs_server_percent:.1f}% in Postgres, "
+        "{jobs_connections:.0f} connections",
+        None,
+        None,
+    ),
     ("`rowcast --help`", "{help_ms:.0f} ms", ("help_ms", "bare_ms"), -5),
 ]
 AGAINST = {
@@ -59,6 +80,7 @@ AGAINST = {
     "first_load": "their first load",
     "second": "a second",
     "drain": "the clean drain",
+    **dict.fromkeys(("check_0", "trigger_0", "key_0"), "the CPU with none refused"),
     "drain_ignore": "the drain with `ignore`",
     "small_rate": "the rate at 50,000",
     "small_mb": "the size at 50,000",

@@ -13,6 +13,7 @@ from pathlib import Path
 from bench.workload import FOLDER, schema
 from tests.support.loopback import LoopbackServer, Reply
 from tests.support.rig import ROWCAST, environment
+from tests.support.waiting import wait_until
 
 
 class Feed(LoopbackServer):
@@ -55,7 +56,10 @@ class Stage:
             "--outbox",
             self.outbox.url,
         ]
-        command = [*ROWCAST, *map(str, arguments), *where, "--mappings", mappings or self.mappings]
+        return self.start_as_configured(*arguments, *where, "--mappings", mappings or self.mappings)
+
+    def start_as_configured(self, *arguments):
+        command = [*ROWCAST, *map(str, arguments)]
         with (self.folder / "log").open("w" if arguments[0] != "mappings" else "a") as log:
             return subprocess.Popen(
                 command, cwd=self.folder, env=environment(), stdout=log, stderr=log
@@ -69,6 +73,19 @@ class Stage:
                 self.outbox.run("UPDATE rowcast.jobs SET checkpoint = NULL")
         self.outbox.run("CHECKPOINT")
         return self._finish(command, "--once", *arguments, watch_memory=watch_memory)
+
+    def cpu_to_drain(self):
+        """In seconds, for Rowcast and Postgres together."""
+        before = sum(os.times()[2:4]) + self.postgres_cpu()
+        self.once("apply")
+        wait_until(
+            lambda: not self.outbox.count("pg_stat_activity WHERE application_name ~ '^rowcast'")
+        )
+        return sum(os.times()[2:4]) + self.postgres_cpu() - before
+
+    def postgres_cpu(self):
+        pid = int((self.outbox.server.folder / "data/postmaster.pid").read_text().split()[0])
+        return sum(cpu_seconds(each, ended_children=True) for each in family(pid))
 
     def verify(self):
         assert self.feed.workload.listing, "made now, and so not timed"
@@ -115,9 +132,11 @@ def _peak_megabytes(pid):
     return 0
 
 
-def cpu_seconds(pid):
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+def cpu_seconds(pid, *, ended_children=False):
+    with suppress(OSError):
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return sum(map(int, fields[11 : 15 if ended_children else 13])) / os.sysconf("SC_CLK_TCK")
+    return 0
 
 
 def command_seconds(*arguments):

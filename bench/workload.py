@@ -52,15 +52,15 @@ def _fingerprint(rows):
 
 
 class Workload:
-    def __init__(self, count, *, restatus=False, spoil=None):
-        """`spoil` is a quantity that every hundredth order gets, and that the table refuses."""
+    def __init__(self, count, *, restatus=False, spoil=None, percent=1):
+        """`spoil` is a quantity that this percentage of the orders get, and that the table refuses."""
         self.count = count
         self._restatus = restatus
-        self._spoil = spoil
+        self._spoil, self._percent = spoil, percent
 
     def documents(self):
         for number, order in enumerate(orders(self.count, self._restatus)):
-            if self._spoil and number % 100 == 37:
+            if self._spoil and (number * 37 + 31) % 100 < self._percent:
                 order["items"][0]["qty"] = self._spoil
             yield order
 

@@ -51,6 +51,7 @@ class Claims:
             "document_bytes": limits.document_bytes,
         }
         self._cursor = BEFORE_ALL
+        self._looks_further = False
         self.sweep_due = 0.0
         self.swept = False
         # Whether the last claim stopped at a limit, so that more rows may be waiting.
@@ -67,7 +68,8 @@ class Claims:
         claimed. Versions do not commit in order, so now and then a sweep begins at the start.
         """
         started = time.monotonic()
-        self.swept = started >= self.sweep_due
+        looks_further, self._looks_further = self._looks_further, False
+        self.swept = started >= self.sweep_due and not looks_further
         above = BEFORE_ALL if self.swept else self._cursor
         found = self.database.rows(
             "claim", above=above, most_rows=most_rows, **self._who, **self._terms
@@ -81,6 +83,8 @@ class Claims:
         self.filled = len(rows) == most_rows or sum([row.size or 0 for row in rows]) >= _BATCH_BYTES
         if rows:
             self._cursor = rows[-1].version
+        elif looks_further:
+            return self.claim(most_rows)
         return rows
 
     def still_held(self, rows: Sequence[Claimed]) -> bool:
@@ -115,9 +119,10 @@ class Claims:
     def others_hold_claims(self) -> bool:
         return bool(self.database.value("others_hold_claims", **self._who))
 
-    def put_back(self, rows: Sequence[Claimed]) -> None:
+    def put_back(self, rows: Sequence[Claimed], *, look_further: bool = False) -> None:
+        """With `look_further`, the next claim takes later rows, if there are any."""
         self.database.run("put_back", ids=_ids(rows), **self._who)
-        self.sweep_due = 0.0
+        self.sweep_due, self._looks_further = 0.0, look_further
 
     def set_aside(self, setbacks: Sequence[Setback]) -> list[Setback]:
         """Delay or fail rows. Returns those that were still held."""

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
 import psycopg
 from psycopg.rows import dict_row
 
-from outbox.common.errors import Outage
+from outbox.common.errors import Denied, Outage
+from outbox.common.pools import Pool
 from outbox.common.postgres import Connection, explain, named_queries, quote
 from outbox.settings import OutboxSettings
 
@@ -24,7 +25,11 @@ def _queries(schema: str) -> dict[str, str]:
 class Database:
     """A connection to the outbox, for one thread. It turns the driver's errors into `Outage`."""
 
-    def __init__(self, settings: OutboxSettings, name: str = "rowcast") -> None:
+    def __init__(
+        self, settings: OutboxSettings, name: str = "rowcast", pool: Pool | None = None
+    ) -> None:
+        """With a `pool`, it holds a connection only during a statement or a transaction."""
+        self._pool = pool
         self.settings = settings
         self.name = name
         self.queries = _queries(settings.schema)
@@ -37,21 +42,30 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        if self._connection is not None:
+        if self._connection is not None and not self._pool:
             self._connection.close()
             self._connection = None
 
     @contextmanager
     def connection(self) -> Iterator[Connection]:
+        borrows = self._pool and self._connection is None
         if self._connection is None:
-            self._connection = self.settings.address.connect(self.name)
+            connect = partial(self.settings.address.connect, self.name)
+            self._connection = self._pool.borrow(connect) if self._pool else connect()
+        connection, failed = self._connection, False
         try:
-            yield self._connection
+            yield connection
         except psycopg.Error as error:
+            failed = True
             self.close()
-            raise Outage(
-                f"The outbox at {self.settings.address} failed: {explain(error)}"
-            ) from None
+            message = f"The outbox at {self.settings.address} failed: {explain(error)}"
+            if isinstance(error, psycopg.errors.InsufficientPrivilege):
+                raise Denied(f"{message} `rowcast check` lists the privileges to grant.") from None
+            raise Outage(message) from None
+        finally:
+            if borrows and self._pool:
+                self._connection = None
+                self._pool.give_back(connection, broken=failed or connection.closed)
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:

@@ -63,11 +63,7 @@ def migrate(database: Database) -> list[Migration]:
     """Apply the pending migrations in one transaction. Concurrent callers wait for each other."""
     if not pending(database):
         return []
-    if (encoding := database.value("encoding")) not in ("UTF8", "SQL_ASCII"):
-        raise UsageError(
-            f"The database at {database.settings.address} is in {encoding}, and so cannot hold "
-            "every document. Name one in UTF8 with --outbox."
-        )
+    refuse_narrow_encoding(database)
     schema = database.settings.schema
     with database.transaction() as connection:
         database.run("lock_migrations", schema=schema)
@@ -85,6 +81,14 @@ def migrate(database: Database) -> list[Migration]:
                     f"{explain(error)} Run `rowcast migrate` as its owner."
                 ) from None
     return due
+
+
+def refuse_narrow_encoding(database: Database) -> None:
+    if (encoding := database.value("encoding")) not in ("UTF8", "SQL_ASCII"):
+        raise UsageError(
+            f"The database at {database.settings.address} is in {encoding}, and so cannot hold "
+            "every document. Name one in UTF8 with --outbox."
+        )
 
 
 def ensure_current(database: Database) -> None:

@@ -12,11 +12,13 @@ from functools import partial
 from typing import Self
 
 from outbox.common.errors import Outage
+from outbox.common.pools import PoolSize, PostgresPool
 from outbox.common.retry import RetryPolicy
 from outbox.common.version import VERSION
 from outbox.database import Database
 from outbox.migrate import known_version
 from outbox.settings import OutboxSettings
+from outbox.watch import Watch
 
 log = logging.getLogger(__name__)
 
@@ -60,8 +62,16 @@ def remove_node(database: Database, node: str, *, crashed: bool, if_expired: boo
 class Node:
     """This process's row in `nodes`, kept alive by a thread while the context is open."""
 
-    def __init__(self, settings: OutboxSettings, node_id: str, jobs: Sequence[str]) -> None:
+    def __init__(
+        self,
+        settings: OutboxSettings,
+        node_id: str,
+        jobs: Sequence[str],
+        pool_size: PoolSize | None = None,
+    ) -> None:
+        """With a `pool_size`, its jobs share connections, and one watch over the outbox."""
         self.id = node_id
+        self.jobs = jobs
         self.settings = settings
         self.timeout = timedelta(seconds=settings.heartbeat_timeout_seconds)
         self._role = node_id.partition("-")[0]
@@ -78,12 +88,25 @@ class Node:
         self.leases: set[str] = set()
         self._fingerprints = dict.fromkeys(jobs, "")
         self._troubles: dict[str, str] = {}
-        self._database = self.connect()
+        # The heartbeat must not wait for the pool.
+        self._database = self.connect_alone()
+        name = connection_name(node_id)
+        self._pool = pool_size and PostgresPool(settings.address, name, pool_size)
+        self.watch = (
+            Watch(self.connect(), self._role, jobs) if pool_size and len(jobs) > 1 else None
+        )
         self._leaving = threading.Event()
         self._heart = threading.Thread(target=self._keep_beating, name="heartbeat", daemon=True)
 
     def connect(self) -> Database:
+        return Database(self.settings, connection_name(self.id), self._pool)
+
+    def connect_alone(self) -> Database:
         return Database(self.settings, connection_name(self.id))
+
+    def is_quiet(self, job: str) -> bool:
+        """Whether the watch has seen no reason lately for the job to ask the outbox anything."""
+        return bool(self.watch and self.watch.is_quiet(job))
 
     def work(
         self,

@@ -12,6 +12,7 @@ from outbox.database import Database
 from outbox.ids import unescape_key
 from outbox.nodes import Node, backfill_of
 from relay.listing import ServerListing
+from relay.refetch import fetch_too_large
 from relay.server.fetch import fetch
 from relay.server.server import Server
 from relay.settings import RelaySettings
@@ -91,12 +92,15 @@ class Fetching:
     def _round(self) -> bool:
         """Answer requests until none is left, and wait for more. True after the last round."""
         last = self._last_round.is_set()
-        if request := self._backfills.next_request():
-            try:
-                self._answer_from(request)
-            except RowcastError as error:
-                # The feed meets such a mistake too, and decides whether it ends the job.
-                raise error if isinstance(error, Outage) else Outage(str(error)) from None
+        request = None
+        try:
+            if self._once or not self._node.is_quiet(self._settings.job):
+                fetch_too_large(self._settings, self._database)
+                if request := self._backfills.next_request():
+                    self._answer_from(request)
+        except RowcastError as error:
+            # The feed meets such a mistake too, and decides whether it ends the job.
+            raise error if isinstance(error, Outage) else Outage(str(error)) from None
         self._node.report(self._subject, None)
         self._last_round.wait(_BUSY_SECONDS if request or self._once else _IDLE_SECONDS)
         return last

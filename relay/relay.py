@@ -105,8 +105,12 @@ class Relay:
             done = state.caught_up and not (state.backfilling and self._awaits_backfill)
             if self._once and done and first_seen not in (None, state.lease_expiry):
                 break
-            self._stop.wait(_TICK_SECONDS)
+            while not self._stop.wait(_TICK_SECONDS) and self._is_quiet():
+                pass
         return None
+
+    def _is_quiet(self) -> bool:
+        return not self._once and self._node.is_quiet(self._job)
 
     def _hold(self, lease: Lease) -> None:
         """Whatever ends the reading also ends the lease: another relay may be able to go on."""
@@ -126,14 +130,16 @@ class Relay:
 
     def _finish_backfill(self, lease: Lease, fetching: Fetching) -> None:
         """Keep catching up meanwhile: a document that changes at the source comes by the feed."""
-        if not self._awaits_backfill:
-            fetching.finish_what_fits()
-            return
         state = job_state(self._database, self._job)
-        while state.backfilling and not (state.halted or self._stop.is_set()):
+        while (
+            self._awaits_backfill
+            and state.backfilling
+            and not (state.halted or self._stop.is_set())
+        ):
             self._stop.wait(_BACKFILL_POLL_SECONDS)
             state = job_state(self._database, self._job)
             self._store(lease, fetching.raise_if_failed)
+        fetching.finish_what_fits()
 
     def _adopt_channels(self, lease: Lease) -> None:
         feed = self._settings.feed
@@ -165,7 +171,11 @@ class Relay:
                     return
                 if page:
                     self._commit(page, lease)
-                elif lease and time.monotonic() > confirmed + _CONFIRM_SECONDS:
+                elif (
+                    lease
+                    and time.monotonic() > confirmed + _CONFIRM_SECONDS
+                    and not self._is_quiet()
+                ):
                     lease.confirm()
                     confirmed = time.monotonic()
 

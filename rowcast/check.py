@@ -1,23 +1,27 @@
 """`rowcast check`: tries the source, the outbox and the target, and changes nothing."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Literal
 
+from applier.ledger.schema import OWN_TABLES
 from applier.ledger.upgrade import ledger_upgrades
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
 from applier.publisher.requests import Requests
 from applier.rollout.column_changes import notices
-from applier.rollout.privileges import unwritable
+from applier.rollout.privileges import uncreatable, unwritable
+from applier.rollout.versions import refuse_tables_of_others
+from applier.schema.tables import Catalog
 from applier.target import Target
 from applier.versions.history import History
-from outbox.common.errors import Outage, RowcastError
+from applier.versions.offer import Offer
+from outbox.common.errors import Halt, Outage, RowcastError, UsageError
 from outbox.database import Database
 from outbox.jobs import JobState
-from outbox.migrate import pending
+from outbox.migrate import pending, refuse_narrow_encoding
 from relay.sources import describe_source, source_warnings
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
@@ -70,6 +74,7 @@ def _outbox(job: Job) -> Iterator[Finding]:
     with Database(job.outbox) as database:
         place = f'Schema "{job.outbox.schema}" at {job.outbox.address}'
         if pending(database):
+            refuse_narrow_encoding(database)
             if job.outbox.auto_create and database.value("may_migrate", schema=job.outbox.schema):
                 yield Finding("ok", f"{place} is created or upgraded by the next run.")
             else:
@@ -86,6 +91,9 @@ def _outbox(job: Job) -> Iterator[Finding]:
                 both = len(lacking) > 1 or not job.relay
                 text = f"This role cannot run `rowcast {side}`. Grant it {privileges}."
                 yield Finding("error", text, 1) if both else Finding("warning", text)
+        if job.relay and not database.value("relay_may_refetch", schema=job.outbox.schema):
+            text = "This role cannot run `rowcast relay`. Grant it a relay's privileges on outbox."
+            yield Finding("warning", text)
         for state in (JobState(*row) for row in database.rows("job", job=job.name)):
             if state.halted:
                 yield Finding("error", f"The job is halted: {state.reason}", 1)
@@ -106,7 +114,7 @@ def _target(job: Job) -> Iterator[Finding]:
         Requests(job.applier, mappings)
         yield Finding("ok", f"Requests go to {job.applier.http}, which was not tried.")
         return
-    existing = {}
+    existing, whereabouts = {}, {}
     if not job.embedded_target or EmbeddedPostgres().exists:
         with closing(Target(job.applier)) as target:
             target.follow(history)
@@ -114,15 +122,51 @@ def _target(job: Job) -> Iterator[Finding]:
             engine.connect("rowcast check", 60)
             yield Finding("ok", f"{engine.dialect.title} at {engine.settings} answers.")
             with engine.transaction():
-                existing, upgrades = target.describe(mappings.tables), ledger_upgrades(engine)
-            if upgrades:
-                text = "The ledger is out of date. The next run upgrades it, if its role owns it."
-                yield Finding("warning", f"{text} Otherwise run `rowcast migrate` as the owner.")
-            yield from (Finding("error", text, 1) for text in unwritable(target))
-            yield from map(_as_finding, notices(target))
+                existing = target.describe(mappings.tables)
+                whereabouts = target.whereabouts(existing)
+            yield from _live_target(job, target, existing)
     if mappings.has_json_table and mappings.json_table not in existing:
         existing[mappings.json_table] = design_tables(mappings)[mappings.json_table]
-    problems = check_tables(mappings, existing)
+    problems = check_tables(mappings, existing, whereabouts)
     yield from map(_as_finding, problems)
     if not any(problem.fatal for problem in problems):
         yield Finding("ok", f"The mappings fit: {', '.join(map(str, mappings.tables))}.")
+
+
+def _live_target(job: Job, target: Target, existing: Catalog) -> Iterator[Finding]:
+    """What `run` would meet in the target, besides tables that do not fit the mappings."""
+    engine, mappings = target.engine, target.mappings
+    always_created = [own.name for own in OWN_TABLES] + [
+        mappings.json_table
+    ] * mappings.has_json_table
+    with engine.transaction():
+        present, upgrades = target.describe(always_created), ledger_upgrades(engine)
+    if upgrades:
+        text = "The ledger is out of date. The next run upgrades it, if its role owns it."
+        yield Finding("warning", f"{text} Otherwise run `rowcast migrate` as the owner.")
+    missing = [
+        name for name in (*always_created, *mappings.tables) if name not in {*present, *existing}
+    ]
+    yield from (
+        Finding("error", text, 1) for text in (*uncreatable(engine, missing), *unwritable(target))
+    )
+    yield from map(_as_finding, notices(target))
+    for name in (name for name, info in existing.items() if not (info.keys or info.is_view)):
+        if not mappings.tables[name].upserted:
+            text = f"{name} has no primary key, which replication and managed servers ask for."
+            yield Finding("warning", f"{text} To add one, run: {engine.dialect.add_row_id(name)};")
+    try:
+        with engine.transaction():
+            refuse_tables_of_others(target, Offer(job.applier))
+            binding = target.ledger.binding() if target.ledger.exists() else None
+            if binding and (state := _state(job)) and not (state.halted or state.adopt):
+                target.ledger.binding_to(state.outbox)
+    except (UsageError, Halt) as error:
+        yield Finding("error", str(error), error.exit_status)
+
+
+def _state(job: Job) -> JobState | None:
+    with suppress(Outage), Database(job.outbox) as database:
+        rows = [] if pending(database) else database.rows("job", job=job.name)
+        return JobState(*rows[0]) if rows else None
+    return None

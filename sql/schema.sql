@@ -110,6 +110,7 @@ CREATE TABLE rowcast.outbox (
     rejected boolean,
     backfill boolean DEFAULT false NOT NULL,
     tried_with text,
+    refetch boolean DEFAULT false NOT NULL,
     CONSTRAINT document_or_event CHECK (
 CASE
     WHEN (name IS NULL) THEN (doc_id IS NOT NULL)
@@ -169,6 +170,8 @@ COMMENT ON COLUMN rowcast.outbox.rejected IS 'True for an event which says that 
 COMMENT ON COLUMN rowcast.outbox.backfill IS 'Fetched again for newer mappings. It applies only while the ledger has this same revision.';
 
 COMMENT ON COLUMN rowcast.outbox.tried_with IS 'The mappings and columns with which it failed. It is retried when they change.';
+
+COMMENT ON COLUMN rowcast.outbox.refetch IS 'It was too large to store, and has been retried. It stays failed until the relay has fetched its body.';
 
 CREATE FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) RETURNS SETOF rowcast.outbox
     LANGUAGE plpgsql
@@ -377,14 +380,23 @@ CREATE FUNCTION rowcast.retry(job text DEFAULT NULL::text, doc_id text DEFAULT N
     SET search_path TO 'rowcast', 'pg_temp'
     AS $$
     SELECT pg_notify(current_schema, '');
-    WITH changed AS (
-        UPDATE outbox AS o
-        SET failed_at = NULL, retry_at = NULL, error = NULL, attempts = 0, crashes = 0,
-            defect = CASE WHEN o.body IS NULL THEN o.defect END,
-            locked_by = NULL, locked_at = NULL, lock_expiry = NULL
+    WITH chosen AS (
+        SELECT o.sequence_id,
+               coalesce(o.body IS NULL AND o.defect LIKE '%raise limits.document_bytes'
+                        AND o.job IN (SELECT j.job FROM jobs AS j WHERE source IS NOT NULL), false) AS refetch
+        FROM outbox AS o
         WHERE CASE WHEN retry.node IS NULL THEN o.failed_at IS NOT NULL OR o.retry_at IS NOT NULL
                    ELSE o.locked_by = retry.node END
           AND o.job = coalesce(retry.job, o.job) AND o.doc_id = coalesce(retry.doc_id, o.doc_id)
+        FOR UPDATE
+    ), changed AS (
+        UPDATE outbox AS o
+        SET refetch = c.refetch, failed_at = CASE WHEN c.refetch THEN now() END,
+            error = CASE WHEN c.refetch THEN 'it was too large, and waits for a relay to fetch it again' END,
+            retry_at = NULL, attempts = 0, crashes = 0,
+            defect = CASE WHEN o.body IS NULL THEN o.defect END,
+            locked_by = NULL, locked_at = NULL, lock_expiry = NULL
+        FROM chosen AS c WHERE o.sequence_id = c.sequence_id
         RETURNING 1)
     SELECT count(*) FROM changed;
 $$;
@@ -497,6 +509,7 @@ CREATE TABLE rowcast.jobs (
     channels text[],
     mappings_version integer,
     created_tables text[] DEFAULT '{}'::text[] NOT NULL,
+    samples jsonb DEFAULT '{}'::jsonb NOT NULL,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -545,6 +558,8 @@ COMMENT ON COLUMN rowcast.jobs.channels IS 'The channels that the checkpoint hol
 COMMENT ON COLUMN rowcast.jobs.mappings_version IS 'The version of the mappings that nodes obey.';
 
 COMMENT ON COLUMN rowcast.jobs.created_tables IS 'The tables that Rowcast created for the job, and so may alter.';
+
+COMMENT ON COLUMN rowcast.jobs.samples IS 'For each child table, a few documents that have rows in it. If those are gone, the table was emptied.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,
@@ -956,6 +971,10 @@ COMMENT ON INDEX rowcast.outbox_claimable IS 'Serves claims.';
 CREATE INDEX outbox_delayed ON rowcast.outbox USING btree (job, retry_at) WHERE (retry_at IS NOT NULL);
 
 COMMENT ON INDEX rowcast.outbox_delayed IS 'Finds the delayed rows that are due.';
+
+CREATE INDEX outbox_refetch ON rowcast.outbox USING btree (job) WHERE refetch;
+
+COMMENT ON INDEX rowcast.outbox_refetch IS 'The rows that wait for the relay.';
 
 CREATE INDEX outbox_troubled ON rowcast.outbox USING btree (hashtext(doc_id)) WHERE (error IS NOT NULL);
 

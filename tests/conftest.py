@@ -7,7 +7,7 @@ from tests.support.rig import Rig
 from tests.support.sources.couchdb import Couch
 from tests.support.targets.given import REAL_SERVERS, GivenServer
 from tests.support.targets.h2 import H2
-from tests.support.targets.mariadb import MariaDb
+from tests.support.targets.mariadb import MariaDb, MySql
 from tests.support.targets.postgres import Postgres
 
 settings.register_profile(
@@ -19,7 +19,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-_SERVER_FIXTURES = {"postgres", "mariadb", "either", "apart", "anywhere", "on_a_server"}
+_SERVER_FIXTURES = {"postgres", "mariadb", "mysql", "either", "apart", "anywhere", "on_a_server"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -53,6 +53,12 @@ def second_postgres():
 @pytest.fixture(scope="session")
 def mariadb():
     with closing(MariaDb()) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def mysql():
+    with closing(MySql()) as server:
         yield server
 
 
@@ -106,7 +112,7 @@ def apart(request):
     yield from rig_with_target(request, "second_postgres")
 
 
-@pytest.fixture(params=["shared", "mariadb", "oracle_on_h2", *REAL_SERVERS])
+@pytest.fixture(params=["shared", "mariadb", "mysql", "oracle_on_h2", *REAL_SERVERS])
 def anywhere(request):
     """A target of each engine."""
     yield from rig_with_target(request, request.param)

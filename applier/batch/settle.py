@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from applier.batch.evidence import Evidence
 from applier.batch.setbacks import Setbacks, drop_superseded
 from applier.batch.splitting import SplittingWriter, Trouble
 from applier.engines.errors import Dependency
@@ -30,18 +31,19 @@ class Batch:
         *,
         feed_ended: bool,
         grower: Grower | None = None,
+        evidence: Evidence | None = None,
     ) -> None:
         self._grower = grower or Grower(target, claims)
         self._target = target
         self._claims = claims
         self._counters = counters
         self._feed_ended = feed_ended
-        self._writer = SplittingWriter(target, claims, writer, counters)
+        self._writer = SplittingWriter(target, claims, writer, counters, evidence or Evidence())
         self._setbacks = Setbacks(target, claims, writer, counters)
         self._troubles = self._writer.troubles
 
     def settle(self, rows: Sequence[Claimed]) -> bool:
-        """True if the batch went through in one transaction."""
+        """True if the batch went through in one transaction. After an outage, some rows stay claimed."""
         latest = self._latest_of_each_document(rows)
         together = [row for row in latest if row.crashes < ALONE_AFTER_CRASHES]
         in_one_piece = self._writer.write(self._map(together))
@@ -51,6 +53,8 @@ class Batch:
         if self._troubles:
             self._claims.tried_with = self._target.setup
             self._setbacks.set_aside(self._troubles, caught_up=self._nothing_else_to_wait_for())
+        for _, error in self._writer.undecided[:1]:
+            raise error
         return in_one_piece
 
     def _latest_of_each_document(self, rows: Sequence[Claimed]) -> Sequence[Claimed]:
@@ -98,7 +102,9 @@ class Batch:
         except RowcastError:
             self._claims.set_crashes(row, row.crashes)
             raise
-        if self._troubles and self._troubles[-1][0] is row:
+        if self._writer.undecided and self._writer.undecided[-1][0].change is row:
+            self._claims.set_crashes(row, row.crashes)
+        elif self._troubles and self._troubles[-1][0] is row:
             self._claims.set_crashes(row, 0)
 
     def _nothing_else_to_wait_for(self) -> bool:

@@ -2,30 +2,24 @@
 
 import ssl
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any, ClassVar
 
+from applier.engines.errors import Unexplained
 from applier.engines.interface.driver import Driver
 from applier.schema.tables import Row
 from outbox.common.errors import Outage, Refused, RowcastError, UsageError
 
 
 class DbApiDriver(Driver):
-    """A subclass supplies the four abstract methods here, with `begin` and `lock_schema`."""
+    """It supplies `execute`, `stream` and `classify`."""
 
     module_name: ClassVar[str]
-    # What each of the engine's error numbers means. Any other is an outage, and blames no document.
+    # What the engine's error numbers mean, where that is certain. Any other is `Unexplained`.
     errors: ClassVar[Mapping[int, type[RowcastError]]]
-
-    @abstractmethod
-    def open(self, name: str) -> Any:
-        """A new connection, which shows under that name on the server."""
-
-    @abstractmethod
-    def prepare_session(self) -> None:
-        """Make the settings that a new connection needs."""
+    privilege_errors: ClassVar[Collection[int]]
 
     @abstractmethod
     def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
@@ -45,11 +39,6 @@ class DbApiDriver(Driver):
                 f'run: pip install ".[{self.settings.engine}]"'
             ) from None
 
-    def connect(self, name: str, idle_seconds: float) -> None:
-        self.idle_seconds = idle_seconds
-        self.connection = self.open(name)
-        self.prepare_session()
-
     def classify(self, error: Exception) -> RowcastError | None:
         if isinstance(error, OSError):
             number, text = 0, str(error)
@@ -57,13 +46,17 @@ class DbApiDriver(Driver):
             return None
         else:
             number, text = self.number_and_text(error)
-        kind, text = self.errors.get(number, Outage), " ".join(text[:500].split()).rstrip(".")
+        kind = self.errors.get(number, Unexplained if number else Outage)
+        text = " ".join(text[:500].split()).rstrip(".")
         if kind is Refused:
             return Refused(
                 f"{self.dialect.title} at {self.settings} refused the login: {text}. Check the "
                 "user, password and database."
             )
-        return kind(f"The target {self.settings} failed: {text}." if kind is Outage else text)
+        failed = f"The target {self.settings} failed: {text}."
+        if kind is Unexplained:
+            return Unexplained(failed, text, lacks_privilege=number in self.privilege_errors)
+        return kind(failed if kind is Outage else text)
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
         with self.connection.cursor() as cursor:

@@ -2,37 +2,58 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
+from applier.engines.confirm import confirm_deleted, confirm_written
+from applier.engines.errors import Step, Unexplained
 from applier.engines.interface import EngineParts
 from applier.engines.placeholders import placeholder
 from applier.engines.settings import TargetSettings
 from applier.schema.tables import Names, Row, Table, TableInfo, TableName
-from outbox.common.errors import DocumentError
+from outbox.common.errors import DocumentError, Outage
+from outbox.common.pools import Pool, SharedPool
 
 
 class Engine:
-    """One connection to a target database. Operations on rows run inside `transaction`."""
+    """One job's way to a target database. Operations on rows run inside `transaction`."""
 
-    def __init__(self, settings: TargetSettings, parts: EngineParts) -> None:
+    def __init__(
+        self, settings: TargetSettings, parts: EngineParts, pool: SharedPool | None = None
+    ) -> None:
+        """With a `pool`, it holds a connection only during a transaction."""
         self.settings = settings
         self.dialect = parts.dialect(settings.schema)
         self.driver = parts.driver(settings, self.dialect)
         self.inspector = parts.inspector(self.driver)
         self.sender = parts.sender(self.driver)
+        self._shared = pool
+        self._pool: Pool | None = None
+        self._is_broken = self._met_outage = False
+        # What the last transaction has done, and the statement at which it failed.
+        self.steps: set[Step] = set()
+        self.failed_step: Step | None = None
 
     # The connection
 
     @property
     def connection(self) -> Any:
-        """The driver's own object, or None while closed."""
+        """The driver's own object, or None while there is none."""
         return self.driver.connection
 
     def connect(self, name: str, idle_seconds: float) -> None:
-        with self.classifying():
-            self.driver.connect(name, idle_seconds)
+        self._name, self.driver.idle_seconds = name, idle_seconds
+        if self._shared:
+            self._pool = self._shared.get(name, partial(self.driver.new_pool, name))
+            with self._borrowing(), self._connecting():
+                self.driver.prepare_session()
+        else:
+            self._open()
 
     def close(self) -> None:
+        if self._pool and self._met_outage:
+            self._pool.renew()
+        self._met_outage = False
         if self.connection is not None:
             with suppress(Exception):
                 self.connection.close()
@@ -46,14 +67,23 @@ class Engine:
         self, *, durable: bool = True, lock_seconds: float = 2.0, commit: bool = True
     ) -> Iterator[None]:
         """Any error rolls it back. A driver's error leaves as one of Rowcast's."""
-        with self.classifying():
+        self.steps, self.failed_step = set(), None
+        with self._borrowing():
             try:
-                self.driver.begin(durable=durable, lock_seconds=lock_seconds)
-                yield
-                self.driver.commit() if commit else self.driver.rollback()
-            except BaseException:
+                with self.classifying():
+                    self.driver.begin(durable=durable, lock_seconds=lock_seconds)
+                    yield
+                    self.driver.commit() if commit else self.driver.rollback()
+            except BaseException as error:
+                self._is_broken = True
+                self._met_outage |= isinstance(error, Outage)
                 with suppress(Exception):
                     self.driver.rollback()
+                    self._is_broken = False
+                if isinstance(error, Unexplained) and self._is_broken:
+                    raise Outage(str(error)) from None
+                if isinstance(error, Unexplained):
+                    error.steps = [self.failed_step] if self.failed_step else self.steps
                 raise
 
     @contextmanager
@@ -66,18 +96,61 @@ class Engine:
                 raise meaning from None
             raise
 
+    def _open(self) -> Any:
+        with self._connecting():
+            self.driver.connection = self.driver.open(self._name)
+            self.driver.prepare_session()
+        return self.connection
+
+    @contextmanager
+    def _connecting(self) -> Iterator[None]:
+        try:
+            with self.classifying():
+                yield
+        except Outage as error:
+            self._is_broken = True
+            raise Outage(str(error)) if isinstance(error, Unexplained) else error from None
+
+    @contextmanager
+    def _borrowing(self) -> Iterator[None]:
+        if not self._pool or self.connection is not None:
+            yield
+            return
+        try:
+            self.driver.connection = self._pool.borrow(self._open)
+        except BaseException:
+            self.close()
+            raise
+        self._is_broken = False
+        try:
+            yield
+        finally:
+            connection, self.driver.connection = self.connection, None
+            self._pool.give_back(connection, broken=self._is_broken)
+
+    @contextmanager
+    def _step(self, table: Table, verb: str) -> Iterator[None]:
+        step = Step(table.name, verb)
+        try:
+            yield
+        except Exception:
+            self.failed_step = step
+            raise
+        self.steps.add(step)
+
     # Tables
 
     @contextmanager
     def changing_schema(self, lock_seconds: float = 30) -> Iterator[None]:
         """A transaction for DDL. Only one Rowcast process is in one at a time."""
-        try:
-            with self.transaction(lock_seconds=lock_seconds):
-                self.driver.lock_schema()
-                yield
-        finally:
-            with suppress(Exception):
-                self.driver.unlock_schema()
+        with self._borrowing():
+            try:
+                with self.transaction(lock_seconds=lock_seconds):
+                    self.driver.lock_schema()
+                    yield
+            finally:
+                with suppress(Exception):
+                    self.driver.unlock_schema()
 
     def describe(self, name: TableName) -> TableInfo | None:
         return self.inspector.describe(name)
@@ -98,7 +171,8 @@ class Engine:
         """The rows whose `by` columns hold one of the keys, with values as the converters give them."""
         found = []
         for where, values in self.sender.matching(table, by, keys):
-            found += self.execute(self.dialect.select(table, columns, where, lock=lock), values)
+            with self._step(table, "read"):
+                found += self.execute(self.dialect.select(table, columns, where, lock=lock), values)
         return list(self.sender.as_converted(table, columns, found))
 
     def lookup(self, table: Table, keys: Sequence[Row], columns: Names = ()) -> list[Row | None]:
@@ -128,14 +202,23 @@ class Engine:
     # Writing rows
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
-        self.sender.insert(table, rows)
+        if rows:
+            with self._step(table, "write"):
+                counted = self.sender.insert(table, rows)
+            confirm_written(self.select, table, rows, counted)
 
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
-        return self.sender.insert_returning(table, rows, columns)
+        if not rows:
+            return []
+        with self._step(table, "write"):
+            return self.sender.insert_returning(table, rows, columns)
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         """Insert or update each row by its key. The rows' keys must all differ."""
-        self.sender.upsert(table, rows)
+        if not rows:
+            return
+        with self._step(table, "write"):
+            counted = self.sender.upsert(table, rows)
         if table.has_loose_key:
             # A loose collation may have matched another row's key, and left ours unwritten.
             keys = [*map(table.picker(table.key), rows)]
@@ -146,10 +229,13 @@ class Engine:
                         f"{', '.join(map(repr, key))} for another row's key. Give it one that "
                         "tells case, accents and trailing spaces apart"
                     )
+        confirm_written(self.select, table, rows, counted)
 
     def delete(self, table: Table, by: Names, keys: Sequence[Row]) -> None:
         for where, values in self.sender.matching(table, by, keys):
-            self.execute(self.dialect.delete(table, where), values)
+            with self._step(table, "delete"):
+                self.execute(self.dialect.delete(table, where), values)
+        confirm_deleted(self.select, table, by, keys)
 
     def set_if_null(
         self, table: Table, by: Names, keys: Sequence[Row], column: str, value: object
@@ -158,4 +244,8 @@ class Engine:
         for where, values in self.sender.matching(table, by, keys):
             where += f" AND {self.dialect.quote(column)} IS NULL"
             sql = self.dialect.update(table, {column: placeholder(len(values))}, where)
-            self.execute(sql, [*values, value])
+            with self._step(table, "update"):
+                self.execute(sql, [*values, value])
+        stamps = self.select(table, (column,), by, keys) if table.info.has_hooks else ()
+        if (None,) in stamps:
+            raise DocumentError(f"column {table.name}.{column}: a trigger or policy kept it null")

@@ -1,6 +1,21 @@
 """What a target's error means. An engine also raises `Outage` and `DocumentError`."""
 
-from outbox.common.errors import DocumentError, RowcastError
+from collections.abc import Collection
+from typing import NamedTuple
+
+from applier.schema.tables import TableName
+from outbox.common.errors import DocumentError, Outage, RowcastError
+
+
+class Step(NamedTuple):
+    """One kind of statement on one table."""
+
+    table: TableName
+    verb: str
+
+    @property
+    def adds_rows(self) -> bool:
+        return self.verb == "write"
 
 
 class LockWait(RowcastError):
@@ -13,3 +28,25 @@ class Conflict(RowcastError):
 
 class Dependency(DocumentError):
     """A foreign or unique key failed. Writing another document first may cure that."""
+
+    # The table that has the key, if the target said.
+    table: TableName | None = None
+
+
+class Unexplained(Outage):
+    """An error that the connection survived, and whose code does not say whose fault it is.
+
+    It counts as an outage, unless the same statements work for other documents.
+    """
+
+    def __init__(self, message: str, answer: str, *, lacks_privilege: bool) -> None:
+        super().__init__(message)
+        # The server's own words.
+        self.answer = answer
+        self.lacks_privilege = lacks_privilege
+        # The statement that failed, or for a failed commit, all that the transaction ran.
+        self.steps: Collection[Step] = ()
+
+    def as_document_error(self) -> DocumentError:
+        place = "".join(f"table {step.table}: " for step in self.steps if len(self.steps) == 1)
+        return DocumentError(place + self.answer)

@@ -13,7 +13,11 @@ def as_converted(
     types: Sequence[ColumnType], kinds: Collection[str], rows: Iterable[Row]
 ) -> Iterator[Row]:
     fixes = [(n, FIXES[type_.kind]) for n, type_ in enumerate(types) if type_.kind in kinds]
-    fixes += [(n, lambda text: text.rstrip(" ")) for n, type_ in enumerate(types) if type_.padded]
+    fixes += [
+        (n, lambda text: text.rstrip(" "))
+        for n, type_ in enumerate(types)
+        if type_.padded and type_.kind == "text"
+    ]
 
     def fixed(row: Row) -> Row:
         cells = list(row)

@@ -30,6 +30,7 @@ class Script(Engine):
     def __init__(self, engine: Engine) -> None:
         self.settings, self.dialect = engine.settings, engine.dialect
         self.sender = _PlainSender(engine.sender)
+        self.steps = set()
         self.statements: list[Statement] = []
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
@@ -40,6 +41,10 @@ class Script(Engine):
         for cells, values in self.sender.chunks(rows):
             self.execute(self.dialect.insert_rows(table, cells), values)
             self.statements[-1].rows = len(cells)
+
+    def delete(self, table: Table, by: Names, keys: Sequence[Row]) -> None:
+        for where, values in self.sender.matching(table, by, keys):
+            self.execute(self.dialect.delete(table, where), values)
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         for cells, values in self.sender.chunks(rows):

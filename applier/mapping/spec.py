@@ -111,6 +111,13 @@ class TableSpec:
         return self.parent is None or self.merge
 
     @property
+    def commands(self) -> Names:
+        """The SQL commands that writing it takes."""
+        updates = (self.upserted and not self.keep_existing) or self.on_delete == "soft"
+        deletes = self.on_delete == "delete" or not self.upserted
+        return ("SELECT", "INSERT", *["UPDATE"] * updates, *["DELETE"] * deletes)
+
+    @property
     def written(self) -> Names:
         """The columns that a row fills, in the row's order: the foreign key first."""
         return (*self.link, *self.columns)

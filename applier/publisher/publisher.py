@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _DOCUMENTS_AT_ONCE = 2000
 _DRAINING_SECONDS = 0.05
+_QUIET_SECONDS = 600.0
 _SHUTDOWN_SECONDS = 5.0
 
 
@@ -105,6 +106,10 @@ class Publisher:
         patience = (
             _DRAINING_SECONDS if self._feed_ended else self._node.settings.poll_interval_seconds
         )
+        if self._node.is_quiet(self._job) and not (
+            self._feed_ended or self._in_flight or self._outages
+        ):
+            patience = _QUIET_SECONDS
         if not self._unsettled:
             self.wake.wait(min([patience, *(moment - now for moment in self._due)]))
         return False

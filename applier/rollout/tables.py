@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
-from applier.engines.errors import LockWait
+from applier.engines.errors import LockWait, Unexplained
 from applier.ledger.schema import OWN_TABLES
 from applier.ledger.upgrade import upgrade_ledger
 from applier.mapping.infer.column_types import sampled_types
@@ -13,10 +14,11 @@ from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
 from applier.mapping.values.scope import Document
 from applier.rollout.column_changes import Retyping, retypings
+from applier.rollout.privileges import cannot_create
 from applier.schema.tables import Names, TableInfo, TableName
 from applier.schema.types import ColumnType
 from applier.target import Target, refuse_misfits
-from outbox.common.errors import RowcastError
+from outbox.common.errors import Denied, DocumentError, RowcastError
 from outbox.database import Database
 from outbox.jobs import JobState
 
@@ -36,6 +38,8 @@ class TableChanges:
         self._columns: list[tuple[TableInfo, str]] = []
         self._keys: list[tuple[TableInfo, Names]] = []
         self._retypings: list[Retyping] = []
+        # Turns the error of the statement that is running into a message.
+        self._explain: Callable[[RowcastError], str] = str
         # Tables in which the rows that earlier versions wrote have lost values, or may have.
         self.altered: set[str] = set()
 
@@ -53,9 +57,13 @@ class TableChanges:
                 self._target.settings.job,
                 ", ".join(sorted(f"{table}.{name}" for table, name in untyped)),
             )
-        with self._engine.changing_schema():
-            self._plan()
-            self._run()
+        try:
+            with self._engine.changing_schema():
+                self._plan()
+                self._run()
+        except (Unexplained, DocumentError) as error:
+            # The connection survived, so the server has refused, and would do so again.
+            raise Denied(self._explain(error)) from None
         job, mapped = self._target.settings.job, self._target.mappings.tables
         made = [info.name for info in self._tables if info.name in mapped]
         if made:
@@ -127,9 +135,12 @@ class TableChanges:
                 raise self._refusal(retyping.table, retyping.statement, "It would round values.")
             self._alter(retyping.table, retyping.statement)
         for info in self._tables:
+            self._explain = partial(cannot_create, engine, info.name)
             engine.create_table(info)
         for info, name in self._columns:
-            engine.execute(dialect.add_column(info, name))
+            statement = dialect.add_column(info, name)
+            self._explain = partial(_cannot_add, info.name, statement)
+            engine.execute(statement)
         for info, key in self._keys:
             self._alter(info, dialect.create_index(info.name, key, unique=True))
 
@@ -156,3 +167,7 @@ class TableChanges:
                 for table, name in self._new_columns()
                 if table in specs and name in specs[table].written
             }
+
+
+def _cannot_add(table: TableName, statement: str, error: RowcastError) -> str:
+    return f"Cannot add a column to {table}. {str(error).rstrip('.')}. Have its owner run: {statement};"

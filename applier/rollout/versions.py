@@ -58,8 +58,7 @@ def roll_out(target: Target, database: Database, offer: Offer) -> None:
         target.follow(history)
         if not history.current.stored:
             with target.engine.transaction():
-                target.ledger.refuse_shared(target.table_names)
-                _refuse_anothers_tables(target, offer.inferred_fields)
+                refuse_tables_of_others(target, offer)
             if history.stored:
                 refuse_unwritable(target)
             elif not (content.files or remembered.stored or target.settings.wants_no_mappings):
@@ -76,8 +75,10 @@ def roll_out(target: Target, database: Database, offer: Offer) -> None:
             altered.clear()
 
 
-def _refuse_anothers_tables(target: Target, inferred_files: Collection[str]) -> None:
-    """Files may have been inferred without a look at this target."""
+def refuse_tables_of_others(target: Target, offer: Offer) -> None:
+    """Another job's, or anyone's if the files were inferred without a look at this target."""
+    target.ledger.refuse_shared(target.table_names)
+    inferred_files = offer.inferred_fields
     used = {name for v in target.history.versions if v.stored for name in v.mappings.tables}
     for mapping in target.mappings.own:
         is_inferred = mapping.file_name in inferred_files and mapping.new_fields == "add"

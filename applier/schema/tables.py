@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from applier.schema.types import ColumnType
+from applier.schema.types import BIGINT, ColumnType
 
 Row = tuple[Any, ...]
 Names = tuple[str, ...]
@@ -77,6 +77,11 @@ class ColumnInfo:
     read_only: bool = False
 
 
+# The key of a created table whose mapping names none. Replication and managed servers ask for one.
+ROW_ID = "_row_id"
+GENERATED = ColumnInfo(BIGINT, not_null=True, has_default=True)
+
+
 class ForeignKey(NamedTuple):
     columns: Names
     parent: TableName
@@ -96,6 +101,15 @@ class TableInfo:
     foreign_keys: list[ForeignKey] = field(default_factory=list)
     # False where a bulk load would bypass rules or row-level security.
     allows_bulk_load: bool = True
+    is_view: bool = False
+    # A trigger, a rule or row-level security may drop or hide a write, with no error.
+    has_hooks: bool = False
+    # The commands for which row-level security gives this role no policy.
+    without_policy: Names = ()
+    # False where the values that an insert generated cannot be read back.
+    returns_generated: bool = True
+    # The column that counts up by itself, if that is the only way to find a row just inserted.
+    counter: str | None = None
     # Rows are updated often, so the table is created with free space in its pages.
     updated_often: bool = False
 
@@ -123,6 +137,8 @@ class TableInfo:
             primary_key=names(self.primary_key),
             unique=[*map(names, self.unique)],
             indexes=[*map(names, self.indexes)],
+            foreign_keys=[key._replace(columns=names(key.columns)) for key in self.foreign_keys],
+            counter=self.counter and names([self.counter])[0],
         )
 
     @property

@@ -34,13 +34,23 @@ class ColumnType:
     element: "ColumnType | None" = None
     # The column may treat different values as equal, as most collations outside Postgres do.
     loose: bool = False
-    # Fixed width: the engine pads with spaces.
+    # Fixed width: the engine pads text with spaces, and binary with zeros.
     padded: bool = False
     # A small integer that is used as a boolean.
     flag: bool = False
     # The column holds only the characters of this Python codec, or of BASIC_PLANE.
     codec: str | None = None
     empty_is_null: bool = False
+    # A limit on text in bytes of UTF-8, past which the engine would cut it.
+    byte_length: int | None = None
+    # MySQL's SET: any number of the `labels`.
+    is_set: bool = False
+    # A time that has no seconds.
+    whole_minutes: bool = False
+    # The engine would put a value of its own in place of a null.
+    replaces_null: bool = False
+    # Rowcast cannot write it exactly, so no mapping may fill it.
+    unsupported: bool = False
 
 
 def integer(bits: int) -> ColumnType:

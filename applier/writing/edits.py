@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import islice
 from operator import attrgetter
 
 import msgspec
@@ -14,7 +15,7 @@ from applier.mapping.values.convert import from_stored_json
 from applier.mapping.values.times import iso_time
 from applier.schema.tables import EncodedRows, Names, Row, Table, TableName, TreeRows
 from applier.versions.former import Dependents
-from outbox.common.errors import DocumentError
+from outbox.common.errors import DocumentError, RowcastError
 
 EVERY_TABLE = -1
 
@@ -42,13 +43,25 @@ class TreeEdit:
     restores: bool = False
 
 
+class Tried(Exception):
+    """Ends the transaction of a trial. It has each write that was tried, and its error if any."""
+
+    def __init__(self, outcomes: Sequence[tuple[Write, RowcastError | None]]) -> None:
+        self.outcomes = outcomes
+
+
 def apply_edits(
-    engine: Engine, edits: Mapping[Tree, TreeEdit], dependents: Dependents | None = None
+    engine: Engine,
+    edits: Mapping[Tree, TreeEdit],
+    dependents: Dependents | None = None,
+    trial: TableName | None = None,
 ) -> int:
     """Run the deletes, then the writes. Returns the number of rows written.
 
     In `edits`, a tree must come after those that it references. The rows of `dependents` go with
     their parents, even where no tree fills those tables any more.
+
+    At the table of a `trial`, it tries each document's rows by themselves, and raises `Tried`.
     """
     for tree, edit in reversed(list(edits.items())):
         edit.removals.sort()
@@ -59,7 +72,7 @@ def apply_edits(
                 own = {branch.spec.name, *(child.name for child in branch.spec.children)}
                 _clear_dependents(engine, dependents, branch.table, doomed, own)
             engine.delete(branch.table, *doomed)
-    return sum(_fill(engine, tree, edit.writes) for tree, edit in edits.items())
+    return sum(_fill(engine, tree, edit.writes, trial) for tree, edit in edits.items())
 
 
 def children_of(engine: Engine, branch: Branch, parents: Selection) -> Selection:
@@ -140,7 +153,7 @@ def _old_rows(engine: Engine, branch: Branch, edit: TreeEdit) -> Selection:
     return by, doomed
 
 
-def _fill(engine: Engine, tree: Tree, writes: Sequence[Write]) -> int:
+def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: TableName | None) -> int:
     """Write the tree's tables, parents first. Returns the number of rows."""
     # For a table and a document, what the database holds in the referenced columns of each row.
     referenced: dict[tuple[int, Row], Sequence[dict[str, object]]] = {}
@@ -156,6 +169,8 @@ def _fill(engine: Engine, tree: Tree, writes: Sequence[Write]) -> int:
             ]
         else:
             rows = EncodedRows([write.rows for write in chosen], branch.index)
+        if branch.spec.name == trial:
+            raise Tried(_try_each(engine, branch, chosen, rows))
         children = [b for b in tree.branches if b.parent is branch and b.generated_link]
         wanted = tuple(
             dict.fromkeys(column for child in children for column in child.spec.references)
@@ -179,6 +194,26 @@ def _fill(engine: Engine, tree: Tree, writes: Sequence[Write]) -> int:
     return count
 
 
+def _try_each(
+    engine: Engine, branch: Branch, writes: Sequence[Write], rows: Sequence[Row]
+) -> list[tuple[Write, RowcastError | None]]:
+    writes, remaining = [w for w in writes if w.rows.tables[branch.index]], iter(rows)
+    groups = [
+        _unique(branch, [*islice(remaining, len(w.rows.tables[branch.index]))]) for w in writes
+    ]
+    refused = engine.sender.try_each(branch.table, groups)
+    return [] if refused is None else [(w, refused.get(n)) for n, w in enumerate(writes)]
+
+
+def _unique(branch: Branch, rows: Sequence[Row]) -> Sequence[Row]:
+    """One upsert must not meet a key twice."""
+    if not (branch.parent and branch.table.key):
+        return rows
+    ordered = reversed(rows) if branch.table.keep_existing else rows
+    by_key = {branch.key_of(row): row for row in ordered}
+    return [by_key[key] for key in sorted(by_key)]
+
+
 def _linked(branch: Branch, row: Row, parent: Mapping[str, object]) -> Row:
     link = branch.as_link(tuple(parent[column] for column in branch.spec.references))
     return link + row[len(link) :]
@@ -192,13 +227,7 @@ def _store(engine: Engine, branch: Branch, rows: Sequence[Row], wanted: Names) -
             return engine.insert_returning(table, rows, wanted)
         engine.insert(table, rows)
         return ()
-    unique = rows
-    if branch.parent:
-        by_key = {
-            branch.key_of(row): row for row in (reversed(rows) if table.keep_existing else rows)
-        }
-        unique = [by_key[key] for key in sorted(by_key)]
-    engine.upsert(table, unique)
+    engine.upsert(table, _unique(branch, rows))
     found = engine.lookup(table, [branch.key_of(row) for row in rows], wanted) if wanted else []
     if None in found:
         raise DocumentError(

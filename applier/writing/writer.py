@@ -2,13 +2,17 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import islice
 
+from applier.engines.errors import Step, Unexplained
 from applier.ledger.schema import LIVE_STATES, Entry, hashed
 from applier.mapping.rows.mapper import Mapped
+from applier.mapping.rows.trees import Tree
+from applier.schema.tables import TableName
 from applier.target import OutOfDate, Target
-from applier.writing.edits import apply_edits
+from applier.writing.edits import TreeEdit, Tried, apply_edits
 from applier.writing.plan import Plan, entry_for
 from outbox.changes import Claimed
 from outbox.claims import Claims
@@ -25,6 +29,8 @@ _COUNTS = {
     "deleted": Count.DELETES_FORWARDED,
     "kept": Count.DELETES_IGNORED,
 }
+
+_NOTED_PER_TABLE = 5
 
 # A change that is newer than the ledger, with its new entry and the one before.
 Winner = tuple[Mapped, Entry, Entry | None]
@@ -45,6 +51,8 @@ class Writer:
         self._restored = False
         # One entry of each transaction since the last audit, which looks for them in the ledger.
         self.recent_writes: list[Entry] = []
+        # And for each child table, a few documents that have got rows in it.
+        self.recent_rows: dict[str, list[str]] = {}
 
     def write(self, documents: Sequence[Mapped], lock_seconds: float) -> None:
         """Apply and acknowledge all of the documents, or none."""
@@ -82,6 +90,31 @@ class Writer:
         self._count(winners, len(documents), rows_written)
         if not settings.shares_outbox:
             self._claims.acknowledge(changes, receipt, None, unmapped)
+
+    def try_each(
+        self, documents: Sequence[Mapped], step: Step, lock_seconds: float
+    ) -> tuple[dict[int, RowcastError], bool]:
+        """Go as far as a step that failed, and try it for each document alone. Nothing is kept.
+
+        Returns the errors by version, and whether the table took any document's rows.
+        """
+        try:
+            with self._target.engine.transaction(lock_seconds=lock_seconds, commit=False):
+                self._apply(
+                    self._fence(documents, UnmappedCounts()), restore=True, trial=step.table
+                )
+        except Tried as tried:
+            versions = {
+                id(rows): mapped.change.version for mapped in documents for rows in mapped.rows
+            }
+            refused = {}
+            for write, error in tried.outcomes:
+                if isinstance(error, Unexplained):
+                    error.steps = [step]
+                if error and id(write.rows) in versions:
+                    refused[versions[id(write.rows)]] = error
+            return refused, any(error is None for _, error in tried.outcomes)
+        return {}, False
 
     @contextmanager
     def holding(self, changes: Sequence[Claimed], lock_seconds: float) -> Iterator[set[int]]:
@@ -146,7 +179,9 @@ class Writer:
             if state.mappings_version != history.number:
                 raise OutOfDate("The mappings have changed.")
 
-    def _apply(self, winners: Sequence[Winner], *, restore: bool) -> int:
+    def _apply(
+        self, winners: Sequence[Winner], *, restore: bool, trial: TableName | None = None
+    ) -> int:
         target = self._target
         plan = Plan(target, skip_unchanged=self._settings.processing.skip_unchanged)
         updated = []
@@ -165,11 +200,19 @@ class Writer:
         target.ledger.write(updated)
         edits = plan.edits(target.engine, restore=restore)
         self._restored = any(edit.restores for edit in edits.values())
-        rows = apply_edits(target.engine, edits, target.former.dependents)
+        rows = apply_edits(target.engine, edits, target.former.dependents, trial)
+        self._note_rows(edits)
         target.confirm_columns(
             branch.spec.name for tree in edits if edits[tree].writes for branch in tree.branches
         )
         return rows
+
+    def _note_rows(self, edits: Mapping[Tree, TreeEdit]) -> None:
+        for tree, edit in edits.items():
+            for branch in tree.branches[1:] if tree.key_is_id else ():
+                having = (write.key[0] for write in edit.writes if write.rows.tables[branch.index])
+                noted = self.recent_rows.setdefault(str(branch.spec.name), [])
+                noted += islice(having, _NOTED_PER_TABLE - len(noted))
 
     def _last_version(self) -> int:
         return int(self._claims.database.value("last_version"))

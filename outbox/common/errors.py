@@ -1,7 +1,5 @@
 """The root of Rowcast's errors, and the kinds that both sides raise."""
 
-from typing import NamedTuple
-
 
 class RowcastError(Exception):
     """A problem whose message is written for the user."""
@@ -21,23 +19,16 @@ class Outage(RowcastError):
     retry_after = 0.0
 
 
-class Refused(Outage):
-    """A database refused the login. At start-up this ends the command; later it is waited out."""
+class Denied(Outage):
+    """Only a person can end this outage, as by a GRANT. A service waits for that, and `--once` ends."""
 
 
-class Rule(NamedTuple):
-    """The rule that a write broke: a constraint, or if that is None, a column's NOT NULL."""
-
-    table: str
-    constraint: str | None
-    column: str | None
+class Refused(Denied):
+    """A database refused the login. At start-up this ends a service too."""
 
 
 class DocumentError(RowcastError):
     """One document cannot be written as it is."""
-
-    # What it broke, if the target said.
-    rule: Rule | None = None
 
 
 class Halt(RowcastError):

@@ -19,6 +19,9 @@ _DEFAULTS = {
     "keepalives_count": "3",
     "tcp_user_timeout": "25000",
 }
+# Under a stricter default, nodes that update the same rows would fail to serialize.
+_READ_COMMITTED = """SELECT set_config('default_transaction_isolation', 'read committed', false)
+    WHERE current_setting('default_transaction_isolation') <> 'read committed'"""
 # libpq gives no SQLSTATE for a failed login.
 _REFUSALS = ("authentication failed", "no password supplied", "does not exist", "pg_hba.conf")
 
@@ -39,13 +42,19 @@ class Address(msgspec.Struct, frozen=True):
         parameters = {**_DEFAULTS, **self.parameters}
         parameters.update(application_name=name, client_encoding="UTF8")
         try:
-            return psycopg.connect(
+            connection = psycopg.connect(
                 psycopg.conninfo.make_conninfo(**parameters),
                 autocommit=True,
                 prepare_threshold=1 if self.prepared_statements else None,
             )
+            connection.execute(_READ_COMMITTED, prepare=False)
+            return connection
         except psycopg.Error as error:
             cause = explain(error).rpartition("failed: ")[2]
+            if "root certificate file" in str(error):
+                raise Refused(
+                    f"Postgres at {self} cannot be verified: {cause} Check ssl_ca."
+                ) from None
             if any(words in str(error) for words in _REFUSALS):
                 raise Refused(
                     f"Postgres at {self} refused the login: {cause} "
@@ -57,8 +66,12 @@ class Address(msgspec.Struct, frozen=True):
 def explain(error: psycopg.Error) -> str:
     """The error as one sentence."""
     message = error.diag.message_primary or str(error).strip().partition("\n")[0]
-    detail = f" ({error.diag.message_detail[:300]})" if error.diag.message_detail else ""
-    return " ".join(f"{message[:500].rstrip('.')}{detail}.".split())
+    return sentence(message, error.diag.message_detail)
+
+
+def sentence(message: str, detail: str | None) -> str:
+    within = f" ({detail[:300]})" if detail else ""
+    return " ".join(f"{message[:500].rstrip('.')}{within}.".split())
 
 
 def quote(name: str) -> str:

@@ -10,7 +10,7 @@ from typing import Annotated, TypeVar
 import msgspec
 import tenacity
 
-from outbox.common.errors import Outage
+from outbox.common.errors import Denied, Outage
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,11 @@ class RetryPolicy(msgspec.Struct, frozen=True):
             tenacity.stop_never if patient else tenacity.stop_after_attempt(self.max_retries + 1)
         )
         return tenacity.Retrying(
-            retry=tenacity.retry_if_exception_type(Outage),
+            retry=tenacity.retry_if_exception(
+                lambda error: (
+                    isinstance(error, Outage) and (patient or not isinstance(error, Denied))
+                )
+            ),
             wait=lambda state: max(self.delay(state.attempt_number - 1), outage(state).retry_after),
             stop=tenacity.stop_when_event_set(stop) | give_up,
             before_sleep=lambda state: report(

@@ -64,3 +64,19 @@ WHERE job = %(job)s AND relay = %(node)s AND lease_term = %(term)s AND state = '
 SELECT (SELECT count(*) FROM {schema}.outbox
         WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL)
      + (SELECT count(*) FROM {schema}.outbox WHERE job = %(job)s AND channel IS NOT NULL)
+
+-- name: to_refetch
+SELECT sequence_id, doc_id, rev FROM {schema}.outbox WHERE refetch AND job = %(job)s
+
+-- name: refetched
+WITH changed AS (
+    UPDATE {schema}.outbox
+    SET body = %(body)s, defect = %(defect)s, refetch = false, failed_at = NULL, error = NULL
+    WHERE sequence_id = %(id)s AND refetch RETURNING 1)
+SELECT pg_notify(%(channel)s, '') FROM changed
+
+-- name: samples
+SELECT samples FROM {schema}.jobs WHERE job = %(job)s
+
+-- name: save_samples
+UPDATE {schema}.jobs SET samples = samples || %(samples)s::jsonb WHERE job = %(job)s

@@ -37,3 +37,25 @@ SELECT pg_notify(%(channel)s, '') FROM released LIMIT 1
 -- name: release_leases
 UPDATE {schema}.jobs SET relay = NULL, lease_expiry = NULL
 WHERE job IN (SELECT job FROM {schema}.jobs WHERE relay = %(node)s FOR UPDATE SKIP LOCKED)
+
+-- name: watch_for_applier
+-- For each job, a text that changes with its state, and whether it has work. Each min() has an index.
+SELECT job,
+       concat((SELECT max(version) FROM {schema}.migrations), state, adopt, mappings_version, caught_up),
+       state IS DISTINCT FROM 'halted' AND (
+           resync IS NOT NULL
+           OR job IN (SELECT job FROM {schema}.backfills)
+           OR job IN (SELECT job FROM {schema}.outbox WHERE channel IS NOT NULL AND failed_at IS NULL)
+           OR (SELECT min(retry_at) FROM {schema}.outbox AS o WHERE o.job = own.job) <= now()
+           OR EXISTS (SELECT FROM {schema}.outbox AS o
+                      WHERE (o.job, sequence_id) > (own.job, -9223372036854775808) AND o.job <= own.job
+                        AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL
+                      ORDER BY o.job, sequence_id OFFSET 0))
+FROM unnest(%(jobs)s::text[]) AS own (job) LEFT JOIN {schema}.jobs USING (job)
+
+-- name: watch_for_relay
+SELECT job, concat(state, relay, lease_term, hashtext(checkpoint)),
+       (state = 'running' AND coalesce(lease_expiry <= now(), true))
+       OR job IN (SELECT job FROM {schema}.backfill_requests)
+       OR job IN (SELECT job FROM {schema}.outbox WHERE refetch)
+FROM unnest(%(jobs)s::text[]) AS own (job) LEFT JOIN {schema}.jobs USING (job)

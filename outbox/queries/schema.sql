@@ -49,3 +49,6 @@ FROM (VALUES ('relay', 'outbox', '{INSERT}'::text[]),
      unnest(privileges) AS privilege
 WHERE NOT has_table_privilege(format('%%I.%%I', %(schema)s::text, name), privilege)
 GROUP BY side
+
+-- name: relay_may_refetch
+SELECT has_column_privilege(format('%%I.outbox', %(schema)s::text), 'refetch', 'SELECT')

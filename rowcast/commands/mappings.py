@@ -25,6 +25,7 @@ def check(options: Options) -> int:
     from rowcast.config.jobs import load_jobs
     from rowcast.embedded.folder import EmbeddedPostgres
     from rowcast.outboxes import embedded_server
+    from rowcast.service.start_up import check_files
 
     jobs, status = load_jobs(options), 0
     embedded = EmbeddedPostgres().exists and any(
@@ -36,6 +37,8 @@ def check(options: Options) -> int:
             for part, finding in check_job(job):
                 print(f"  {finding.level:8}{part:9}{finding.text}")
                 status = max(status, finding.exit_status)
+    if not status:
+        check_files(jobs)
     return status
 
 

@@ -16,6 +16,7 @@ from applier.publisher.settings import HttpSettings
 from applier.settings import ApplierSettings, Processing
 from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
+from outbox.common.pools import PoolSize
 from outbox.settings import OutboxSettings
 from relay.settings import Credentials, RelaySettings
 from rowcast.config.files import parse_sections, read_jobs, resolve_path
@@ -47,6 +48,7 @@ class Job:
     # None if the job has no source, because applications write to its outbox themselves.
     relay: RelaySettings | None
     workers: int
+    pool: PoolSize
     dry_run: bool
     metrics: Metrics
     embedded_outbox: bool
@@ -168,6 +170,7 @@ def _build_job(
         applier=applier,
         relay=relay,
         workers=_worker_count(name, options.workers or processing.workers, connection),
+        pool=PoolSize(connection.pool_min, connection.pool_max),
         dry_run=options.dry_run or processing.dry_run,
         metrics=_metrics(sections.metrics, options),
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
@@ -205,7 +208,7 @@ def _metrics(configured: Metrics, options: Options) -> Metrics:
 
 
 def _worker_count(job: str, wanted: int, connection: Connection) -> int:
-    """Choose the number of workers. Each holds one target connection, so `pool_max` caps it."""
+    """Choose the number of workers. Each needs a target connection, so `pool_max` caps it too."""
     if wanted > connection.pool_max:
         log.info("Job %s: pool_max allows only %d workers.", job, connection.pool_max)
     default = max(connection.pool_min, min(os.cpu_count() or 1, _MAX_DEFAULT_WORKERS))

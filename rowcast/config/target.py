@@ -10,6 +10,7 @@ from applier.engines.settings import TargetSettings
 from outbox.common.errors import UsageError
 from rowcast.config.files import merged, parse_sections, resolve_path
 from rowcast.config.sections import Connection, Sections
+from rowcast.config.tls import ssl_mode
 from rowcast.config.urls import ENGINES, database_url
 
 
@@ -47,13 +48,12 @@ def target_settings(
         raise UsageError(
             f'{origin}: engine "{named}" is not one of postgres, mysql, mssql, oracle.'
         )
-    encrypted = "verify-full" if connection.ssl_ca else "require" if connection.ssl else None
     fields: dict[str, Any] = {
         "engine": ENGINES[named],
         "username": connection.username or connection.user,
         "password": connection.password,
         "schema": connection.schema or None,
-        "ssl_mode": connection.ssl_mode or encrypted,
+        "ssl_mode": connection.ssl_mode,
         "ssl_ca": connection.ssl_ca and str(resolve_path(folder, connection.ssl_ca)),
         "sync_commit": connection.sync_commit,
         "prepared_statements": connection.prepared_statements,
@@ -72,6 +72,7 @@ def target_settings(
     # PouchPipes writes "public" whatever the engine.
     if fields["engine"] != "postgres" and fields["schema"] == "public":
         fields["schema"] = None
+    fields["ssl_mode"] = ssl_mode(fields, "the target", encrypt=connection.ssl)
     try:
         return msgspec.convert(fields, TargetSettings)
     except msgspec.ValidationError as error:

@@ -13,6 +13,7 @@ from outbox.common.errors import UsageError
 from outbox.common.postgres import Address
 from relay.settings import Credentials, ServerSettings
 from rowcast.config.sections import Gateway
+from rowcast.config.tls import ssl_mode
 
 ENGINES: dict[str, EngineName] = {
     **dict.fromkeys(("postgresql", "postgres"), "postgres"),
@@ -28,6 +29,8 @@ _LIBPQ_NAMES = {
     "password": "password",
 }
 _LIBPQ_NAMES |= {"sslmode": "ssl_mode", "sslrootcert": "ssl_ca"}
+# What any engine's URL may have after its question mark.
+_OWN_PARAMETERS = {"ssl_mode", "ssl_ca", "schema"}
 
 
 def unreadable_url(what: str, example: str) -> UsageError:
@@ -48,8 +51,12 @@ def database_url(url: str, what: str) -> dict[str, Any]:
         what, f"{url.partition('://')[0]}://user:password@host:port/database"
     )
     if engine == "postgres":
+        address, mark, listed = url.partition("://")[2].partition("?")
+        pairs = [pair.partition("=") for pair in listed.split("&") if pair]
+        own = {key: unquote(value) for key, _, value in pairs if key in _OWN_PARAMETERS}
+        listed = "&".join("".join(pair) for pair in pairs if pair[0] not in own)
         try:
-            given = psycopg.conninfo.conninfo_to_dict(f"postgresql://{url.partition('://')[2]}")
+            given = psycopg.conninfo.conninfo_to_dict(f"postgresql://{address}{mark}{listed}")
         except (psycopg.Error, ValueError):
             raise unreadable from None
         fields: dict[str, Any] = {
@@ -59,10 +66,10 @@ def database_url(url: str, what: str) -> dict[str, Any]:
             r"[\d,]*", fields.get("port", "")
         ):
             raise unreadable
-        return {"engine": engine, "options": given, **fields}
+        return {"engine": engine, "options": given, **fields, **own}
     parts = split_url(url, unreadable)
     query = dict(parse_qsl(parts.query))
-    if query.keys() - {"ssl_mode", "ssl_ca", "schema"}:
+    if query.keys() - _OWN_PARAMETERS:
         raise UsageError(
             f"The URL of {what} takes only ssl_mode, ssl_ca and schema after its question mark."
         )
@@ -78,7 +85,11 @@ def database_url(url: str, what: str) -> dict[str, Any]:
 
 def postgres_address(url: str, what: str, *, prepared_statements: bool = True) -> Address:
     """Parse a URL that must be a Postgres one. `what` names the URL in errors."""
-    settings = TargetSettings(**database_url(url, what), prepared_statements=prepared_statements)
+    fields = database_url(url, what)
+    fields["ssl_mode"] = ssl_mode(fields, what)
+    settings = TargetSettings(**fields, prepared_statements=prepared_statements)
+    if settings.schema:
+        raise UsageError(f"The URL of {what} takes no schema. For the outbox, set outbox.schema.")
     if settings.engine != "postgres":
         raise UsageError(
             f"{what.capitalize()} lives in Postgres, so its URL starts with postgresql://."

@@ -101,7 +101,7 @@ def launch(
                 awaited, assignments[0].feed_ended.value = backfills, False
         outcome, remarks = _outcome(states, backfilling=bool(backfills), applies=applies)
         if not quiet:
-            print(progress.summary(), *remarks, sep="\n")
+            print(progress.summary(failed=bool(supervisor.status)), *remarks, sep="\n")
         if supervisor.status or not once:
             return supervisor.status
         if supervisor.interrupted or outcome == 1:

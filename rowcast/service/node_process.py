@@ -19,12 +19,14 @@ from applier.publisher.publisher import Publisher
 from applier.target import Target
 from applier.versions.offer import Offer
 from outbox.common.counters import Count, Counters
-from outbox.common.errors import Outage, RowcastError
+from outbox.common.errors import Denied, Outage, RowcastError
 from outbox.listener import listen
 from outbox.nodes import Node
+from outbox.settings import OutboxSettings
 from relay.relay import Relay
 from rowcast.config.jobs import Job
 from rowcast.outboxes import by_outbox
+from rowcast.service.pool_sizes import outbox_pool, target_pools
 from rowcast.terminal import logs
 
 log = logging.getLogger(__name__)
@@ -71,6 +73,7 @@ class NodeProcess:
         self._wake_events: list[threading.Event] = []
         self._finished = threading.Semaphore(0)
         self._status = 0
+        self._target_pools = target_pools(assignment.jobs)
 
     def main(self) -> None:
         """Register the node, run each job in a thread, and exit when they have all ended."""
@@ -84,19 +87,25 @@ class NodeProcess:
         gc.set_threshold(200_000)
         with ExitStack() as stack:
             for settings, jobs in by_outbox(self._assignment.jobs):
-                node = Node(settings, self._node_id, [job.name for job in jobs])
-                stack.enter_context(node)
-                for job in jobs:
-                    self._nodes[job.name] = node
-                    _start_thread(self._run_job, job.name, node, self._job_loop(job, node))
-                if self._assignment.role == "applier" and not settings.poll_fixed_rate:
-                    _start_thread(listen, node.connect(), self._wake_events, self._stop)
+                self._start_node(settings, jobs, stack)
             for _ in self._assignment.jobs:
                 self._wait_for_a_thread()
         if serve := self._assignment.serve:
             _start_thread(serve)
             self._wait_for_a_thread()
         sys.exit(STOPPED if self._stop.is_set() else self._status)
+
+    def _start_node(self, settings: OutboxSettings, jobs: Sequence[Job], stack: ExitStack) -> None:
+        role, names = self._assignment.role, [job.name for job in jobs]
+        node = stack.enter_context(Node(settings, self._node_id, names, outbox_pool(role, jobs)))
+        for job in jobs:
+            self._nodes[job.name] = node
+            _start_thread(self._run_job, job.name, node, self._job_loop(job, node))
+        if node.watch:
+            _start_thread(node.watch.run, self._stop)
+        if role == "applier" and not settings.poll_fixed_rate:
+            events = [node.watch.wake] if node.watch else self._wake_events
+            _start_thread(listen, node.connect_alone(), events, self._stop)
 
     def _job_loop(self, job: Job, node: Node) -> Callable[[], None]:
         """Build the job's relay, applier or publisher, and return its `run` method."""
@@ -110,14 +119,15 @@ class NodeProcess:
             ).run
         offer, has_ended = offers[job.name], None if ended is None else lambda: bool(ended.value)
         end_resync = finisher(job) if finisher and job.relay else None
+        target = Target(job.applier, pool=self._target_pools[job.name])
         applier = (
             Publisher(job.applier, offer, node, counters, self._stop, has_ended)
             if job.applier.http
-            else Applier(
-                Target(job.applier), node, counters, self._stop, has_ended, offer, end_resync
-            )
+            else Applier(target, node, counters, self._stop, has_ended, offer, end_resync)
         )
         self._wake_events.append(applier.wake)
+        if node.watch:
+            node.watch.subscribe(job.name, applier.wake)
         return applier.run
 
     def _run_job(self, job: str, node: Node, loop: Callable[[], None]) -> None:
@@ -131,9 +141,8 @@ class NodeProcess:
             loop()
         except RowcastError as error:
             if not self._stop.is_set():
-                gave_up = (
-                    " Giving up, after retry.max_retries." if isinstance(error, Outage) else ""
-                )
+                retried = isinstance(error, Outage) and not isinstance(error, Denied)
+                gave_up = " Giving up, after retry.max_retries." * retried
                 node.report(job, f"{error}{gave_up}", level=logging.ERROR)
                 self._status = max(self._status, error.exit_status)
         except BaseException as error:

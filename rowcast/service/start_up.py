@@ -11,7 +11,7 @@ from applier.rollout.versions import look_up
 from applier.target import MissingTables, Target
 from applier.upkeep import prepare
 from applier.versions.offer import Offer
-from outbox.common.errors import DocumentError, Halt, Outage, Refused, UsageError
+from outbox.common.errors import Denied, DocumentError, Halt, Outage, Refused, UsageError
 from outbox.database import Database
 from outbox.jobs import JobState, halt, job_state
 from outbox.migrate import ensure_current
@@ -69,6 +69,9 @@ class StartUp:
             halt(database, job.name, cause)
         except Refused:
             if self._alone:
+                raise
+        except Denied:
+            if self._alone and self._once:
                 raise
         except MissingTables:
             if self._once:

@@ -40,10 +40,11 @@ class Progress:
         )
         self._meter.show(done, total, counts[Count.FAILED])
 
-    def summary(self) -> str:
+    def summary(self, *, failed: bool) -> str:
         counts, seconds = totals(self._counters), time.monotonic() - self._started
         if not (listed := _describe_counts(counts)):
-            return f"No changes in {seconds:.1f} s."
+            outcome = "Stopped by an error, with nothing done," if failed else "No changes"
+            return f"{outcome} in {seconds:.1f} s."
         rows = (
             f" Rows written: {counts[Count.ROWS_WRITTEN]:,}." if counts[Count.ROWS_WRITTEN] else ""
         )

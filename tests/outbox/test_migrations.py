@@ -14,6 +14,7 @@ RELEASED = {
     "0004_source_warnings": "2a18d2ab24c752eb",
     "0005_mapping_versions": "c99d2975d74e87dc",
     "0006_growth": "1c17dc11d0245b4c",
+    "0007_refetch_and_samples": "3d122de7022d95b7",
 }
 
 

@@ -1,8 +1,8 @@
 import subprocess
 
 
-def self_signed(folder, name="server"):
-    """The paths of a certificate for 127.0.0.1, which is its own authority, and of its key."""
+def self_signed(folder, name="server", host="IP:127.0.0.1"):
+    """The paths of a certificate for the host, which is its own authority, and of its key."""
     certificate, key = folder / f"{name}.pem", folder / f"{name}.key"
     subprocess.run(
         [
@@ -11,7 +11,7 @@ def self_signed(folder, name="server"):
                 "-subj",
                 f"/CN={name}",
                 "-addext",
-                "subjectAltName=IP:127.0.0.1",
+                f"subjectAltName={host}",
                 "-keyout",
                 key,
                 "-out",

@@ -58,9 +58,13 @@ class Process:
 
     def __init__(self, arguments, cwd, log, env=None, command=ROWCAST):
         self._log = log
+        arguments = [*map(str, arguments)]
+        if command is ROWCAST and not env:
+            self.popen = forked.Forked(arguments, cwd, environment(), [log, log])
+            return
         with log.open("w") as output:
             self.popen = subprocess.Popen(
-                [*command, *map(str, arguments)],
+                [*command, *arguments],
                 cwd=cwd,
                 env=environment(**env or {}),
                 stdout=output,

@@ -8,8 +8,9 @@ import pytest
 
 from tests.support.documents import order
 from tests.support.loopback import Reply
-from tests.support.rig import EXAMPLES
+from tests.support.rig import EXAMPLES, Rig
 from tests.support.sources.couchdb import Couch
+from tests.support.targets.postgres import Postgres
 from tests.support.waiting import accepts, free_port, need_program, wait_until
 
 
@@ -55,6 +56,42 @@ def test_a_flood_in_one_job_does_not_starve_another(either):
     rig.enqueue({"_id": "a"}, job="drip")
     rig.await_(lambda: not rig.outbox.count("rowcast.outbox WHERE job = 'drip'"))
     assert rig.outbox.count("rowcast.outbox") > 25_000
+
+
+@pytest.mark.slow
+def test_more_jobs_than_postgres_has_connections_all_run(tmp_path):
+    names = [f"j{number}" for number in range(50)]
+    with closing(Postgres(max_connections=50)) as server, closing(Couch()) as source:
+        database = server.new_database()
+        with closing(Rig(tmp_path, database, database)) as rig:
+            rig.configure(jobs=[{"id": name, "gateway": {"url": source.url}} for name in names])
+            service = rig.serve(workers=2)
+            for count in (1, 2):
+                source.save({"_id": str(count)})
+                rig.await_(
+                    lambda n=count: (
+                        database.exists("rowcast_ledger")
+                        and database.count("rowcast_ledger") == 50 * n
+                    )
+                )
+            assert "warning" not in service.output
+
+
+def test_a_job_that_waits_for_a_lock_leaves_the_one_pooled_connection_to_another(either):
+    rig = either
+    rig.configure(output={"pool_min": 1, "pool_max": 1}, jobs=[{"id": "stuck"}, {"id": "well"}])
+    rig.once()
+    service = rig.serve("apply")
+    with rig.target.connect() as user:
+        user.execute("LOCK stuck_documents")
+        rig.enqueue({"_id": "a"}, job="stuck")
+        rig.await_(rig.target.lock_waits)
+        rig.enqueue({"_id": "a"}, job="well")
+        rig.await_(lambda: rig.target.count("well_documents"))
+        writers = "pg_stat_activity WHERE application_name ~ '^rowcast [0-9a-f]{8} '"
+        assert rig.target.count(f"{writers} AND datname = current_database()") <= 1
+    rig.await_(lambda: rig.target.count("stuck_documents"))
+    assert service.stop() == 0
 
 
 def test_jobs_that_would_overwrite_each_other_are_refused(either):

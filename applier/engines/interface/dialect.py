@@ -7,7 +7,7 @@ from decimal import Decimal
 from hashlib import sha256
 from typing import ClassVar
 
-from applier.schema.tables import ColumnInfo, Names, Table, TableInfo, TableName
+from applier.schema.tables import GENERATED, ROW_ID, ColumnInfo, Names, Table, TableInfo, TableName
 from applier.schema.types import NARROWEST_ROWS, ColumnType, RowLimit
 
 # The SQL for each value of some rows: placeholders or literals.
@@ -87,7 +87,7 @@ class Dialect(ABC):
         if any(table.type(name).loose for name in by):
             exact = [
                 [
-                    self.exact(cell) if table.type(name).loose else cell
+                    self.exact(cell, table.type(name)) if table.type(name).loose else cell
                     for name, cell in zip(by, key, strict=True)
                 ]
                 for key in [[*map(self.quote, by)], *keys]
@@ -103,7 +103,7 @@ class Dialect(ABC):
         )
         return f"({' OR '.join(f'({condition})' for condition in each)})"
 
-    def exact(self, expression: str) -> str:
+    def exact(self, expression: str, type_: ColumnType) -> str:
         """An expression for the text that compares byte for byte, whatever the collation."""
         return expression
 
@@ -180,6 +180,14 @@ class Dialect(ABC):
         """The ALTER that adds a column. It allows nulls, since the table may have rows."""
         column = self._column(info, name).removesuffix(" NOT NULL")
         return f"ALTER TABLE {self.table(info.name)} ADD {column}"
+
+    def add_row_id(self, table: TableName) -> str:
+        """The ALTER that gives a table with no key a generated one."""
+        column = self._column(TableInfo(table, {ROW_ID: GENERATED}), ROW_ID)
+        return f"ALTER TABLE {self.table(table)} ADD {column} PRIMARY KEY"
+
+    def grant_create(self, schema: str, user: str) -> str:
+        return f"GRANT CREATE TABLE TO {user}"
 
     def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
         """The ALTER that gives a column, which is as `now` says, the type that it has in `info`."""

@@ -9,6 +9,7 @@ from applier.engines.read_back import FIXES
 from applier.engines.settings import TargetSettings
 from applier.schema.tables import Row, TableName
 from outbox.common.errors import RowcastError
+from outbox.common.pools import PlainPool, Pool, PoolSize
 
 
 class Driver(ABC):
@@ -23,13 +24,24 @@ class Driver(ABC):
         self.settings = settings
         self.dialect = dialect
         self.connection: Any = None
+        # The server should end a transaction that is idle for this long, as a frozen node's is.
+        self.idle_seconds = 60.0
 
     @abstractmethod
-    def connect(self, name: str, idle_seconds: float) -> None:
-        """Open `connection` under that name.
+    def open(self, name: str) -> Any:
+        """A new connection, which shows under that name on the server."""
 
-        The server should end a transaction that is idle for `idle_seconds`, as a frozen node's is.
-        """
+    @abstractmethod
+    def prepare_session(self) -> None:
+        """Make the settings that `connection` needs, and learn the server's. It may be repeated."""
+
+    def new_pool(self, name: str, size: PoolSize) -> Pool:
+        return PlainPool(size)
+
+    @property
+    def user(self) -> str:
+        """The role, as a GRANT names it."""
+        return self.dialect.quote(self.settings.username)
 
     @abstractmethod
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
@@ -48,7 +60,10 @@ class Driver(ABC):
 
     @abstractmethod
     def classify(self, error: Exception) -> RowcastError | None:
-        """The error of Rowcast's that a driver's error stands for. None for any other exception."""
+        """The error of Rowcast's that a driver's error stands for. None for any other exception.
+
+        An error whose code settles nothing is `Unexplained`.
+        """
 
     @abstractmethod
     def lock_schema(self) -> None:

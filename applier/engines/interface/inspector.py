@@ -22,6 +22,10 @@ class Inspector(ABC):
     def table_names(self) -> list[str]:
         """The tables in the connection's schema."""
 
+    def schemas_with(self, table: str) -> list[str]:
+        """The schemas that have a table of that name, for a hint."""
+        return []
+
     def names_in_use(self, schema: str | None) -> list[str]:
         """The names that a new table cannot have. An engine should add views and the like."""
         return self.table_names()

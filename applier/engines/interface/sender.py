@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from applier.engines.errors import Unexplained
 from applier.engines.interface.dialect import Cells
 from applier.engines.interface.driver import Driver
 from applier.engines.placeholders import placeholder
 from applier.engines.read_back import as_converted
 from applier.schema.tables import Names, Row, Table
+from outbox.common.errors import DocumentError, RowcastError
 
 
 class RowSender(ABC):
@@ -16,6 +18,8 @@ class RowSender(ABC):
 
     most_parameters = 2000
     most_rows = 1000
+    # Whether a statement that fails undoes only itself.
+    outlives_errors = True
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
@@ -25,13 +29,16 @@ class RowSender(ABC):
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         """Insert the rows, and return those columns of each, in the same order."""
 
-    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+    def insert(self, table: Table, rows: Sequence[Row]) -> int | None:
+        """Returns how many rows the server wrote, on an engine where it may drop some."""
         for cells, values in self.chunks(rows):
             self.driver.execute(self.dialect.insert_rows(table, cells), values)
+        return None
 
-    def upsert(self, table: Table, rows: Sequence[Row]) -> None:
+    def upsert(self, table: Table, rows: Sequence[Row]) -> int | None:
         for cells, values in self.chunks(rows):
             self.driver.execute(self.dialect.upsert(table, cells), values)
+        return None
 
     def matching(
         self, table: Table, by: Names, keys: Sequence[Row]
@@ -40,9 +47,27 @@ class RowSender(ABC):
         for cells, values in self.chunks(keys):
             yield self.dialect.among(table, by, cells), values
 
-    def rows_breaking(self, table: Table, constraint: str, rows: Sequence[Row]) -> list[int]:
-        """The positions of the rows that probably break a constraint, if the engine can tell."""
-        return []
+    def try_each(
+        self, table: Table, groups: Sequence[Sequence[Row]]
+    ) -> dict[int, RowcastError] | None:
+        """Write each group of rows by itself, and return the errors by the group's position.
+
+        None if the engine cannot go on after an error. The transaction is rolled back afterwards.
+        """
+        if not self.outlives_errors:
+            return None
+        refused: dict[int, RowcastError] = {}
+        for number, rows in enumerate(groups):
+            try:
+                (self.upsert if table.key else self.insert)(table, rows)
+            except Exception as error:
+                meaning = error if isinstance(error, RowcastError) else self.driver.classify(error)
+                if not isinstance(meaning, DocumentError | Unexplained):
+                    raise
+                refused[number] = meaning
+        # This fails if the errors were those of a lost connection.
+        self.driver.execute(self.dialect.select(table, table.columns[:1], "1 = 0"))
+        return refused
 
     def as_stored(self, table: Table, columns: Names, rows: Sequence[Row]) -> Sequence[Row]:
         """The rows as they would be read back, for types whose text the server rewrites."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect, Sql
 from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
-from applier.schema.types import RowLimit
+from applier.schema.types import ColumnType, RowLimit
 
 # These need a CAST: in VALUES, a column of only NULLs is an int, which does not convert to them.
 _CAST_KINDS = ("date", "time", "timestamp", "timestamptz", "uuid", "other")
@@ -50,9 +50,10 @@ class MssqlDialect(Dialect):
         prefix = "N" if isinstance(value, str) and not isinstance(value, Sql) else ""
         return prefix + super().literal(value)
 
-    def exact(self, expression: str) -> str:
-        # = ignores trailing spaces under every collation, so compare bytes.
-        return f"CAST(CAST({expression} AS nvarchar(max)) AS varbinary(max))"
+    def exact(self, expression: str, type_: ColumnType) -> str:
+        # = ignores trailing spaces under every collation, so compare bytes. A char's are only padding.
+        text = f"CAST({expression} AS nvarchar(max))"
+        return f"CAST({f'RTRIM({text})' if type_.padded else text} AS varbinary(max))"
 
     def select(
         self, table: Table, columns: Names, where: str, *, lock: bool = False, limit: int = 0
@@ -61,6 +62,10 @@ class MssqlDialect(Dialect):
         return (
             f"SELECT {top}{self.columns(columns)} FROM {self.table(table.name)}{hint} WHERE {where}"
         )
+
+    def grant_create(self, schema: str, user: str) -> str:
+        on_schema = f"GRANT ALTER, REFERENCES ON SCHEMA::{self.quote(schema)} TO {user}"
+        return f"GRANT CREATE TABLE TO {user}; {on_schema}"
 
     def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
         return f"ALTER TABLE {self.table(info.name)} ALTER COLUMN {self._retyped(info, name, now)}"

@@ -12,9 +12,10 @@ from typing import Any, ClassVar
 from applier.engines.dbapi import DbApiDriver
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.engines.mssql.dialect import adapted
+from applier.engines.mssql.prelogin import says_it_cannot_encrypt
 from applier.engines.placeholders import fill_placeholders
 from applier.schema.tables import TableName
-from outbox.common.errors import DocumentError, Refused, RowcastError
+from outbox.common.errors import DocumentError, Outage, Refused, RowcastError
 
 _FORCED_DELAY = "SELECT 1 FROM sys.databases WHERE database_id = DB_ID() AND delayed_durability = 2"
 _LOCK_SCHEMA = """
@@ -22,6 +23,7 @@ _LOCK_SCHEMA = """
     EXEC @result = sp_getapplock @Resource = 'rowcast tables', @LockMode = 'Exclusive';
     SELECT @result"""
 _LINE_CONTINUATION = re.compile(r"\\[\r\n]")
+_CONNECTION_FAILED = 20002
 _environment = threading.Lock()
 
 
@@ -36,11 +38,28 @@ class MssqlDriver(DbApiDriver):
         ),
         **dict.fromkeys((2628, 3609, 8114, 8115, 8152, 8169, 8672, 13609, 50000), DocumentError),
         18456: Refused,
+        # A full file or log, a read-only database, and the driver's own for a lost connection.
+        **dict.fromkeys((1101, 1105, 9002, 3906, 20003, 20004, 20006, 20009, 20017, 20047), Outage),
     }
+    privilege_errors = (229, 230, 262, 2760, 1088)
 
     def open(self, name: str) -> Any:
+        mode = self.settings.ssl_mode or "prefer"
+        if mode == "prefer":
+            # The driver's own "request" encrypts only the login, even where the server could do more.
+            try:
+                return self._open(name, "require")
+            except self.module.Error as error:
+                # It gives one number for a cut connection and for a server that has no TLS.
+                place = self.settings.host or "localhost", int(self.settings.port or 1433)
+                number, _ = self.number_and_text(error)
+                if number != _CONNECTION_FAILED or not says_it_cannot_encrypt(*place):
+                    raise
+        weaker = {"disable": "off", "allow": "request", "prefer": "request"}
+        return self._open(name, weaker.get(mode, "require"))
+
+    def _open(self, name: str, encryption: str) -> Any:
         settings = self.settings
-        mode = settings.ssl_mode or "prefer"
         with self._verifying_certificates():
             return self.module.connect(
                 server=settings.host or "localhost",
@@ -49,9 +68,7 @@ class MssqlDriver(DbApiDriver):
                 password=settings.password,
                 database=settings.database,
                 appname=name,
-                encryption={"disable": "off", "allow": "request", "prefer": "request"}.get(
-                    mode, "require"
-                ),
+                encryption=encryption,
                 tds_version="7.4",
                 login_timeout=10,
                 # Transactions are ours to begin, so that COMMIT can say how durable it is.

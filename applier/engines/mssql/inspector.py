@@ -11,7 +11,9 @@ _OBJECT = f"OBJECT_ID({placeholder(0)})"
 _COLUMNS = f"""
     SELECT name, TYPE_NAME(system_type_id), max_length, precision, scale, collation_name,
            CAST(COLLATIONPROPERTY(collation_name, 'CodePage') AS int),
-           is_nullable, default_object_id, is_identity | is_computed
+           is_nullable, default_object_id,
+           CASE WHEN is_identity | is_computed = 1
+                  OR COLUMNPROPERTY(object_id, name, 'GeneratedAlwaysType') > 0 THEN 1 ELSE 0 END
     FROM sys.columns WHERE object_id = {_OBJECT} ORDER BY column_id"""
 _INDEXES = f"""
     SELECT i.index_id, i.is_primary_key, i.is_unique, COL_NAME(i.object_id, c.column_id)
@@ -33,7 +35,10 @@ _ALIKE = {
     "bit": "boolean",
     "money": "decimal(19,4)",
     "smallmoney": "decimal(10,4)",
-    "binary": "varbinary",
+    "image": "varbinary",
+    "ntext": "text",
+    "smalldatetime": "datetime(0)",
+    "timestamp": "varbinary",
 }
 # datetime counts in 1/300 s, of which hundredths are a whole number.
 _ALIKE |= {"datetime": "datetime(2)", "tinyint": "smallint"}
@@ -44,6 +49,8 @@ class MssqlInspector(Inspector):
         where = [self.dialect.table(name)]
         info = TableInfo(name, {})
         for column, *type_, nullable, default, generated in self.driver.execute(_COLUMNS, where):
+            # The catalog calls a rowversion by its old name.
+            generated = generated or type_[0] == "timestamp"
             info.columns[column] = ColumnInfo(
                 _type(*type_), not nullable, bool(default or generated), bool(generated)
             )
@@ -77,6 +84,9 @@ def _type(
     elif name.endswith(("char", "binary")):
         sql = f"{name}({'max' if size < 0 else size // 2 if name[0] == 'n' else size})"
     type_ = parse_type(_ALIKE.get(name) or sql.removesuffix("(max)"))
+    type_ = replace(type_, unsupported=type_.kind == "other", whole_minutes=name == "smalldatetime")
+    if name == "binary":
+        type_ = ColumnType("binary", length=size, padded=True)
     if name == "tinyint":
         type_ = replace(type_, bounds=(0, 255))
     if type_.kind == "text":

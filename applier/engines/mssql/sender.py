@@ -9,6 +9,7 @@ from applier.schema.tables import Names, Row, Table
 
 class MssqlSender(RowSender):
     dialect: MssqlDialect
+    outlives_errors = False
 
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         found = []

@@ -5,6 +5,7 @@ from typing import ClassVar
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect, Sql
 from applier.schema.tables import Table, TableInfo
+from applier.schema.types import ColumnType
 
 
 class MysqlDialect(Dialect):
@@ -12,6 +13,8 @@ class MysqlDialect(Dialect):
     longest_name = 64, "characters"
     identity = "NOT NULL AUTO_INCREMENT"
     key_characters = 750
+    # Only these keep all ids apart. MySQL and MariaDB each skip the other's comment.
+    collation = "/*M! COLLATE=utf8mb4_nopad_bin */ /*!80017 COLLATE=utf8mb4_0900_bin */"
     type_names: ClassVar = {
         "text": "LONGTEXT",
         "short text": "VARCHAR({})",
@@ -43,15 +46,18 @@ class MysqlDialect(Dialect):
             else super().literal(naive_utc(value)).replace("\\", "\\\\")
         )
 
-    def exact(self, expression: str) -> str:
+    def exact(self, expression: str, type_: ColumnType) -> str:
         return f"CAST(CONVERT({expression} USING utf8mb4) AS BINARY)"
 
+    def selected(self, column: str, type_: ColumnType) -> str:
+        is_bits = type_.kind == "integer" and type_.sql.startswith("bit")
+        return f"CAST({self.quote(column)} AS UNSIGNED)" if is_bits else self.quote(column)
+
     def storage(self, info: TableInfo) -> str:
-        # Only these collations keep all ids apart. MySQL and MariaDB each skip the other's comment.
-        return (
-            " ENGINE=InnoDB DEFAULT CHARSET=utf8mb4"
-            " /*M! COLLATE=utf8mb4_nopad_bin */ /*!80017 COLLATE=utf8mb4_0900_bin */"
-        )
+        return f" ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 {self.collation}"
+
+    def grant_create(self, schema: str, user: str) -> str:
+        return f"GRANT CREATE, ALTER, INDEX, REFERENCES ON {self.quote(schema)}.* TO {user}"
 
     def upsert(self, table: Table, rows: Cells) -> str:
         # VALUES() is deprecated in MySQL, but MariaDB lacks the row alias that replaces it.

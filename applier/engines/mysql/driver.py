@@ -3,13 +3,15 @@
 import logging
 from collections.abc import Sequence
 from datetime import datetime
+from functools import cache
 from typing import Any, ClassVar
 
 from applier.engines.dbapi import DbApiDriver, naive_utc
 from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.mysql.dialect import MysqlDialect
 from applier.engines.placeholders import split_placeholders
 from applier.schema.tables import TableName
-from outbox.common.errors import DocumentError, Refused
+from outbox.common.errors import DocumentError, Outage, Refused
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +24,7 @@ class MysqlDriver(DbApiDriver):
     module_name = "pymysql"
     errors: ClassVar = {
         **dict.fromkeys((1213, 1020), Conflict),
-        **dict.fromkeys((1205, 1317, 1969, 3024), LockWait),
+        1205: LockWait,
         **dict.fromkeys((1062, 1586, 1216, 1217, 1451, 1452), Dependency),
         **dict.fromkeys(
             (1048, 1118, 1263, 1264, 1265, 1292, 1300, 1364, 1365, 1366, 1367), DocumentError
@@ -32,7 +34,14 @@ class MysqlDriver(DbApiDriver):
             DocumentError,
         ),
         **dict.fromkeys((1044, 1045, 1049, 1698), Refused),
+        # A full disk, a server that is read-only or shutting down, and a lost connection.
+        **dict.fromkeys((3, 1021, 1114, 1290, 1836, 1792, 1053, 1927, 2006, 2013), Outage),
     }
+    privilege_errors = (1044, 1142, 1143, 1227, 1370)
+    dialect: MysqlDialect
+
+    # Until the server has been asked.
+    _packet = 1 << 30
 
     def open(self, name: str) -> Any:
         settings = self.settings
@@ -54,18 +63,24 @@ class MysqlDriver(DbApiDriver):
         self.execute(_SESSION)
         # Gap locks would make appliers of neighbouring ids deadlock.
         self.execute("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED")
-        ((version, self._packet, flush),) = self.execute(
-            "SELECT version(), @@max_allowed_packet, @@innodb_flush_log_at_trx_commit"
+        ((version, self._packet, flush, self._account),) = self.execute(
+            "SELECT version(), @@max_allowed_packet, @@innodb_flush_log_at_trx_commit, current_user()"
         )
         self.is_mariadb = "mariadb" in version.lower()
+        if not self.is_mariadb and version.startswith("5."):
+            # The best that it has. This still takes "a" and "a " for one key.
+            self.dialect.collation = "COLLATE=utf8mb4_bin"
+        limit = self.execute("SELECT @@max_statement_time")[0][0] if self.is_mariadb else 0
+        # A lock must time out before its statement does, or it would look like a slow document.
+        self._longest_lock_seconds = int(limit / 2) if limit else 1 << 30
         # A character may take four bytes, or be escaped.
         self.most_characters = min(self._packet // 8, 1 << 20)
         if flush != 1:
-            log.warning(
-                "%s has innodb_flush_log_at_trx_commit = %s, so a crash there can lose changes.",
-                self.settings,
-                flush,
-            )
+            _warn_of_lax_commits(str(self.settings), flush)
+
+    @property
+    def user(self) -> str:
+        return "@".join(map(self.dialect.quote, self._account.rsplit("@", 1)))
 
     def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
         text, order = split_placeholders(sql.replace("%", "%%"))
@@ -74,7 +89,10 @@ class MysqlDriver(DbApiDriver):
             "%s".join(text), [naive_utc(v) if type(v) is datetime else v for v in given]
         )
         # The server answers a packet that is too large by hanging up, which looks like an outage.
-        if len(statement) > 100_000 and len(statement.encode()) >= self._packet - 100:
+        if (
+            4 * len(statement) >= self._packet - 100
+            and len(statement.encode()) >= self._packet - 100
+        ):
             raise DocumentError(
                 f"a row is larger than the server's max_allowed_packet of {self._packet:,} bytes"
             )
@@ -88,7 +106,7 @@ class MysqlDriver(DbApiDriver):
 
     def begin(self, *, durable: bool, lock_seconds: float) -> None:
         """Every commit is durable here. `wait_timeout` ends the transaction of a frozen node."""
-        waits = max(1, round(lock_seconds))
+        waits = min(max(1, round(lock_seconds)), self._longest_lock_seconds)
         self.execute(
             f"SET SESSION innodb_lock_wait_timeout = {waits}, lock_wait_timeout = {waits}, "
             f"wait_timeout = {round(self.idle_seconds)}"
@@ -110,8 +128,17 @@ class MysqlDriver(DbApiDriver):
             raise LockWait("another node is creating tables")
 
     def make_way(self, table: TableName, *, patient: bool) -> None:
-        # MySQL takes 0 for 1, its least.
-        self.execute(f"SET SESSION lock_wait_timeout = {int(patient)}")
+        # MySQL cannot wait for less than a second.
+        self.execute(f"SET SESSION lock_wait_timeout = {int(patient or not self.is_mariadb)}")
 
     def unlock_schema(self) -> None:
         self.execute("DO release_lock('rowcast tables')")
+
+
+@cache
+def _warn_of_lax_commits(server: str, flush: int) -> None:
+    log.warning(
+        "%s has innodb_flush_log_at_trx_commit = %s, so a crash there can lose changes.",
+        server,
+        flush,
+    )

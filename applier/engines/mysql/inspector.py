@@ -8,11 +8,16 @@ from applier.engines.interface.inspector import Inspector
 from applier.engines.mysql.driver import MysqlDriver
 from applier.engines.placeholders import placeholder
 from applier.schema.tables import ColumnInfo, TableInfo, TableName
-from applier.schema.types import BASIC_PLANE, JSON, ColumnType, integer, parse_type
+from applier.schema.types import BASIC_PLANE, BOOLEAN, JSON, ColumnType, integer, parse_type
 from outbox.common.errors import UsageError
 
 _TABLE = f"table_schema = coalesce({placeholder(0)}, database()) AND table_name = {placeholder(1)}"
-_STORAGE = f"SELECT engine FROM information_schema.tables WHERE {_TABLE}"
+_STORAGE = f"""
+    SELECT engine IS NULL,
+           engine IN (SELECT engine FROM information_schema.engines WHERE transactions = 'YES')
+    FROM information_schema.tables WHERE {_TABLE}"""
+_SCHEMAS_WITH = f"""
+    SELECT table_schema FROM information_schema.tables WHERE table_name = {placeholder(0)} ORDER BY 1"""
 _COLUMNS = f"""
     SELECT column_name, column_type, collation_name, is_nullable = 'NO', column_default, extra
     FROM information_schema.columns WHERE {_TABLE} ORDER BY ordinal_position"""
@@ -39,6 +44,7 @@ _TABLE_NAMES = f"{_NAMES} AND table_type = 'BASE TABLE'"
 
 _EXACT_COLLATIONS = ("utf8mb4_nopad_bin", "utf8mb4_0900_bin")
 _CODECS = {"latin1": "cp1252", "ascii": "ascii", "utf8": BASIC_PLANE, "utf8mb3": BASIC_PLANE}
+_TEXT_BYTES = {"tinytext": 255, "text": 65_535}
 _INTEGER_BITS = {"tinyint": 8, "smallint": 16, "mediumint": 24, "int": 32, "bigint": 64}
 
 
@@ -49,7 +55,8 @@ class MysqlInspector(Inspector):
         where = [name.schema or self.dialect.schema, name.name]
         if not (storage := self.driver.execute(_STORAGE, where)):
             return None
-        if (storage[0][0] or "").lower() in ("myisam", "aria", "memory", "csv", "archive"):
+        ((is_view, has_transactions),) = storage
+        if not (is_view or has_transactions):
             raise UsageError(
                 f"{name} has no transactions. Run: ALTER TABLE {self.dialect.table(name)} "
                 "ENGINE=InnoDB"
@@ -59,7 +66,7 @@ class MysqlInspector(Inspector):
             if self.driver.is_mariadb
             else []
         )
-        info = TableInfo(name, {})
+        info = TableInfo(name, {}, is_view=bool(is_view))
         for row in self.driver.execute(_COLUMNS, where):
             # Some releases of MySQL 8 send parts of their catalog as binary.
             column, sql, collation, not_null, default, extra = (
@@ -69,7 +76,12 @@ class MysqlInspector(Inspector):
             generated = bool(re.search("(VIRTUAL|STORED|PERSISTENT) GENERATED", extra))
             has_default = default not in (None, "NULL") or "auto_increment" in extra or generated
             type_ = replace(JSON, sql="json") if is_json else _type(sql, collation)
+            if not_null and sql.startswith("timestamp"):
+                type_ = replace(type_, replaces_null=True)
+            if "auto_increment" in extra and not self.driver.is_mariadb:
+                info.counter = column
             info.columns[column] = ColumnInfo(type_, bool(not_null), has_default, generated)
+        info.returns_generated = self.driver.is_mariadb or info.counter is not None
         self.add_keys(
             info, self.driver.execute(_INDEXES, where), self.driver.execute(_FOREIGN_KEYS, where)
         )
@@ -82,6 +94,9 @@ class MysqlInspector(Inspector):
             for name, where in zip(names, schemas, strict=True)
         }
 
+    def schemas_with(self, table: str) -> list[str]:
+        return [schema for (schema,) in self.driver.execute(_SCHEMAS_WITH, [table])]
+
     def names_in_use(self, schema: str | None) -> list[str]:
         return [name for (name,) in self.driver.execute(_NAMES, [schema or self.dialect.schema])]
 
@@ -90,19 +105,33 @@ class MysqlInspector(Inspector):
 
 
 def _type(sql: str, collation: str | None) -> ColumnType:
-    name = re.split(r"[ (]", sql)[0]
+    name, sizes = re.split(r"[ (]", sql)[0], [*map(int, re.findall(r"(?<=[(,])\d+", sql))]
     if name in _INTEGER_BITS:
         bits = _INTEGER_BITS[name]
         type_ = replace(integer(bits), flag=sql.startswith("tinyint(1)"))
         type_ = replace(type_, bounds=(0, (1 << bits) - 1)) if "unsigned" in sql else type_
-    elif name == "enum":
+    elif name in ("enum", "set"):
         labels = (label.replace("''", "'") for label in re.findall("'((?:[^']|'')*)'", sql))
-        type_ = ColumnType("enum", labels=tuple(labels))
+        type_ = ColumnType("enum", labels=tuple(labels), is_set=name == "set")
+    elif name == "bit":
+        type_ = BOOLEAN if sizes == [1] else ColumnType("integer", bounds=(0, (1 << sizes[0]) - 1))
+    elif name == "year":
+        # It would take 5 for 2005.
+        type_ = ColumnType("integer", bounds=(1901, 2155))
+    elif name in ("float", "double"):
+        scale = sizes[1] if len(sizes) == 2 else None
+        type_ = ColumnType("float", precision=24 if name == "float" else 53, scale=scale)
+    elif name == "binary":
+        type_ = ColumnType("binary", length=sizes[0], padded=True)
     else:
-        plain = re.sub(r"^(tiny|medium|long)| unsigned| zerofill", "", sql)
-        type_ = parse_type({"float": "real", "bit(1)": "boolean"}.get(plain, plain))
+        type_ = parse_type(re.sub(r"^(tiny|medium|long)| unsigned| zerofill| /\*.*\*/", "", sql))
+        type_ = replace(type_, unsupported=type_.kind == "other" and name not in ("inet4", "inet6"))
     if type_.kind.startswith("time"):
         type_ = replace(type_, scale=type_.scale or 0)
+    if limit := _TEXT_BYTES.get(name):
+        # The server would cut trailing spaces to fit, even in strict mode.
+        is_utf8 = (collation or "").startswith("utf8")
+        type_ = replace(type_, byte_length=limit) if is_utf8 else replace(type_, length=limit)
     if type_.kind == "text":
         type_ = replace(
             type_,

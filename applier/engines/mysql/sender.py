@@ -6,7 +6,8 @@ from applier.engines.interface.sender import RowSender
 from applier.engines.mysql.driver import MysqlDriver
 from applier.engines.placeholders import placeholder
 from applier.schema.tables import Names, Row, Table
-from outbox.common.errors import DocumentError
+
+_ADDRESSES = ("inet4", "inet6")
 
 
 class MysqlSender(RowSender):
@@ -18,21 +19,41 @@ class MysqlSender(RowSender):
         found = []
         if self.driver.is_mariadb:
             for cells, values in self.chunks(rows):
-                returning = f" RETURNING {self.dialect.columns(columns)}"
+                returning = " RETURNING " + ", ".join(
+                    self.dialect.selected(c, table.type(c)) for c in columns
+                )
                 found += self.driver.execute(
                     self.dialect.insert_rows(table, cells) + returning, values
                 )
             return list(self.as_converted(table, columns, found))
         # MySQL tells only of the first id of a statement, and the rest need not follow it.
+        counter = table.info.counter
+        assert counter, "the check of the tables refuses any other"
         for row in rows:
             self.insert(table, [row])
             given = dict(zip(table.columns, row, strict=True))
-            if not (generated := self.driver.connection.insert_id()):
-                raise DocumentError(
-                    f"table {table.name}: on MySQL, a generated key must be AUTO_INCREMENT"
-                )
-            found.append(tuple(given.get(column, generated) for column in columns))
+            number = given.get(counter) or self.driver.connection.insert_id()
+            known = given | {counter: number}
+            if set(columns) <= known.keys():
+                found.append(tuple(known[column] for column in columns))
+            else:
+                where = f"{self.dialect.quote(counter)} = {placeholder(0)}"
+                stored = self.driver.execute(self.dialect.select(table, columns, where), [number])
+                found += self.as_converted(table, columns, stored)
         return found
+
+    def as_stored(self, table: Table, columns: Names, rows: Sequence[Row]) -> Sequence[Row]:
+        """MariaDB rewrites an IP address in its shortest form."""
+        types = {
+            n: table.type(c).sql for n, c in enumerate(columns) if table.type(c).sql in _ADDRESSES
+        }
+        rewritten = [list(row) for row in rows] if types else []
+        for row in rewritten:
+            casts = (f"CAST({placeholder(n)} AS {sql})" for n, sql in types.items())
+            (stored,) = self.driver.execute(f"SELECT {', '.join(casts)}", row)
+            for n, value in zip(types, stored, strict=True):
+                row[n] = value
+        return [*map(tuple, rewritten)] if types else rows
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         """Avoids ON DUPLICATE KEY if a second unique key could make it hit another document's row."""

@@ -85,6 +85,9 @@ class OracleDialect(Dialect):
         )
 
     def selected(self, column: str, type_: ColumnType) -> str:
+        if type_.declared == "JSON":
+            # The driver would parse it, and give its numbers as floats.
+            return f"JSON_SERIALIZE({self.quote(column)} RETURNING CLOB)"
         # The driver drops an offset, and refuses a zone that has a name.
         return self.quote(column) + (
             " AT TIME ZONE '+00:00'" if type_.kind == "timestamptz" else ""

@@ -1,6 +1,8 @@
 """The connection to Oracle, through python-oracledb in thin mode."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
 from typing import Any, ClassVar
@@ -9,11 +11,18 @@ from applier.engines.dbapi import DbApiDriver
 from applier.engines.errors import Conflict, Dependency, LockWait
 from applier.engines.oracle.dialect import adapted
 from applier.engines.placeholders import fill_placeholders
-from outbox.common.errors import DocumentError, Refused, RowcastError
+from outbox.common.errors import DocumentError, Outage, Refused, RowcastError
 
 _LONGEST_PLAIN_BYTES = 4000
 # DML has no lock timeout of its own.
 _CALL_MILLISECONDS = 120_000
+_CHARACTER_SET = (
+    "SELECT t.\"VALUE\" FROM nls_database_parameters t WHERE parameter = 'NLS_CHARACTERSET'"
+)
+
+
+class National(str):
+    """Text for an NVARCHAR2 and its like. Bound as usual, it would pass through the database's charset."""
 
 
 class OracleDriver(DbApiDriver):
@@ -28,7 +37,12 @@ class OracleDriver(DbApiDriver):
         ),
         **dict.fromkeys((*range(1830, 1863), *range(20_000, 21_000)), DocumentError),
         **dict.fromkeys((1017, 28000, 28001), Refused),
+        # No space, or a database that is read-only.
+        **dict.fromkeys((257, 1536, 1652, 1653, 1654, 1688, 1691, 16000, 30036), Outage),
     }
+    privilege_errors = (1031, 1950, 41900)
+    # Python's name for the database's character set, unless that is Unicode.
+    codec: str | None = None
 
     def open(self, name: str) -> Any:
         settings, tls = self.settings, self.tls_context()
@@ -64,6 +78,8 @@ class OracleDriver(DbApiDriver):
         # The driver sends no offset, so times go as UTC.
         self.execute("ALTER SESSION SET TIME_ZONE = '+00:00'")
         self.execute("ALTER SESSION SET NLS_COMP = BINARY")
+        with suppress(self.module.DatabaseError):
+            self.codec = _codec(self.execute(_CHARACTER_SET)[0][0])
 
     def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
         if sql.endswith("FOR UPDATE"):
@@ -76,6 +92,11 @@ class OracleDriver(DbApiDriver):
 
     def classify(self, error: Exception) -> RowcastError | None:
         meaning = super().classify(error)
+        if meaning and "DPY-3001" in str(error):
+            return Refused(
+                f"Oracle at {self.settings} demands native network encryption, which Rowcast's "
+                "driver does not have. Connect to a TLS listener, with ssl_mode and ssl_ca."
+            )
         timed_out = meaning and getattr(error.args[0], "full_code", "") == "DPY-4024"
         return LockWait(str(error)) if timed_out else meaning
 
@@ -92,7 +113,10 @@ class OracleDriver(DbApiDriver):
         """The types to declare. Otherwise times lose their fractions, and long values bind as LONG."""
         driver, types = self.module, {}
         for index, values in enumerate(zip(*rows, strict=True)):
-            if long := next(filter(is_long, values), None):
+            if any(type(value) is National for value in values):
+                is_lob = any(map(is_long, values))
+                types[f"v{index}"] = driver.DB_TYPE_NCLOB if is_lob else driver.DB_TYPE_NVARCHAR
+            elif long := next(filter(is_long, values), None):
                 types[f"v{index}"] = (
                     driver.DB_TYPE_CLOB if isinstance(long, str) else driver.DB_TYPE_BLOB
                 )
@@ -103,12 +127,21 @@ class OracleDriver(DbApiDriver):
         return types
 
 
+def _codec(character_set: str) -> str | None:
+    """Python's name for it, or None for Unicode. Of one that is not known, only ASCII is trusted."""
+    if "UTF" in character_set:
+        return None
+    if found := re.search(r"MSWIN(125\d)$|ISO8859P(\d+)$", character_set):
+        return f"cp{found[1]}" if found[1] else f"iso8859-{found[2]}"
+    return "ascii"
+
+
 def named(sql: str) -> str:
     return fill_placeholders(sql, lambda index: f":v{index}")
 
 
 def by_name(values: Sequence[Any]) -> dict[str, object]:
-    return {f"v{index}": adapted(value) for index, value in enumerate(values)}
+    return {f"v{n}": str(v) if type(v) is National else adapted(v) for n, v in enumerate(values)}
 
 
 def is_long(value: object) -> bool:

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 from applier.engines.interface.inspector import Inspector
 from applier.engines.oracle.dialect import plain_name, stored_name
+from applier.engines.oracle.driver import OracleDriver
 from applier.engines.placeholders import placeholder
 from applier.schema.tables import ColumnInfo, Row, TableInfo, TableName
 from applier.schema.types import ColumnType, parse_type
@@ -45,13 +46,15 @@ _ALIKE = {
 
 
 class OracleInspector(Inspector):
+    driver: OracleDriver
+
     def describe(self, name: TableName) -> TableInfo | None:
         where = (name.schema or self.dialect.schema, name.name)
         info = TableInfo(name, {})
         for column, *type_, nullable, default, identity, virtual in self._catalog(_COLUMNS, *where):
             filled = bool(default) or "yes" in (identity, virtual)
             info.columns[column] = ColumnInfo(
-                _type(*type_), nullable == "n", filled, virtual == "yes"
+                self._with_codec(_type(*type_)), nullable == "n", filled, virtual == "yes"
             )
         if not info.columns:
             return None
@@ -60,6 +63,11 @@ class OracleInspector(Inspector):
 
     def table_names(self) -> list[str]:
         return [name for (name,) in self._catalog(_TABLE_NAMES, self.dialect.schema)]
+
+    def _with_codec(self, type_: ColumnType) -> ColumnType:
+        """The database puts ¿ for what its character set lacks. The N types have one of their own."""
+        is_narrow = type_.kind == "text" and not type_.sql.startswith("N")
+        return replace(type_, codec=self.driver.codec) if is_narrow else type_
 
     def _catalog(self, sql: str, *names: str | None) -> list[Row]:
         rows = self.driver.execute(sql, [name and stored_name(name) for name in names])
@@ -81,6 +89,10 @@ def _type(
         largest = 10 ** (precision or 38) - 1
         type_ = ColumnType("integer", bounds=(-largest, largest), flag=precision == 1)
     elif name in ("NUMBER", "FLOAT") and scale is None:
-        type_ = ColumnType("decimal", precision=38)
+        # A FLOAT's precision is in bits.
+        digits = int((precision or 126) * 0.30103) + 1 if name == "FLOAT" else 38
+        type_ = ColumnType("decimal", precision=min(digits, 38))
     declared = {"RAW": f"RAW({size})", "VARCHAR2": sql.replace(")", " CHAR)")}.get(name, sql)
-    return replace(type_, sql=sql, declared=declared, empty_is_null=True)
+    return replace(
+        type_, sql=sql, declared=declared, empty_is_null=True, unsupported=type_.kind == "other"
+    )

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import groupby
+from typing import Any
 
 from applier.engines.interface.sender import RowSender
-from applier.engines.oracle.driver import OracleDriver, by_name, is_long, named
+from applier.engines.oracle.driver import National, OracleDriver, by_name, is_long, named
 from applier.engines.placeholders import placeholder
 from applier.schema.tables import Names, Row, Table
 from applier.schema.types import ColumnType
@@ -18,13 +19,27 @@ class OracleSender(RowSender):
         outputs = {f"out{n}": table.type(name) for n, name in enumerate(columns)}
         sql = self.dialect.insert_rows(table, [_cells(table.columns)])
         sql += f" RETURNING {self.dialect.columns(columns)} INTO {', '.join(f':{name}' for name in outputs)}"
-        return list(self.as_converted(table, columns, self._for_each(sql, rows, outputs)))
+        return list(
+            self.as_converted(
+                table, columns, self._for_each(sql, _marked(table, table.columns, rows), outputs)
+            )
+        )
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
-        self._for_each(self.dialect.insert_rows(table, [_cells(table.columns)]), rows)
+        self._for_each(
+            self.dialect.insert_rows(table, [_cells(table.columns)]),
+            _marked(table, table.columns, rows),
+        )
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
-        self._for_each(self.dialect.upsert(table, [_cells(table.columns)]), rows)
+        self._for_each(
+            self.dialect.upsert(table, [_cells(table.columns)]), _marked(table, table.columns, rows)
+        )
+
+    def matching(
+        self, table: Table, by: Names, keys: Sequence[Row]
+    ) -> Iterator[tuple[str, list[Any]]]:
+        return super().matching(table, by, _marked(table, by, keys))
 
     def _for_each(
         self, sql: str, rows: Sequence[Row], outputs: dict[str, ColumnType] | None = None
@@ -49,6 +64,19 @@ class OracleSender(RowSender):
         for _, alike in groupby(rows, key=lambda row: any(map(is_long, row))):
             listed = list(alike)
             yield from (listed[start : start + 10_000] for start in range(0, len(listed), 10_000))
+
+
+def _marked(table: Table, columns: Names, rows: Sequence[Row]) -> Sequence[Row]:
+    national = [table.type(name).sql.startswith(("NCHAR", "NVARCHAR", "NCLOB")) for name in columns]
+    if not any(national):
+        return rows
+    return [
+        tuple(
+            National(v) if is_national and v else v
+            for v, is_national in zip(row, national, strict=True)
+        )
+        for row in rows
+    ]
 
 
 def _cells(columns: Names) -> list[str]:

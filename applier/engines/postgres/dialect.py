@@ -44,13 +44,18 @@ class PostgresDialect(Dialect):
     def literal(self, value: object) -> str:
         return f"'\\x{value.hex()}'" if isinstance(value, bytes) else super().literal(value)
 
-    def exact(self, expression: str) -> str:
+    def exact(self, expression: str, type_: ColumnType) -> str:
         return f'{expression}::text COLLATE "C"'
 
     def selected(self, column: str, type_: ColumnType) -> str:
+        if type_.sql == "money":
+            return f"{self.quote(column)}::numeric"
         if type_.kind == "array":
             return f"to_jsonb({self.quote(column)})::text"
         return self.quote(column) + ("::text" if type_.kind in _READ_AS_TEXT or type_.loose else "")
+
+    def grant_create(self, schema: str, user: str) -> str:
+        return f"GRANT CREATE ON SCHEMA {self.quote(schema)} TO {user}"
 
     def storage(self, info: TableInfo) -> str:
         return " WITH (fillfactor = 50)" if info.updated_often else ""

@@ -7,32 +7,51 @@ from typing import Any
 
 import psycopg
 
-from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.errors import Conflict, Dependency, LockWait, Unexplained
 from applier.engines.interface.driver import Driver
 from applier.engines.placeholders import fill_placeholders
 from applier.schema.tables import Row, TableName
-from outbox.common.errors import DocumentError, Outage, RowcastError, Rule
+from outbox.common.errors import DocumentError, Outage, RowcastError
+from outbox.common.pools import Pool, PoolSize, PostgresPool
 from outbox.common.postgres import explain, named_queries
 
 QUERIES = named_queries(Path(__file__).with_name("queries.sql"))
+# By SQLSTATE or its class, where that is certain. Any other is `Unexplained`.
 ERRORS: dict[str, type[RowcastError]] = {
     **dict.fromkeys(("40P01", "40001"), Conflict),
-    **dict.fromkeys(("55P03", "57014"), LockWait),
+    "55P03": LockWait,
     **dict.fromkeys(("23503", "23505", "23P01", "23001"), Dependency),
-    **dict.fromkeys(("08", "0A", "25", "26", "28", "3D", "3F", "42"), Outage),
-    **dict.fromkeys(("53", "55", "57", "58", "72", "F0", "HV", "XX"), Outage),
+    **dict.fromkeys(("21", "22", "23", "27", "44", "54", "P0"), DocumentError),
+    # A full disk may still take a small write, which would put the blame on a large one.
+    **dict.fromkeys(("08", "25", "26", "53100", "58"), Outage),
 }
 
 
 class PostgresDriver(Driver):
     foreign_kinds = ("uuid",)
+    _cursor: psycopg.RawCursor[Row] | None = None
 
-    def connect(self, name: str, idle_seconds: float) -> None:
-        self.connection = self.settings.postgres_address().connect(name)
-        self._idle_ms = int(idle_seconds * 1000)
-        self.cursor = psycopg.RawCursor(self.connection)
-        level = self.execute("SHOW synchronous_commit")[0][0]
+    def open(self, name: str) -> Any:
+        return self.settings.postgres_address().connect(name)
+
+    def new_pool(self, name: str, size: PoolSize) -> Pool:
+        return PostgresPool(self.settings.postgres_address(), name, size)
+
+    def prepare_session(self) -> None:
+        ((level, timeout_ms, self._role),) = self.execute(QUERIES["session"])
         self._durable_level = "on" if level == "off" else level
+        # A lock must time out before its statement does, or it would look like a slow document.
+        self._longest_lock_ms = max(1, timeout_ms // 2) if timeout_ms else 1 << 30
+
+    @property
+    def user(self) -> str:
+        return self.dialect.quote(self._role)
+
+    @property
+    def cursor(self) -> psycopg.RawCursor[Row]:
+        if not (self._cursor and self._cursor.connection is self.connection):
+            self._cursor = psycopg.RawCursor(self.connection)
+        return self._cursor
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
         cursor = self.cursor.execute(numbered(sql), values or None, binary=bool(values))
@@ -48,24 +67,32 @@ class PostgresDriver(Driver):
     def begin(self, *, durable: bool, lock_seconds: float) -> None:
         statement = QUERIES["begin"].format(
             synchronous_commit=self._durable_level if durable else "off",
-            lock_ms=int(lock_seconds * 1000),
-            idle_ms=self._idle_ms,
+            lock_ms=min(int(lock_seconds * 1000), self._longest_lock_ms),
+            idle_ms=int(self.idle_seconds * 1000),
         )
         self.cursor.execute(statement, prepare=False)
 
     def classify(self, error: Exception) -> RowcastError | None:
         if not isinstance(error, psycopg.Error):
             return None
-        code = error.sqlstate or "08"
-        kind = ERRORS.get(code) or ERRORS.get(code[:2], DocumentError)
-        if kind is Outage:
-            return Outage(f"The target {self.settings} failed: {explain(error)}")
-        table, column = error.diag.table_name, error.diag.column_name
-        place = f"column {table}.{column}: " if column else f"table {table}: " if table else ""
-        meaning = kind(place + explain(error).rstrip("."))
-        if isinstance(meaning, DocumentError) and table:
-            meaning.rule = Rule(table, error.diag.constraint_name, column)
+        diag = error.diag
+        meaning = self.meaning(
+            error.sqlstate or "08", explain(error), diag.table_name, diag.column_name
+        )
+        if isinstance(meaning, Dependency) and diag.table_name:
+            schema = None if diag.schema_name == self.dialect.schema else diag.schema_name
+            meaning.table = TableName(schema, diag.table_name)
         return meaning
+
+    def meaning(
+        self, code: str, sentence: str, table: str | None, column: str | None
+    ) -> RowcastError:
+        kind = ERRORS.get(code) or ERRORS.get(code[:2], Unexplained)
+        failed, text = f"The target {self.settings} failed: {sentence}", sentence.rstrip(".")
+        if kind is Unexplained:
+            return Unexplained(failed, text, lacks_privilege=code == "42501")
+        place = f"column {table}.{column}: " if column else f"table {table}: " if table else ""
+        return kind(failed if kind is Outage else place + text)
 
     def lock_schema(self) -> None:
         self.execute(QUERIES["lock_schema"])

@@ -9,6 +9,10 @@ SET LOCAL synchronous_commit = {synchronous_commit};
 SET LOCAL lock_timeout = {lock_ms};
 SET LOCAL idle_in_transaction_session_timeout = {idle_ms}
 
+-- name: session
+SELECT current_setting('synchronous_commit'),
+       (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint, current_user::text
+
 -- name: lock_schema
 SELECT pg_advisory_xact_lock(hashtext('rowcast tables'))
 
@@ -23,8 +27,25 @@ WHERE n.nspname = $1 AND c.relkind IN ('r', 'p') AND NOT c.relispartition
 SELECT relname::text FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident($1))
 UNION SELECT typname::text FROM pg_type WHERE typnamespace = to_regnamespace(quote_ident($1))
 
+-- name: schemas_with
+-- Those on the role's search_path come first.
+SELECT n.nspname::text FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
+WHERE c.relname = $1 AND c.relkind IN ('r', 'p') AND has_schema_privilege(n.oid, 'USAGE')
+ORDER BY array_position(current_schemas(false), n.nspname), 1
+
 -- name: table
-SELECT c.oid::bigint, c.relkind IN ('r', 'p') AND NOT c.relhasrules AND NOT c.relrowsecurity
+-- The bits of tgtype: 1 for each row, 2 before, 64 instead of.
+SELECT c.oid::bigint, c.relkind = 'v', c.relkind IN ('r', 'p') AND NOT c.relhasrules AND NOT c.relrowsecurity,
+       c.relhasrules OR (c.relrowsecurity AND row_security_active(c.oid)) OR EXISTS (
+           SELECT FROM pg_trigger
+           WHERE tgrelid = ANY (c.oid || ARRAY(SELECT relid::oid FROM pg_partition_tree(c.oid) WHERE c.relkind = 'p'))
+             AND tgenabled <> 'D' AND tgtype & 1 > 0 AND tgtype & 66 > 0),
+       ARRAY(SELECT command
+             FROM (VALUES ('r', 'SELECT'), ('a', 'INSERT'), ('w', 'UPDATE'), ('d', 'DELETE')) AS v (letter, command)
+             WHERE c.relrowsecurity AND row_security_active(c.oid) AND NOT EXISTS (
+                 SELECT FROM pg_policy, unnest(polroles) AS role
+                 WHERE polrelid = c.oid AND polpermissive AND polcmd::text IN ('*', letter)
+                   AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END))
 FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
 WHERE n.nspname = $1 AND c.relname = $2 AND c.relkind IN ('r', 'p', 'v', 'f')
 
@@ -38,7 +59,7 @@ WITH RECURSIVE steps (attnum, type, modifier, is_array, not_null, has_default) A
            greatest(s.modifier, t.typtypmod), s.is_array OR t.typtype <> 'd',
            s.not_null OR (t.typnotnull AND NOT s.is_array), s.has_default OR t.typdefault IS NOT NULL
     FROM steps AS s JOIN pg_type AS t ON t.oid = s.type
-    WHERE t.typtype = 'd' OR t.typcategory = 'A')
+    WHERE t.typtype = 'd' OR (t.typcategory = 'A' AND t.typname NOT IN ('int2vector', 'oidvector')))
 SELECT a.attname::text,
        format_type(s.type, CASE WHEN s.modifier >= 0 THEN s.modifier ELSE -1 END),
        s.is_array,
@@ -48,9 +69,13 @@ SELECT a.attname::text,
            OR EXISTS (SELECT FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic),
        s.not_null, s.has_default, a.attgenerated <> '' OR a.attidentity = 'a'
 FROM steps AS s
-JOIN pg_type AS t ON t.oid = s.type AND t.typtype <> 'd' AND t.typcategory <> 'A'
+JOIN pg_type AS t ON t.oid = s.type AND t.typtype <> 'd'
+                 AND (t.typcategory <> 'A' OR t.typname IN ('int2vector', 'oidvector'))
 JOIN pg_attribute AS a ON a.attrelid = $1::bigint::oid AND a.attnum = s.attnum
 ORDER BY s.attnum
+
+-- name: money_has_cents
+SELECT 1234.567::money::numeric = 1234.57 AND 1234.56::money::text LIKE '%.56%'
 
 -- name: column_mark
 SELECT sum(hashtext(attname) # (atttypid::bigint << 32) # atttypmod)::text FROM pg_attribute
@@ -78,9 +103,37 @@ JOIN pg_class AS c ON c.oid = k.confrelid JOIN pg_namespace AS n ON n.oid = c.re
 WHERE k.conrelid = $1::bigint::oid AND k.contype = 'f' AND k.conparentid = 0 AND k.convalidated
 ORDER BY k.oid
 
--- name: check
-SELECT pg_get_expr(conbin, conrelid) FROM pg_constraint
-WHERE conrelid = $1::text::regclass AND conname = $2 AND contype = 'c'
+-- name: hand_over
+-- A DO block takes no parameters and returns nothing, so a setting carries both.
+SELECT length(set_config('rowcast.trial', $1, true))
+
+-- name: try_each
+DECLARE
+    rowcast_given json;
+    rowcast_number integer := 0;
+    rowcast_refusals json[] := '{}';
+    rowcast_detail text;
+    rowcast_table text;
+    rowcast_column text;
+BEGIN
+    FOR rowcast_given IN SELECT json_array_elements(current_setting('rowcast.trial')::json) LOOP
+        BEGIN
+            {statement};
+        EXCEPTION
+            WHEN lock_not_available OR transaction_rollback OR disk_full THEN RAISE;
+            WHEN OTHERS OR assert_failure THEN
+                GET STACKED DIAGNOSTICS rowcast_detail = PG_EXCEPTION_DETAIL, rowcast_table = TABLE_NAME,
+                                        rowcast_column = COLUMN_NAME;
+                rowcast_refusals := array_append(rowcast_refusals, json_build_array(
+                    rowcast_number, SQLSTATE, SQLERRM, rowcast_detail, rowcast_table, rowcast_column));
+        END;
+        rowcast_number := rowcast_number + 1;
+    END LOOP;
+    PERFORM set_config('rowcast.trial', to_json(rowcast_refusals)::text, true);
+END
+
+-- name: take_back
+SELECT current_setting('rowcast.trial')
 
 -- name: end_connections
 SELECT pg_terminate_backend(pid) FROM pg_stat_activity

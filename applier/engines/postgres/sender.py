@@ -6,17 +6,19 @@ from contextlib import contextmanager
 from functools import cache, lru_cache
 from typing import Any
 
+import msgspec
 import psycopg
+from psycopg.sql import SQL, Literal
 
 from applier.engines.interface.sender import RowSender
-from applier.engines.placeholders import placeholder
+from applier.engines.placeholders import fill_placeholders, placeholder
 from applier.engines.postgres.dialect import PostgresDialect
 from applier.engines.postgres.driver import ERRORS, QUERIES, PostgresDriver, numbered
 from applier.engines.postgres.text_formats import CSV_OPTIONS, as_array, as_csv
 from applier.schema.tables import Names, Row, Table
 from applier.schema.types import ColumnType, without_size
-from outbox.common.errors import DocumentError
-from outbox.common.postgres import explain
+from outbox.common.errors import DocumentError, RowcastError
+from outbox.common.postgres import explain, sentence
 
 _COPY_FROM_ROWS = 200
 
@@ -43,7 +45,7 @@ class PostgresSender(RowSender):
             raise DocumentError(f"table {table.name}: a trigger dropped a row that has children")
         return list(self.as_converted(table, columns, found))
 
-    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+    def insert(self, table: Table, rows: Sequence[Row]) -> int:
         if (
             len(rows) >= _COPY_FROM_ROWS
             and table.info.allows_bulk_load
@@ -55,17 +57,17 @@ class PostgresSender(RowSender):
                 self.driver.cursor.copy(f"COPY {target} FROM STDIN {CSV_OPTIONS}") as copy,
             ):
                 copy.write(csv)
-        elif rows:
-            self._insert_arrays(table, rows, "")
+            return self.driver.cursor.rowcount
+        return self._insert_arrays(table, rows, "")
 
-    def upsert(self, table: Table, rows: Sequence[Row]) -> None:
-        if rows:
-            self._insert_arrays(table, rows, self.dialect.on_conflict(table))
+    def upsert(self, table: Table, rows: Sequence[Row]) -> int:
+        return self._insert_arrays(table, rows, self.dialect.on_conflict(table))
 
-    def _insert_arrays(self, table: Table, rows: Sequence[Row], suffix: str) -> None:
+    def _insert_arrays(self, table: Table, rows: Sequence[Row], suffix: str) -> int:
         source, arrays = _unnested(table, table.columns, rows)
         with _naming_columns(table):
             self.driver.execute(self.dialect.insert(table, source) + suffix, arrays)
+        return self.driver.cursor.rowcount
 
     def matching(
         self, table: Table, by: Names, keys: Sequence[Row]
@@ -79,34 +81,31 @@ class PostgresSender(RowSender):
         else:
             where = f"({self.dialect.columns(by)}) IN ({source})"
         if loose := [n for n, name in enumerate(by) if table.type(name).loose]:
-            ours = ", ".join(self.dialect.exact(self.dialect.quote(by[n])) for n in loose)
+            ours = ", ".join(
+                self.dialect.exact(self.dialect.quote(by[n]), table.type(by[n])) for n in loose
+            )
             theirs = ", ".join(f"{placeholder(len(by) + n)}::text[]" for n in range(len(loose)))
             where += f" AND ({ours}) IN (SELECT * FROM unnest({theirs}))"
             arrays += [arrays[n] for n in loose]
         yield where, arrays
 
-    def rows_breaking(self, table: Table, constraint: str, rows: Sequence[Row]) -> list[int]:
-        found = self.driver.execute(QUERIES["check"], [self.dialect.table(table.name), constraint])
-        key = next((key for key in table.info.foreign_keys if key.name == constraint), None)
-        if not found and not key:
-            return []
-        if key:
-            pairs = (
-                f"p.{self.dialect.quote(r)} = new.{self.dialect.quote(c)}"
-                for c, r in zip(key.columns, key.references, strict=True)
-            )
-            parent = (
-                f"SELECT FROM {self.dialect.table(key.parent)} AS p WHERE {' AND '.join(pairs)}"
-            )
-            found = [(f"num_nulls({self.dialect.columns(key.columns)}) > 0 OR EXISTS ({parent})",)]
-        source, arrays = _unnested(table, table.columns, rows)
-        with_positions = f"{source}, generate_series(0, {len(rows) - 1})"
-        columns = self.dialect.columns(table.columns)
-        sql = (
-            f"SELECT rowcast_row FROM ({with_positions}) AS new ({columns}, rowcast_row) WHERE NOT "
-            f"({found[0][0]})"
-        )
-        return [number for (number,) in self.driver.execute(sql, arrays)]
+    def try_each(self, table: Table, groups: Sequence[Sequence[Row]]) -> dict[int, RowcastError]:
+        """The server loops over the groups, as a round trip for each would cost several times more."""
+        source, _ = _unnest(table, table.columns)
+        statement = self.dialect.insert(table, source)
+        statement += self.dialect.on_conflict(table) if table.key else ""
+        statement = fill_placeholders(statement, lambda index: f"(rowcast_given ->> {index})")
+        given = [_unnested(table, table.columns, rows)[1] for rows in groups]
+        self.driver.execute(QUERIES["hand_over"], [msgspec.json.encode(given).decode()])
+        block = Literal(QUERIES["try_each"].replace("{statement}", statement))
+        self.driver.cursor.execute(SQL("DO {}").format(block), prepare=False)
+        ((text,),) = self.driver.execute(QUERIES["take_back"])
+        refused = {}
+        for number, code, message, detail, named, column in msgspec.json.decode(text):
+            said = sentence(message, detail)
+            own = _column_error(table, code, said) if not named else None
+            refused[number] = own or self.driver.meaning(code, said, named, column)
+        return refused
 
     def as_stored(self, table: Table, columns: Names, rows: Sequence[Row]) -> Sequence[Row]:
         if not rows or not any(table.type(name).kind in ("array", "other") for name in columns):
@@ -125,22 +124,27 @@ def _naming_columns(table: Table) -> Iterator[None]:
     try:
         yield
     except psycopg.Error as error:
-        types = {name: table.type(name).element or table.type(name) for name in table.columns}
-        candidates = {
-            n: t.domain or without_size(t.sql)
-            for n, t in types.items()
-            if t.domain or t.kind == "other"
-        }
-        code = error.sqlstate or "08"
-        # Some types, tsvector and PostGIS's among them, call bad input a syntax or internal error.
-        is_data = code[:2] in ("22", "23") or (code in ("42601", "XX000") and candidates)
-        if not is_data or error.diag.table_name or code in ERRORS:
-            raise
-        named = [name for name, type_ in candidates.items() if type_ in explain(error)] or list(
-            candidates
-        )
-        place = f"column {table.name}.{' or '.join(named)}" if named else f"table {table.name}"
-        raise DocumentError(f"{place}: {explain(error).rstrip('.')}") from None
+        if not error.diag.table_name and (
+            own := _column_error(table, error.sqlstate or "08", explain(error))
+        ):
+            raise own from None
+        raise
+
+
+def _column_error(table: Table, code: str, said: str) -> DocumentError | None:
+    types = {name: table.type(name).element or table.type(name) for name in table.columns}
+    candidates = {
+        n: t.domain or without_size(t.sql)
+        for n, t in types.items()
+        if t.domain or t.kind == "other"
+    }
+    # Some types, tsvector and PostGIS's among them, call bad input a syntax or internal error.
+    is_data = code[:2] in ("22", "23") or (code in ("42601", "XX000") and candidates)
+    if not is_data or code in ERRORS:
+        return None
+    named = [name for name, type_ in candidates.items() if type_ in said] or list(candidates)
+    place = f"column {table.name}.{' or '.join(named)}" if named else f"table {table.name}"
+    return DocumentError(f"{place}: {said.rstrip('.')}")
 
 
 @cache

@@ -29,7 +29,7 @@ class Cell:
         self._table, self._name, self._search = table, name, search
         self._place = f"column {table.name}.{name}"
         self._in_key = name in table.primary_key
-        self.required = self._in_key or not column.nullable
+        self.required = self._in_key or not column.nullable or type_.replaces_null
         referenced = any(name in child.references for child in table.children)
         self.is_key = self._in_key or referenced or column.is_document_id
         self.convert = self._convert_default = column_converter(

@@ -200,7 +200,7 @@ class _CodeGenerator:
             return "False"
         if (
             type_.kind == "text"
-            and not type_.codec
+            and not (type_.codec or type_.byte_length)
             and (not declared or declared.kind not in ("json", "array", "uuid"))
         ):
             tests = [f"type({value}) is str", f"{value}.isprintable()"]

@@ -30,6 +30,7 @@ class Tree:
         for index, spec in enumerate(root.family()):
             by_spec[spec] = Branch(spec, by_spec.get(spec.parent), index, catalog, cleaner, search)
         self.branches = list(by_spec.values())
+        self.by_table = {branch.spec.name: branch for branch in self.branches}
         self.root = self.branches[0]
         self.name = str(root.name)
         # Merged child tables whose key omits the parent, so two documents may produce the same key.

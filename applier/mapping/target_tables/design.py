@@ -5,12 +5,18 @@ from dataclasses import replace
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import TableSpec
-from applier.schema.tables import Catalog, ColumnInfo, ForeignKey, TableInfo, TableName
-from applier.schema.types import BIGINT, TEXT, ColumnType
+from applier.schema.tables import (
+    GENERATED,
+    ROW_ID,
+    Catalog,
+    ColumnInfo,
+    ForeignKey,
+    TableInfo,
+    TableName,
+)
+from applier.schema.types import TEXT, ColumnType
 
 _Types = Mapping[tuple[TableName, str], ColumnType]
-
-_GENERATED = ColumnInfo(BIGINT, not_null=True, has_default=True)
 
 
 def design_tables(
@@ -30,7 +36,9 @@ def design_tables(
 def _design(spec: TableSpec, designs: Catalog, existing: Catalog, sampled: _Types) -> TableInfo:
     referenced = [child.references for child in spec.children]
     generated = [c for key in (spec.primary_key, *referenced) for c in key if c not in spec.written]
-    table = TableInfo(spec.name, dict.fromkeys(generated, _GENERATED), spec.primary_key)
+    table = TableInfo(
+        spec.name, dict.fromkeys(generated, GENERATED), spec.primary_key or (*generated[:1],)
+    )
     if parent := spec.parent:
         known = (
             designs[parent.name].columns | existing.get(parent.name, designs[parent.name]).columns
@@ -49,7 +57,8 @@ def _design(spec: TableSpec, designs: Catalog, existing: Catalog, sampled: _Type
         not_null = column in spec.primary_key or not mapped.nullable
         type_ = mapped.type or sampled.get((spec.name, column), TEXT)
         table.columns[column] = ColumnInfo(type_, not_null)
-    table.unique = list(
-        dict.fromkeys(key for key in referenced if set(key) != set(spec.primary_key))
-    )
+    if not table.primary_key:
+        name = ROW_ID + "_" * (ROW_ID in table.columns)
+        table.columns[name], table.primary_key = GENERATED, (name,)
+    table.unique = list(dict.fromkeys(k for k in referenced if set(k) != set(table.primary_key)))
     return table

@@ -65,11 +65,11 @@ def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Conv
     clean = escape_key if key else cleaner.text
     match type_.kind:
         case "text" | "other" | "enum":
-            return _text(type_, clean)
+            return _set(type_) if type_.is_set else _text(type_, clean)
         case "json":
             return cleaner.json
         case "binary":
-            return values.as_bytes
+            return partial(_padded_bytes, type_) if type_.padded else values.as_bytes
         case "array":
             assert type_.element
             return _array(type_.element, converter(type_.element, cleaner))
@@ -110,6 +110,8 @@ def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
         text = clean(value if type(value) is str else as_text(value))
         if type_.length is not None and len(text) > type_.length:
             raise BadValue(value, f"is too long: {len(text)} characters for {type_.sql}")
+        if type_.byte_length is not None and len(text.encode()) > type_.byte_length:
+            raise BadValue(value, f"is too long: {len(text.encode())} bytes for {type_.sql}")
         if type_.labels and text not in type_.labels:
             raise BadValue(value, f"is not one of {', '.join(type_.labels)}")
         if type_.codec and not _can_encode(type_.codec, text):
@@ -117,6 +119,24 @@ def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
         return None if type_.empty_is_null and not text else text
 
     return convert
+
+
+def _set(type_: ColumnType) -> Convert:
+    """From an array, or from text with commas. The result is in the type's order, as it is stored."""
+
+    def convert(value: object) -> str:
+        given = value if isinstance(value, list) else filter(None, as_text(value).split(","))
+        if (members := set(map(as_text, given))) - set(type_.labels):
+            raise BadValue(value, f"is not made of {', '.join(type_.labels)}")
+        return ",".join(label for label in type_.labels if label in members)
+
+    return convert
+
+
+def _padded_bytes(type_: ColumnType, value: object) -> bytes:
+    if len(data := values.as_bytes(value)) > (length := type_.length or 1):
+        raise BadValue(value, f"is too long: {len(data)} bytes for {type_.sql}")
+    return data.ljust(length, b"\0")
 
 
 def _can_encode(codec: str, text: str) -> bool:
@@ -173,6 +193,8 @@ def _float(type_: ColumnType) -> Convert:
 
     def convert(value: object) -> float:
         exact = as_number(value)
+        if type_.scale is not None:
+            exact = EXACT.quantize(exact, Decimal(1).scaleb(-type_.scale))
         number = float(exact)
         if not abs(number) < largest or (exact and not nearest_float(type_, number)):
             raise BadValue(value, f"is out of range for {type_.sql or 'the column'}")
@@ -196,6 +218,7 @@ def _timestamp(type_: ColumnType) -> Convert:
     def convert(value: object) -> datetime:
         moment = as_time(value)
         moment = moment.replace(microsecond=_truncate_microseconds(type_, moment.microsecond))
+        moment = moment.replace(second=0) if type_.whole_minutes else moment
         return moment if type_.kind == "timestamptz" else moment.replace(tzinfo=None)
 
     return convert

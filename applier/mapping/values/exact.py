@@ -68,7 +68,9 @@ def _test(kind: str, type_: ColumnType) -> _Test:
             return lambda value, clock: (
                 value == (clock.isoformat() if type(clock) is time else clock)
             )
-        case "uuid":
+        case "binary":
+            return lambda value, data: type(value) is str and value.encode(errors="replace") == data
+        case "uuid" | "enum":
             return lambda value, text: bool(value == text)
         case "array":
             return _array_test(type_)
@@ -83,7 +85,8 @@ def _same_float(type_: ColumnType, value: Any, number: float) -> bool:
 def _same_time(kind: str, type_: ColumnType, text: str) -> bool:
     fraction = _FRACTION.search(text)
     is_cut = fraction and type_.scale is not None and len(fraction[1]) > type_.scale
-    return bool(ISO_FORMS[kind].fullmatch(text)) and not is_cut
+    has_seconds = type_.whole_minutes and re.search(r"\d:\d\d:(?!00)", text)
+    return bool(ISO_FORMS[kind].fullmatch(text)) and not (is_cut or has_seconds)
 
 
 def _array_test(type_: ColumnType) -> _Test:

@@ -12,7 +12,10 @@ from jsonpath_ng import jsonpath
 from jsonpath_ng.ext.parser import parse
 
 from applier.mapping.values.json_values import BadValue
+from applier.mapping.values.patterns import limit_patterns_in_paths
 from outbox.common.errors import UsageError
+
+limit_patterns_in_paths()
 
 Steps = tuple[str | int, ...]
 

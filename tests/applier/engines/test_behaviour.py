@@ -9,6 +9,7 @@ import pytest
 from outbox.common.counters import Count
 from tests.support.documents import child, gone, mapping, order, parent, product, typed
 from tests.support.rig import EXAMPLES
+from tests.support.targets.mariadb import MySql
 
 
 @pytest.fixture
@@ -100,9 +101,25 @@ def test_nul_keeps_ids_distinct_and_leaves_backslashes_alone(rig):
     assert rig.target.count("products") == 2
 
 
+def is_old_mysql(rig):
+    return isinstance(getattr(rig.target, "server", None), MySql)
+
+
+def add_check(rig, table, condition):
+    """MySQL 5.7 takes a CHECK and ignores it, so it gets a trigger."""
+    rig.target.run(
+        f"CREATE TRIGGER checked BEFORE INSERT ON {table} FOR EACH ROW "
+        f"IF NOT NEW.{condition} THEN SIGNAL SQLSTATE '45000'; END IF"
+        if is_old_mysql(rig)
+        else f"ALTER TABLE {table} ADD CONSTRAINT checked CHECK ({condition})"
+    )
+
+
 def test_ids_that_a_collation_would_merge_stay_apart(rig):
-    # SQL Server's = never minds trailing spaces, so there "ab " fails.
-    ids = ["ab", "AB", "áb", "🧾", "📦"] + ["ab "] * (rig.target.engine != "mssql")
+    # No collation of these minds trailing spaces, so there "ab " fails.
+    ids = ["ab", "AB", "áb", "🧾", "📦"] + ["ab "] * (
+        rig.target.engine != "mssql" and not is_old_mysql(rig)
+    )
     rig.apply(*({**order(0, n), "_id": doc_id} for n, doc_id in enumerate(ids)))
     rig.apply(gone("AB"))
     assert rig.failures() == {}
@@ -168,7 +185,7 @@ def test_one_value_too_long_fails_alone_until_a_good_revision_clears_it(rig):
 
 def test_a_constraint_fails_its_document_whole_and_no_other(rig):
     rig.apply(order(7, 1))
-    rig.target.run("ALTER TABLE order_items ADD CONSTRAINT few CHECK (qty < 100)")
+    add_check(rig, "order_items", "qty < 100")
     rig.apply(*(order(n, 2, 100 if n in (7, 30) else 3, status="second") for n in range(50)))
     assert set(rig.failures()) == {"order::7", "order::30"}
     assert rig.target.count("orders WHERE status = 'second'") == 48
@@ -234,7 +251,7 @@ def test_many_children_are_one_transaction(rig, count):
     )
     rig.apply({"_id": "a", "entries": list(range(count))})
     assert db.rows("SELECT count(*), max(a) FROM entries") == [(count, count - 1)]
-    db.run("ALTER TABLE entries ADD CONSTRAINT not_negative CHECK (a >= 0)")
+    add_check(rig, "entries", "a >= 0")
     rig.apply({"_id": "a", "entries": [*[0] * count, -1]})
     assert db.rows("SELECT count(*), max(a) FROM entries") == [(count, count - 1)]
     assert list(rig.failures()) == ["a"]
@@ -406,10 +423,11 @@ def test_odd_names_work(rig):
         ),
     )
     odd = "o'; DROP TABLE x; -- %s \"\\"
-    rig.apply({"_id": odd, "a b": odd, "list": [odd]}, {"_id": "other", "list": [1]})
+    rig.apply({"_id": odd, "a b": odd, "list": [odd]})
+    rig.apply({"_id": "other", "list": [1]})
     rig.apply(gone("other"))
     assert db.rows(f"SELECT * FROM {db.quote(table)}") == [(odd,) * (1 + len(columns))]
-    assert db.rows(f"SELECT * FROM {db.quote(lines)}") == [(odd, odd)]
+    assert db.rows(f"SELECT * FROM {db.quote(lines)}") == [(odd, odd, 1)]
 
 
 def test_create_tables_adds_columns_and_drops_none(rig):

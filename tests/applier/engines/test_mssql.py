@@ -10,7 +10,7 @@ from pathlib import Path
 import pymssql
 import pytest
 
-from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.errors import Conflict, Dependency, LockWait, Unexplained
 from applier.ledger.schema import LEDGER, OWN_TABLES, OWNERS
 from applier.mapping.target_tables.design import design_tables
 from applier.schema.tables import ColumnInfo, TableName
@@ -246,7 +246,7 @@ def test_encryption_is_demanded_and_the_certificate_checked(target):
         (547, "the FOREIGN KEY constraint", Dependency),
         (547, "the CHECK constraint", DocumentError),
         (2628, "", DocumentError),
-        (208, "", Outage),
+        (208, "", Unexplained),
         (20047, "", Outage),
         (18456, "", Refused),
     ],

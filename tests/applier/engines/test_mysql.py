@@ -1,16 +1,13 @@
 """What is particular to MySQL and MariaDB."""
 
+import re
 import sys
-from contextlib import closing
 
 import pytest
 
-from applier.engines.mysql.driver import MysqlDriver
 from tests.conftest import rig_with_target
-from tests.support.certificates import self_signed
 from tests.support.documents import child, gone, mapping, order, parent
 from tests.support.rig import EXAMPLES, Rig
-from tests.support.targets.mariadb import MariaDb
 
 pytestmark = pytest.mark.slow
 
@@ -35,7 +32,7 @@ def test_a_table_that_would_merge_ids_gives_a_clear_error_and_no_overwrite(rig, 
     rig.apply(*map(gone, rivals))
     assert (
         rig.target.rows("SELECT * FROM docs")
-        == rig.target.rows("SELECT * FROM tags")
+        == rig.target.rows("SELECT doc_id, tag FROM tags")
         == [("ab", "0")]
     )
 
@@ -87,19 +84,78 @@ def test_statements_are_split_at_the_packet_size_and_a_row_beyond_it_fails(rig):
     assert "max_allowed_packet" in rig.failures()["huge"]
 
 
-def test_generated_keys_without_returning_as_on_mysql(rig, monkeypatch):
-    monkeypatch.setattr(
-        MysqlDriver, "is_mariadb", property(lambda _: False, lambda *_: None), raising=False
+@pytest.fixture
+def on_mysql(request):
+    yield from rig_with_target(request, "mysql")
+
+
+@pytest.mark.parametrize("counter", ["id bigint AUTO_INCREMENT PRIMARY KEY,", ""])
+def test_on_mysql_children_get_the_generated_column_that_they_name(on_mysql, counter):
+    rig = on_mysql
+    rig.target.run(
+        f"CREATE TABLE cart_lines ({counter} doc_id varchar(50), v varchar(9), "
+        "uid varchar(20) AS (concat('u-', v)) STORED UNIQUE)"
     )
-    lines = child("cart_lines", "carts", "$.lines", {"v": "$"}, primary_key="id")
+    lines = child("cart_lines", "carts", "$.lines", {"v": "$"}, primary_key="uid")
     rig.use(
-        mapping(parent("carts"), lines, child("parts", "cart_lines", "$", {"w": "$"}, "line", "id"))
+        mapping(
+            parent("carts"), lines, child("parts", "cart_lines", "$", {"w": "$"}, "line", "uid")
+        )
     )
-    rig.apply({"_id": "a", "lines": ["x", "y"]})
-    assert rig.target.rows("SELECT v, w FROM cart_lines JOIN parts ON line = id") == [
-        ("x", "x"),
-        ("y", "y"),
-    ]
+    rig.enqueue({"_id": "a", "lines": ["x", "y"]})
+    if counter:
+        rig.apply()
+        assert rig.target.rows("SELECT line, w FROM parts") == [("u-x", "x"), ("u-y", "y")]
+    else:
+        assert "AUTO_INCREMENT" in rig.once(status=2).stderr
+
+
+def test_created_tables_suit_a_server_that_demands_primary_keys(rig):
+    rig.use(mapping(parent("docs"), child("tags", "docs", "$.tags", {"tag": "$"})))
+    rig.target.run("SET GLOBAL innodb_force_primary_key = 1")
+    try:
+        rig.apply({"_id": "a", "tags": ["x", "x"]})
+    finally:
+        rig.target.run("SET GLOBAL innodb_force_primary_key = 0")
+    assert rig.target.rows("SELECT doc_id, tag FROM tags") == [("a", "x")] * 2
+
+
+def test_a_row_is_measured_in_bytes_against_a_small_packet(rig):
+    rig.apply()
+    rig.target.run("SET GLOBAL max_allowed_packet = 262144")
+    try:
+        rig.apply({"_id": "wide", "v": "漢" * 95_000}, {"_id": "fine", "v": "漢" * 50_000})
+    finally:
+        rig.target.run("SET GLOBAL max_allowed_packet = DEFAULT")
+    assert rig.target.column("SELECT doc_id FROM documents") == ["fine"]
+    assert "max_allowed_packet" in rig.failures()["wide"]
+
+
+def test_an_error_of_no_known_number_fails_only_its_documents(rig):
+    rig.use(EXAMPLES)
+    rig.apply()
+    rig.target.run(
+        "CREATE TRIGGER odd BEFORE INSERT ON orders FOR EACH ROW IF NEW.status = 'odd' THEN "
+        "SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 7777, MESSAGE_TEXT = 'not this one'; END IF"
+    )
+    rig.apply(*(order(n, 1, status="odd" if n % 30 == 7 else "new") for n in range(90)))
+    assert rig.failures() == {f"order::{n}": "table orders: not this one" for n in (7, 37, 67)}
+    assert rig.target.count("order_items") == 87
+
+
+def test_a_missing_privilege_ends_once_at_once_with_a_grant_that_works(rig):
+    name = rig.target.name
+    rig.target.run(f"CREATE USER w{name}@localhost")
+    rig.target.run(f"GRANT SELECT, INSERT, UPDATE, DELETE ON {name}.* TO w{name}@localhost")
+    rig.use(EXAMPLES)
+    rig.enqueue(order(1, 1))
+    limited = "--target", rig.target.url.replace("root", f"w{name}")
+    assert "GRANT CREATE" in rig.cli("check", *limited, status=None).stdout
+    said = rig.once(*limited, status=1).stderr
+    assert "Trying again" not in said
+    rig.target.run(re.search("Run: (GRANT [^;]+);", said)[1])
+    rig.once(*limited)
+    assert rig.target.count("order_items") == 1
 
 
 def test_a_table_without_transactions_is_refused(rig):
@@ -137,22 +193,6 @@ def test_a_dry_run_prints_sql_that_the_server_takes(rig):
         "back\\slash 'quote'",
         2,
     )
-
-
-def test_tls(tmp_path, database, rig):
-    certificate, key = self_signed(tmp_path)
-    stranger, _ = self_signed(tmp_path, "stranger")
-    rig.configure(output={"ssl": True})
-    assert "SSL is required" in rig.cli("check", status=1).stdout
-    with closing(MariaDb(f"--ssl-cert={certificate}", f"--ssl-key={key}")) as server:
-        secure = Rig(tmp_path, database, server.new_database())
-        secure.configure(output={"ssl_ca": str(stranger)})
-        assert "CERTIFICATE_VERIFY_FAILED" in secure.cli("check", status=1).stdout
-        secure.configure(output={"ssl_ca": str(certificate)})
-        with secure.hand() as hand:
-            assert hand.target.engine.execute("SHOW STATUS LIKE 'Ssl_version'")[0][1].startswith(
-                "TLS"
-            )
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,20 @@ import psycopg
 from psycopg.types.string import TextLoader
 
 from rowcast.embedded.server import PostgresServer
-from tests.support.waiting import free_port
+from tests.support.waiting import free_port, need
+
+
+def full_build():
+    """The programs of a Postgres that has TLS and XML, which the bundled one lacks."""
+    return need(
+        max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None), "postgresql"
+    ).parent
 
 
 class Postgres:
-    def __init__(self, **settings):
+    def __init__(self, programs=None, **settings):
         self.folder = Path(tempfile.mkdtemp(prefix="rowcast-pg-"))
-        programs = os.environ.get("ROWCAST_TEST_PG_BIN")
+        programs = programs or os.environ.get("ROWCAST_TEST_PG_BIN")
         self.server = PostgresServer(self.folder, programs and Path(programs))
         self.port = free_port()
         self.settings = {
@@ -32,6 +39,15 @@ class Postgres:
 
     def start(self):
         self.server.start(self.folder, self.settings)
+
+    def use_certificate(self, certificate, key):
+        """Starts again, with TLS."""
+        self.crash()
+        owner = (self.folder / "data").stat()
+        for path, name in ((certificate, "server.crt"), (key, "server.key")):
+            os.chown(shutil.copy(path, self.folder / "data" / name), owner.st_uid, owner.st_gid)
+        self.settings["ssl"] = "on"
+        self.start()
 
     def crash(self):
         self.server.stop("immediate")

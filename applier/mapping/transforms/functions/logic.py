@@ -64,7 +64,7 @@ def includes(value: Any, part: Text) -> bool:
 @transform("regex_match", BOOLEAN, ("ab12", r'regex_match(,"\d$")', True), takes_null=True)
 def regex_match(value: MaybeText, pattern: Regex) -> bool:
     """Whether the pattern matches anywhere. False for null."""
-    return value is not None and pattern.search(value) is not None
+    return value is not None and pattern.occurs_in(value)
 
 
 @transform("coalesce", None, ("", "coalesce(,0)", 0), takes_null=True)

@@ -6,17 +6,15 @@ from urllib.parse import quote, unquote
 
 from applier.mapping.transforms.registry import PATTERN, Count, Text, Whole, transform
 from applier.mapping.values.json_values import BadValue, as_text
+from applier.mapping.values.patterns import TimedPattern, timed_pattern
 from applier.schema.types import JSON, TEXT
 
 
-def _as_regex(value: object) -> re.Pattern[str]:
-    try:
-        return re.compile(as_text(value))
-    except (re.error, RecursionError, OverflowError) as error:
-        raise BadValue(value, f"is not a regular expression ({error})") from None
+def _as_regex(value: object) -> TimedPattern:
+    return timed_pattern(as_text(value))
 
 
-Regex = Annotated[re.Pattern[str], _as_regex, PATTERN]
+Regex = Annotated[TimedPattern, _as_regex, PATTERN]
 
 
 @transform("trim", TEXT, ("  a b ", "trim()", "a b"))
@@ -89,7 +87,7 @@ def replace(value: Text, old: Text, new: Text = "") -> str:
 
 @transform("replace_regex", TEXT, ("ab12", r'replace_regex(,"(\D+)(\d+)","$2$1")', "12ab"))
 def replace_regex(value: Text, pattern: Regex, new: Text = "") -> str:
-    """Replaces every match of a Python regular expression. Groups are `$1`, `$2`."""
+    """Replaces every match of a Python regular expression, within 1 s. Groups are `$1`, `$2`."""
 
     def filled(match: re.Match[str]) -> str:
         def group(named: re.Match[str]) -> str:

@@ -1,0 +1,29 @@
+"""Fetches again the documents that were too large to store, once an operator retries them."""
+
+from pathlib import Path
+
+from outbox.database import Database
+from outbox.ids import unescape_key
+from relay.server.fetch import fetch
+from relay.server.server import Server
+from relay.settings import RelaySettings
+
+_MOVED_ON = "the source no longer gives this revision, which was too large; discard it"
+
+
+def fetch_too_large(settings: RelaySettings, database: Database) -> None:
+    """Each row keeps its version, so it cannot outrank a later change."""
+    if not (rows := database.rows("to_refetch", job=settings.job)):
+        return
+    assert not isinstance(settings.source, Path)
+    with Server(settings.source, settings) as server:
+        for version, doc_id, rev in rows:
+            change = fetch(server, [unescape_key(doc_id)], 1).get(unescape_key(doc_id))
+            found = change if change and not change.deleted and change.rev == rev else None
+            database.run(
+                "refetched",
+                id=version,
+                body=found.body.decode() if found and found.body else None,
+                defect=found.defect if found else _MOVED_ON,
+                channel=database.settings.schema,
+            )
