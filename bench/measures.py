@@ -89,7 +89,7 @@ class Measures:
         figures = {}
         for rule, statement in REFUSING.items():
             for percent in (0, 30, 100):
-                workload = Workload(self._orders.count // 5, spoil=-1, percent=percent)
+                workload = Workload(self._orders.count // 2, spoil=-1, percent=percent)
                 with self._checked(workload) as stage:
                     stage.target.run(statement)
                     stage.once("relay", workload=workload)

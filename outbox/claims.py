@@ -6,6 +6,8 @@ from contextlib import nullcontext
 from operator import attrgetter
 from typing import NamedTuple
 
+import msgspec
+
 from outbox.changes import Claimed
 from outbox.common.limits import Limits
 from outbox.common.postgres import Connection, integer_array
@@ -126,12 +128,13 @@ class Claims:
 
     def set_aside(self, setbacks: Sequence[Setback]) -> list[Setback]:
         """Delay or fail rows. Returns those that were still held."""
+        by_id = {
+            s.row.version: (replace_unstorable(s.error)[0], s.attempts, s.delay) for s in setbacks
+        }
         changed = self.database.rows(
             "set_aside",
             ids=_ids([setback.row for setback in setbacks]),
-            errors=[replace_unstorable(setback.error)[0] for setback in setbacks],
-            attempts=[setback.attempts for setback in setbacks],
-            seconds=[setback.delay for setback in setbacks],
+            setbacks=msgspec.json.encode(by_id).decode(),
             tried_with=self.tried_with,
             **self._who,
         )

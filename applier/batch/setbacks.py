@@ -19,6 +19,7 @@ from outbox.jobs import halt
 log = logging.getLogger(__name__)
 
 _LOGGED_FAILURES = 5
+_CROWD = 50
 
 
 class Setbacks:
@@ -34,7 +35,8 @@ class Setbacks:
 
     def set_aside(self, troubles: Sequence[Trouble], *, caught_up: bool) -> None:
         """Waiting for another document costs an attempt only once the job has `caught_up`."""
-        setbacks = [self._setback(row, error, caught_up) for row, error in troubles]
+        crowded = sum(isinstance(error, Dependency) for _, error in troubles) >= _CROWD
+        setbacks = [self._setback(row, error, caught_up, crowded) for row, error in troubles]
         if delayed := [setback for setback in setbacks if setback.delay is not None]:
             self._claims.set_aside(delayed)
             self._counters.add(Count.RETRIES, len(delayed))
@@ -45,7 +47,9 @@ class Setbacks:
         if failures := [setback for setback in setbacks if setback.delay is None]:
             self._fail(failures)
 
-    def _setback(self, row: Claimed, error: RowcastError, caught_up: bool) -> Setback:
+    def _setback(
+        self, row: Claimed, error: RowcastError, caught_up: bool, crowded: bool
+    ) -> Setback:
         retry = self._settings.retry
         if isinstance(error, LockWait):
             return Setback(row, f"waiting on another's lock: {error}", row.attempts, retry.delay(1))
@@ -58,14 +62,14 @@ class Setbacks:
                 row.attempts,
                 retry.delay(max(0, int(age)).bit_length(), self._jitter),
             )
-        attempts = row.attempts + 1
-        again = (
-            isinstance(error, Dependency | Conflict)
-            and attempts < self._settings.processing.max_attempts
-        )
-        return Setback(
-            row, str(error), attempts, retry.delay(row.attempts, self._jitter) if again else None
-        )
+        attempts, most = row.attempts + 1, self._settings.processing.max_attempts
+        if not (isinstance(error, Dependency | Conflict) and attempts < most):
+            return Setback(row, str(error), attempts, None)
+        delay = retry.delay(row.attempts, self._jitter)
+        # Many rows that wait for a key get as much time as one would, but in fewer attempts.
+        while crowded and attempts + 1 < most and delay < retry.backoff_max_seconds / 2:
+            attempts, delay = attempts + 1, delay + retry.delay(attempts, self._jitter)
+        return Setback(row, str(error), attempts, delay)
 
     def _fail(self, failures: list[Setback]) -> None:
         """Mark rows as failed, unless a newer change has replaced them.

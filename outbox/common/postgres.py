@@ -22,6 +22,8 @@ _DEFAULTS = {
 # Under a stricter default, nodes that update the same rows would fail to serialize.
 _READ_COMMITTED = """SELECT set_config('default_transaction_isolation', 'read committed', false)
     WHERE current_setting('default_transaction_isolation') <> 'read committed'"""
+# The server may spend a second compiling a query of ours that then runs in a millisecond.
+_NO_JIT = "; SET jit = off"
 # libpq gives no SQLSTATE for a failed login.
 _REFUSALS = ("authentication failed", "no password supplied", "does not exist", "pg_hba.conf")
 
@@ -47,7 +49,8 @@ class Address(msgspec.Struct, frozen=True):
                 autocommit=True,
                 prepare_threshold=1 if self.prepared_statements else None,
             )
-            connection.execute(_READ_COMMITTED, prepare=False)
+            # Behind a pooler, a setting would stay for others, so only the needed one is made.
+            connection.execute(_READ_COMMITTED + _NO_JIT * self.prepared_statements, prepare=False)
             return connection
         except psycopg.Error as error:
             cause = explain(error).rpartition("failed: ")[2]

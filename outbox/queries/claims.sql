@@ -34,14 +34,15 @@ UPDATE {schema}.outbox SET crashes = %(crashes)s WHERE sequence_id = %(id)s AND 
 
 -- name: set_aside
 -- Delays each row by its number of seconds, or fails it where that is null.
+-- `setbacks` has an error, attempts and seconds for each id. A join would often be planned as quadratic.
 UPDATE {schema}.outbox AS o
-SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL, error = s.error, attempts = s.attempts,
-    retry_at = now() + s.seconds * interval '1 second',
-    failed_at = CASE WHEN s.seconds IS NULL THEN now() END,
-    tried_with = CASE WHEN s.seconds IS NULL THEN %(tried_with)s WHEN o.error IS NOT NULL THEN o.tried_with END
-FROM unnest(%(ids)s::bigint[], %(errors)s::text[], %(attempts)s::int[], %(seconds)s::float8[])
-     AS s (id, error, attempts, seconds)
-WHERE o.sequence_id = ANY (%(ids)s::bigint[]) AND o.sequence_id = s.id AND o.locked_by = %(node)s
+SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL,
+    (error, attempts, retry_at, failed_at, tried_with) = (
+        SELECT s ->> 0, (s ->> 1)::int, now() + (s ->> 2)::float8 * interval '1 second',
+               CASE WHEN s ->> 2 IS NULL THEN now() END,
+               CASE WHEN s ->> 2 IS NULL THEN %(tried_with)s WHEN o.error IS NOT NULL THEN o.tried_with END
+        FROM jsonb_extract_path(%(setbacks)s::jsonb, o.sequence_id::text) AS s)
+WHERE o.sequence_id = ANY (%(ids)s::bigint[]) AND o.locked_by = %(node)s
 RETURNING o.sequence_id
 
 -- name: keep_latest_failures
