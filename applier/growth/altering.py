@@ -52,10 +52,14 @@ class Alteration:
         )
 
     def _add_columns(self, design: TableInfo, names: list[str]) -> None:
+        refused = len(self.refusals)
         with self._step() as run:
             if existing := self._describe(design.name):
                 missing = (name for name in names if name not in existing.columns)
                 run(design.name, [self._engine.dialect.add_column(design, n) for n in missing])
+        # One that is refused must not keep the others out.
+        for name in names if len(names) > 1 and len(self.refusals) > refused else ():
+            self._add_columns(design, [name])
 
     def _widen(self, design: TableInfo, name: str) -> None:
         with self._step() as run:

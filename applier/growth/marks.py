@@ -1,9 +1,11 @@
 """Tells each document's ledger entry which rows of `rowcast.unmapped` count it."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 from applier.ledger.schema import MOST_MARKS
+from applier.mapping.infer.key_counts import KeyCounts
 from applier.mapping.leftovers.search import Reason
 from applier.mapping.rows.mapper import Mapped
 from applier.target import OutOfDate
@@ -26,6 +28,7 @@ class Marks:
     def __init__(self, database: Database, job: str, version: int) -> None:
         self._database, self._job, self._version = database, job, version
         self._known = known_paths(database, job)
+        self.key_counts: dict[str, KeyCounts] = defaultdict(KeyCounts)
 
     def declined(self, mapping: str) -> set[tuple[str, str]]:
         """The paths and reasons of the mapping's values that are without a column now."""

@@ -79,7 +79,9 @@ class Needs:
 
         groups = new_groups(documents, known, inference, is_sample=not known)
         allowed = [group for group in groups if not self._is_refused(_wish(group))]
-        designed = new_mappings(allowed, history.file_names, inference, self._room)
+        designed = new_mappings(
+            allowed, self._target.mappings.own, history.file_names, inference, self._room
+        )
         for file, (additions, group) in designed.items():
             self.by_file[file] = Need(additions, members(group), {_wish(group)})
         kept = self._target.mappings.unmatched == "jsonb"
@@ -98,7 +100,9 @@ class Needs:
             else:
                 wanted.append(leftover)
         declined = self._marks.declined(mapping.name) if wanted else ()
-        if additions := grow(mapping, wanted, self._room, declined):
+        if additions := grow(
+            mapping, wanted, self._room, declined, self._marks.key_counts[mapping.name]
+        ):
             waiting = [m for m in documents if any(map(_is_pending, _may_grow(m)))]
             wishes = {(mapping.name, path_text(each.steps)) for each in wanted if _is_pending(each)}
             self.by_file[mapping.file_name] = Need(additions, waiting, wishes)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import msgspec
 
 from applier.mapping.transforms.chain import Chain
-from applier.mapping.values.paths import Path
+from applier.mapping.values.paths import Path, Steps
 from applier.mapping.values.scope import Document, Origin, Read, Scope, document_field
 from applier.schema.tables import Names, TableName
 from applier.schema.types import ColumnType
@@ -111,6 +111,10 @@ class TableSpec:
         return self.parent is None or self.merge
 
     @property
+    def is_keyed_by_id(self) -> bool:
+        return any(self.columns[c].is_document_id for c in self.primary_key if c in self.columns)
+
+    @property
     def commands(self) -> Names:
         """The SQL commands that writing it takes."""
         updates = (self.upserted and not self.keep_existing) or self.on_delete == "soft"
@@ -145,7 +149,8 @@ class MappingSpec:
     source: Any = None
     active: bool = True
     new_fields: NewFields = "ignore"
-    exclude: tuple[Keys, ...] = ()
+    # In these, "*" is every key and `EACH` is every element.
+    exclude: tuple[Steps, ...] = ()
     # New fields at this depth become one JSON column, however they nest.
     max_depth: int | None = None
     # Fields that need no column, since the match rule allows them only one value.

@@ -58,6 +58,25 @@ def with_growth(
     return merged
 
 
+def after_renames(
+    paths: Mapping[str, list[str]], files: Files, stored: Sequence[StoredVersion]
+) -> dict[str, list[str]]:
+    """Paths by file name, where a file that has a former one's table also gets that one's paths."""
+    followed = dict(paths)
+    former = {n: t for v in stored for n, t in v.files.items() if n in paths and n not in files}
+    tables = {m.file: {t.name for t in m.roots} for m in _mappings(former)}
+    for mapping in _mappings(files) if tables else ():
+        for name in (n for n in tables if tables[n] & {t.name for t in mapping.roots}):
+            followed[mapping.file] = [*followed.get(mapping.file, ()), *paths[name]]
+    return followed
+
+
+def removed_mappings(files: Files, stored: Sequence[StoredVersion]) -> list[MappingSpec]:
+    """Those for a kind, which the job once had in a file that is not among these."""
+    former = {n: text for v in stored for n, text in v.files.items() if n not in files}
+    return [mapping for mapping in _mappings(former) if not mapping.matches_all]
+
+
 def was_offered(files: Files, stored: Sequence[StoredVersion]) -> bool:
     """Whether the job has come from these files to its current version by growth alone."""
     for version in reversed(stored):

@@ -15,7 +15,7 @@ from applier.mapping.files.offered_fields import read_offered, removed_fields
 from applier.mapping.values.scope import Document
 from applier.settings import ApplierSettings
 from applier.versions.content import Content, configured_rules
-from applier.versions.grown import same_json, was_offered, with_growth
+from applier.versions.grown import after_renames, same_json, was_offered, with_growth
 from outbox.common.errors import UsageError
 from outbox.mappings import StoredVersion
 
@@ -92,13 +92,14 @@ class Offer:
     def _with_growth(
         self, path: Path, stored: Sequence[StoredVersion], rules: dict[str, Any]
     ) -> Content:
-        files = with_growth(self._files, self.inferred_fields, stored)
+        inferred = after_renames(self.inferred_fields, self._files, stored)
+        files = with_growth(self._files, inferred, stored)
         if stored and was_offered(self._files, stored) and same_json(files, stored[-1].files):
             files = stored[-1].files
         # A field stays removed, even if the files next come without their `.inferred.json`.
-        removed, earlier = {}, rules.get("removed", {})
+        removed, earlier = {}, after_renames(rules.get("removed", {}), files, stored)
         for name, text in files.items():
-            offered = [*self.inferred_fields.get(name, ()), *earlier.get(name, ())]
+            offered = [*inferred.get(name, ()), *earlier.get(name, ())]
             mapping, problems = parse_file(name, text)
             if offered and mapping and not any(problem.fatal for problem in problems):
                 removed[name] = removed_fields(mapping, offered)

@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from applier.mapping.files.mapping_set import MappingSet
+from applier.mapping.leftovers.exclusion import text_of
 from applier.mapping.spec import MappingSpec
+from applier.mapping.values.paths import Steps
 from applier.versions.compare import definition
 
 _UNMATCHED = {"jsonb": "kept as JSON", "skip": "skipped", "strict": "failed"}
@@ -14,12 +16,15 @@ def in_words(old: MappingSet | None, new: MappingSet) -> list[str]:
     """What changed, as phrases."""
     if old is None:
         names = ", ".join(mapping.name for mapping in new.own)
-        return [f"first version, with {names or 'no mappings'}"]
+        excluded = (phrase for mapping in new.own for phrase in _exclusions((), mapping))
+        return [f"first version, with {names or 'no mappings'}", *excluded]
     before, after = ({mapping.name: mapping for mapping in each.own} for each in (old, new))
     phrases = [f"added the mapping {name}" for name in after if name not in before]
     phrases += [f"removed the mapping {name}" for name in before if name not in after]
     for name, mapping in after.items():
-        if name in before and definition(before[name]) != definition(mapping):
+        if name not in before:
+            phrases += _exclusions((), mapping)
+        elif definition(before[name]) != definition(mapping):
             phrases += [*_changes(before[name], mapping)] or [f"changed the mapping {name}"]
     if old.unmatched != new.unmatched:
         phrases.append(f"unmatched documents are now {_UNMATCHED[new.unmatched]}")
@@ -37,8 +42,7 @@ def _changes(old: MappingSpec, new: MappingSpec) -> Iterator[str]:
         yield f"changed which documents {new.name} takes"
     if old.new_fields != new.new_fields:
         yield f'{new.name} now has "new_fields": "{new.new_fields}"'
-    if old.exclude != new.exclude:
-        yield f"changed what {new.name} excludes"
+    yield from _exclusions(old.exclude, new)
     before, after = _tables([old]), _tables([new])
     yield from (f"added the table {name}" for name in after if name not in before)
     yield from (f"removed the table {name}" for name in before if name not in after)
@@ -50,6 +54,14 @@ def _changes(old: MappingSpec, new: MappingSpec) -> Iterator[str]:
         for key in dict.fromkeys([*before[name], *after[name]]):
             if key != "columns" and before[name].get(key) != after[name].get(key):
                 yield f"changed the {key} of {name}"
+
+
+def _exclusions(before: Sequence[Steps], mapping: MappingSpec) -> Iterator[str]:
+    """Each path is named, since removing a column or changing its path excludes one too."""
+    if added := [text_of(keys) for keys in mapping.exclude if keys not in before]:
+        yield f"{mapping.name} leaves out {', '.join(dict.fromkeys(added))}"
+    if ended := [text_of(keys) for keys in before if keys not in mapping.exclude]:
+        yield f"{mapping.name} no longer leaves out {', '.join(dict.fromkeys(ended))}"
 
 
 def _tables(mappings: Sequence[MappingSpec]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Writes mapping files."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from applier.mapping.files.mapping_set import parse_file
@@ -25,9 +25,14 @@ def write_file(path: Path, text: str | None) -> None:
         ) from None
 
 
-def note_offered(path: Path, job: str, written: Mapping[str, str]) -> None:
-    """Record the fields of the files just written, so that one the user then removes stays out."""
-    offered = read_offered(path)
+def note_offered(
+    path: Path, job: str, written: Mapping[str, str], new: Collection[str] = ()
+) -> None:
+    """Record the fields of the files just written, so that one the user then removes stays out.
+
+    What was recorded under the name of a `new` file is of an earlier one.
+    """
+    offered = {name: paths for name, paths in read_offered(path).items() if name not in new}
     for name, text in written.items():
         if (mapping := parse_file(name, text)[0]) and mapping.roots:
             offered[name] = sorted({*offered.get(name, ()), *fields_of(mapping)})

@@ -18,7 +18,7 @@ from applier.mapping.infer.names import snake
 from applier.mapping.spec import Inference
 from applier.mapping.values.scope import Document
 from applier.schema.tables import TableName
-from applier.versions.grown import with_growth
+from applier.versions.grown import after_renames, removed_mappings, with_growth
 from outbox.common.errors import Outage, RowcastError, UsageError
 from outbox.common.json_files import read_text
 from outbox.mappings import StoredVersion
@@ -92,8 +92,10 @@ def from_source(
             inference.kind_by or earlier.kind_by,
             inference.max_depth or earlier.max_depth,
         )
-    seen, documents = read_offered(path), sample(job, limit)
+    seen, documents = after_renames(read_offered(path), files, versions), sample(job, limit)
     grown = with_growth(files, seen, versions)
+    if running and (removed := removed_mappings(grown, versions)):
+        documents = [d for d in documents if not any(m.matches(d) for m in removed)]
     row_limit = dialect_for(job.applier.target).row_limit
     inferred = infer_mappings(documents, grown, seen, list(_taken_names(job)), inference, row_limit)
     texts = grown | {name: result.text for name, result in inferred.items()}
@@ -105,7 +107,10 @@ def from_source(
     changed = {place[name]: text for name, text in texts.items() if text != files.get(name)}
     for file, text in changed.items():
         write_file(file, text)
-    note_offered(path, job.name, {file.name: text for file, text in changed.items()})
+    new = [place[name].name for name, result in inferred.items() if result.additions.mapping]
+    note_offered(path, job.name, {file.name: text for file, text in changed.items()}, new)
+    for name in (name for name in new if name in seen):
+        yield f'{name} was deleted, and is back. To keep a kind out, give it "meta": {{"active": false}}.'
     yield from (f"{place[name]}: {_describe(name, result)}" for name, result in inferred.items())
     if not documents:
         yield "The source has no documents to infer from yet."

@@ -1,5 +1,6 @@
 """Tables that follow their documents while the job runs."""
 
+import itertools
 import sys
 from decimal import Decimal
 
@@ -8,7 +9,7 @@ import pytest
 from applier.growth.altering import Alteration
 from applier.growth.proposals import Proposals
 from applier.target import OutOfDate
-from tests.support.documents import gone, mapping, parent, typed
+from tests.support.documents import child, gone, mapping, parent, typed
 from tests.support.rebuild import differences, rebuilt, stored_mappings
 
 
@@ -343,3 +344,95 @@ def test_a_table_that_is_emptied_after_it_grew_is_noticed(rig):
     rig.target.run("TRUNCATE order_tags")
     rig.apply()
     assert "order_tags" in rig.state("warning")
+
+
+def test_new_values_go_to_the_table_that_is_keyed_by_the_document(rig):
+    customers = parent("customers", "id", {"id": "$.customer"})
+    products = child(
+        "products",
+        "orders",
+        "$.items",
+        {"sku": "$.sku"},
+        primary_key="sku",
+        replace_strategy="merge",
+    )
+    rig.use(mapping(customers, parent("orders"), products, kind="order") | {"new_fields": "add"})
+    documents = [
+        thing(n, customer="c", coupon=f"C{n}", items=[{"sku": "a", "tags": [n]}]) for n in (1, 2)
+    ]
+    rig.apply(*documents)
+    assert rig.target.rows("SELECT coupon, _rest #>> '{items,0,tags,0}' FROM orders") == [
+        ("C1", "1"),
+        ("C2", "2"),
+    ]
+    assert (rig.failures(), rig.target.count("products")) == ({}, 1)
+    rig.cli("verify", "--deep", "--source", rig.file(documents))
+
+
+def test_an_excluded_value_stays_out_when_arrays_and_objects_change_places(rig):
+    rig.use(growing() | {"exclude": ["$.users.*.email", "$.cards[*].pan"]})
+    rig.apply(
+        thing(1, users={"al": {"email": "S3", "n": 1}}, cards=[{"pan": "S3", "bank": {"pan": 1}}])
+    )
+    rig.apply(
+        thing(2, users=[{"email": "S3"}, {"bo": {"email": "S3"}}], cards={"visa": {"pan": "S3"}}),
+        thing(3, cards={"pan": "S3"}),
+    )
+    assert "S3" not in rig.target.tool("pg_dump", "--data-only", "--table", "order*")
+    assert rig.target.column("SELECT bank_pan FROM order_cards WHERE doc_id = '1'") == [1]
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "table"),
+    [
+        ({"type": "record", "form": "birth"}, {"type": "record", "form": "visit"}, "record_visit"),
+        ({}, {"type": "user"}, "users"),
+    ],
+)
+def test_a_new_mapping_excludes_what_its_kin_do(rig, couch, first, later, table):
+    rig.follow(couch)
+    couch.save({"_id": "a", "ssn": "S3", "weight": 1, **first})
+    rig.cli("infer")
+    (file,) = (rig.folder / "mappings").glob("[a-z]*.json")
+    file.write_text(file.read_text().replace('"ssn": "$.ssn",', ""))
+    rig.once("--infer")
+    assert "leaves out $.ssn" in summaries(rig)[0]
+    couch.save({"_id": "b", "ssn": "S3", "age": 3, **later})
+    rig.once()
+    assert rig.target.rows(f"SELECT age, t::text LIKE '%S3%' FROM {table} AS t") == [(3, False)]
+
+
+def test_a_removed_field_stays_out_of_a_renamed_file_but_not_of_a_new_one(rig, couch):
+    rig.follow(couch)
+    couch.save(thing(1, total=1), thing(2, total=1, secret="S3"), thing(3, "user", pin="1"))
+    rig.cli("infer")
+    folder = rig.folder / "mappings"
+    (folder / "order.json").unlink()
+    assert "order.json was deleted, and is back" in rig.cli("infer", "--limit", 1).stdout
+    text = (folder / "user.json").read_text()
+    (folder / "user.json").write_text(text.replace('"pin": "$.pin",', ""))
+    rig.once("--infer")
+    (folder / "user.json").rename(folder / "people.json")
+    couch.save(thing(4, "user", pin="2"))
+    rig.once()
+    assert "secret" in columns(rig)
+    assert rig.target.column("SELECT _rest FROM users") == [None, None]
+    assert "pin" not in columns(rig, "users")
+
+
+def test_after_a_burst_of_odd_keys_an_ordinary_field_still_gets_its_column(rig):
+    rig.use(growing())
+    keys = ["k" + "".join(letters) for letters in itertools.product("ghijk", repeat=3)]
+    rig.apply(*(thing(key, **{key: 1}) for key in keys))
+    rig.configure(processing={"max_batch_size": 1})
+    rig.apply(*(thing(n, coupon="X") for n in range(12)))
+    assert columns(rig) == {"coupon"}
+
+
+def test_names_that_a_server_keeps_for_itself_are_avoided(on_a_server):
+    rig = on_a_server
+    rig.use(growing())
+    documents = [thing(1, db_row_id=1, xmin=2, **{"नाम": "x"})]
+    rig.apply(*documents)
+    assert columns(rig) == {"db_row_id_2", "xmin_2", "नाम"}
+    assert_complete(rig, documents)

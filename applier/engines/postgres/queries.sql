@@ -24,7 +24,8 @@ SELECT c.relname::text FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.re
 WHERE n.nspname = $1 AND c.relkind IN ('r', 'p') AND NOT c.relispartition
 
 -- name: names_in_use
-SELECT relname::text FROM pg_class WHERE relnamespace = to_regnamespace(quote_ident($1))
+-- A table named like one of the catalog's would be hidden by it.
+SELECT relname::text FROM pg_class WHERE relnamespace IN (to_regnamespace(quote_ident($1)), 'pg_catalog'::regnamespace)
 UNION SELECT typname::text FROM pg_type WHERE typnamespace = to_regnamespace(quote_ident($1))
 
 -- name: schemas_with

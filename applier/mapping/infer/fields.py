@@ -17,13 +17,16 @@ MAX_FIELDS = 200
 _MAJORITY = 0.9
 # An array of more numbers than this is a vector, and no use as rows.
 _LONGEST_NUMBER_LIST = 100
-# From about 1980 to 2100.
-_EPOCH_RANGES = {"ms": (3 * 10**11, 42 * 10**11), "s": (3 * 10**8, 42 * 10**8)}
+# Up to about 2100. Seconds begin in 2001, since smaller numbers are often amounts.
+_EPOCH_RANGES = {"ms": (3 * 10**11, 42 * 10**11), "s": (10**9, 42 * 10**8)}
 _NAMED_LIKE_A_TIME = re.compile(
     r"(^|_)(date|datetime|timestamp|created|updated|modified|expires|expiry|epoch)(_|$)"
     r"|(^|_)(time|at|on|ts|since|until|seen|dob)(_ms|_millis|_utc)?$"
 )
-_NAMED_LIKE_AN_ID = re.compile(r"(^|_)(id|by|count|number|duration)$")
+_NAMED_LIKE_A_NUMBER = re.compile(
+    r"(^|_)(id|by|count|number|duration|(paid|spent|year|month|total)_to_date)$"
+    r"|(^|_)(cpu|elapsed|total|response|wait|run|idle)_time"
+)
 _SLASHED_DAY = re.compile(r"[12][0-9]{3}/(0[1-9]|1[0-2])/[0-3][0-9]")
 
 
@@ -113,7 +116,7 @@ def _count(values: Sequence[Any]) -> int:
 
 
 def _epoch_transform(name: str, values: Sequence[Any]) -> str | None:
-    if not _NAMED_LIKE_A_TIME.search(name) or _NAMED_LIKE_AN_ID.search(name):
+    if not _NAMED_LIKE_A_TIME.search(name) or _NAMED_LIKE_A_NUMBER.search(name):
         return None
     numbers = [value for value in values if type(value) in (int, Decimal)]
     texts = [int(v) for v in values if type(v) is str and re.fullmatch("[0-9]{9,13}", v)]

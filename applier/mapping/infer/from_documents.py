@@ -54,7 +54,7 @@ def infer_mappings(
     # The second round is for the documents that the first one's field or prefix left out.
     for is_sample in (True, False):
         groups = new_groups(unmatched, mappings, inference, is_sample=is_sample)
-        new = new_mappings(groups, {*existing, *inferred}, inference, room)
+        new = new_mappings(groups, mappings, {*existing, *inferred}, inference, room)
         for name, (additions, group) in new.items():
             inferred[name] = Inferred(
                 with_additions(None, additions), additions, len(group.documents)

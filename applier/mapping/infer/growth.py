@@ -6,6 +6,7 @@ from typing import Any
 
 from applier.mapping.infer.additions import Additions
 from applier.mapping.infer.fields import MAX_FIELDS, sparse_groups
+from applier.mapping.infer.key_counts import KeyCounts
 from applier.mapping.infer.kinds import KIND_FIELDS
 from applier.mapping.infer.names import joined, snake
 from applier.mapping.infer.room import Room
@@ -18,8 +19,6 @@ from applier.mapping.values.paths import EACH, Steps, path_text
 
 # Where a table has this many fields from one object, sparse new ones are taken for data.
 _CROWD = 100
-# Even so, a key gets a column if this many of the documents at hand have it, and this share.
-_COMMON_COUNT, _COMMON_SHARE = 10, 0.02
 _WRAPPERS = {"data", "doc", "document", "attributes", "properties", "fields", "payload", "body"}
 
 
@@ -28,6 +27,7 @@ def grow(
     leftovers: Iterable[Leftover],
     room: Room,
     declined: Collection[tuple[str, str]] = (),
+    counts: KeyCounts | None = None,
 ) -> Additions:
     """The additions that give the new fields a place, and make too narrow columns wider.
 
@@ -48,7 +48,7 @@ def grow(
     for place, found in by_place.items():
         to_element = place.steps[: len(place.steps) - len(place.inner)]
         routes[place.table] = tuple(step for step in to_element if step != EACH)
-        for leftover in _wanted(place, found, declined):
+        for leftover in _wanted(place, found, declined, counts or KeyCounts()):
             steps = place.inner if leftover.key is None else (*place.inner, leftover.key)
             fields[place.table][steps].append(leftover.value)
 
@@ -56,7 +56,8 @@ def grow(
     for table, new in fields.items():
         growing = GrowingTable(
             table.name,
-            table.primary_key,
+            # Merged rows outlive their elements, and would keep a child table's rows with them.
+            () if table.merge else table.primary_key,
             room.columns_of(table),
             routes[table],
             _level(table),
@@ -70,7 +71,10 @@ def grow(
 
 
 def _wanted(
-    place: Place, leftovers: Sequence[Leftover], declined: Collection[tuple[str, str]]
+    place: Place,
+    leftovers: Sequence[Leftover],
+    declined: Collection[tuple[str, str]],
+    counts: KeyCounts,
 ) -> Iterator[Leftover]:
     """Those that may have a column. Any that the caller then finds no room for is marked already."""
     by_key: dict[str, list[Leftover]] = defaultdict(list)
@@ -82,10 +86,10 @@ def _wanted(
             by_key[leftover.key].append(leftover)
     objects = [*{id(x.container): x.container for x in leftovers if x.container}.values()]
     sparse = sparse_groups({*place.fields, *by_key}, objects, _CROWD)
-    common = max(_COMMON_COUNT, _COMMON_SHARE * len(objects))
+    common = counts.common(place.steps, by_key, len(objects))
     is_full = bool(place.inner) and len(place.fields) >= MAX_FIELDS
     for key, found in by_key.items():
-        groups = (group for group in (family(key), "*") if len(found) < common)
+        groups = (group for group in (family(key), "*") if key not in common)
         if rare := next(
             (
                 g

@@ -3,23 +3,33 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import TypeVar
 
 COLUMN_BYTES = 63
 # MySQL names a foreign key after its table, and adds seven characters.
 TABLE_BYTES = 56
-SYSTEM_COLUMNS = ("tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
+# Postgres keeps the first for itself, and InnoDB the others.
+SYSTEM_COLUMNS: tuple[str, ...] = ("tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
+SYSTEM_COLUMNS += ("db_row_id", "db_trx_id", "db_roll_ptr", "fts_doc_id")
 
 _Key = TypeVar("_Key", bound=Hashable)
 
 
+@lru_cache(maxsize=8192)
 def snake(text: str) -> str:
     """Convert text to snake_case, without accents or punctuation."""
     spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
-    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced)).casefold()
-    # MySQL takes no character beyond U+FFFF in a name.
-    return "_".join(re.findall(r"[^\W_\U00010000-\U0010ffff]+", unicodedata.normalize("NFC", bare)))
+    bare = re.sub(
+        "[\u0300-\u036f\ufe00-\ufe0f]", "", unicodedata.normalize("NFKD", spaced)
+    ).casefold()
+    # Marks are the vowels of many scripts. MySQL takes no character beyond U+FFFF in a name.
+    kept = (
+        c if unicodedata.category(c)[0] in "LNM" and c <= "\uffff" else " "
+        for c in unicodedata.normalize("NFC", bare)
+    )
+    return "_".join("".join(kept).split())
 
 
 def plural(noun: str) -> str:

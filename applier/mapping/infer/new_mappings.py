@@ -10,6 +10,7 @@ from applier.mapping.infer.growth import grow
 from applier.mapping.infer.kind_search import find_kinds, further_kinds, given_kinds
 from applier.mapping.infer.names import TABLE_BYTES, choose_names
 from applier.mapping.infer.room import MAX_KINDS, Room
+from applier.mapping.leftovers.exclusion import text_of
 from applier.mapping.leftovers.search import leftovers_of
 from applier.mapping.spec import Inference, MappingSpec
 from applier.mapping.values.scope import Document
@@ -24,6 +25,14 @@ class Group(NamedTuple):
     table: str
     rule: dict[str, Any] | None
     documents: Sequence[Document]
+
+    def inherited_exclusions(self, mappings: Sequence[MappingSpec]) -> list[str]:
+        """Those of a mapping that would take its documents, and of the other parts of its kind."""
+        whole = (self.rule or {}).get("all", [])[:1]
+        kin = (
+            m for m in mappings if m.matches_all or (whole and m.rule.get("all", [])[:1] == whole)
+        )
+        return sorted({text_of(keys) for mapping in kin for keys in mapping.exclude})
 
 
 def new_groups(
@@ -48,7 +57,11 @@ def new_groups(
 
 
 def new_mappings(
-    groups: Sequence[Group], files: Collection[str], inference: Inference, room: Room
+    groups: Sequence[Group],
+    mappings: Sequence[MappingSpec],
+    files: Collection[str],
+    inference: Inference,
+    room: Room,
 ) -> dict[str, tuple[Additions, Group]]:
     """A mapping for each group that there is room for, by a file name that is not in `files`."""
     chosen = dict(enumerate(groups[: max(0, min(MAX_KINDS - len(files), room.tables_left))]))
@@ -59,17 +72,20 @@ def new_mappings(
     )
     tables = room.name_tables({number: [group.table] for number, group in chosen.items()})
     return {
-        f"{stems[number]}.json": (_design(group, tables[number], inference, room), group)
+        f"{stems[number]}.json": (_design(group, tables[number], mappings, inference, room), group)
         for number, group in sorted(chosen.items(), key=lambda pair: stems[pair[0]])
     }
 
 
-def _design(group: Group, table: str, inference: Inference, room: Room) -> Additions:
+def _design(
+    group: Group, table: str, mappings: Sequence[MappingSpec], inference: Inference, room: Room
+) -> Additions:
     """Start from a table with only the id and the revision, and let it grow."""
-    columns = dict(_FIRST_COLUMNS)
+    columns, excluded = dict(_FIRST_COLUMNS), group.inherited_exclusions(mappings)
     data: dict[str, Any] = {
         **({"source": {"match": group.rule}} if group.rule else {}),
         "new_fields": "add",
+        **({"exclude": excluded} if excluded else {}),
         **({"max_depth": inference.max_depth} if inference.max_depth else {}),
         "tables": [{"name": table, "primary_key": "doc_id", "columns": columns}],
     }

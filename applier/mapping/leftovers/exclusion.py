@@ -7,44 +7,55 @@ from typing import Any
 
 from applier.mapping.leftovers.layout import Layout
 from applier.mapping.spec import Keys, MappingSpec
-from applier.mapping.values.paths import EACH, Path, Steps
+from applier.mapping.values.paths import EACH, Path, Steps, path_text
 
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _WILDCARD = re.compile(r"\.\*|\[\s*\*")
 
 
-def keys_of(path: Path) -> Keys:
+def keys_of(path: Path) -> Steps:
     """What an excluded path stands for. Empty if it has an index or a filter."""
     if any(type(step) is not str and step != EACH for step in path.pattern):
         return ()
     # The parser does not tell `.*`, every key, from `[*]`, every element.
     every_key = iter(mark == ".*" for mark in _WILDCARD.findall(_QUOTED.sub("", path.text)))
-    return tuple(
-        "*" if step == EACH else str(step)
-        for step in path.pattern
-        if step != EACH or next(every_key, False)
-    )
+    keys: list[str | int] = [
+        s if isinstance(s, str) else "*" if next(every_key, False) else EACH for s in path.pattern
+    ]
+    while keys[-1:] == [EACH]:
+        keys.pop()
+    return tuple(keys)
 
 
-def remove(value: Any, keys: Keys) -> None:
-    """Arrays are looked through, so a value stays out when an object around it becomes a list."""
+def text_of(keys: Steps) -> str:
+    return "$" + "".join(".*" if key == "*" else path_text((key,))[1:] for key in keys)
+
+
+def remove(value: Any, keys: Steps) -> None:
+    """A value stays out when an object around it becomes an array, or an array an object."""
+    first, rest = keys[0], keys[1:]
     if type(value) is list:
         for item in value:
-            remove(item, keys)
+            if first != EACH:
+                remove(item, keys)
+            if first in ("*", EACH) and rest:
+                remove(item, rest)
     elif type(value) is dict:
-        for key in list(value) if keys[0] == "*" else [keys[0]] * (keys[0] in value):
-            if len(keys) == 1:
-                del value[key]
+        if first == EACH:
+            remove(value, rest)
+        for key in list(value) if first in ("*", EACH) else [first] * (first in value):
+            if rest:
+                remove(value[key], rest)
             else:
-                remove(value[key], keys[1:])
+                del value[key]
 
 
-def is_excluded(steps: Steps, excluded: Iterable[Keys]) -> bool:
+def is_excluded(steps: Steps, excluded: Iterable[Steps]) -> bool:
     own = _without_indexes(steps)
     return any(
         len(keys) <= len(own)
         and all(key in ("*", step) for key, step in zip(keys, own, strict=False))
-        for keys in excluded
+        for keys in map(_without_indexes, excluded)
     )
 
 
@@ -59,7 +70,7 @@ def unread(mapping: MappingSpec, paths: Collection[Path]) -> list[Path]:
     return [
         path
         for path in paths
-        if (keys := keys_of(path))
+        if (keys := _without_indexes(keys_of(path)))
         and "*" not in keys
         and keys not in touched
         and not any(keys[: len(start)] == start for start in whole)

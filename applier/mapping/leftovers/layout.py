@@ -49,7 +49,8 @@ class Layout:
 
     def __init__(self, mapping: MappingSpec) -> None:
         self.keeps = mapping.keeps_leftovers
-        self.root = Place((), mapping.roots[0])
+        # A row under another key may be shared, and so cannot hold one document's values.
+        self.root = Place((), max(mapping.roots, key=lambda table: table.is_keyed_by_id))
         # Where each table's rows come from. A table whose array has to be searched for is missing.
         self.element_of: dict[TableSpec, Place] = {}
         # The places that each column takes, by its table and name.
@@ -88,7 +89,8 @@ class Layout:
     def _elements(self, table: TableSpec, above: Place) -> Place | None:
         if (array := table.source_array) is None:
             return above
-        if not array.array_keys:
+        is_shared = table.merge and not set(table.link) <= set(table.primary_key)
+        if not array.array_keys or (is_shared and self.keeps):
             self._search_from(above.at(array.leading_keys))
             return None
         place = above.at(array.array_keys)
