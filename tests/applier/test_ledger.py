@@ -12,6 +12,7 @@ from applier.writing.writer import ClaimLost
 from outbox.common.counters import Count
 from tests.support.documents import child, gone, mapping, order, parent, typed
 from tests.support.rig import EXAMPLES
+from tests.support.targets.checks import add_check
 
 BY_CODE = mapping(
     parent("stock", "code", {"code": typed("$.code", "integer"), "who": "$._id", "n": "$.n"}),
@@ -249,7 +250,7 @@ def test_concurrent_writers_whose_clocks_cross_a_little_are_no_restore(rig):
 def test_a_bad_earlier_holder_of_a_key_does_not_fail_the_one_that_lets_go(rig):
     rig.use(BY_CODE)
     rig.apply()
-    rig.target.run("ALTER TABLE stock ADD CONSTRAINT fine CHECK (who <> 'bad')")
+    add_check(rig, "stock", "who <> 'bad'")
     rig.apply(stock("bad", 1), stock("good", 1))
     rig.apply(stock("good", 2))
     assert (rig.target.rows("SELECT code, who FROM stock"), rig.failures()) == ([(2, "good")], {})

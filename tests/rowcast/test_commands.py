@@ -67,10 +67,11 @@ def test_created_tables_have_their_keys_and_indexes(rig):
     )
     assert rig.target.column(constraints, "orders") == ["PRIMARY KEY (doc_id)"]
     assert rig.target.column(constraints, "order_items") == [
-        "FOREIGN KEY (order_doc_id) REFERENCES orders(doc_id)"
+        "FOREIGN KEY (order_doc_id) REFERENCES orders(doc_id)",
+        "PRIMARY KEY (_row_id)",
     ]
     assert "(order_doc_id)" in rig.target.value(
-        "SELECT indexdef FROM pg_indexes WHERE tablename = 'order_items'"
+        "SELECT indexdef FROM pg_indexes WHERE tablename = 'order_items' AND indexname ~ 'idx'"
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 from outbox.common.counters import Count
 from tests.support.documents import child, gone, mapping, order, parent, product, typed
 from tests.support.rig import EXAMPLES
-from tests.support.targets.mariadb import MySql
+from tests.support.targets.checks import add_check, is_old_mysql
 
 
 @pytest.fixture
@@ -99,20 +99,6 @@ def test_nul_keeps_ids_distinct_and_leaves_backslashes_alone(rig):
     assert counters[Count.CHARACTERS_REPLACED] == 1
     rig.apply(gone("k\0x"))
     assert rig.target.count("products") == 2
-
-
-def is_old_mysql(rig):
-    return isinstance(getattr(rig.target, "server", None), MySql)
-
-
-def add_check(rig, table, condition):
-    """MySQL 5.7 takes a CHECK and ignores it, so it gets a trigger."""
-    rig.target.run(
-        f"CREATE TRIGGER checked BEFORE INSERT ON {table} FOR EACH ROW "
-        f"IF NOT NEW.{condition} THEN SIGNAL SQLSTATE '45000'; END IF"
-        if is_old_mysql(rig)
-        else f"ALTER TABLE {table} ADD CONSTRAINT checked CHECK ({condition})"
-    )
 
 
 def test_ids_that_a_collation_would_merge_stay_apart(rig):

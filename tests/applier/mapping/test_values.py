@@ -132,11 +132,11 @@ def test_every_column_key(rig):
         },
         {"_id": "b", "box": {}},
     )
-    assert rig.target.rows("SELECT * FROM parts") == [
+    assert [row[:-1] for row in rig.target.rows("SELECT * FROM parts")] == [
         ("a", "part", "p", "a", "box", "doc", 0, True, "none", None),
         ("a", None, None, "a", "box", "doc", 1, True, "none", None),
     ]
-    assert rig.target.rows("SELECT * FROM notes") == [("a", "doc")]
+    assert rig.target.rows("SELECT * FROM notes") == [("a", "doc", 1)]
     assert "extra.boxes.needed: $.name is missing" in rig.failures()["b"]
 
 
@@ -149,7 +149,10 @@ def test_children_follow_a_referenced_column_that_is_not_the_key(rig):
     )
     rig.apply({"_id": "a", "no": "1", "tags": ["x"]}, {"_id": "b", "tags": ["x"]})
     rig.apply({"_id": "a", "no": "2", "tags": ["x"]})
-    assert (rig.target.rows("SELECT * FROM tags"), list(rig.failures())) == ([("2", "x")], ["b"])
+    assert ([row[:-1] for row in rig.target.rows("SELECT * FROM tags")], list(rig.failures())) == (
+        [("2", "x")],
+        ["b"],
+    )
 
 
 def test_a_key_type_that_merges_ids_overwrites_and_deletes_nothing(rig):

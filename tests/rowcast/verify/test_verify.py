@@ -229,8 +229,8 @@ def test_without_a_listing_the_feed_is_read_and_each_document_counts_once(rig, c
     assert "feed was read instead" in said and "1 extra in 2 documents" in said
 
 
-@pytest.mark.parametrize("event", ["UPDATE", "DELETE"])
-def test_repaired_is_not_said_when_the_target_dropped_the_write(rig, couch, event):
+@pytest.mark.parametrize(("event", "left"), [("UPDATE", "differing"), ("DELETE", "failing")])
+def test_repaired_is_not_said_when_the_target_dropped_the_write(rig, couch, event, left):
     couch.save(*({"_id": f"d{n}"} for n in range(20)))
     rig.once()
     rig.target.run("UPDATE documents SET body = '{}' WHERE doc_id = 'd0'")
@@ -239,7 +239,7 @@ def test_repaired_is_not_said_when_the_target_dropped_the_write(rig, couch, even
         CREATE FUNCTION drop_it() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
         CREATE TRIGGER drop_it BEFORE {event} ON documents FOR EACH ROW EXECUTE FUNCTION drop_it()""")
     said = rig.cli("verify", "--deep", "--repair", status=1).stdout
-    assert "Still differing: 1" in said and "Repaired" not in said
+    assert f"Still {left}: 1" in said and "Repaired" not in said
 
 
 def test_the_command_lists_guards_and_repairs(rig, couch):
