@@ -106,10 +106,11 @@ class Samples:
         sample = self._of_table[str(branch.spec.name)]
         sample &= set(with_rows)
         sample.update(with_rows[: _PER_CHILD_TABLE if not sample else 0])
-        if not sample and branch.spec.references[:1] == tree.root.table.key:
+        width = len(tree.root.table.key)
+        if not sample and branch.spec.references[:width] == tree.root.table.key:
             # The table itself says which documents have rows there.
-            rows = self._engine.scan(branch.table, branch.spec.link[:1], {}, _PER_CHILD_TABLE)
-            sample.update(str(doc_id) for (doc_id,) in rows)
+            rows = self._engine.scan(branch.table, branch.spec.link[:width], {}, _PER_CHILD_TABLE)
+            sample.update(tree.id_from_key(key) for key in rows if None not in key)
 
     def _selection(self, tree: Tree, branch: Branch, keys: Sequence[Row]) -> Selection:
         if branch.parent is None:

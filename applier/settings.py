@@ -53,6 +53,10 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     # `--infer` or `--no-infer`, if either was given. Otherwise the job goes on as it has stored.
     infers: bool | None = None
     inference: Inference = Inference()
+    # `only` and `skip`, as far as they were given.
+    stated_kinds: dict[str, list[str]] = {}
+    # The command's own source has many. One with no source goes by the job's row.
+    many_databases: bool = False
     json_table: JsonTable = JsonTable()
     unmatched: Unmatched = "jsonb"
     create_tables: bool = False
@@ -74,4 +78,11 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     def complete(self, mappings: Sequence[MappingSpec], problems: list[Problem]) -> MappingSet:
         """Add the JSON table, and check the names against the engine."""
         name_problem = dialect_for(self.target).name_problem
-        return mapping_set(mappings, problems, self.json_table, self.unmatched, name_problem)
+        return mapping_set(
+            mappings,
+            problems,
+            self.json_table,
+            self.unmatched,
+            name_problem,
+            many_databases=self.many_databases,
+        )

@@ -6,7 +6,7 @@ import statistics
 import time
 from contextlib import closing, contextmanager
 
-from bench import backfill, yardsticks
+from bench import backfill, many_databases, yardsticks
 from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
 from bench.workload import FOLDER, Workload
 from tests.support.targets.postgres import Postgres
@@ -197,6 +197,10 @@ class Measures:
             for arguments in (("-m", "rowcast", "--help"), ("-c", "import typer"))
         )
         return {"idle_percent": 100 * used / 20, "help_ms": 1000 * help_, "bare_ms": 1000 * bare}
+
+    def many_databases(self):
+        with fresh_stage(self._postgres) as stage:
+            return many_databases.measure(stage)
 
     def many_jobs(self):
         """200 idle jobs, each with a feed of its own, on a Postgres that allows 100 connections."""

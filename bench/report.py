@@ -69,6 +69,14 @@ ROWS = [
         None,
         None,
     ),
+    ("2,000 databases: the first load", "{databases_load_seconds:.0f} s", None, None),
+    ("A write to a quiet one, at worst", "{databases_visible_seconds:.1f} s", None, None),
+    (
+        "Their idle relay",
+        "{databases_idle_percent:.1f}% of a core, {databases_mb:.0f} MB",
+        None,
+        None,
+    ),
     ("`rowcast --help`", "{help_ms:.0f} ms", ("help_ms", "bare_ms"), -5),
 ]
 AGAINST = {

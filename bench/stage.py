@@ -95,7 +95,7 @@ class Stage:
         started, peak = time.perf_counter(), 0
         process = self.start(*arguments)
         while watch_memory and process.poll() is None:
-            peak = max(peak, *map(_peak_megabytes, family(process.pid)))
+            peak = max(peak, *map(peak_megabytes, family(process.pid)))
             time.sleep(0.05)
         status, seconds = process.wait(), time.perf_counter() - started
         output = (self.folder / "log").read_text()
@@ -126,7 +126,7 @@ def family(pid):
     return [pid]
 
 
-def _peak_megabytes(pid):
+def peak_megabytes(pid):
     with suppress(OSError, TypeError):
         return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
     return 0

@@ -35,6 +35,7 @@ class JobState(msgspec.Struct, frozen=True):
     mappings_version: int | None
     created_tables: list[str]
     backfilling: bool
+    many_databases: bool
 
     @property
     def halted(self) -> bool:

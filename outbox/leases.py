@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from outbox.changes import Change
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
+from outbox.databases import Positions, save_positions
 from outbox.ids import escape_key
 from outbox.jobs import job_state
 from outbox.nodes import Node
@@ -50,6 +51,7 @@ class Lease:
     rereading: bool
     # Those that were followed up to the checkpoint. Empty for all, and None if not known.
     channels: list[str] | None
+    selector: str | None
 
     @classmethod
     def take(cls, database: Database, node: Node, job: str) -> "Lease | None":
@@ -68,6 +70,9 @@ class Lease:
     def note_channels(self, channels: Sequence[str]) -> None:
         self.database.run("note_channels", job=self.job, node=self.node.id, channels=[*channels])
 
+    def note_selector(self, selector: str | None) -> None:
+        self.database.run("note_selector", job=self.job, node=self.node.id, selector=selector)
+
     def confirm(self) -> None:
         """Raise `LeaseLost` if the lease is no longer ours. For a relay with nothing to commit."""
         state = job_state(self.database, self.job)
@@ -85,11 +90,20 @@ class Lease:
         source: str | None = None,
         identity: str | None = None,
         warnings: Mapping[str, str | None] | None = None,
+        positions: Positions | None = None,
+        complete: bool = True,
     ) -> None:
-        """Store the changes and the checkpoint together, or neither. None keeps the checkpoint."""
+        """Store the changes and the checkpoint together, or neither. None keeps the checkpoint.
+
+        A job with many databases has `positions`, and is not `complete` while one cannot be read.
+        """
         checkpoint = self.checkpoint if checkpoint is None else checkpoint
         with self.database.transaction():
             append(self.database, self.job, changes, rewrite=self.rereading)
+            if positions is not None:
+                # The job's row first, as the commands that change both do.
+                self.database.run("lock_job", job=self.job)
+                checkpoint = save_positions(self.database, self.job, self.checkpoint, positions)
             if not self.database.run(
                 "checkpoint",
                 job=self.job,
@@ -99,6 +113,7 @@ class Lease:
                 previous=self.checkpoint,
                 checkpoint=checkpoint,
                 caught_up=caught_up,
+                complete=caught_up and complete,
                 pending=pending,
                 source=source,
                 identity=identity,
@@ -106,4 +121,4 @@ class Lease:
             ):
                 raise LeaseLost
         self.checkpoint = checkpoint
-        self.rereading = self.rereading and not caught_up
+        self.rereading = self.rereading and not (caught_up and complete)

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from outbox.backfills import DOCUMENTS_PER_REQUEST, Backfills, Request
@@ -13,6 +13,7 @@ from outbox.ids import unescape_key
 from outbox.nodes import Node, backfill_of
 from relay.listing import ServerListing
 from relay.refetch import fetch_too_large
+from relay.server.databases import across_databases
 from relay.server.fetch import fetch
 from relay.server.server import Server
 from relay.settings import RelaySettings
@@ -121,10 +122,9 @@ class Fetching:
     def _changes(self, server: Server, request: Request) -> Iterator[Change]:
         """A document that has another revision now is left out: the feed brings that one."""
         wanted = {unescape_key(doc_id): rev for doc_id, rev in request.wanted}
-        if request.last_try:
-            found = {each.doc_id: each for each in ServerListing(server).look_up(list(wanted))}
-        else:
-            found = fetch(server, list(wanted), DOCUMENTS_PER_REQUEST)
+        found = across_databases(
+            server, list(wanted), _thoroughly if request.last_try else _quickly
+        )
         for doc_id, rev in wanted.items():
             change = found.get(doc_id)
             if change and not change.deleted and change.rev == rev:
@@ -134,3 +134,11 @@ class Fetching:
                 yield Change(doc_id, rev, True, None)
             elif request.last_try:
                 yield Change(doc_id, rev, False, None, NOT_AT_SOURCE)
+
+
+def _quickly(server: Server, doc_ids: Sequence[str]) -> Iterable[Change]:
+    return fetch(server, doc_ids, DOCUMENTS_PER_REQUEST).values()
+
+
+def _thoroughly(server: Server, doc_ids: Sequence[str]) -> Iterable[Change]:
+    return ServerListing(server).look_up(doc_ids)

@@ -2,18 +2,24 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from outbox.changes import Change
+from outbox.common.errors import RowcastError, UsageError
 from relay.files.reader import FileSource
 from relay.pages import removal, tombstone
+from relay.parsing.sequences import sequence_text
 from relay.server.changes_request import changes_page
 from relay.server.channels import active_pages, followed, in_followed_channel, is_current
+from relay.server.client import Unreachable
+from relay.server.databases import by_database, database_names, named
 from relay.server.fetch import IDS_PER_REQUEST, all_docs, fetch, lacks_body, listed_change
-from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, Server, is_replicated
+from relay.server.selector import matching_ids, matching_rows
+from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, NoDatabase, Server, is_replicated
 from relay.settings import RelaySettings
 
 
@@ -37,11 +43,11 @@ class FileListing:
 class ServerListing:
     """The documents of a server, from `_all_docs`, or from the feed if that will not do."""
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Server, information: dict[str, Any] | None = None) -> None:
         self._server = server
         self._retry = server.settings.retry
         self.read_by = "_all_docs"
-        self.replicated = is_replicated(self._retry.call(server.information))
+        self.replicated = is_replicated(information or self._retry.call(server.information))
         # Where to go on after an outage.
         self._start_key: str | None = None
         self._since = "0"
@@ -49,6 +55,10 @@ class ServerListing:
     def documents(self, *, bodies: bool) -> Iterator[Change]:
         """Every document that the job should have. One may come twice, and then the later counts."""
         server = self._server
+        if server.settings.feed.selector:
+            self.read_by = "selector"
+            yield from self._completed(self._retry.resuming(self._from_selector), bodies=bodies)
+            return
         # Edge Server's listing does not say which channels a document is in.
         by_listing = not (server.kind is EDGE_SERVER and server.channels)
         if by_listing:
@@ -61,6 +71,10 @@ class ServerListing:
     def look_up(self, doc_ids: Sequence[str]) -> Iterator[Change]:
         """The current state of some documents. One outside the followed channels is a removal."""
         server = self._server
+        if server.settings.feed.selector:
+            matching = self._retry.call(partial(matching_ids, server, doc_ids))
+            yield from (tombstone(doc_id, None) for doc_id in sorted({*doc_ids} - {*matching}))
+            doc_ids = matching
         within = self._retry.call(partial(followed, server, doc_ids))
         for start in range(0, len(doc_ids), IDS_PER_REQUEST):
             some = doc_ids[start : start + IDS_PER_REQUEST]
@@ -83,6 +97,13 @@ class ServerListing:
             if wanted and (change := listed_change(row, server)):
                 yield change
             self._start_key = row.id or self._start_key
+
+    def _from_selector(self) -> Iterator[Change]:
+        for rows in matching_rows(self._server, {"since": self._since}):
+            yield from (
+                Change(r.id, r.rev, r.deleted, None) for r in rows if r.id and r.is_document
+            )
+            self._since = sequence_text(rows[-1].seq) or self._since
 
     def _from_feed(self) -> Iterator[Change]:
         server = self._server
@@ -114,7 +135,50 @@ class ServerListing:
         return deleted
 
 
-Listing = FileListing | ServerListing
+class ManyListings:
+    """The documents of many databases. Nothing is known of those in `unreadable`."""
+
+    read_by = "_all_docs"
+    replicated = False
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self.unreadable: dict[str, str] = {}
+
+    def documents(self, *, bodies: bool) -> Iterator[Change]:
+        for name in self._server.settings.retry.call(partial(database_names, self._server)):
+            try:
+                yield from (
+                    named(name, listing.documents(bodies=bodies))
+                    if (listing := self._of(name))
+                    else ()
+                )
+            except (Unreachable, UsageError):
+                raise
+            except RowcastError as error:
+                self.unreadable[name] = str(error)
+
+    def look_up(self, doc_ids: Sequence[str]) -> Iterator[Change]:
+        """A database that is gone, or that the job does not follow, has no documents."""
+        for name, own_ids in by_database(doc_ids).items():
+            if self._server.client.settings.follows(name) and (listing := self._of(name)):
+                yield from named(name, listing.look_up(own_ids))
+
+    def _of(self, name: str) -> ServerListing | None:
+        server = self._server.at(name)
+
+        def information() -> dict[str, Any] | None:
+            with suppress(NoDatabase):
+                return server.information()
+            return None
+
+        if (found := server.settings.retry.call(information)) is None:
+            return None
+        self.replicated |= is_replicated(found)
+        return ServerListing(server, found)
+
+
+Listing = FileListing | ServerListing | ManyListings
 
 
 @contextmanager
@@ -123,4 +187,4 @@ def open_listing(settings: RelaySettings) -> Iterator[Listing]:
         yield FileListing(FileSource(source, settings))
         return
     with settings.retry.call(partial(Server, source, settings)) as server:
-        yield ServerListing(server)
+        yield ManyListings(server) if settings.many_databases else ServerListing(server)

@@ -3,6 +3,7 @@
 import msgspec
 
 from outbox.changes import Change
+from outbox.databases import Position
 from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading
 from relay.settings import RelaySettings
 
@@ -19,6 +20,9 @@ class Page(msgspec.Struct):
     identity: str | None = None
     # What is doubtful about the source, by topic. None withdraws a warning.
     warnings: dict[str, str | None] = {}
+    # With many databases: the checkpoints that have changed, and whether all could be read.
+    positions: dict[str, Position] = {}
+    is_complete: bool = True
 
     def extend(self, later: "Page") -> None:
         self.changes += later.changes
@@ -27,6 +31,12 @@ class Page(msgspec.Struct):
         self.caught_up = later.caught_up
         self.identity = later.identity or self.identity
         self.warnings |= later.warnings
+        self.is_complete = later.is_complete
+        for name, position in later.positions.items():
+            lost = position.lost or (self.positions[name].lost if name in self.positions else None)
+            # One that was gone and is back has been replaced.
+            lost = "replaced" if lost and position.checkpoint else lost
+            self.positions[name] = position._replace(lost=lost)
 
 
 def tombstone(doc_id: str, rev: str | None) -> Change:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from outbox.database import Database
 from outbox.ids import unescape_key
+from relay.server.databases import across_databases
 from relay.server.fetch import fetch
 from relay.server.server import Server
 from relay.settings import RelaySettings
@@ -18,7 +19,10 @@ def fetch_too_large(settings: RelaySettings, database: Database) -> None:
     assert not isinstance(settings.source, Path)
     with Server(settings.source, settings) as server:
         for version, doc_id, rev in rows:
-            change = fetch(server, [unescape_key(doc_id)], 1).get(unescape_key(doc_id))
+            fetched = across_databases(
+                server, [unescape_key(doc_id)], lambda s, ids: fetch(s, ids).values()
+            )
+            change = fetched.get(unescape_key(doc_id))
             found = change if change and not change.deleted and change.rev == rev else None
             database.run(
                 "refetched",

@@ -14,11 +14,13 @@ import msgspec
 
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import Halt, Outage
+from outbox.databases import Positions, read_positions, settle_naming
 from outbox.jobs import halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
 from outbox.nodes import Node
 from relay.backfill import Fetching
+from relay.many.congestion import Congestion
 from relay.pages import Page
 from relay.read_ahead import ReadAhead
 from relay.server.channels import after_change_of_channels
@@ -31,6 +33,7 @@ _TICK_SECONDS = 0.5
 _CONFIRM_SECONDS = 2.0
 _STEADY_SECONDS = 60.0
 _BACKFILL_POLL_SECONDS = 0.25
+_FATES = {"gone": "was dropped, or is no longer followed", "replaced": "is read from its start"}
 
 
 class Relay:
@@ -56,6 +59,7 @@ class Relay:
         self._once = once or isinstance(settings.source, Path)
         self._database = node.connect()
         self._room = 0
+        self._congestion = Congestion(self._database, self._job)
         self._progressed = False
         self._warnings: dict[str, str | None] = {}
 
@@ -69,6 +73,7 @@ class Relay:
     def _step(self) -> bool:
         """Wait for the lease, and read until it is lost. True if there is nothing left to do."""
         ensure_current(self._database)
+        settle_naming(self._database, self._job, many=self._settings.many_databases)
         self._progressed, started = False, time.monotonic()
         try:
             if isinstance(self._settings.source, Path):
@@ -116,7 +121,7 @@ class Relay:
         """Whatever ends the reading also ends the lease: another relay may be able to go on."""
         failed = True
         try:
-            self._adopt_channels(lease)
+            self._adopt_filters(lease)
             with closing(Fetching(self._settings, self._node, once=self._once)) as fetching:
                 self._store(lease, fetching.raise_if_failed)
                 if self._once:
@@ -141,12 +146,22 @@ class Relay:
             self._store(lease, fetching.raise_if_failed)
         fetching.finish_what_fits()
 
-    def _adopt_channels(self, lease: Lease) -> None:
+    def _adopt_filters(self, lease: Lease) -> None:
+        """A checkpoint holds only for the channels and the selector that it was reached with."""
         feed = self._settings.feed
         if lease.channels != feed.followed:
             if lease.channels is not None and lease.checkpoint:
-                self._commit(after_change_of_channels(lease.channels, feed), lease)
+                page = after_change_of_channels(lease.channels, feed)
+                lease.commit(
+                    [], checkpoint=page.checkpoint, caught_up=False, warnings=page.warnings
+                )
+                self._log_new(page.warnings)
             lease.note_channels(feed.followed)
+        if lease.selector != feed.selector_text:
+            if lease.checkpoint:
+                log.info("Job %s: the selector has changed, so the feed is read again.", self._job)
+                lease.commit([], checkpoint="0", caught_up=False)
+            lease.note_selector(feed.selector_text)
 
     def _store(self, lease: Lease | None, check: Callable[[], None] = lambda: None) -> None:
         """Store pages until the source ends. A file has no checkpoint, and so needs no lease."""
@@ -160,13 +175,20 @@ class Relay:
             checkpoint=lease.checkpoint if lease else None,
             identity=lease.source_identity if lease else None,
             follow=not self._once,
+            positions=read_positions(self._database, self._job, lease.checkpoint)
+            if lease and settings.many_databases
+            else None,
+            is_congested=self._congestion.is_high,
         )
         confirmed = time.monotonic()
         with closing(ReadAhead(read)) as ahead:
             while self._await_room(lease):
                 check()
+                self._congestion.measure_if_asked()
                 try:
-                    page = ahead.take(_TICK_SECONDS, self._room)
+                    page = ahead.take(
+                        min(_TICK_SECONDS, self._congestion.seconds_valid), self._room
+                    )
                 except EOFError:
                     return
                 if page:
@@ -193,8 +215,10 @@ class Relay:
                 source=str(self._settings.source),
                 identity=page.identity,
                 warnings=page.warnings,
+                positions=page.positions if self._settings.many_databases else None,
+                complete=page.is_complete,
             )
-            self._log_new(page.warnings)
+            self._log_new(page.warnings | _about(page.positions))
             self._progressed |= lease.checkpoint != before
         else:
             rewrite = job_state(self._database, self._job).rereading
@@ -233,3 +257,12 @@ class Relay:
                 paused = True
             self._stop.wait(max(0.05, 10 * (time.monotonic() - started)))
         return not self._stop.is_set()
+
+
+def _about(positions: Positions) -> dict[str, str | None]:
+    """What to log of many databases, by topic."""
+    return {
+        f"database:{name}": each.error
+        or (each.lost and f"The database {name} {_FATES[each.lost]}.")
+        for name, each in positions.items()
+    }

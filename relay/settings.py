@@ -1,7 +1,9 @@
 """What the relay needs to know."""
 
+import json
+import re
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 
@@ -32,6 +34,7 @@ class FeedOptions(msgspec.Struct, frozen=True):
     feed_type: FeedType = "longpoll"
     since: str | int = "0"
     channels: tuple[str, ...] = ()
+    selector: dict[str, Any] = {}
     include_docs: bool = True
     # Never sent: it would hide the deletion of a document that an earlier page brought.
     active_only: bool = False
@@ -47,21 +50,33 @@ class FeedOptions(msgspec.Struct, frozen=True):
         return [] if "*" in self.channels else sorted(set(self.channels))
 
     @property
+    def selector_text(self) -> str | None:
+        return json.dumps(self.selector, sort_keys=True) if self.selector else None
+
+    @property
     def page_size(self) -> int:
         return self.throttle_feed or self.limit or 10_000
 
 
 class ServerSettings(msgspec.Struct, frozen=True):
-    """`url` names the database or keyspace, and holds no credentials."""
+    """`url` names the database or keyspace, or with `databases` the server. It holds no credentials."""
 
     url: str
     kind: ServerKind | None = None
     credentials: Credentials = Credentials()
     accept_self_signed_certs: bool = False
     ca_file: str | None = None
+    # Names and patterns, if the job reads many.
+    databases: tuple[str, ...] = ()
+
+    def follows(self, name: str) -> bool:
+        """A pattern takes the server's own databases, such as `_users`, only if it starts so."""
+        patterns = (p for p in self.databases if p.startswith("_") == name.startswith("_"))
+        return any(re.fullmatch(".*".join(map(re.escape, p.split("*"))), name) for p in patterns)
 
     def __str__(self) -> str:
-        return self.url
+        more = f" and {len(self.databases) - 5:,} more" * (len(self.databases) > 5)
+        return f"{self.url}/{','.join(self.databases[:5])}{more}" if self.databases else self.url
 
 
 class RelaySettings(msgspec.Struct, frozen=True):
@@ -75,3 +90,9 @@ class RelaySettings(msgspec.Struct, frozen=True):
     limits: Limits = Limits()
     # False where ids and revisions are all that is wanted.
     fetch_bodies: bool = True
+    # For a file: the field that holds each document's id, if that is not `_id`.
+    id_field: str | None = None
+
+    @property
+    def many_databases(self) -> bool:
+        return isinstance(self.source, ServerSettings) and bool(self.source.databases)

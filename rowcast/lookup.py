@@ -43,7 +43,9 @@ def _documents(source: RelaySettings) -> Iterator[Document]:
         for change in islice(listing.documents(bodies=True), _MOST_SAMPLED):
             with suppress(DocumentError):
                 if not change.deleted:
-                    yield read_document(as_claimed(change), source.limits)
+                    yield read_document(
+                        as_claimed(change), source.limits, many=source.many_databases
+                    )
 
 
 def mappings_in_use(job: Job, database: Database | None = None) -> History:

@@ -510,6 +510,8 @@ CREATE TABLE rowcast.jobs (
     mappings_version integer,
     created_tables text[] DEFAULT '{}'::text[] NOT NULL,
     samples jsonb DEFAULT '{}'::jsonb NOT NULL,
+    many_databases boolean DEFAULT false NOT NULL,
+    selector text,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -560,6 +562,10 @@ COMMENT ON COLUMN rowcast.jobs.mappings_version IS 'The version of the mappings 
 COMMENT ON COLUMN rowcast.jobs.created_tables IS 'The tables that Rowcast created for the job, and so may alter.';
 
 COMMENT ON COLUMN rowcast.jobs.samples IS 'For each child table, a few documents that have rows in it. If those are gone, the table was emptied.';
+
+COMMENT ON COLUMN rowcast.jobs.many_databases IS 'Its documents are named DATABASE/ID, and its checkpoints are in the table databases.';
+
+COMMENT ON COLUMN rowcast.jobs.selector IS 'The selector that the feed was read with, up to the checkpoint.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,
@@ -656,6 +662,34 @@ COMMENT ON COLUMN rowcast.claims.rows IS 'How many it holds.';
 COMMENT ON COLUMN rowcast.claims.held_for IS 'The age of its oldest claim.';
 
 COMMENT ON COLUMN rowcast.claims.alive IS 'Whether its heartbeat is current.';
+
+CREATE TABLE rowcast.databases (
+    job text NOT NULL,
+    name text NOT NULL,
+    checkpoint text,
+    identity text,
+    error text,
+    lost text,
+    changed_at timestamp with time zone DEFAULT now() NOT NULL,
+    CONSTRAINT databases_lost_check CHECK ((lost = ANY (ARRAY['gone'::text, 'replaced'::text])))
+)
+WITH (fillfactor='50');
+
+COMMENT ON TABLE rowcast.databases IS 'The databases or collections of a job that reads many.';
+
+COMMENT ON COLUMN rowcast.databases.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.databases.name IS 'The database, or database.scope.collection.';
+
+COMMENT ON COLUMN rowcast.databases.checkpoint IS 'The sequence up to which its changes have been stored.';
+
+COMMENT ON COLUMN rowcast.databases.identity IS 'What tells it from another database of the same name.';
+
+COMMENT ON COLUMN rowcast.databases.error IS 'Why it cannot be read now.';
+
+COMMENT ON COLUMN rowcast.databases.lost IS 'Set if the tables may hold documents that it no longer has: it is gone, or was replaced. A resync removes those.';
+
+COMMENT ON COLUMN rowcast.databases.changed_at IS 'When this row last changed.';
 
 CREATE VIEW rowcast.failed AS
  SELECT sequence_id,
@@ -929,6 +963,9 @@ ALTER TABLE ONLY rowcast.backfill_requests
 
 ALTER TABLE ONLY rowcast.backfills
     ADD CONSTRAINT backfills_pkey PRIMARY KEY (job);
+
+ALTER TABLE ONLY rowcast.databases
+    ADD CONSTRAINT databases_pkey PRIMARY KEY (job, name);
 
 ALTER TABLE ONLY rowcast.identity
     ADD CONSTRAINT identity_pkey PRIMARY KEY (id);

@@ -52,7 +52,13 @@ class Grower:
 
         Raises `OutOfDate` if the mappings have grown, since the documents must be mapped again.
         """
-        if not (odd := [mapped for mapped in documents if mapped.leftovers or mapped.document]):
+        if not (
+            odd := [
+                mapped
+                for mapped in documents
+                if mapped.leftovers or mapped.document or mapped.unmatched
+            ]
+        ):
             return []
         marks = self._current_marks()
         while True:

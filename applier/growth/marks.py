@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 from applier.ledger.schema import MOST_MARKS
+from applier.mapping.files.mapping_set import JSON_MAPPING
 from applier.mapping.infer.key_counts import KeyCounts
 from applier.mapping.leftovers.search import Reason
 from applier.mapping.rows.mapper import Mapped
@@ -67,6 +68,8 @@ class Marks:
 
 
 def _keys(mapped: Mapped) -> tuple[_Key, ...]:
+    if mapped.unmatched:
+        return ((JSON_MAPPING, "$", bool(mapped.mapping), escape_key(mapped.unmatched)),)
     if not mapped.mapping:
         return ()
     name, kept = mapped.mapping.spec.name, mapped.mapping.spec.keeps_leftovers

@@ -12,6 +12,7 @@ from applier.mapping.infer.additions import Additions
 from applier.mapping.leftovers.keys import family
 from applier.mapping.leftovers.layout import Layout
 from applier.mapping.leftovers.search import Reason, group_path
+from applier.mapping.rows.near_misses import NO_MAPPING
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.paths import Steps, path_text
 from applier.schema.tables import TableName
@@ -110,8 +111,8 @@ def _refetched(mapping: MappingSpec, additions: Additions, new: MappingSet) -> I
     """The mappings of which every document may be affected."""
     if not additions.mapping:
         # The ledger keeps the rows of documents that may share a key, and those lack the additions.
-        keys = (root.columns[name] for root in mapping.roots for name in root.primary_key)
-        if not all(column.is_document_id for column in keys):
+        many = new.many_databases
+        if not all(root.has_documents_name_as_key(many_databases=many) for root in mapping.roots):
             yield mapping.name
         return
     fields = [field_keys(c["field"]) for c in conditions(mapping.rule) if c.get("field")]
@@ -128,7 +129,8 @@ def _taken_in(
     """The mappings whose `_rest`, or JSON, may hold values that now have a column."""
     if additions.mapping:
         takers = {JSON_MAPPING, *(m.name for m in old.own if m.matches_all)}
-        yield from (path.mapping for path in declined if path.mapping in takers)
+        waiting = (path for path in declined if not path.reason.startswith(NO_MAPPING))
+        yield from (path.mapping for path in waiting if path.mapping in takers)
         return
     before = Layout(next(m for m in old.own if m.name == mapping.name))
     layout = Layout(mapping)

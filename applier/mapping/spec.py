@@ -67,14 +67,18 @@ class ColumnSpec:
         return [*filter(None, [self.path]), *(self.chain.paths if self.chain else ())]
 
     @property
+    def document_field(self) -> str | None:
+        """The attribute of `Document` that it takes unchanged, if any."""
+        return document_field(self.path, self.origin) if self.path and not self.chain else None
+
+    @property
     def is_document_id(self) -> bool:
-        return bool(self.path and not self.chain and document_field(self.path, self.origin) == "id")
+        return self.document_field == "id"
 
     @property
     def is_untyped(self) -> bool:
         """Whether only the documents can tell its type. An id and a revision are always text."""
-        is_text = self.path and not self.chain and document_field(self.path, self.origin)
-        return self.type is None and not is_text
+        return self.type is None and not self.document_field
 
     @property
     def volatile(self) -> bool:
@@ -111,8 +115,23 @@ class TableSpec:
         return self.parent is None or self.merge
 
     @property
+    def key_fields(self) -> list[str | None]:
+        """For each column of the key, its `document_field`."""
+        return [
+            self.columns[c].document_field if c in self.columns else None for c in self.primary_key
+        ]
+
+    @property
     def is_keyed_by_id(self) -> bool:
-        return any(self.columns[c].is_document_id for c in self.primary_key if c in self.columns)
+        return "id" in self.key_fields
+
+    @property
+    def lacks_database_in_key(self) -> bool:
+        """Whether documents of two databases that have one id would share a row."""
+        return self.is_keyed_by_id and "source_db" not in self.key_fields
+
+    def has_documents_name_as_key(self, *, many_databases: bool) -> bool:
+        return sorted(map(str, self.key_fields)) == ["id", *["source_db"] * many_databases]
 
     @property
     def commands(self) -> Names:

@@ -31,7 +31,7 @@ class Requests:
         assert settings.http
         self._settings, self._http = settings, settings.http
         own = mappings.own
-        self._unmatched = mappings.unmatched
+        self._unmatched, self._many = mappings.unmatched, mappings.many_databases
         message = 'An HTTP target has no tables. Use "output_format": "json".'
         if tabular := [Problem(m.file, "output_format", message) for m in own if not m.shape]:
             raise MappingError(tabular)
@@ -62,7 +62,7 @@ class Requests:
         )
 
     def _body(self, row: Claimed) -> str | None:
-        document = read_document(row, self._settings.limits)
+        document = read_document(row, self._settings.limits, many=self._many)
         for matches, reshape in self._shapes:
             if matches(document):
                 try:

@@ -19,7 +19,8 @@ from applier.versions.offer import FOR_NO_MAPPINGS, Offer
 from applier.versions.wording import consequences, in_words
 from outbox.common.errors import UsageError
 from outbox.database import Database
-from outbox.jobs import job_state
+from outbox.databases import settle_naming
+from outbox.jobs import JobState, job_state
 from outbox.mappings import add_version
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,8 @@ def look_up(
     """
     history = History.load(database, settings, remembered)
     stored = history.stored or (remembered.stored if remembered else [])
-    content = offer.choose(stored, last_fingerprint)
+    many = any(JobState(*row).many_databases for row in database.rows("job", job=settings.job))
+    content = offer.choose(stored, last_fingerprint, many_databases=many)
     if not history.stored or content != Content.of(history.stored[-1]):
         history = history.followed_by(content.parse(settings))
     return history, content
@@ -130,6 +132,8 @@ def _store(
 ) -> bool:
     """False if another node has stored a version meanwhile."""
     new = history.current.mappings
+    if new.many_databases:
+        settle_naming(database, settings.job, many=True)
     old = next((each.mappings for each in reversed(history.versions) if each.stored), None)
     phrases = in_words(old, new) + [
         f"{name} was altered or created again" for name in sorted(altered)
@@ -168,7 +172,5 @@ def _may_affect_documents(
 ) -> bool:
     if old is None:
         return bool(database.value("ran_with_others", job=settings.job, mappings=new.fingerprint))
-    kinds = {mapping.name for mapping in old.mappings} | (
-        {None} if old.unmatched == "skip" else set()
-    )
+    kinds = {mapping.name for mapping in old.mappings} | ({None} if old.skips else set())
     return not kinds <= unaffected(old, new, altered)

@@ -15,7 +15,10 @@ def unaffected(old: MappingSet, new: MappingSet, rewritten: Collection[str]) -> 
     None stands for the documents that were skipped.
     """
     names: set[str | None] = set()
-    if new.unmatched == "skip" and _rules(new.mappings) <= _rules(old.mappings):
+    if old.kinds != new.kinds:
+        return names
+    skips_as_before = new.unmatched == "skip" or (new.kinds and old.unmatched != "skip")
+    if skips_as_before and _rules(new.mappings) <= _rules(old.mappings):
         names.add(None)
     before = {mapping.name: place for place, mapping in enumerate(old.mappings)}
     for place, mapping in enumerate(new.mappings):

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from applier.engines import dialect_for
+from applier.mapping.files.choice import KindChoice
 from applier.mapping.files.mapping_set import JsonTable, MappingSet, mapping_set, parse_files
 from applier.mapping.files.offered_fields import without_removed
 from applier.mapping.spec import Inference, Problem
@@ -45,8 +46,12 @@ class Content:
             JsonTable(**self.rules["json_table"]),
             self.rules["unmatched"],
             dialect_for(settings.target).name_problem,
+            many_databases="many_databases" in self.rules,
         )
-        return replace(mappings, inference=inference and msgspec.convert(inference, Inference))
+        kinds = msgspec.convert(self.rules.get("kinds", {}), KindChoice)
+        return replace(
+            mappings, inference=inference and msgspec.convert(inference, Inference), kinds=kinds
+        )
 
 
 def configured_rules(settings: ApplierSettings) -> dict[str, Any]:

@@ -51,7 +51,12 @@ class FormerTables:
         if not self._has(root.name, needed):
             return None
         bare = replace(root, columns={name: root.columns[name] for name in needed}, children=[])
-        return Tree(bare, self._catalog, Cleaner())
+        return Tree(
+            bare,
+            self._catalog,
+            Cleaner(),
+            many_databases=self._history.current.mappings.many_databases,
+        )
 
     def _can_follow(self, child: TableSpec, parent: TableSpec) -> bool:
         if not (self._has(child.name, child.link) and self._has(parent.name, child.references)):

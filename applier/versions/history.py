@@ -129,7 +129,7 @@ class History:
             return self._unaffected[start]
         mappings, place = self.versions[start].mappings, start
         same: set[str | None] = {mapping.name for mapping in mappings.mappings}
-        same |= {None} if mappings.unmatched == "skip" else set()
+        same |= {None} if mappings.skips else set()
         unless_unmapped: set[str | None] = set()
         while (end := place + 1) < len(self.versions):
             if growth := self._growths[end]:

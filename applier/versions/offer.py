@@ -45,12 +45,20 @@ class Offer:
     def withdraw(self) -> None:
         self._pending.value = False
 
-    def choose(self, stored: Sequence[StoredVersion], last_fingerprint: str | None) -> Content:
+    def choose(
+        self,
+        stored: Sequence[StoredVersion],
+        last_fingerprint: str | None,
+        *,
+        many_databases: bool = False,
+    ) -> Content:
         """The mappings to use. `last_fingerprint` is of those that the job last ran with."""
         current = stored[-1] if stored else None
         if current and not self.pending:
             return Content.of(current)
         rules = self._rules(current)
+        if many_databases or self._settings.many_databases:
+            rules["many_databases"] = True
         nothing = Content({}, rules)
         ran_without = last_fingerprint and (
             last_fingerprint == nothing.parse(self._settings).fingerprint
@@ -87,6 +95,10 @@ class Offer:
             given = json.loads(msgspec.json.encode(settings.inference))
             stated = {key: given[key] for key in ("kind_by", "max_depth") if given[key]}
             rules["inference"] = given | rules.get("inference", {}) | stated
+        kinds = rules.pop("kinds", {}) | settings.stated_kinds
+        if kinds.get("only") or kinds.get("skip"):
+            fields = rules.get("inference", {}).get("kind_by") or kinds.get("fields", [])
+            rules["kinds"] = kinds | {"fields": fields}
         return rules
 
     def _with_growth(

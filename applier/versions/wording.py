@@ -28,6 +28,9 @@ def in_words(old: MappingSet | None, new: MappingSet) -> list[str]:
             phrases += [*_changes(before[name], mapping)] or [f"changed the mapping {name}"]
     if old.unmatched != new.unmatched:
         phrases.append(f"unmatched documents are now {_UNMATCHED[new.unmatched]}")
+    if old.kinds != new.kinds:
+        only, skip = ", ".join(new.kinds.only) or "every kind", ", ".join(new.kinds.skip)
+        phrases.append(f"now copies {only}" + f", but not {skip}" * bool(skip))
     if old.json_table != new.json_table:
         phrases.append(f"the JSON table is now {new.json_table}")
     if old.inference != new.inference:

@@ -9,7 +9,6 @@ from applier.mapping.rows.trees import Tree
 from applier.schema.tables import Row
 from applier.writing.edits import TreeEdit
 from applier.writing.owners import key_hash, settle_owners
-from outbox.ids import escape_key
 
 
 def former_edit(
@@ -48,7 +47,7 @@ def _holders(engine: Engine, tree: Tree, job: str, keys: Sequence[Row]) -> list[
     if not tree.key_is_id:
         slots = [(key_hash(tree.root, key),) for key in keys]
         return [(row and row[0]) or None for row in engine.lookup(OWNERS, slots, ("doc_hash",))]
-    hashes = [hashed(job, escape_key(doc_id)) for (doc_id,) in keys]
+    hashes = [hashed(job, tree.id_from_key(key)) for key in keys]
     wanted = sorted((each,) for each in hashes)
     rows = engine.select(LEDGER, ("doc_hash", "parent_keys"), LEDGER.key, wanted, lock=True)
     by_id = {row[0] for row in rows if json.loads(row[1] or "{}").get(tree.name, ()) is None}

@@ -210,7 +210,11 @@ class Writer:
     def _note_rows(self, edits: Mapping[Tree, TreeEdit]) -> None:
         for tree, edit in edits.items():
             for branch in tree.branches[1:] if tree.key_is_id else ():
-                having = (write.key[0] for write in edit.writes if write.rows.tables[branch.index])
+                having = (
+                    tree.id_from_key(write.key)
+                    for write in edit.writes
+                    if write.rows.tables[branch.index]
+                )
                 noted = self.recent_rows.setdefault(str(branch.spec.name), [])
                 noted += islice(having, _NOTED_PER_TABLE - len(noted))
 

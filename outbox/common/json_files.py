@@ -37,8 +37,9 @@ def parse_json(text: str, origin: str) -> Any:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, value in pairs:
-            if found.setdefault(key, value) != value:
+            if key in found and found[key] != value:
                 raise UsageError(f'{origin}: the key "{key}" stands twice in one object. Keep one.')
+            found[key] = value
         return found
 
     try:

@@ -1,13 +1,16 @@
 """Reads text files as people save them."""
 
 import codecs
+import gzip
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from outbox.common.errors import UsageError
 
 _CHUNK_BYTES = 1 << 16
+_GZIP = b"\x1f\x8b"
 # No pattern is possessive: Python before 3.11.5 gets some of those wrong.
 _STRING = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"?'
 _COMMENT = re.compile(rf"{_STRING}|(//[^\n]*|/\*.*?(?:\*/|\Z))", re.DOTALL)
@@ -15,10 +18,10 @@ _TRAILING_COMMA = re.compile(rf"{_STRING}|(,)(?=\s*[\]}}])", re.DOTALL)
 
 
 def read_chunks(path: Path) -> Iterator[str]:
-    """The file's text, from UTF-8, UTF-16 or UTF-32, with no byte-order mark."""
+    """The file's text, from UTF-8, UTF-16 or UTF-32, with no byte-order mark. It may be gzipped."""
     line = 1
     try:
-        with path.open("rb") as file:
+        with path.open("rb") as raw, gzip.open(raw) if raw.peek(2)[:2] == _GZIP else raw as file:
             data = file.read(_CHUNK_BYTES)
             encoding = _encoding(data)
             decoder = codecs.getincrementaldecoder(encoding)()
@@ -35,6 +38,10 @@ def read_chunks(path: Path) -> Iterator[str]:
             f"{path}, line {line}: byte 0x{error.object[error.start]:02x} is not valid "
             f"{encoding.removesuffix('-sig').upper()}. The file may use a Windows code page, "
             "and which one cannot be told. Save it as UTF-8."
+        ) from None
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise UsageError(
+            f"{path} is a gzip file that is damaged or cut short. Export it again."
         ) from None
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}. Check the path.") from None

@@ -6,7 +6,7 @@ SELECT job, state, halted_by, reason, adopt, warning, checkpoint, source_identit
        rereading, resync, relay, lease_term, lease_expiry,
        (SELECT id::text FROM {schema}.identity) AS outbox,
        source, mappings, mappings_version, created_tables,
-       EXISTS (SELECT FROM {schema}.backfills WHERE job = %(job)s) AS backfilling
+       EXISTS (SELECT FROM {schema}.backfills WHERE job = %(job)s) AS backfilling, many_databases
 FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: halt
@@ -36,10 +36,13 @@ WHERE job IN (
     WHERE job = %(job)s AND state = 'running'
       AND (relay IS NULL OR relay = %(node)s OR lease_expiry <= now())
     FOR UPDATE SKIP LOCKED)
-RETURNING lease_term, checkpoint, source_identity, rereading, channels
+RETURNING lease_term, checkpoint, source_identity, rereading, channels, selector
 
 -- name: note_channels
 UPDATE {schema}.jobs SET channels = %(channels)s WHERE job = %(job)s AND relay = %(node)s
+
+-- name: note_selector
+UPDATE {schema}.jobs SET selector = %(selector)s WHERE job = %(job)s AND relay = %(node)s
 
 -- name: release_lease
 UPDATE {schema}.jobs SET relay = NULL, lease_expiry = NULL, caught_up = caught_up AND NOT %(failed)s
@@ -52,7 +55,7 @@ COPY {schema}.outbox (job, doc_id, rev, deleted, body, rewrite, defect) FROM STD
 -- The old checkpoint is compared too, so that one set by hand is not written over.
 UPDATE {schema}.jobs
 SET checkpoint = %(checkpoint)s, pending = %(pending)s, caught_up = %(caught_up)s,
-    rereading = rereading AND NOT (%(caught_up)s AND %(checkpoint)s::text IS NOT NULL),
+    rereading = rereading AND NOT (%(complete)s AND %(checkpoint)s::text IS NOT NULL),
     source = coalesce(%(source)s, source), source_identity = coalesce(%(identity)s, source_identity),
     source_warnings = jsonb_strip_nulls(source_warnings || %(warnings)s::jsonb),
     lease_expiry = clock_timestamp() + %(timeout)s

@@ -7,7 +7,8 @@ FROM {schema}.mappings WHERE job = %(job)s AND version >= %(first)s ORDER BY ver
 -- Adds nothing unless the version before it is still current.
 WITH before AS (
     SELECT mappings = %(fingerprint)s AND NOT mappings_changed AS same_mappings FROM {schema}.jobs
-    WHERE job = %(job)s AND coalesce(mappings_version, 0) = %(version)s - 1 FOR UPDATE
+    WHERE job = %(job)s AND coalesce(mappings_version, 0) = %(version)s - 1
+      AND many_databases = (%(rules)s::jsonb ? 'many_databases') FOR UPDATE
 ), made_current AS (
     UPDATE {schema}.jobs SET mappings_version = %(version)s, mappings = %(fingerprint)s
     FROM before WHERE job = %(job)s

@@ -12,8 +12,17 @@ SELECT job, b.state, waiting, claimed, delayed, failed,
                                          'documents', documents, 'example_id', example_id, 'kept', kept)
                        ORDER BY kept, rank) FILTER (WHERE rank <= 10))
         FROM (SELECT *, row_number() OVER (PARTITION BY kept ORDER BY documents DESC, mapping, path) AS rank
-              FROM {schema}.unmapped AS all_jobs WHERE all_jobs.job = b.job) AS u
+              FROM {schema}.unmapped AS all_jobs WHERE all_jobs.job = b.job AND path <> '$') AS u
         HAVING count(*) > 0) AS unmapped,
+       (SELECT json_agg(json_build_object('reason', u.reason, 'documents', documents, 'example_id', example_id)
+                        ORDER BY length(u.reason) DESC, documents DESC)
+        FROM {schema}.unmapped AS u WHERE u.job = b.job AND path = '$') AS unmatched,
+       (SELECT json_build_object(
+                   'followed', count(*) FILTER (WHERE lost IS DISTINCT FROM 'gone'),
+                   'failing', coalesce(json_object_agg(name, error ORDER BY name) FILTER (WHERE error IS NOT NULL), '{}'),
+                   'gone', coalesce(json_agg(name ORDER BY name) FILTER (WHERE lost = 'gone'), '[]'),
+                   'replaced', coalesce(json_agg(name ORDER BY name) FILTER (WHERE lost = 'replaced'), '[]'))
+        FROM {schema}.databases AS d WHERE d.job = b.job HAVING many_databases) AS databases,
        (SELECT string_agg(summary, '; ') FROM {schema}.proposals AS p
         WHERE p.job = b.job AND created_at < now() - interval '3 seconds') AS proposed,
        CASE WHEN lease_expiry > now() THEN relay END AS relay, reason, warning,

@@ -14,7 +14,7 @@ WITH at_work AS (
 SELECT checkpoint,
        coalesce(state = 'running' AND lease_expiry > now() AND relay IN (SELECT id FROM at_work), false),
        state = 'running' AND EXISTS (SELECT FROM at_work WHERE role = 'applier'),
-       caught_up, channels, source_warnings
+       caught_up, channels, source_warnings, selector
 FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: draw_versions
@@ -36,14 +36,17 @@ WHERE job = %(job)s
 
 -- name: withdraw_warnings
 -- Those about the copy, which has proved right.
-UPDATE {schema}.jobs SET source_warnings = source_warnings - '{restored,fewer_channels}'::text[]
+UPDATE {schema}.jobs SET source_warnings = source_warnings - ARRAY(
+    SELECT topic FROM jsonb_object_keys(source_warnings) AS topic WHERE topic ~ '^(restored|fewer_channels)')
 WHERE job = %(job)s
 
 -- name: begin_resync
 -- Raising the term stops any relay that is still reading from the old checkpoint.
 UPDATE {schema}.jobs
 SET resync = coalesce(mappings, 'unknown'), mappings_changed = false, warning = NULL,
-    source_warnings = source_warnings - '{restored,fewer_channels,resync}'::text[],
+    source_warnings = source_warnings - ARRAY(
+        SELECT topic FROM jsonb_object_keys(source_warnings) AS topic
+        WHERE topic ~ '^(restored|fewer_channels|resync)'),
     checkpoint = NULL, source_identity = NULL, caught_up = false, rereading = true,
     lease_term = lease_term + 1,
     state = CASE halted_by WHEN 'source' THEN 'running' ELSE state END,

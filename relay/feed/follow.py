@@ -10,6 +10,7 @@ from functools import cache
 from outbox.common.errors import RowcastError, UsageError
 from relay.feed.identity import Identity
 from relay.feed.resolve import resolve
+from relay.feed.selection import Selection
 from relay.feed.websocket import wake_ups
 from relay.pages import Page
 from relay.parsing.rows import Row
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 _EMPTY_ANSWER_PAUSE = 0.25
 # Sync Gateway hides an internal error behind a short page, so one does not show the end.
 _SHORT_PAGES_AT_THE_END = 3
+_SELECTED_AT_ONCE = 500
 
 
 class Cancelled(RowcastError):
@@ -64,16 +66,21 @@ class Feed:
         self._cancel = cancel or threading.Event()
         # Whether rows have just shown that the source is not behind the checkpoint.
         self._advancing = False
+        self._selection: Selection | None = None
         if self._options.channels and not server.kind.couchbase:
             _notice(f"{server.kind.name} has no channels, so changes_feed.channels is ignored.")
 
-    def catch_up(self, *, settled: bool = True) -> Iterator[Page]:
-        """Read to the end. `settled` also waits for writes that the feed does not show yet."""
+    def catch_up(self, *, settled: bool = True, one_page: bool = False) -> Iterator[Page]:
+        """Read to the end. `settled` also waits for writes that the feed does not show yet.
+
+        With `one_page` it stops after a full one, and may be called again.
+        """
         if self._server.kind is SYNC_GATEWAY:
-            yield from self._page_through_gateway(settled=settled)
+            ended = yield from self._page_through_gateway(settled=settled, one_page=one_page)
         else:
-            yield from self._page_through()
-        yield Page([], self._checkpoint, 0, caught_up=True, warnings=self._channels.warnings())
+            ended = yield from self._page_through(one_page=one_page)
+        if ended:
+            yield Page([], self._checkpoint, 0, caught_up=True, warnings=self._channels.warnings())
 
     def follow(self) -> Iterator[Page]:
         mode, size = self._live_mode(), self._options.page_size
@@ -107,21 +114,27 @@ class Feed:
         _notice(f"{kind.name} has no {wanted} feed. Using a continuous one.")
         return "continuous"
 
-    def _page_through(self) -> Iterator[Page]:
+    def _page_through(self, *, one_page: bool) -> Generator[Page, None, bool]:
         size, idle_pages = self._options.page_size, 0
         while True:
             answer = yield from self._request("normal", size)
             idle_pages = 0 if answer.rows and answer.moved_checkpoint else idle_pages + 1
             if idle_pages if answer.pending is None else answer.rows < size and not answer.pending:
-                return
+                return True
+            if one_page and not idle_pages and answer.rows >= size:
+                return False
             if idle_pages > 2:
                 self._cancel.wait(_EMPTY_ANSWER_PAUSE)
 
-    def _page_through_gateway(self, *, settled: bool) -> Iterator[Page]:
+    def _page_through_gateway(
+        self, *, settled: bool, one_page: bool
+    ) -> Generator[Page, None, bool]:
         size, short_pages, unconfirmed = self._options.page_size, 0, None
         while short_pages < _SHORT_PAGES_AT_THE_END or unconfirmed:
             answer = yield from self._request("normal", size, settled=settled and short_pages == 1)
             jump, full = answer.jump, answer.rows >= size
+            if one_page and full and not jump:
+                return False
             short_pages = 0 if full else short_pages + 1
             # Revocations that jump ahead move no checkpoint, so one page must hold them all.
             size = (size * 2 if full else size) if jump else self._options.page_size
@@ -129,6 +142,7 @@ class Feed:
                 # Nothing follows them, and a second answer has said the same.
                 self._checkpoint, jump = str(jump.past_trigger()), None
             unconfirmed = jump.trigger if jump and not full else None
+        return True
 
     def _request(
         self, mode: str, limit: int, *, live: bool = False, settled: bool = False
@@ -139,12 +153,16 @@ class Feed:
         server, before, since = self._server, self._checkpoint, self._since()
         query = {"since": since, **channel_filter(server.channels)}
         query |= {"limit": str(limit)} if limit else {}
-        query |= {"include_docs": "true"} if self._options.include_docs else {}
+        selects = bool(self._options.selector)
+        query |= {"include_docs": "true"} if self._options.include_docs and not selects else {}
         query |= {"revocations": "true"} if server.kind.couchbase else {}
         answer = _Answer()
         on_chunk = self._check_cancelled if mode == "normal" else self._check_waiting
         try:
-            for rows in request_rows(server, mode, query, on_chunk, settled=settled):
+            groups = request_rows(server, mode, query, on_chunk, settled=settled)
+            if selects:
+                groups = self._selecting(groups, since, whole=bool(limit), live=live)
+            for rows in groups:
                 if not limit and (jump := self._first_jump(rows)):
                     # The server itself would go on from there. Paging reads these rows again.
                     return _Answer(jump=jump)
@@ -163,8 +181,24 @@ class Feed:
             )
         return answer
 
+    def _selecting(
+        self, groups: Iterator[list[Row]], since: str, *, whole: bool, live: bool
+    ) -> Iterator[list[Row]]:
+        """Each group costs a request for what matches, so those of a page are joined."""
+        if live and self._selection:
+            # From the feed's own sequence, so that the same replicas answer both.
+            self._selection.close()
+            self._selection = None
+        self._selection = self._selection or Selection(self._server, since)
+        for rows in [[row for group in groups for row in group]] if whole else groups:
+            if any(row.is_document and not row.deleted for row in rows):
+                self._selection.read_on(self._check_cancelled)
+            yield from (
+                rows[at : at + _SELECTED_AT_ONCE] for at in range(0, len(rows), _SELECTED_AT_ONCE)
+            )
+
     def _page(self, rows: Sequence[Row], answer: _Answer, *, live: bool) -> Page:
-        changes = resolve(rows, self._server)
+        changes = self._selection.changes(rows) if self._selection else resolve(rows, self._server)
         self._channels.notice(rows)
         answer.rows += len(rows) - (rows[-1].id is None)
         answer.pending = rows[-1].pending
@@ -193,7 +227,7 @@ class Feed:
 
     def _since(self) -> str:
         server, since = self._server, self._checkpoint or str(self._options.since) or "0"
-        if since == "now" and server.kind.couchbase:
+        if since == "now" and (server.kind.couchbase or self._options.selector):
             if (latest := server.update_seq(server.information())) is None:
                 raise UsageError(
                     f'{server.url} does not say where "now" is. Check the name of the collection, '

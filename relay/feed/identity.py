@@ -16,6 +16,16 @@ _SECONDS_DIGITS = 10
 _LOOKS = 3
 
 
+def is_unchanged(information: dict[str, Any], checkpoint: str | None, identity: str | None) -> bool:
+    """Whether a CouchDB database is the same one, with no write since the checkpoint."""
+    count, created = (
+        write_count(information.get("update_seq")),
+        information.get("instance_start_time"),
+    )
+    is_same = (identity or "").rpartition(" ")[2] in (_NO_MARK, str(created))
+    return is_same and count is not None and count == write_count(checkpoint)
+
+
 class Identity:
     """`text` is the keyspace and a mark of the database. A new host name leaves it alone."""
 

@@ -1,8 +1,9 @@
-"""A file as a source: JSON lines, a JSON array, or a saved response of the server."""
+"""A file as a source: JSON lines, a JSON array, an export, or a saved response of the server."""
 
 import io
 import itertools
 import json
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -12,14 +13,16 @@ import msgspec
 from outbox.changes import Change
 from outbox.common.errors import UsageError
 from outbox.common.text_files import read_chunks, strict_json
+from relay.files.exports import couchbackup_batches, id_in, tool_of, without_history
 from relay.files.leaves import Entry, Leaf, winners
 from relay.pages import NO_BODY, Page, live, to_change, tombstone
-from relay.parsing.json_stream import JsonStream, Malformed, Oversized, lines, members
+from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, lines, members
 from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading, read_row
 from relay.server.changes_request import ROW_OVERHEAD
 from relay.settings import RelaySettings
 
 _PAGE_CHANGES = 200
+_ENOUGH_WITHOUT_ID = 100
 _RESPONSE_KEYS = {"results", "last_seq", "pending", "rows", "total_rows", "offset", "update_seq"}
 _RESPONSE_KEYS |= {"docs", "bookmark", "warning", "new_edits"}
 _split_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
@@ -32,6 +35,8 @@ class FileSource:
         self._path = path
         self._settings = settings
         self._need_ids = need_ids
+        self._id_field = settings.id_field or "_id"
+        self._no_id = f'the document has no "{self._id_field}"'
         self._most_bytes = settings.limits.document_bytes + ROW_OVERHEAD
 
     def pages(self) -> Iterator[Page]:
@@ -47,7 +52,18 @@ class FileSource:
         yield Page(page, caught_up=True)
 
     def changes(self) -> Iterator[Change]:
-        return winners(self._entries)
+        return winners(self._with_ids)
+
+    def _with_ids(self) -> Iterator[Entry]:
+        """If none of the first documents has an id, one message says more than a failure for each."""
+        entries = self._entries()
+        first = list(itertools.islice(entries, _ENOUGH_WITHOUT_ID))
+        if first and all((change.defect or "").endswith(self._no_id) for change, _ in first):
+            raise UsageError(
+                f'The documents in {self._path} have no "{self._id_field}". Name the field that '
+                "holds their ids with --id-field. cbexport writes one with --include-key."
+            )
+        yield from itertools.chain(first, entries)
 
     def _entries(self) -> Iterator[Entry]:
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
@@ -56,7 +72,10 @@ class FileSource:
         chunks = itertools.chain([head], rest)
         start = strict_json(head.decode()).encode().lstrip()
         first_line = start.partition(b"\n")[0].strip().rstrip(b",")
-        listing = _listing_key(start)
+        if (tool := tool_of(first_line)) == "couchbackup":
+            yield from self._batches(chunks)
+            return
+        listing = "docs" if tool else _listing_key(start)
         if not listing and start[:1] == b"{" and _starts_json_lines(start, first_line):
             yield from self._lines(chunks)
             return
@@ -68,6 +87,16 @@ class FileSource:
                 f"{self._path}, line {stream.line}: {error}. A source file holds JSON lines, "
                 "a JSON array, or a saved _changes or _all_docs response."
             ) from None
+
+    def _batches(self, chunks: Iterator[bytes]) -> Iterator[Entry]:
+        every_line = itertools.chain.from_iterable(lines(chunks, sys.maxsize))
+        for number, line in couchbackup_batches(every_line):
+            if line[:1] != b"[" or not is_whole(line):
+                yield from self._entry(line[: self._most_bytes], number)
+                continue
+            groups = JsonStream(iter([line]), len(line)).elements(_split_array, msgspec.Raw)
+            for text in itertools.chain.from_iterable(groups):
+                yield from self._entry(bytes(text), number, listed=True)
 
     def _listed(self, stream: JsonStream, listing: str) -> Iterator[Entry]:
         while stream.peek():
@@ -111,6 +140,8 @@ class FileSource:
             if not (problem := _syntax_error(relaxed)):
                 text = relaxed
         heading = read_heading(text)
+        if not problem and (self._settings.id_field or (heading.id is None and b'"_id"' in text)):
+            heading.id = id_in(text, self._id_field)
         if heading.id is None and not problem:
             row = read_row(text)
             is_row = row.changes or row.value or row.seq is not None
@@ -119,7 +150,7 @@ class FileSource:
             if row.id and (leaves := _bulk_get_leaves(text)) is not None:
                 return [each for leaf in leaves for each in self._entry(leaf, line, listed=True)]
             if self._need_ids:
-                problem = 'the document has no "_id"'
+                problem = self._no_id
         place = f"{self._path.name}, line {line}"
         doc_id = place if heading.id is None else str(heading.id)
         if problem:
@@ -130,7 +161,8 @@ class FileSource:
         elif heading.deleted:
             change = tombstone(doc_id, heading.rev)
         else:
-            change = live(doc_id, heading.rev, text, self._settings)
+            body = without_history(text) if heading.revisions else text
+            change = live(doc_id, heading.rev, body, self._settings)
         return [(change, Leaf.of(heading, listed=listed))]
 
     def _row(self, row: Row) -> Sequence[Entry]:

@@ -12,6 +12,8 @@ ROW_OVERHEAD = 1 << 16
 _LONGEST_HEARTBEAT_MS = 60_000
 # Sync Gateway waits five seconds for a missing sequence before it goes on without.
 _SETTLE_SECONDS = 7.0
+# CouchDB sends nothing while it passes over documents that do not match.
+_SELECTING_SECONDS = 3600.0
 
 
 def channel_filter(channels: Sequence[str]) -> dict[str, str]:
@@ -57,8 +59,21 @@ def request_rows(
             raise
 
 
+def selected_rows(
+    server: Server, query: Query, on_chunk: Callable[[], None]
+) -> Iterator[list[Row]]:
+    """A `normal` feed of the documents that match the job's selector."""
+    query = {"feed": "normal", "filter": "_selector", **query}
+    body = {"selector": server.settings.feed.selector}
+    return _rows(server, query, max(server.client.timeout, _SELECTING_SECONDS), on_chunk, body)
+
+
 def _rows(
-    server: Server, query: Query, silence: float | None, on_chunk: Callable[[], None]
+    server: Server,
+    query: Query,
+    silence: float | None,
+    on_chunk: Callable[[], None],
+    body: object = None,
 ) -> Iterator[list[Row]]:
     most_bytes = server.settings.limits.document_bytes + ROW_OVERHEAD
     # CouchDB ends an event stream twice, which spoils the connection for the next request.
@@ -66,7 +81,9 @@ def _rows(
     headers = {"Connection": "close", "Accept": "text/event-stream"} if events else None
     url = f"{server.url}/_changes"
     try:
-        with server.client.request(url, query, headers=headers, silence=silence) as response:
+        with server.client.request(
+            url, query, body=body, headers=headers, silence=silence
+        ) as response:
             chunks = _watched(response.iter_bytes(), on_chunk)
             if query["feed"] in ("normal", "longpoll"):
                 groups = read_response(JsonStream(chunks, most_bytes))

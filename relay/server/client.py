@@ -1,11 +1,13 @@
 """HTTP to the source: authentication, TLS, redirects and what each status means."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from copy import copy
 from typing import Any
 
 import httpx
+from msgspec.structs import replace
 
 from outbox.common.errors import Outage, RowcastError
 from outbox.common.http import basic_authorization, retry_after, tls_context
@@ -26,6 +28,10 @@ class Rejected(RowcastError):
 
 class Silent(Outage):
     """The source took the request, and then sent nothing for too long."""
+
+
+class Unreachable(Outage):
+    """No connection could be made, so the fault is not one database's."""
 
 
 class Client:
@@ -49,6 +55,12 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
+    def at(self, url: str) -> "Client":
+        """The same connections, for one of the source's many databases."""
+        other = copy(self)
+        other.settings = replace(self.settings, url=url, databases=())
+        return other
+
     def json(self, url: str, body: object = None) -> dict[str, Any]:
         with self.request(url, body=body) as response:
             response.read()
@@ -58,6 +70,25 @@ class Client:
                 raise Rejected(
                     200, f"{url} did not answer with a JSON object. Check the source's URL."
                 ) from None
+
+    def array(self, url: str, query: Query | None = None, body: object = None) -> list[Any]:
+        with self.request(url, query, body=body) as response:
+            response.read()
+            with suppress(ValueError):
+                if isinstance(found := response.json(), list):
+                    return found
+        raise Rejected(200, f"{url} did not answer with a JSON array.")
+
+    def waiting_json(
+        self, url: str, query: Query, silence: float, on_chunk: Callable[[], None]
+    ) -> Any:
+        """For an answer that may begin with heartbeats. `on_chunk` is called for each, and may raise."""
+        text = b""
+        with self.request(url, query, silence=silence) as response:
+            for chunk in response.iter_bytes():
+                on_chunk()
+                text += chunk if chunk.strip(b"\n") else b""
+        return json.loads(text)
 
     @contextmanager
     def request(
@@ -102,7 +133,10 @@ class Client:
                 "in gateway.ca_file, or set gateway.accept_self_signed_certs."
             )
         cause = str(error).rstrip(".") or type(error).__name__
-        return Outage(f"Cannot read from the source {self.settings}: {cause}.")
+        is_down = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+        return (Unreachable if is_down else Outage)(
+            f"Cannot read from the source {self.settings}: {cause}."
+        )
 
     def log_in(self) -> None:
         assert self.session

@@ -1,8 +1,10 @@
 """The kinds of server, what each can do, and how to tell which one answers."""
 
 import re
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
+from urllib.parse import quote, urlsplit
 
 from outbox.common.errors import Outage, RowcastError, UsageError
 from relay.server.client import Client, Rejected
@@ -39,28 +41,52 @@ _SIGNS = (
 )
 
 
+class NoDatabase(Outage):
+    """A database that was there, or was listed, is not."""
+
+
 class Server:
-    """One database on a source server. Leaving the context closes its connections."""
+    """One database on a source server. Leaving the context closes its connections.
+
+    For a source with many databases it is the server itself, and `at` gives each of them.
+    """
 
     def __init__(self, source: ServerSettings, settings: RelaySettings) -> None:
         self.settings = settings
         self.url = source.url
         self.client = Client(source, settings.retry, (settings.feed.timeout_ms or 60_000) / 1000)
-        root, _, keyspace = source.url.rpartition("/")
-        couchbase_url = f"{root}/{keyspace.partition('.')[0]}/"
-        self.kind = _CONFIGURED.get(source.kind or "") or self._detect(root, couchbase_url)
-        self._database_url = couchbase_url if self.kind.couchbase else source.url
-        self.keyspace = keyspace.removesuffix("._default._default")
+        self._is_one_of_many = False
+        first = quote(source.databases[0], safe="") if source.databases else None
+        self._root, _, keyspace = (f"{source.url}/{first}" if first else source.url).rpartition("/")
+        self.kind = _CONFIGURED.get(source.kind or "") or self._detect(keyspace)
         # The channels that the job follows. Empty for all that the user may read.
         self.channels = settings.feed.followed if self.kind.couchbase else []
         # False once the server has refused `_all_docs`.
         self.lists_documents = True
-        if self.kind is SYNC_GATEWAY:
-            self.client.session = (f"{couchbase_url}_session", "SyncGatewaySession")
-        elif self.kind is not EDGE_SERVER:
-            self.client.session = (f"{root}/_session", "AuthSession")
-        elif source.credentials.method == "session":
+        self._point_at(keyspace)
+        if self.kind is EDGE_SERVER and source.credentials.method == "session":
             raise UsageError('Edge Server has no sessions. Set auth.method to "basic".')
+        if settings.feed.selector and self.kind is not COUCHDB:
+            way_out = (
+                "changes_feed.channels" if self.kind.couchbase else "source.match in a mapping"
+            )
+            raise UsageError(f"{self.kind.name} cannot apply changes_feed.selector. Use {way_out}.")
+
+    def at(self, name: str) -> "Server":
+        other, keyspace = copy(self), quote(name, safe="")
+        other.url, other._is_one_of_many = f"{self._root}/{keyspace}", True
+        other.client = self.client.at(other.url)
+        other._point_at(keyspace)
+        return other
+
+    def _point_at(self, keyspace: str) -> None:
+        self.keyspace = keyspace.removesuffix("._default._default")
+        database = f"{keyspace.partition('.')[0]}/" if self.kind.couchbase else keyspace
+        self._database_url = f"{self._root}/{database}"
+        if self.kind is SYNC_GATEWAY:
+            self.client.session = (f"{self._database_url}_session", "SyncGatewaySession")
+        elif self.kind is not EDGE_SERVER:
+            self.client.session = (f"{self._root}/_session", "AuthSession")
 
     def __enter__(self) -> Self:
         return self
@@ -68,13 +94,15 @@ class Server:
     def __exit__(self, *_: object) -> None:
         self.client.close()
 
-    def _detect(self, root: str, database_url: str) -> Kind:
-        welcome = str(self._ask(f"{root}/")).lower()
+    def _detect(self, keyspace: str) -> Kind:
+        welcome = str(self._ask(f"{self._root}/")).lower()
         for kind, words, _ in _SIGNS:
             if re.search(words, welcome):
                 return kind
         # A proxy may pass on only the database itself.
-        information = {} if "couchdb" in welcome else self._ask(database_url)
+        information = (
+            {} if "couchdb" in welcome else self._ask(f"{self._root}/{keyspace.partition('.')[0]}/")
+        )
         return next((kind for kind, _, field in _SIGNS if field in information), COUCHDB)
 
     def _ask(self, url: str) -> dict[str, Any]:
@@ -95,12 +123,19 @@ class Server:
             if error.status != 404:
                 raise
             missing = f"The source has no database at {self.url}."
-            raise (
-                Outage(missing) if expected else RowcastError(f"{missing} Check its name.")
-            ) from None
+            if expected or self._is_one_of_many:
+                raise NoDatabase(missing) from None
+            raise RowcastError(f"{missing} Check its name.{self._hint()}") from None
         if (state := str(information.get("state", "Online"))) != "Online":
             raise Outage(f"The database at {self.url} is {state.lower()}.")
         return information
+
+    def _hint(self) -> str:
+        address = urlsplit(self.url)
+        if "/" not in (path := address.path[1:]):
+            return ""
+        meant = address._replace(path="/" + path.replace("/", "%2F")).geturl()
+        return f" If the database is called {path}, its address is {meant}."
 
     def update_seq(self, information: dict[str, Any]) -> object:
         """The latest write that this node knows of. Edge Server gives one for each collection."""

@@ -12,7 +12,8 @@ from rowcast.config.options import Options
 
 
 def _common_option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
-    option = typer.Option(f"--{name}", metavar=metavar, help=text, envvar=f"ROWCAST_{name.upper()}")
+    flag = f"--{name.replace('_', '-')}"
+    option = typer.Option(flag, metavar=metavar, help=text, envvar=f"ROWCAST_{name.upper()}")
     annotation = Annotated[kind | None, option]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
@@ -23,7 +24,13 @@ _COMMON = [
     _common_option(
         "config", Path, "FILE", "The configuration. Default: rowcast.json, if it is there."
     ),
-    _common_option("source", str, "URL|FILE", "The source database, or a file of documents."),
+    _common_option(
+        "source",
+        str,
+        "URL|FILE",
+        "The source database, a pattern for many, a file, or - for a pipe.",
+    ),
+    _common_option("id_field", str, "FIELD", "The field with the ids, in a file that has no _id."),
     _common_option(
         "target", str, "URL", "The SQL database. Default: an embedded Postgres in ./.rowcast."
     ),

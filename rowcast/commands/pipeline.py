@@ -1,5 +1,6 @@
 """The commands `demo`, `run`, `relay`, `apply` and `migrate`, which run or set up the pipeline."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -91,17 +92,35 @@ def run(
     ] = None,
     kind_by: KindBy = None,
     max_depth: MaxDepth = None,
+    only: Annotated[
+        str | None,
+        typer.Option(
+            envvar="ROWCAST_ONLY", metavar="KIND,…", help="With --infer: copy only these kinds."
+        ),
+    ] = None,
+    skip: Annotated[
+        str | None,
+        typer.Option(
+            envvar="ROWCAST_SKIP", metavar="KIND,…", help="With --infer: leave these kinds out."
+        ),
+    ] = None,
 ) -> int:
     """Keep the tables up to date: run the relay and the appliers."""
     if (kind_by or max_depth) and not infer:
         raise UsageError("--kind-by and --max-depth say how to infer. Add --infer.")
+    given = (("only", only), ("skip", skip))
+    kinds = {key: re.findall(r"[^,\s][^,]*", text) for key, text in given if text is not None}
+    if kinds and not infer:
+        raise UsageError("--only and --skip choose among inferred kinds. Add --infer.")
 
     def inferring(jobs: "list[Job]") -> "list[Job]":
         if not infer:
             return [job.with_applier(infers=infer) for job in jobs]
         from rowcast.mapping_tools.infer import with_inferred_mappings
 
-        return with_inferred_mappings(jobs, kind_by, max_depth)
+        return with_inferred_mappings(
+            [job.with_applier(stated_kinds=kinds) for job in jobs], kind_by, max_depth
+        )
 
     options = replace(
         options,

@@ -100,10 +100,12 @@ def _notes(found: "Verification") -> Iterator[str]:
             "that the feed leaves out is missed here too."
         )
     if found.follows_other_channels():
-        yield "The job last ran with other channels than those that were compared here."
+        yield "The job last ran with other channels or another selector than those that were compared here."
     if found.uses_unpushed_mappings():
         yield "The comparison is by the mappings here, which differ from the job's current version."
     yield from delivery.source_warnings.values()
+    for tree, count in found.displaced.items():
+        yield f"Documents whose key in {tree.name} was taken by a later document: {count:,}."
     has_feed = found.listing.read_by != "file"
     if has_feed and found.findings.total() and not (delivery.relay and delivery.applier):
         idle = "relay" if delivery.applier else "applier" if delivery.relay else "relay or applier"

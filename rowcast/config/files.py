@@ -1,6 +1,8 @@
 """Reads a configuration file: expands variables, warns of unknown keys, and splits it into jobs."""
 
+import difflib
 import logging
+import math
 import os
 import re
 import typing
@@ -13,13 +15,27 @@ import msgspec
 from outbox.common.errors import UsageError
 from outbox.common.json_files import read_json, suggestion
 from outbox.ids import replace_unstorable
-from rowcast.config.sections import IGNORED_KEYS, Output, Sections
+from rowcast.config.sections import IGNORED_KEYS, REFUSED_KEYS, Output, Sections
 
 log = logging.getLogger(__name__)
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
 # For these keys "" is a real value, which means that there is no such column.
 _MAY_BE_EMPTY = ("rev_column",)
+# Under this key, a section notes an unknown one that may have been meant to name the target.
+MISSPELT = "(misspelt)"
+_LOCATING_KEYS = (
+    "output",
+    "target",
+    "url",
+    "host",
+    "database",
+    "mode",
+    "postgres",
+    "mysql",
+    "mssql",
+    "oracle",
+)
 
 
 def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
@@ -123,7 +139,8 @@ class _Reader:
 
         Null and "" count as not given.
         """
-        fields, kept = typing.get_type_hints(struct), {}
+        fields = typing.get_type_hints(struct)
+        kept: dict[str, Any] = {}
         for key, value in data.items():
             place = f"{section}.{key}".lstrip(".")
             if key in IGNORED_KEYS.get(section, "").split():
@@ -136,7 +153,18 @@ class _Reader:
                     value != "" or key in _MAY_BE_EMPTY
                 ):
                     kept[key] = value
+            elif key in REFUSED_KEYS.get(section, "").split() and value:
+                raise UsageError(
+                    f"{self._path}: Rowcast cannot honour {job}{place}. Use changes_feed.selector on "
+                    "CouchDB, changes_feed.channels on Couchbase, or source.match in a mapping."
+                )
             elif not key.startswith(("_", "$")):
+                if section in ("", "output") and difflib.get_close_matches(
+                    key[:200], _LOCATING_KEYS, cutoff=0.65
+                ):
+                    kept[MISSPELT] = (
+                        f"{self._path}: {job}{place} is not a known key.{suggestion(key, fields)}"
+                    )
                 log.warning(
                     "%s: %s%s is not a known key.%s",
                     self._path,
@@ -161,6 +189,10 @@ class _Reader:
             return [self.expand_variables(item, place) for item in value]
         if isinstance(value, dict):
             return {key: self.expand_variables(item, place) for key, item in value.items()}
+        if isinstance(value, float) and not math.isfinite(value):
+            raise UsageError(
+                f"{self._path}: {place} is NaN or Infinity, which JSON does not have. Give a number."
+            )
         if not isinstance(value, str):
             return float(value) if isinstance(value, Decimal) else value
         if replace_unstorable(value)[1]:

@@ -18,8 +18,8 @@ from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
 from outbox.common.pools import PoolSize
 from outbox.settings import OutboxSettings
-from relay.settings import Credentials, RelaySettings
-from rowcast.config.files import parse_sections, read_jobs, resolve_path
+from relay.settings import Credentials, RelaySettings, ServerSettings
+from rowcast.config.files import MISSPELT, parse_sections, read_jobs, resolve_path
 from rowcast.config.http import http_settings
 from rowcast.config.mapping_paths import (
     a_job_names_the_default_folder,
@@ -28,8 +28,9 @@ from rowcast.config.mapping_paths import (
 )
 from rowcast.config.options import DEFAULT_JOB, Options
 from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
+from rowcast.config.sources import refuse_unusable_options, source_settings
 from rowcast.config.target import connection_keys, target_settings
-from rowcast.config.urls import postgres_address, source_settings
+from rowcast.config.urls import postgres_address
 from rowcast.embedded.folder import EmbeddedPostgres
 
 log = logging.getLogger(__name__)
@@ -111,7 +112,11 @@ def _build_job(
     if len(name) > 100 or not name.isprintable():
         raise UsageError("A job's name is at most 100 printable characters.")
     connection, configured = connection_keys(data.get("output", {}), origin)
+    options = _with_top_level_keys(options, sections, folder)
     embedded_target = not (options.target or configured)
+    misspelt = data.get(MISSPELT) or data.get("output", {}).get(MISSPELT)
+    if misspelt and embedded_target and sections.output.mode != "http":
+        raise UsageError(f"{misspelt} As it stands, the file names no target.")
     target = target_settings(connection, sections, options.target, origin, folder)
     if embedded_target:
         target = replace(target, **EmbeddedPostgres().connection_fields())
@@ -148,6 +153,7 @@ def _build_job(
         stated_rules=stated_rules(data, connection),
         json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
         unmatched=_unmatched(connection.schema_mappings or SchemaMappings()),
+        many_databases=isinstance(source, ServerSettings) and bool(source.databases),
         create_tables=options.create_tables,
         halt_on_failure=sections.output.halt_on_failure,
         processing=msgspec.convert(processing, Processing, from_attributes=True),
@@ -156,6 +162,8 @@ def _build_job(
     )
     relay = None
     if source:
+        id_field = options.id_field or sections.gateway.id_field
+        refuse_unusable_options(source, sections.changes_feed, id_field)
         relay = RelaySettings(
             name,
             source,
@@ -163,6 +171,7 @@ def _build_job(
             processing.ignore_remove,
             sections.retry,
             sections.limits,
+            id_field=id_field or None,
         )
     return Job(
         name=name,
@@ -175,6 +184,20 @@ def _build_job(
         metrics=_metrics(sections.metrics, options),
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
         embedded_target=embedded_target and not applier.http,
+    )
+
+
+def _with_top_level_keys(options: Options, sections: Sections, folder: Path) -> Options:
+    """The file's `source`, `target` and `mappings` count as flags, where none was given."""
+    source = sections.source
+    if source and "://" not in source and source != "-":
+        source = str(resolve_path(folder, source))
+    mappings = resolve_path(folder, sections.mappings) if sections.mappings else None
+    return dataclasses.replace(
+        options,
+        source=options.source or source or None,
+        target=options.target or sections.target or None,
+        mappings=options.mappings or mappings,
     )
 
 

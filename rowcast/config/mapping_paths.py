@@ -61,7 +61,9 @@ def a_job_names_the_default_folder(file: Path, entries: dict[str | None, Any]) -
     for data in entries.values():
         with suppress(UsageError):
             connection, _ = connection_keys(data.get("output", {}), "")
-            path = _configured_path(parse_sections(data, ""), connection, file.parent)
+            sections = parse_sections(data, "")
+            path = _configured_path(sections, connection, file.parent)
+            path = resolve_path(file.parent, sections.mappings) if sections.mappings else path
             if path and DEFAULT_MAPPINGS.resolve() in (path.resolve(), path.resolve().parent):
                 return True
     return False

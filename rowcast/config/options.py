@@ -18,6 +18,7 @@ class Options:
     outbox: str | None = None
     mappings: Path | None = None
     job: str | None = None
+    id_field: str | None = None
     workers: int | None = None
     create_tables: bool = False
     dry_run: bool = False

@@ -15,6 +15,8 @@ from outbox.common.retry import RetryPolicy, Seconds
 from outbox.settings import OutboxOptions
 from relay.settings import Credentials, FeedOptions, Natural, ServerKind
 
+Name = Annotated[str, msgspec.Meta(min_length=1)]
+
 
 class Gateway(msgspec.Struct, frozen=True):
     """The `gateway` section: the source server and its database."""
@@ -22,8 +24,11 @@ class Gateway(msgspec.Struct, frozen=True):
     src: ServerKind | None = None
     url: str = ""
     database: str = ""
+    databases: tuple[Name, ...] = ()
     scope: str = ""
     collection: str = ""
+    collections: tuple[Name, ...] = ()
+    id_field: str = ""
     accept_self_signed_certs: bool = False
     ca_file: str = ""
 
@@ -116,6 +121,10 @@ class Metrics(msgspec.Struct, frozen=True):
 class Sections(msgspec.Struct, frozen=True):
     """All the sections that configure one job."""
 
+    # These three are as the flags of the same names.
+    source: str = ""
+    target: str = ""
+    mappings: str = ""
     gateway: Gateway = Gateway()
     auth: Credentials = Credentials()
     changes_feed: FeedOptions = FeedOptions()
@@ -126,6 +135,9 @@ class Sections(msgspec.Struct, frozen=True):
     outbox: OutboxSection = OutboxSection()
     limits: Limits = Limits()
 
+
+# Ways to choose documents that Rowcast does not have. To ignore one would copy what was not wanted.
+REFUSED_KEYS = {"changes_feed": "filter doc_ids view query_params"}
 
 # Keys of the PouchPipes changes_worker that Rowcast accepts and ignores, by section.
 IGNORED_KEYS = {

@@ -1,18 +1,14 @@
-"""Parses source and database URLs. Errors never quote a URL, since it may hold a password."""
+"""Parses database URLs. Errors never quote a URL, since it may hold a password."""
 
 import re
-from pathlib import Path
 from typing import Any
-from urllib.parse import SplitResult, parse_qsl, quote, unquote, urlsplit
+from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
 import psycopg
-from msgspec.structs import replace
 
 from applier.engines.settings import EngineName, TargetSettings
 from outbox.common.errors import UsageError
 from outbox.common.postgres import Address
-from relay.settings import Credentials, ServerSettings
-from rowcast.config.sections import Gateway
 from rowcast.config.tls import ssl_mode
 
 ENGINES: dict[str, EngineName] = {
@@ -52,6 +48,8 @@ def database_url(url: str, what: str) -> dict[str, Any]:
     )
     if engine == "postgres":
         address, mark, listed = url.partition("://")[2].partition("?")
+        login, at, place = address.rpartition("@")
+        address = f"{login.replace('@', '%40')}{at}{place}" if "/" not in login else address
         pairs = [pair.partition("=") for pair in listed.split("&") if pair]
         own = {key: unquote(value) for key, _, value in pairs if key in _OWN_PARAMETERS}
         listed = "&".join("".join(pair) for pair in pairs if pair[0] not in own)
@@ -95,54 +93,6 @@ def postgres_address(url: str, what: str, *, prepared_statements: bool = True) -
             f"{what.capitalize()} lives in Postgres, so its URL starts with postgresql://."
         )
     return settings.postgres_address()
-
-
-def source_settings(
-    given: str | None, gateway: Gateway, auth: Credentials, ca_file: str | None
-) -> ServerSettings | Path | None:
-    """Return the source: a server's settings, the path of a file, or None if there is none.
-
-    `given`, from `--source`, is a database's whole URL or a file. Without it, the URL is built from
-    the `gateway` section.
-    """
-    if given and not re.match(r"https?://", given, re.IGNORECASE):
-        if not Path(given).exists():
-            shown = re.sub(r".*@", "…@", given)
-            raise UsageError(
-                f"The source {shown} is neither a file nor a URL that starts with http:// or "
-                "https://."
-            )
-        return Path(given)
-    if not given and not gateway.url:
-        return None
-    unreadable = unreadable_url("the source", "http://user:password@host:5984/database")
-    parts = split_url(given or gateway.url, unreadable)
-    if parts.scheme not in ("http", "https") or not parts.hostname or parts.query:
-        raise unreadable
-    path = parts.path.rstrip("/").removesuffix("/_changes")
-    if gateway.database and not (given and path):
-        keyspace = [gateway.database]
-        if gateway.collection and gateway.src != "couchdb":
-            keyspace += [gateway.scope or "_default", gateway.collection]
-        path = f"{path.removesuffix('/' + gateway.database)}/{quote('.'.join(keyspace), safe='')}"
-    if not path:
-        raise UsageError(
-            "The source names no database. Add it to the URL, or set gateway.database."
-        )
-    if parts.username:
-        method = "session" if auth.method == "session" else "basic"
-        auth = replace(
-            auth,
-            method=method,
-            username=unquote(parts.username),
-            password=unquote(parts.password or "") or auth.password,
-        )
-    if not re.fullmatch(r"[!-~]*", auth.bearer_token + auth.session_cookie):
-        raise UsageError(
-            "auth.bearer_token and auth.session_cookie take printable ASCII with no spaces."
-        )
-    url = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{path}"
-    return ServerSettings(url, gateway.src, auth, gateway.accept_self_signed_certs, ca_file)
 
 
 def split_url(url: str, unreadable: UsageError) -> SplitResult:

@@ -11,6 +11,7 @@ import msgspec
 
 from applier.engines import dialect_for, open_engine
 from applier.ledger.schema import OWN_TABLES
+from applier.mapping.files.choice import KindChoice, is_wanted, kind_names, plain
 from applier.mapping.files.mapping_set import mapping_files, parse_file, read_files
 from applier.mapping.files.offered_fields import read_offered
 from applier.mapping.infer.from_documents import Inferred, infer_mappings
@@ -20,7 +21,7 @@ from applier.mapping.values.scope import Document
 from applier.schema.tables import TableName
 from applier.versions.grown import after_renames, removed_mappings, with_growth
 from outbox.common.errors import Outage, RowcastError, UsageError
-from outbox.common.json_files import read_text
+from outbox.common.json_files import read_text, suggestion
 from outbox.mappings import StoredVersion
 from rowcast.config.jobs import Job
 from rowcast.config.mapping_paths import folder_to_write
@@ -40,7 +41,9 @@ def inference_for(job: Job, kind_by: str | None, max_depth: int | None) -> Infer
     fields = tuple(field.strip() for field in kind_by.split(",")) if kind_by is not None else ()
     if not all(field and field.isprintable() for field in fields):
         raise UsageError("--kind-by takes the names of fields, such as type or type,form.")
-    name = Path(unquote(str(job.relay.source))).stem if job.relay else job.name
+    name = (
+        Path(unquote(str(job.relay.source))).stem.partition(".json")[0] if job.relay else job.name
+    )
     return Inference(snake(name) or Inference().name, fields, max_depth)
 
 
@@ -84,7 +87,7 @@ def from_source(
     single = path.suffix == ".json" and not path.is_dir()
     files = {file.name: read_text(file) for file in (mapping_files(path) if path.exists() else ())}
     if stored := versions and versions[-1].rules.get("inference"):
-        if running and all(map(_grows, files.items())):
+        if running and all(map(_grows, files.items())) and not _changes_kinds(job, versions[-1]):
             return
         earlier = msgspec.convert(stored, Inference)
         inference = Inference(
@@ -94,6 +97,10 @@ def from_source(
         )
     seen, documents = after_renames(read_offered(path), files, versions), sample(job, limit)
     grown = with_growth(files, seen, versions)
+    kinds = (versions[-1].rules.get("kinds", {}) if versions else {}) | job.applier.stated_kinds
+    if choice := msgspec.convert(kinds | {"fields": inference.kind_by}, KindChoice):
+        _warn_of_unseen_kinds(documents, choice)
+        documents = [document for document in documents if is_wanted(document, choice)]
     if running and (removed := removed_mappings(grown, versions)):
         documents = [d for d in documents if not any(m.matches(d) for m in removed)]
     row_limit = dialect_for(job.applier.target).row_limit
@@ -116,6 +123,17 @@ def from_source(
         yield "The source has no documents to infer from yet."
     elif left := len(documents) - sum(result.documents for result in inferred.values()):
         yield f"Documents of no kind, or of one that is switched off: {left:,}. They are unmatched."
+
+
+def _warn_of_unseen_kinds(documents: Sequence[Document], choice: KindChoice) -> None:
+    """A misspelt --skip would copy what was meant to stay out."""
+    seen = {name for document in documents for name in kind_names(document, choice)}
+    for name in (
+        name for name in (*choice.only, *choice.skip) if documents and plain(name) not in seen
+    ):
+        log.warning(
+            'No document in the sample is of the kind "%s".%s', name, suggestion(plain(name), seen)
+        )
 
 
 def start_from_stored(job: Job, path: Path) -> Generator[str, None, list[StoredVersion]]:
@@ -164,6 +182,11 @@ def _taken_names(job: Job) -> Iterator[str]:
         log.warning("The names of the target's tables cannot be read, and may clash. %s", outage)
         return
     yield from (name for name in names if str(TableName(schema, name)) not in created)
+
+
+def _changes_kinds(job: Job, current: StoredVersion) -> bool:
+    stored = current.rules.get("kinds", {})
+    return any(names != stored.get(key, []) for key, names in job.applier.stated_kinds.items())
 
 
 def _grows(file: tuple[str, str]) -> bool:

@@ -34,7 +34,11 @@ def sample_documents(settings: RelaySettings, limit: int) -> tuple[list[Document
                 return documents, False
             if not change.deleted:
                 with suppress(DocumentError):
-                    documents.append(read_document(as_claimed(change), settings.limits))
+                    documents.append(
+                        read_document(
+                            as_claimed(change), settings.limits, many=settings.many_databases
+                        )
+                    )
                     size += len(change.body or b"")
     return documents, True
 

@@ -14,6 +14,7 @@ from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError
 from outbox.common.limits import Limits
+from outbox.ids import joined_id
 
 
 @dataclass
@@ -48,6 +49,8 @@ class Trial:
 def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
     """Map one document without writing it. If it fails, the result's `error` says why."""
     trial, claimed = Trial(change.doc_id), as_claimed(change)
+    if preview.has_many_databases:
+        claimed.doc_id = joined_id("sample", claimed.doc_id)
     try:
         mapped = preview.map(claimed)
         trial.statements = preview.statements(mapped)

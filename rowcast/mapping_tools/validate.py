@@ -38,7 +38,8 @@ def validate(job: Job, load: Callable[[], MappingSet], sample: Path | None, max_
 
     limits = job.applier.limits
     preview = Preview(Target(job.applier, mappings), live=False)
-    changes = sample_file(sample, RelaySettings(job.name, sample, limits=limits))
+    id_field = job.relay.id_field if job.relay else None
+    changes = sample_file(sample, RelaySettings(job.name, sample, limits=limits, id_field=id_field))
     trials = (try_document(preview, change, limits) for change in changes)
     count = failures = 0
     unmapped: dict[str, None] = {}

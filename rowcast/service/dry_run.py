@@ -9,6 +9,7 @@ from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError
 from outbox.database import Database
+from outbox.databases import read_positions
 from outbox.jobs import JobState
 from outbox.migrate import pending
 from relay.sources import read_source
@@ -48,11 +49,12 @@ def dry_run(jobs: Sequence[Job], *, relays: bool, applies: bool) -> int:
 
 def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iterator[Claimed]:
     """Yield the changes waiting in the outbox, then the source's changes after the checkpoint."""
-    checkpoint = None
+    checkpoint, positions = None, None
     with Database(job.outbox) as database:
         if has_outbox and not pending(database):
             for row in database.rows("job", job=job.name):
                 checkpoint = JobState(*row).checkpoint
+            positions = read_positions(database, job.name, checkpoint)
             above, limit = 0, job.applier.limits.document_bytes
             while applies and (
                 rows := database.rows("peek", job=job.name, above=above, document_bytes=limit)
@@ -60,7 +62,7 @@ def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iter
                 yield from (Claimed(*row) for row in rows)
                 above = rows[-1][0]
     if relays and job.relay:
-        for page in read_source(job.relay, checkpoint=checkpoint):
+        for page in read_source(job.relay, checkpoint=checkpoint, positions=positions):
             yield from (
                 as_claimed(c) for c in page.changes if not (c.removed and job.relay.ignore_remove)
             )

@@ -99,12 +99,14 @@ def launch(
                     break
                 # Growth has begun a backfill since the relay finished.
                 awaited, assignments[0].feed_ended.value = backfills, False
-        outcome, remarks = _outcome(states, backfilling=bool(backfills), applies=applies)
+        outcome, remarks = _outcome(
+            states, backfilling=bool(backfills), relays=relays, applies=applies
+        )
         if not quiet:
             print(progress.summary(failed=bool(supervisor.status)), *remarks, sep="\n")
         if supervisor.status or not once:
             return supervisor.status
-        if supervisor.interrupted or outcome == 1:
+        if supervisor.interrupted or backfills or any(s["state"] == "halted" for s in states):
             return 1
         for job in jobs:
             finish(job)
@@ -153,14 +155,15 @@ def _backfills(states: Sequence[Record], fed: Sequence[Job]) -> set[tuple[str, i
 
 
 def _outcome(
-    states: Sequence[Record], *, backfilling: bool, applies: bool
+    states: Sequence[Record], *, backfilling: bool, relays: bool, applies: bool
 ) -> tuple[int, list[str]]:
     """The exit status that the jobs' state calls for, and what needs attention."""
     remarks = [
         f"Job {state['job']} {problem}" for state in states for problem in lasting_problems(state)
     ]
     remarks += [printable(text) for state in states if applies for text in job_notices(state)]
-    if backfilling or any(state["state"] == "halted" for state in states):
+    unread = relays and any((state["databases"] or {}).get("failing") for state in states)
+    if backfilling or unread or any(state["state"] == "halted" for state in states):
         return 1, remarks
     failures = applies and any(state["failed"] for state in states)
     return FINISHED_WITH_FAILURES if failures else 0, remarks

@@ -58,7 +58,16 @@ GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
     "halted": ("1 while the job is halted.", lambda j: j["state"] == "halted"),
     "warnings": (
         "Doubts about the source or the copy that do not halt the job.",
-        lambda j: bool(j["warning"]) + len(j["source_warnings"]) + j["mappings_changed"],
+        lambda j: (
+            bool(j["warning"])
+            + len(j["source_warnings"])
+            + j["mappings_changed"]
+            + sum(len((j["databases"] or {}).get(lost, ())) for lost in ("gone", "replaced"))
+        ),
+    ),
+    "databases_failing": (
+        "Databases that cannot be read, of a job that has many.",
+        lambda j: len((j["databases"] or {}).get("failing", ())),
     ),
     "unmapped_kept": (
         "Paths whose values are kept as JSON, in no column.",

@@ -13,6 +13,7 @@ from applier.upkeep import prepare
 from applier.versions.offer import Offer
 from outbox.common.errors import Denied, DocumentError, Halt, Outage, Refused, UsageError
 from outbox.database import Database
+from outbox.databases import settle_naming
 from outbox.jobs import JobState, halt, job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps
@@ -89,6 +90,8 @@ class StartUp:
             self._say(job, mappings if offer else None)
             raise
         self._refuse_forgotten_source(job, state)
+        if job.relay:
+            settle_naming(database, job.name, many=job.relay.many_databases)
         if offer:
             history, content = look_up(database, job.applier, offer, state.mappings)
             self._say(job, describe(job, history, content))

@@ -5,11 +5,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
+from msgspec.structs import replace
+
 from applier.mapping.files.mapping_set import read_files
+from applier.versions.history import History
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
+from rowcast.status.databases import database_problems
 from rowcast.status.unmapped import job_notices
 
 Record = dict[str, Any]
@@ -25,22 +29,36 @@ def gather(databases: Sequence[Database], job: str | None, configured: Sequence[
     The `configured` jobs show whether there are mapping files that have not been pushed.
     """
     status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
+    notices: list[str] = []
     for database in filter(schema_version, databases):
         for each in database.records("job_status", job=job):
             each["unpushed"] = any(
                 _has_unpushed_files(database, own) for own in configured if own.name == each["job"]
             )
             status["jobs"].append(each)
+            notices += job_notices(each)
+            notices += _key_notices(database, each, configured[0]) if configured else ()
         status["nodes"] += database.records("node_status", job=job)
         for transaction in database.records("oldest_transaction"):
             known = status["oldest_transaction"]
             if not known or transaction["transactions_behind"] > known["transactions_behind"]:
                 status["oldest_transaction"] = transaction
     status["problems"] = list(dict.fromkeys(_problems(status)))
-    status["notices"] = [notice for each in status["jobs"] for notice in job_notices(each)]
+    status["notices"] = notices
     for each in status["jobs"]:
         each["mappings_changed"] |= each["unpushed"]
     return status
+
+
+def _key_notices(database: Database, job: Record, any_job: Job) -> Iterator[str]:
+    if job["databases"] and job["mappings_version"]:
+        history = History.load(database, replace(any_job.applier, job=job["job"]))
+        for name, table in history.current.mappings.tables.items():
+            if not table.parent and table.lacks_database_in_key:
+                yield (
+                    f"Job {job['job']} has no source_db in the key of {name}, so documents of two "
+                    "databases that have one id share a row. `rowcast verify` counts them."
+                )
 
 
 def _has_unpushed_files(database: Database, job: Job) -> bool:
@@ -99,6 +117,10 @@ def lasting_problems(job: Record) -> Iterator[str]:
         yield f"has failed documents: {job['failed']:,}. `rowcast failed` says why."
     for warning in filter(None, (job["warning"], *job["source_warnings"].values())):
         yield f"has a warning: {warning}"
+    if databases := job["databases"]:
+        yield from database_problems(databases)
+        if job["caught_up"] and job["checkpoint"] and not databases["followed"]:
+            yield "has no database to read. Check the pattern."
     if job["mappings_changed"]:
         how = "processing.backfill is false" if job["source"] else "it has no feed"
         yield (

@@ -30,6 +30,9 @@ def job_notices(job: Mapping[str, Any]) -> Iterator[str]:
     if found := job["unmapped"]:
         for notice in unmapped_notices(found["commonest"], found["kept"], found["left_out"]):
             yield f"Job {job['job']} {notice} See the view `rowcast.unmapped`."
+    for each in (job["unmatched"] or ())[:3]:
+        count = _counted(each["documents"], "document")
+        yield f"Job {job['job']} has {count} {each['reason']}. One is {each['example_id']!r}."
 
 
 def _counted(count: int, noun: str) -> str:

@@ -30,6 +30,7 @@ _CHUNK_BYTES = 2 << 20
 _UNKNOWN = "the source does not have it"
 
 _Item = TypeVar("_Item")
+_Keyed = TypeVar("_Keyed", tuple[Entry, Row], tuple[Entry, Row, TreeRows])
 
 
 def chunked(items: Iterable[_Item], size: int = _CHUNK) -> Iterator[list[_Item]]:
@@ -77,6 +78,8 @@ class Comparison:
         self._backfilling = backfilling
         self.table_sizes: Counter[str] = Counter()
         self.values = ValueCheck()
+        # For each parent table, how many documents find their row showing another document.
+        self.displaced: Counter[Tree] = Counter()
 
     def source_documents(self, listed: Sequence[Change]) -> None:
         changes = {escape_key(change.doc_id): change for change in listed}
@@ -185,6 +188,7 @@ class Comparison:
             for tree, key in recorded_keys(entry, self._trees).items():
                 wanted[tree].append((entry, key))
         for tree, pairs in wanted.items():
+            self.displaced[tree] += len(pairs) - len(self._owned(tree, pairs))
             found = self._engine.lookup(tree.root.table, [key for _, key in pairs])
             for (entry, _), row in zip(pairs, found, strict=True):
                 if row is None:
@@ -249,13 +253,11 @@ class Comparison:
             rows = own_rows(branch, rows, entry.doc_hash, {row[0]: row[1] for row in found})
         return rows
 
-    def _owned(
-        self, tree: Tree, documents: Sequence[tuple[Entry, Row, TreeRows]]
-    ) -> Sequence[tuple[Entry, Row, TreeRows]]:
+    def _owned(self, tree: Tree, documents: Sequence[_Keyed]) -> Sequence[_Keyed]:
         if tree.key_is_id:
             return documents
         owners = self._engine.lookup(
-            OWNERS, [(key_hash(tree.root, key),) for _, key, _ in documents], ("doc_hash",)
+            OWNERS, [(key_hash(tree.root, each[1]),) for each in documents], ("doc_hash",)
         )
         return [each for each, owner in zip(documents, owners, strict=True) if owner == each[0][:1]]
 
@@ -265,8 +267,9 @@ class Comparison:
             list(dict.fromkeys(keys)),
         )
         if tree.key_is_id:
-            entries = self._target.ledger.read(doc_id for (doc_id,) in keys)
-            for (doc_id,) in keys:
+            doc_ids = [*map(tree.id_from_key, keys)]
+            entries = self._target.ledger.read(doc_ids)
+            for doc_id in doc_ids:
                 if doc_id not in entries or tree not in recorded_keys(entries[doc_id], self._trees):
                     yield Finding("extra", doc_id, tree.name, detail)
             return

@@ -4,6 +4,8 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
+from outbox.ids import joined_id
+
 Kind = Literal["missing", "stale", "extra", "failed"]
 KINDS: tuple[Kind, ...] = ("missing", "stale", "extra", "failed")
 
@@ -13,9 +15,11 @@ _SCHEMA = """
     CREATE TABLE listed (doc_id TEXT PRIMARY KEY, deleted) WITHOUT ROWID;
     CREATE TABLE moving (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE reopened (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE unreadable (prefix TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE findings (kind TEXT, doc_id TEXT, tables TEXT, detail TEXT, row_key TEXT);
     CREATE UNIQUE INDEX one_per_document ON findings (doc_id)"""
-_SETTLED = "findings WHERE (doc_id IS NULL OR doc_id NOT IN moving)"
+_SETTLED = """findings WHERE (doc_id IS NULL
+    OR doc_id NOT IN moving AND substr(doc_id, 1, instr(doc_id, '/')) NOT IN unreadable)"""
 
 
 class Finding(NamedTuple):
@@ -51,6 +55,11 @@ class Findings:
     def moving(self, doc_ids: Iterable[str]) -> None:
         """These have a change in flight, so a difference means nothing."""
         self._notes.executemany("INSERT OR IGNORE INTO moving VALUES (?)", ((d,) for d in doc_ids))
+
+    def unreadable(self, databases: Iterable[str]) -> None:
+        """Nothing can be said of their documents, and above all not that they are extra."""
+        prefixes = ((joined_id(name, ""),) for name in databases)
+        self._notes.executemany("INSERT OR IGNORE INTO unreadable VALUES (?)", prefixes)
 
     def forget_moving(self, *, only_reopened: bool = False) -> None:
         """Count differences again, even where a change is on its way."""

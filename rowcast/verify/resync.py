@@ -13,6 +13,7 @@ from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
+from rowcast.status.databases import describe_failing
 from rowcast.verify.repair import REWOUND
 from rowcast.verify.verification import verification
 
@@ -52,6 +53,7 @@ def _begin(job: Job, database: Database) -> None:
         database.run("begin_resync", job=job.name)
         # Every document is about to be written again anyway.
         database.run("cancel_backfill", job=job.name)
+        database.run("forget_databases", job=job.name)
 
 
 def finish_resync(job: Job, *, force: bool = False) -> None:
@@ -70,6 +72,8 @@ def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> l
             repair = found.mend(["extra"], force=force, may_go_back=True) if extra else None
             if left := found.findings.counts()["extra"]:
                 raise RowcastError(f"{left:,} could not be removed; see `rowcast verify`.")
+            if found.unreadable:
+                raise RowcastError(f"The job {describe_failing(found.unreadable)}")
         except Outage:
             raise
         except RowcastError as error:

@@ -13,14 +13,16 @@ from applier.versions.history import History
 from outbox.changes import Change
 from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database
-from outbox.ids import escape_key, unescape_key
+from outbox.databases import Positions, read_positions, settle_naming
+from outbox.ids import escape_key, joined_id, unescape_key
 from outbox.jobs import job_state
 from relay.backfill import NOT_AT_SOURCE
-from relay.listing import Listing, open_listing
+from relay.listing import Listing, ManyListings, open_listing
 from relay.sources import list_documents
 from rowcast.config.jobs import Job
 from rowcast.lookup import mappings_in_use
 from rowcast.service.launch import launch
+from rowcast.status.databases import describe_failing
 from rowcast.status.report import Record, describe_backfill
 from rowcast.verify.documents import Comparison, bounded, chunked
 from rowcast.verify.findings import KINDS, Finding, Findings
@@ -41,6 +43,7 @@ class Delivery(NamedTuple):
     # Those that its relay follows, or None if that is not known.
     channels: list[str] | None
     source_warnings: dict[str, str]
+    selector: str | None
 
 
 class Verification:
@@ -84,14 +87,29 @@ class Verification:
         with self._look():
             for changes in bounded(self.listing.documents(bodies=self._deep)):
                 self._comparison.source_documents(changes)
+            self.findings.unreadable(self.unreadable)
             self._comparison.ledger_entries()
         # Taken now, as a second look would count some documents twice.
         self.unmapped = self._comparison.values.unmapped.most_common()
+        self.displaced = +self._comparison.displaced
         if self.findings.total():
             self.look_again(KINDS)
 
+    @property
+    def unreadable(self) -> dict[str, str]:
+        """Those of many databases that could not be listed, and why."""
+        return self.listing.unreadable if isinstance(self.listing, ManyListings) else {}
+
     def unfinished(self) -> str | None:
         """Why the copy is not complete, even where no difference was found."""
+        if self.unreadable:
+            return f"it {describe_failing(self.unreadable).rstrip('.')}"
+        for tree, count in self.displaced.items() if self._source.many_databases else ():
+            if tree.root.spec.lacks_database_in_key:
+                return (
+                    f"{count:,} documents have no row in {tree.name}, as another database has their "
+                    'ids. Add a column with "$._source_db" to that table\'s key'
+                )
         if backfill := self._backfill_now():
             return describe_backfill(backfill)
         state = job_state(self._database, self._job.name)
@@ -125,6 +143,7 @@ class Verification:
     def _look(self) -> Iterator[None]:
         """Around a comparison of documents: adds stray rows and failures, and notes what moved."""
         name, before = self._job.name, self.delivery()
+        positions = read_positions(self._database, name, before.checkpoint)
         if before.applier:
             self.findings.moving(id_ for (id_,) in self._database.stream("in_flight", job=name))
         yield
@@ -138,13 +157,17 @@ class Verification:
         if not after.applier:
             self.findings.forget_moving()
         elif after.relay and self.findings.total() and not isinstance(self._source.source, Path):
-            self._note_unread(before.checkpoint)
+            self._note_unread(before.checkpoint, positions)
 
-    def _note_unread(self, checkpoint: str | None) -> None:
+    def _note_unread(self, checkpoint: str | None, positions: Positions) -> None:
         """Changes after the checkpoint are in flight, if the relay is reading the same feed."""
         if self.follows_other_channels():
             return
-        later = (c.doc_id for c in list_documents(self._source, bodies=False, since=checkpoint))
+        since = None if self._source.many_databases else checkpoint
+        changes = list_documents(self._source, bodies=False, since=since, positions=positions)
+        # The relay has no way to bring those of a database that it cannot read.
+        failing = tuple(joined_id(name, "") for name in positions if positions[name].error)
+        later = (change.doc_id for change in changes if not change.doc_id.startswith(failing))
         if (first := next(later, None)) is not None and self._relay_moves_on(checkpoint):
             self.findings.moving(map(escape_key, chain([first], later)))
 
@@ -158,8 +181,12 @@ class Verification:
         return True
 
     def follows_other_channels(self) -> bool:
-        """Whether the job last ran with other channels than this command was given."""
-        return self.delivery().channels not in (None, self._source.feed.followed)
+        """Whether the job last ran with other channels, or another selector, than this command has."""
+        job, feed = self.delivery(), self._source.feed
+        return job.channels is not None and (job.channels, job.selector) != (
+            feed.followed,
+            feed.selector_text,
+        )
 
     def delivery(self) -> Delivery:
         if not (rows := self._database.rows("delivery", job=self._job.name)):
@@ -172,8 +199,8 @@ class Verification:
         """Repair the differences of those kinds, wait for that, and compare them again."""
         if self.follows_other_channels():
             raise RowcastError(
-                "The job follows other channels than those given here, so a repair would not last. "
-                "Give the same changes_feed.channels, or run the job with these first."
+                "The job follows other channels or another selector than those given here, so a repair "
+                "would not last. Give the same changes_feed, or run the job with this one first."
             )
         if self.uses_unpushed_mappings():
             raise RowcastError(
@@ -208,11 +235,12 @@ class Verification:
 
     def withdraw_warnings(self) -> None:
         """For when the copy has proved right."""
+        self._database.run("forget_lost_databases", job=self._job.name)
         if warnings := self.delivery().source_warnings:
             with self._database.transaction():
                 self._database.run("withdraw_warnings", job=self._job.name)
                 # After a real restore, the old checkpoint would go on skipping new changes.
-                if "restored" in warnings:
+                if any(topic.startswith("restored") for topic in warnings):
                     self._database.run("rewind", job=self._job.name)
 
     def _to_write(self, doc_ids: Sequence[str]) -> Iterator[Change]:
@@ -226,6 +254,8 @@ def verification(
 ) -> Iterator[Verification]:
     """A service compares by the job's current version, whatever files it was started with."""
     assert job.relay
+    if database.rows("job", job=job.name):
+        settle_naming(database, job.name, many=job.relay.many_databases)
     history = History.load(database, job.applier) if in_service else mappings_in_use(job, database)
     with ExitStack() as stack:
         target, scanner = (stack.enter_context(closing(Target(job.applier))) for _ in range(2))

@@ -289,7 +289,7 @@ def test_without_the_privilege_add_acts_as_keep_until_it_is_granted(rig, couch):
     couch.save(thing(2, coupon="X"), thing(3, "user", name="Al"))
     done = rig.cli("run", "--once", "--target", rig.target.server.url(rig.target.name, role))
     assert "must be owner" in done.stderr and 'ADD "coupon" text' in done.stderr
-    assert "keeps 2 unmapped fields" in done.stdout
+    assert "keeps 1 unmapped field" in done.stdout and "1 document kept as JSON" in done.stdout
     assert rig.outbox.column("SELECT reason FROM rowcast.unmapped") == [
         "kept as JSON: the database refused to change the tables",
         "kept in _rest: the database refused to change the tables",

@@ -15,6 +15,7 @@ RELEASED = {
     "0005_mapping_versions": "c99d2975d74e87dc",
     "0006_growth": "1c17dc11d0245b4c",
     "0007_refetch_and_samples": "3d122de7022d95b7",
+    "0008_many_databases": "8149e6abae3c8ee4",
 }
 
 

@@ -47,6 +47,7 @@ def test_drifting_documents_are_rebuilt_from_the_tables_alone(on_a_server, seed)
     source = rig.file(live.values())
     (report,) = json.loads(rig.cli("verify", "--deep", "--json", "--source", source).stdout)["jobs"]
     # The appliers' running count and the independent walk agree.
-    counted = "SELECT mapping, path, sum(documents)::int FROM rowcast.unmapped GROUP BY 1, 2"
+    counted = """SELECT mapping, path, sum(documents)::int FROM rowcast.unmapped
+                 WHERE path <> '$' GROUP BY 1, 2"""
     walked = {(each["mapping"], each["path"], each["documents"]) for each in report["unmapped"]}
     assert set(rig.outbox.rows(counted)) ^ walked == set()

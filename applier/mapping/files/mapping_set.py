@@ -3,10 +3,11 @@
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path, PurePath
 from typing import Literal
 
+from applier.mapping.files.choice import KindChoice
 from applier.mapping.files.read_mapping import parse_mapping
 from applier.mapping.spec import (
     ColumnSpec,
@@ -29,6 +30,7 @@ from outbox.ids import replace_unstorable
 Unmatched = Literal["jsonb", "skip", "strict"]
 # The name of the mapping that fills the JSON table.
 JSON_MAPPING = "(json table)"
+SOURCE_DB = "source_db"
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,15 @@ class JsonTable:
     rev_column: str = "rev"
     body_column: str = "body"
 
-    def spec(self, read_body: Read) -> TableSpec:
-        columns = {}
-        for column, text in ((self.doc_id_column, "$._id"), (self.rev_column, "$._rev")):
+    def spec(self, read_body: Read, *, many_databases: bool) -> TableSpec:
+        columns, key = {}, {SOURCE_DB: "$._source_db"} if many_databases else {}
+        key[self.doc_id_column] = "$._id"
+        for column, text in (*key.items(), (self.rev_column, "$._rev")):
             if column:
                 path = compile_path(text)
                 columns[column] = ColumnSpec(reader(path, None), path)
         columns[self.body_column] = ColumnSpec(read_body, type=JSON)
-        return TableSpec(TableName.parse(self.name), columns, (self.doc_id_column,))
+        return TableSpec(TableName.parse(self.name), columns, tuple(key))
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,14 @@ class MappingSet:
     warnings: Sequence[Problem]
     # Set if a new kind of document gets a mapping of its own.
     inference: Inference | None = None
+    # Documents are then named DATABASE/ID.
+    many_databases: bool = False
+    kinds: KindChoice = KindChoice()  # noqa: RUF009
+
+    @property
+    def skips(self) -> bool:
+        """Whether some documents may get no rows at all."""
+        return self.unmatched == "skip" or bool(self.kinds)
 
     @property
     def json_table(self) -> TableName:
@@ -167,15 +178,16 @@ def mapping_set(
     json_table: JsonTable,
     unmatched: Unmatched,
     name_problem: Callable[[str], str | None],
+    *,
+    many_databases: bool = False,
 ) -> MappingSet:
     """Combine mappings into a `MappingSet`, adding the JSON table where it is needed.
 
     If any problem is fatal, raises one `MappingError` that holds them all.
     """
-    json_spec = json_table.spec(lambda scope: scope.element)
-    complete = [
-        replace(m, roots=[json_table.spec(reshaping(m.shape))]) if m.shape else m for m in mappings
-    ]
+    spec = partial(json_table.spec, many_databases=many_databases)
+    json_spec = spec(lambda scope: scope.element)
+    complete = [replace(m, roots=[spec(reshaping(m.shape))]) if m.shape else m for m in mappings]
     if unmatched == "jsonb" and not any(mapping.matches_all for mapping in mappings):
         complete.append(MappingSpec(JSON_MAPPING, "", lambda _: True, [json_spec], {}, True))
     _check_overlaps(complete, problems)
@@ -186,9 +198,23 @@ def mapping_set(
         for name in dict.fromkeys((*table.name, *table.written, *table.primary_key))
         if name and (problem := name_problem(name))
     ]
+    problems += _keys_without_database(complete) if many_databases else ()
     if any(problem.fatal for problem in problems):
         raise MappingError(problems)
-    return MappingSet(complete, json_spec, unmatched, problems)
+    return MappingSet(complete, json_spec, unmatched, problems, many_databases=many_databases)
+
+
+def _keys_without_database(mappings: Sequence[MappingSpec]) -> list[Problem]:
+    message = (
+        "Documents of two databases that have one id would share a row. Add the column "
+        f'"{SOURCE_DB}": "$._source_db" to the key.'
+    )
+    return [
+        Problem(mapping.file, f"tables[{root.name}].primary_key", message, fatal=False)
+        for mapping in mappings
+        for root in mapping.roots
+        if root.lacks_database_in_key
+    ]
 
 
 def _check_overlaps(mappings: Sequence[MappingSpec], problems: list[Problem]) -> None:

@@ -1,6 +1,6 @@
 """Reads `source.match`, the rule that says which documents a mapping applies to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -19,16 +19,23 @@ def read_rule(section: Section) -> Rule | None:
 
     If the rule has several conditions, all must hold.
     """
-    section.only("field", "value", "id_prefix", "expression", "all")
-    rules: list[Rule] = []
-    for number, inner in enumerate(section.get("all", list, [])):
-        if rule := read_rule(section.within(f"all[{number}]", inner)):
-            rules.append(rule)
+    section.only("field", "value", "id_prefix", "expression", "all", "any", "not", "exists")
+    rules = [*_combinations(section)]
+    exists = section.data.get("exists")
+    if isinstance(exists, bool) and (name := section.get("field", str)):
+        with section.reporting("field"):
+            rules.append(_exists(field_reader(name), wanted=exists))
+    elif name := section.get("exists", str):
+        with section.reporting("exists"):
+            rules.append(_exists(field_reader(name), wanted=True))
     if prefixes := section.data.get("id_prefix"):
         starts = tuple(map(as_text, prefixes if isinstance(prefixes, list) else [prefixes]))
         rules.append(lambda document: document.id.startswith(starts))
     for key, build in (("field", field_reader), ("expression", _expression)):
-        if text := section.get(key, str):
+        asks_only_if_it_exists = (
+            key == "field" and isinstance(exists, bool) and "value" not in section.data
+        )
+        if (text := section.get(key, str)) and not asks_only_if_it_exists:
             if "value" not in section.data:
                 section.report(key, 'This needs a "value" beside it.')
             with section.reporting(key):
@@ -44,9 +51,36 @@ def read_rule(section: Section) -> Rule | None:
     return rules[0] if rules else None
 
 
+def _combinations(section: Section) -> Iterator[Rule]:
+    for number, inner in enumerate(section.get("all", list, [])):
+        if rule := read_rule(section.within(f"all[{number}]", inner)):
+            yield rule
+    if (listed := section.get("any", list)) is not None:
+        choices = [_required(section, f"any[{n}]", inner) for n, inner in enumerate(listed)]
+        if not choices:
+            section.report("any", "List at least one rule.")
+        yield lambda document: any(choice(document) for choice in choices)
+    if (opposite := section.get("not", dict)) is not None:
+        negated = _required(section, "not", opposite)
+        yield lambda document: not negated(document)
+
+
+def _required(section: Section, key: str, data: Any) -> Rule:
+    problems = len(section.problems)
+    if not (rule := read_rule(section.within(key, data))) and problems == len(section.problems):
+        section.report(key, "This rule is empty, and so would match every document.")
+    return rule or (lambda _: True)
+
+
+def _exists(read: Callable[[Document], Any], *, wanted: bool) -> Rule:
+    return lambda document: (read(document) is not None) == wanted
+
+
 def conditions(rule: dict[str, Any]) -> list[dict[str, Any]]:
     """A valid rule's parts, all of which must hold."""
-    return [rule, *(part for inner in rule.get("all") or () for part in conditions(inner))]
+    # A field that need only exist says nothing of its value.
+    own = rule if "value" in rule else {key: rule[key] for key in rule.keys() - {"field"}}
+    return [own, *(part for inner in rule.get("all") or () for part in conditions(inner))]
 
 
 def fixed_fields(rule: dict[str, Any]) -> tuple[Keys, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from applier.mapping.files.mapping_set import SOURCE_DB
 from applier.mapping.infer.additions import one_or_list
 from applier.mapping.infer.kind_search import find_kinds
 from applier.mapping.infer.names import singular, snake
@@ -54,6 +55,7 @@ def _upsert_key(table: TableInfo) -> Names | None:
 
 
 def _holds_id(table: TableInfo, key: Names) -> bool:
+    key = tuple(name for name in key if name != SOURCE_DB) or key
     column = table.columns[key[0]]
     named = key[0] in (*_ID_COLUMNS, f"{singular(table.name.name)}_id")
     return len(key) == 1 and named and column.type.kind in ("text", "uuid")
@@ -135,8 +137,8 @@ def _columns(table: TableInfo, shape: Shape, key: Names, array: str | None) -> d
     for name in filled:
         column = table.columns[name]
         steps, found = _find_field(name, shape)
-        if array is None and (name,) == key and _holds_id(table, key):
-            steps = ("_id",)
+        if array is None and name in key and _holds_id(table, key):
+            steps = ("_source_db",) if name == SOURCE_DB else ("_id",)
         elif name in _REV_COLUMNS:
             steps = ("_rev",)
         elif array and name in _POSITION_COLUMNS and not found.count:

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
+from applier.mapping.files.choice import KIND_FIELDS
 from applier.mapping.infer.additions import Additions
 from applier.mapping.infer.fields import MAX_FIELDS, sparse_groups
 from applier.mapping.infer.key_counts import KeyCounts
-from applier.mapping.infer.kinds import KIND_FIELDS
 from applier.mapping.infer.names import joined, snake
 from applier.mapping.infer.room import Room
 from applier.mapping.infer.table_growth import GrowingTable, TableGrowth
@@ -16,6 +16,7 @@ from applier.mapping.leftovers.layout import Place
 from applier.mapping.leftovers.search import Leftover, Reason, group_path
 from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.paths import EACH, Steps, path_text
+from applier.mapping.values.scope import DOCUMENT_FIELDS
 
 # Where a table has this many fields from one object, sparse new ones are taken for data.
 _CROWD = 100
@@ -116,7 +117,7 @@ def _wrapper(table: TableSpec, new: Collection[Steps]) -> str | None:
     for name, keys in paths.items():
         if len(keys) > 1 and name == joined(keys[1:]) and keys[0] in _WRAPPERS:
             return keys[0]
-    is_seed = all(keys in (("_id",), ("_rev",)) for keys in paths.values())
+    is_seed = all(keys in DOCUMENT_FIELDS for keys in paths.values())
     tops = {str(steps[0]) for steps in new}
     tops = {key for key in tops if not key.startswith("_") and snake(key) not in KIND_FIELDS}
     return tops.pop() if is_seed and len(tops) == 1 and tops <= _WRAPPERS else None

@@ -4,9 +4,9 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
+from applier.mapping.files.choice import FORM_FIELDS, KIND_FIELDS
 from applier.mapping.files.read_match import conditions
 from applier.mapping.infer.kinds import (
-    KIND_FIELDS,
     Kind,
     by_field,
     by_prefix,
@@ -24,7 +24,6 @@ from applier.mapping.values.scope import Document
 
 # These may as well be ordinary data, such as a car's model, so the shapes must bear them out.
 _POSSIBLE_KIND_FIELD = re.compile(r"class|collection|entity|model|schema|template|.*(type|kind)")
-_FORM_FIELDS = ("form", "form_id", "form_name", "xmlns")
 # How much fuller the tables must get for a field whose name says nothing.
 _LEAST_GAIN = 0.2
 
@@ -143,7 +142,7 @@ def _refined(kinds: Sequence[Kind]) -> list[Kind]:
     parts, whole = [], []
     for kind in kinds:
         fields = [field for field in _text_fields(kind.documents) if field != kind.field]
-        forms = [divided(kind, field) for field in fields if snake(field) in _FORM_FIELDS]
+        forms = [divided(kind, field) for field in fields if snake(field) in FORM_FIELDS]
         # One form so far is reason to expect others.
         by_form = next((merged(f) for f in forms if len(f) == 1 or len(merged(f)) > 1), None)
         likely = [field for field in fields if _POSSIBLE_KIND_FIELD.fullmatch(snake(field))]

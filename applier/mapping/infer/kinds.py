@@ -14,11 +14,6 @@ from applier.mapping.leftovers.keys import is_data
 from applier.mapping.values.json_values import as_text, is_empty
 from applier.mapping.values.scope import Document
 
-# Fields that say what a document is, in snake_case, the likeliest first.
-KIND_FIELDS = (
-    *("resource_type", "doc_type", "doctype", "document_type", "json_type", "type", "kind"),
-    *("record_type", "object_type", "entity_type", "typename"),
-)
 _ID_PREFIX = re.compile(r"(?![a-fA-F]{8}-)([A-Za-z]{1,40})(::|[:/|]|_[12]_|(?<=..)[_-])")
 _LONGEST_VALUE = 200
 _SHAPE_DEPTH = 3

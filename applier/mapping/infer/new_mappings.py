@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from applier.mapping.files.mapping_set import SOURCE_DB
 from applier.mapping.files.read_mapping import parse_mapping
-from applier.mapping.infer.additions import Additions
+from applier.mapping.infer.additions import Additions, one_or_list
 from applier.mapping.infer.growth import grow
 from applier.mapping.infer.kind_search import find_kinds, further_kinds, given_kinds
 from applier.mapping.infer.names import TABLE_BYTES, choose_names
@@ -82,12 +83,15 @@ def _design(
 ) -> Additions:
     """Start from a table with only the id and the revision, and let it grow."""
     columns, excluded = dict(_FIRST_COLUMNS), group.inherited_exclusions(mappings)
+    key = ["doc_id"]
+    if group.documents[0].source_db is not None:
+        columns, key = {SOURCE_DB: "$._source_db", **columns}, [SOURCE_DB, "doc_id"]
     data: dict[str, Any] = {
         **({"source": {"match": group.rule}} if group.rule else {}),
         "new_fields": "add",
         **({"exclude": excluded} if excluded else {}),
         **({"max_depth": inference.max_depth} if inference.max_depth else {}),
-        "tables": [{"name": table, "primary_key": "doc_id", "columns": columns}],
+        "tables": [{"name": table, "primary_key": one_or_list(key), "columns": columns}],
     }
     seed = parse_mapping(data, group.name, "", [])
     assert seed

@@ -16,6 +16,7 @@ from applier.mapping.infer.names import SYSTEM_COLUMNS, TABLE_BYTES, choose_name
 from applier.mapping.infer.room import MAX_TABLES_PER_MAPPING, Room
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.paths import Steps, path_text
+from applier.mapping.values.scope import DOCUMENT_FIELDS
 from applier.schema.tables import TableName
 from applier.schema.types import INTEGER, JSON, TEXT, TIMESTAMPTZ, ColumnType, parse_type
 
@@ -104,7 +105,7 @@ class TableGrowth:
             keys = column_keys(str(steps[-1]) if steps else table.name.name, values)
         else:
             keys = cautious_column_keys(values)
-        origin = {"from": "element"} if steps in (("_id",), ("_rev",)) else {}
+        origin = {"from": "element"} if steps in DOCUMENT_FIELDS else {}
         return {"path": path_text(steps), **origin, **keys}
 
     def _that_fit(

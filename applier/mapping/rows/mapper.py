@@ -6,16 +6,18 @@ from functools import cached_property
 
 import msgspec
 
+from applier.mapping.files.choice import is_wanted
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.leftovers.coverage import Coverage
 from applier.mapping.leftovers.exclusion import remove
 from applier.mapping.leftovers.search import Leftover, LeftoverSearch
+from applier.mapping.rows.near_misses import NearMisses
 from applier.mapping.rows.trees import Tree
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.convert import Cleaner
 from applier.mapping.values.json_values import depth, from_json, to_json
 from applier.mapping.values.paths import path_text
-from applier.mapping.values.scope import Document
+from applier.mapping.values.scope import Document, named_document
 from applier.schema.tables import Catalog, TreeRows
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError
@@ -28,11 +30,15 @@ UNMATCHED = "no mapping matches it, and schema_mappings is strict"
 class BoundMapping:
     """A mapping bound to the target's tables, with one tree for each root table."""
 
-    def __init__(self, spec: MappingSpec, catalog: Catalog, cleaner: Cleaner) -> None:
+    def __init__(
+        self, spec: MappingSpec, catalog: Catalog, cleaner: Cleaner, *, many: bool
+    ) -> None:
         self.spec = spec
         # The JSON table leaves nothing out.
         self.search = LeftoverSearch(spec) if spec.source is not None else None
-        self.trees = [Tree(root, catalog, cleaner, self.search) for root in spec.roots]
+        self.trees = [
+            Tree(root, catalog, cleaner, self.search, many_databases=many) for root in spec.roots
+        ]
         self._cleaner = cleaner
 
     def rows(self, document: Document, most: int) -> tuple[list[TreeRows], Sequence[Leftover]]:
@@ -81,9 +87,11 @@ class Mapped(msgspec.Struct, gc=False):
     document: Document | None = None
     # For the ledger: the ids of its rows in `rowcast.unmapped`, joined.
     unmapped: bytes | None = None
+    # Set if the job has mappings and none took it: what to tell the user.
+    unmatched: str | None = None
 
 
-def read_document(change: Claimed, limits: Limits) -> Document:
+def read_document(change: Claimed, limits: Limits, *, many: bool = False) -> Document:
     """Parse a change's body. Raises `DocumentError` if it is unusable or over a limit."""
     if change.defect:
         raise DocumentError(change.defect)
@@ -108,7 +116,9 @@ def read_document(change: Claimed, limits: Limits) -> Document:
         )
     if type(body) is not dict:
         raise DocumentError("the body is not a JSON object")
-    return Document(unescape_key(change.doc_id), change.rev or body.get("_rev"), body)
+    return named_document(
+        unescape_key(change.doc_id), change.rev or body.get("_rev"), body, many=many
+    )
 
 
 class Mapper:
@@ -120,7 +130,11 @@ class Mapper:
         self._strict = mappings.unmatched == "strict"
         self.cleaner = Cleaner()
         self._infers = mappings.inference is not None
-        self.mappings = [BoundMapping(spec, catalog, self.cleaner) for spec in mappings.mappings]
+        self._many, self._kinds = mappings.many_databases, mappings.kinds
+        self._misses = NearMisses(mappings.own) if mappings.own else None
+        self.mappings = [
+            BoundMapping(spec, catalog, self.cleaner, many=self._many) for spec in mappings.mappings
+        ]
         # Mappings with JSON output share one table, so only the first tree of a name is kept.
         by_name: dict[str, Tree] = {}
         for mapping in self.mappings:
@@ -132,14 +146,17 @@ class Mapper:
         """Make a change's rows with the first mapping that matches. May raise `DocumentError`."""
         if change.deleted:
             return Mapped(change)
-        document = read_document(change, self._limits)
+        document = read_document(change, self._limits, many=self._many)
+        if self._kinds and not is_wanted(document, self._kinds):
+            return Mapped(change)
         for mapping in self.mappings:
             if mapping.spec.matches(document):
                 break
         else:
             if self._strict:
                 raise DocumentError(UNMATCHED)
-            return Mapped(change, document=document if self._infers else None)
+            unmatched = self._misses.reason(document) if self._misses else None
+            return Mapped(change, document=document if self._infers else None, unmatched=unmatched)
         try:
             rows, leftovers = mapping.rows(document, self._limits.rows_per_document)
         except OverflowError:
@@ -150,6 +167,8 @@ class Mapper:
         except RecursionError:
             raise DocumentError("a value nests too deeply") from None
         mapped = Mapped(change, mapping, rows, self.cleaner.replaced, leftovers)
+        if self._misses and not mapping.search:
+            mapped.unmatched = self._misses.reason(document)
         if self._infers and mapping.spec.matches_all:
             grows = leftovers and mapping.spec.new_fields == "add"
             mapped.document = document if grows or not mapping.search else None

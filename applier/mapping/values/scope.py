@@ -6,8 +6,11 @@ from typing import Any, Literal
 import msgspec
 
 from applier.mapping.values.paths import Path
+from outbox.common.errors import DocumentError
+from outbox.ids import split_id
 
 Origin = Literal["element", "parent", "root"]
+DOCUMENT_FIELDS = (("_id",), ("_rev",), ("_source_db",))
 
 
 class Document(msgspec.Struct, gc=False):
@@ -16,6 +19,17 @@ class Document(msgspec.Struct, gc=False):
     id: str
     rev: str | None
     body: dict[str, Any]
+    # Only a job that reads many databases knows it.
+    source_db: str | None = None
+
+
+def named_document(name: str, rev: str | None, body: dict[str, Any], *, many: bool) -> Document:
+    """`name` is as the outbox has it, which for a job with `many` databases is more than the id."""
+    if not many:
+        return Document(name, rev, body)
+    if not (parts := split_id(name)):
+        raise DocumentError("the job reads many databases, so an id must be DATABASE/ID")
+    return Document(parts[1], rev, body, parts[0])
 
 
 class Scope(msgspec.Struct, gc=False):
@@ -35,8 +49,8 @@ Read = Callable[[Scope], Any]
 
 
 def document_field(path: Path, origin: Origin | None) -> str | None:
-    """Return "id" or "rev" if the path means the document's `_id` or `_rev`, or else None."""
-    if origin in (None, "root") and path.steps in (("_id",), ("_rev",)):
+    """The attribute of `Document` that the path means, if it is not in the body."""
+    if origin in (None, "root") and path.steps in DOCUMENT_FIELDS:
         return str(path.steps[0])[1:]
     return None
 

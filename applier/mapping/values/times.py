@@ -54,7 +54,15 @@ def as_time(value: object) -> datetime:
         raise BadValue(value, f"is not a date{advice}")
     text = " ".join(value[:200].split())
     if _DAY_AND_MONTH_AS_NUMBERS.match(text):
-        raise BadValue(value, 'is ambiguous; give its pattern, as in parse_date(,"dd/MM/yyyy")')
+        first, mark, second = re.split(r"(\D)", text)[:3]
+        pattern = mark.join(("MM", "dd", "yyyy") if int(second) > 12 else ("dd", "MM", "yyyy"))
+        is_clear = max(int(first), int(second)) > 12 or int(first) == int(second)
+        why = (
+            "has day and month as numbers, which other dates may swap"
+            if is_clear
+            else "is ambiguous"
+        )
+        raise BadValue(value, f'{why}; give its pattern, as in parse_date(,"{pattern}")')
     with suppress(ValueError, KeyError, OverflowError):
         time = (
             datetime.fromisoformat(text.upper()) if _ISO.fullmatch(text) else _spelled(text.lower())

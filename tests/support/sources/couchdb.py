@@ -13,6 +13,16 @@ def rank(leaf):
     return not leaf.get("_deleted"), int(generation), digest
 
 
+def selects(selector, document):
+    """Of Mango, only equality and `$and`."""
+    return all(
+        all(selects(part, document) for part in wanted)
+        if key == "$and"
+        else document.get(key) == wanted
+        for key, wanted in selector.items()
+    )
+
+
 class Couch(LoopbackServer):
     """CouchDB 3.4 with one database, which is called shop unless another is created."""
 
@@ -131,11 +141,12 @@ class Couch(LoopbackServer):
 
     def rows_after(self, since, request):
         left_out = () if request.query.get("include_docs") == "true" else ("doc",)
+        selector = request.body["selector"] if request.query.get("filter") == "_selector" else {}
         return [
             {key: value for key, value in row.items() if key not in left_out}
             | {"seq": self.seq(row["seq"])}
             for row in self.latest.values()
-            if row["seq"] > since
+            if row["seq"] > since and selects(selector, row["doc"])
         ]
 
     def await_rows(self, since, request):
@@ -231,6 +242,10 @@ class Couch(LoopbackServer):
             self.save({k: v for k, v in document.items() if k != dropped}, conflicting=conflicting)
             results.append({"id": document["_id"], "rev": list(self.leaves[document["_id"]])[-1]})
         return Reply(results, 201, as_json=True)
+
+    def on_find(self, request):
+        found = (d for d in self.documents().values() if selects(request.body["selector"], d))
+        return Reply({"docs": [{key: d[key] for key in request.body["fields"]} for d in found]})
 
     def on_purge(self, request):
         self.purge(*request.body)

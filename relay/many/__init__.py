@@ -1,0 +1,1 @@
+"""Following many databases as one source."""

@@ -1,0 +1,101 @@
+"""Which databases a source with many has, and fetching documents across them."""
+
+import json
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from outbox.changes import Change
+from outbox.common.errors import RowcastError, UsageError
+from outbox.ids import joined_id, split_id
+from relay.server.client import Rejected, Unreachable
+from relay.server.server import COUCHDB, Server
+
+log = logging.getLogger(__name__)
+
+# CouchDB's limit, by default.
+_NAMES_PER_REQUEST = 100
+
+LookUp = Callable[[Server, Sequence[str]], Iterable[Change]]
+
+
+def database_names(server: Server) -> list[str]:
+    """The names that the job gives, and those on the server that fit its patterns."""
+    source = server.client.settings
+    names = {name for name in source.databases if "*" not in name}
+    if patterns := [name for name in source.databases if "*" in name]:
+        if server.kind.couchbase:
+            raise UsageError(
+                f"{server.kind.name} takes no pattern. List the names in gateway.collections."
+            )
+        start = min(pattern.partition("*")[0] for pattern in patterns)
+        try:
+            listed = server.client.array(f"{server.url}/_all_dbs", {"startkey": json.dumps(start)})
+        except Rejected as error:
+            raise UsageError(
+                f"A pattern needs the list of databases, which servers give only to an admin. "
+                f"{error} Or name each one in gateway.databases."
+            ) from None
+        names |= {name for name in map(str, listed) if source.follows(name)}
+    else:
+        _check_login(server)
+    return sorted(names)
+
+
+def _check_login(server: Server) -> None:
+    """A wrong password must not be tried once for each database: CouchDB would lock the user out."""
+    try:
+        server.client.json(f"{server.url}/")
+    except Rejected as error:
+        if error.status == 401:
+            raise
+
+
+def informations(server: Server, names: Sequence[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each name with what `GET /{db}` would give. That is empty where the server does not say."""
+    offered = server.kind is COUCHDB
+    for start in range(0, len(names), _NAMES_PER_REQUEST):
+        some, found = names[start : start + _NAMES_PER_REQUEST], {}
+        try:
+            rows = (
+                server.client.array(f"{server.url}/_dbs_info", body={"keys": some})
+                if offered
+                else []
+            )
+            found = {row.get("key"): row.get("info") for row in rows if isinstance(row, dict)}
+        except Rejected:
+            offered = False
+        yield from ((name, found.get(name) or {}) for name in some)
+
+
+def by_database(doc_ids: Iterable[str]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name, own_id in filter(None, map(split_id, doc_ids)):
+        groups[name].append(own_id)
+    return groups
+
+
+def named(name: str, changes: Iterable[Change]) -> Iterator[Change]:
+    """Gives changes the ids that they have in the job."""
+    prefix = joined_id(name, "")
+    for change in changes:
+        change.doc_id = prefix + change.doc_id
+        yield change
+
+
+def across_databases(server: Server, doc_ids: Sequence[str], look_up: LookUp) -> dict[str, Change]:
+    """Look documents up wherever they are. Of many databases, one that fails is passed over."""
+    source = server.client.settings
+    if not source.databases:
+        return {change.doc_id: change for change in look_up(server, doc_ids)}
+    found: dict[str, Change] = {}
+    for name, own_ids in by_database(doc_ids).items():
+        try:
+            changes = look_up(server.at(name), own_ids) if source.follows(name) else ()
+            found |= {change.doc_id: change for change in named(name, changes)}
+        except Unreachable:
+            raise
+        except RowcastError as error:
+            log.warning("Job %s: cannot fetch from %s. %s", server.settings.job, name, error)
+    return found
