@@ -51,7 +51,7 @@ def live(doc_id: str, rev: str | None, body: bytes, settings: RelaySettings) -> 
     """A change with a body, or a failed one if the outbox could not hold that."""
     if len(body) > settings.limits.document_bytes:
         return Change(doc_id, rev, False, None, settings.limits.too_large())
-    if b"\0" in body:
+    if 0 in body:
         return Change(doc_id, rev, False, body.replace(b"\0", b"?"), "the body holds a zero byte")
     if not body.isascii():
         try:
@@ -72,7 +72,7 @@ def to_change(row: Row, settings: RelaySettings) -> Change | None:
         rev = read_heading(body).rev or rev
     if row.deleted or (row.value and row.value.deleted):
         return tombstone(row.id, rev)
-    if _out_of_reach(row, body, settings):
+    if (row.revoked or row.removed or b'"_removed"' in body) and _out_of_reach(row, body, settings):
         return removal(row.id, rev)
     if row._oversized:
         return Change(row.id, rev, False, None, settings.limits.too_large())
@@ -85,4 +85,4 @@ def _out_of_reach(row: Row, body: bytes, settings: RelaySettings) -> bool:
     channels = settings.feed.channels
     if row.revoked or (row.removed and channels and set(channels) <= set(row.removed)):
         return True
-    return b'"_removed"' in body and read_heading(body).removed
+    return read_heading(body).removed

@@ -8,10 +8,11 @@ from relay.pages import Page
 
 _MOST_BYTES = 8 << 20
 _BYTES_PER_CHANGE = 300
+_ENOUGH_BYTES, _GATHERING_SECONDS = 2 << 20, 0.25
 
 
 class ReadAhead:
-    """A bounded buffer of pages. What arrives during one commit becomes the next, with no delay."""
+    """A bounded buffer of pages. Once caught up, what arrives is given with no delay."""
 
     def __init__(self, read: Callable[[threading.Event], Iterator[Page]]) -> None:
         """`read` is given an event that says when to give up."""
@@ -29,6 +30,8 @@ class ReadAhead:
         """
         with self._changed:
             self._changed.wait_for(lambda: self._pages or self._end, timeout)
+            # With more to come, one large commit is cheaper for us and the appliers than many.
+            self._changed.wait_for(self._is_worth_a_commit, _GATHERING_SECONDS)
             if not self._pages:
                 if self._end:
                     raise self._end
@@ -40,6 +43,10 @@ class ReadAhead:
                 taken.extend(page)
             self._changed.notify()
             return taken
+
+    def _is_worth_a_commit(self) -> bool:
+        is_last = bool(self._end) or not self._pages or self._pages[-1][0].caught_up
+        return is_last or self._weight >= _ENOUGH_BYTES
 
     def close(self) -> None:
         with self._changed:

@@ -59,8 +59,11 @@ def _root(
 
 def main() -> None:
     """Run the command line, and turn a `RowcastError` into a message and an exit status."""
-    # httpx loads a command line of its own if it can, which would take a tenth of a second.
-    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+    # httpx loads these if it can, which would take a tenth of a second each. We use neither.
+    for name in ("httpx._main", "trio"):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    # Collect garbage rarely: imports and batches create many objects, but few reference cycles.
+    gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Results hold users' names and values, which the locale's encoding may lack.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

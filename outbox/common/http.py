@@ -4,6 +4,8 @@ import base64
 import ssl
 import time
 from email.utils import parsedate_to_datetime
+from functools import cache, partial
+from typing import cast
 
 import httpx
 
@@ -16,9 +18,19 @@ def basic_authorization(username: str, password: str) -> str:
     return f"Basic {base64.b64encode(f'{username}:{password}'.encode()).decode()}"
 
 
+class _MadeOnFirstUse:
+    """Stands for a TLS context. Reading all authorities is slow, and plain HTTP needs none."""
+
+    def __init__(self, *, verify: bool) -> None:
+        self._context = cache(partial(httpx.create_ssl_context, verify=verify))
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._context(), name)
+
+
 def tls_context(ca_file: str | None, *, accept_any: bool) -> ssl.SSLContext:
     if not ca_file:
-        return httpx.create_ssl_context(verify=not accept_any)
+        return cast(ssl.SSLContext, _MadeOnFirstUse(verify=not accept_any))
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:

@@ -27,6 +27,8 @@ _EMPTY_ANSWER_PAUSE = 0.25
 # Sync Gateway hides an internal error behind a short page, so one does not show the end.
 _SHORT_PAGES_AT_THE_END = 3
 _SELECTED_AT_ONCE = 500
+# Working out a row's sequence is a sixth of CouchDB's cost. A crash repeats at most these rows.
+_ROWS_PER_SEQUENCE = 100
 
 
 class Cancelled(RowcastError):
@@ -153,6 +155,8 @@ class Feed:
         server, before, since = self._server, self._checkpoint, self._since()
         query = {"since": since, **channel_filter(server.channels)}
         query |= {"limit": str(limit)} if limit else {}
+        if mode == "normal" and not live and server.kind is COUCHDB:
+            query["seq_interval"] = str(_ROWS_PER_SEQUENCE)
         selects = bool(self._options.selector)
         query |= {"include_docs": "true"} if self._options.include_docs and not selects else {}
         query |= {"revocations": "true"} if server.kind.couchbase else {}

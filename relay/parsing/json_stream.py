@@ -29,6 +29,7 @@ _SEPARATORS = (b"\n", b"\n,", b",", b", ")
 # The elements of one array tend to begin alike, as with `{"seq"`.
 _OPENING_BYTES = 6
 _KEPT_BYTES = 1 << 16
+_JOINED_BYTES = 1 << 18
 
 _Element = TypeVar("_Element")
 
@@ -256,6 +257,21 @@ def members(text: bytes) -> Iterator[tuple[str, bytes]]:
             yield key, stream.value()
     except Malformed:
         return
+
+
+def joined(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Larger chunks, which are much quicker to split. What came before an error is given first."""
+    pieces = bytearray()
+    try:
+        for chunk in chunks:
+            pieces += chunk
+            if len(pieces) >= _JOINED_BYTES:
+                yield bytes(pieces)
+                pieces.clear()
+    except Exception:
+        yield bytes(pieces)
+        raise
+    yield bytes(pieces)
 
 
 def lines(chunks: Iterator[bytes], most_bytes: int) -> Iterator[list[bytes]]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from outbox.common.errors import Outage
-from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, lines
+from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, joined, lines
 from relay.parsing.rows import Row, read_response, read_row
 from relay.server.client import Query, Silent
 from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, Server
@@ -86,7 +86,7 @@ def _rows(
         ) as response:
             chunks = _watched(response.iter_bytes(), on_chunk)
             if query["feed"] in ("normal", "longpoll"):
-                groups = read_response(JsonStream(chunks, most_bytes))
+                groups = read_response(JsonStream(joined(chunks), most_bytes))
             else:
                 groups = _line_rows(chunks, most_bytes, b"data:" if events else b"")
             for rows in filter(None, groups):

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from outbox.changes import Change
 from outbox.common.errors import Outage
 from relay.pages import live, removal, tombstone
-from relay.parsing.json_stream import JsonStream, Malformed
+from relay.parsing.json_stream import JsonStream, Malformed, joined
 from relay.parsing.rows import Row, read_heading, read_response, read_row
 from relay.server.changes_request import ROW_OVERHEAD
 from relay.server.client import Query, Rejected
@@ -49,7 +49,7 @@ def all_docs(server: Server, query: Query, keys: Sequence[str] | None = None) ->
     try:
         with server.client.request(url, query, body=body) as response:
             chunks = response.iter_bytes()
-            for rows in read_response(JsonStream(chunks, most_bytes)):
+            for rows in read_response(JsonStream(joined(chunks), most_bytes)):
                 for row in rows:
                     # Any other error says nothing about the document, and must not read as absence.
                     if row.error and (row.key is None or str(row.error).lower() not in _GONE):

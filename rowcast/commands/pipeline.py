@@ -170,13 +170,14 @@ def _start(
     adjust: "Callable[[list[Job]], list[Job]]" = list,
 ) -> int:
     from rowcast.config.jobs import load_jobs
-    from rowcast.service.dry_run import dry_run
     from rowcast.service.launch import launch
     from rowcast.verify.resync import ResyncFinisher, finish_resync
 
     jobs = adjust(load_jobs(replace(options, serves_metrics=True)))
     status = 0
     if dry := [job for job in jobs if job.dry_run]:
+        from rowcast.service.dry_run import dry_run
+
         status = dry_run(dry, relays=command != "apply", applies=command != "relay")
     if real := [job for job in jobs if not job.dry_run]:
         finish = finish_resync if command == "run" else lambda _: None

@@ -82,9 +82,8 @@ class NodeProcess:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, lambda *_: self._ask_to_stop())
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
-        # Collect garbage rarely: a batch creates many objects, but no reference cycles.
+        # Otherwise collecting garbage would copy the pages that we share with the supervisor.
         gc.freeze()
-        gc.set_threshold(200_000)
         with ExitStack() as stack:
             for settings, jobs in by_outbox(self._assignment.jobs):
                 self._start_node(settings, jobs, stack)

@@ -58,7 +58,8 @@ def test_a_response_cut_at_row_400_of_1000_loses_nothing(rig, couch):
     couch.scripted.append(cut_after(couch, lambda body: body.index(b'"d0400"')))
     rig.once()
     assert len(stored_ids(rig)) == 1000
-    assert couch.feed_requests()[1].query["since"] == couch.seq(400)
+    # Only every hundredth row says where the feed is.
+    assert couch.feed_requests()[1].query["since"] == couch.seq(301)
 
 
 def test_a_connection_that_dies_between_insert_and_checkpoint_loses_nothing(rig, couch):

@@ -67,8 +67,5 @@ def _main(arguments, cwd, env, outputs, started):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
-    # Unlike a file of authorities, a folder is not read until one is needed. No test trusts any.
-    os.environ.pop("SSL_CERT_FILE", None)
-    os.environ["SSL_CERT_DIR"] = str(outputs[0].parent)
     sys.argv = ["rowcast", *arguments]
     main()

@@ -182,7 +182,10 @@ class Couch(LoopbackServer):
             with self.changed:
                 rows = self.rows_after(since, request)
         sent = rows[: int(request.query.get("limit", len(rows)))]
-        yield self.joined(sent)
+        limit, interval = (int(request.query.get(key, 1)) for key in ("limit", "seq_interval"))
+        yield self.joined(
+            row | {"seq": None} if (limit - at) % interval else row for at, row in enumerate(sent)
+        )
         last = sent[-1]["seq"] if sent else self.seq(since)
         yield b"\n],\n" + encode(self.closing_keys(last, len(rows) - len(sent)))[1:] + b"\n"
 
