@@ -4,6 +4,8 @@ from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from applier.mapping.rows.mapper import read_document
 from applier.mapping.values.scope import Document
 from applier.writing.preview import as_claimed
@@ -28,7 +30,7 @@ def sample_documents(settings: RelaySettings, limit: int) -> tuple[list[Document
     """
     documents: list[Document] = []
     size = 0
-    with closing(_changes(settings)) as changes:
+    with closing(_changes(settings, limit)) as changes:
         for change in changes:
             if len(documents) >= limit or size > _MAX_BYTES:
                 return documents, False
@@ -43,8 +45,10 @@ def sample_documents(settings: RelaySettings, limit: int) -> tuple[list[Document
     return documents, True
 
 
-def _changes(settings: RelaySettings) -> Generator[Change, None, None]:
+def _changes(settings: RelaySettings, limit: int) -> Generator[Change, None, None]:
     if isinstance(settings.source, Path):
         yield from sample_file(settings.source, settings)
     else:
-        yield from list_documents(settings, bodies=True)
+        # One more than the sample shows whether there are more, with no second page.
+        feed = replace(settings.feed, throttle_feed=min(settings.feed.page_size, limit) + 1)
+        yield from list_documents(replace(settings, feed=feed), bodies=True)

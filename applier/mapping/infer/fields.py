@@ -19,6 +19,7 @@ _MAJORITY = 0.9
 _LONGEST_NUMBER_LIST = 100
 # Up to about 2100. Seconds begin in 2001, since smaller numbers are often amounts.
 _EPOCH_RANGES = {"ms": (3 * 10**11, 42 * 10**11), "s": (10**9, 42 * 10**8)}
+_EPOCH_DIGITS = re.compile("[0-9]{9,13}")
 _NAMED_LIKE_A_TIME = re.compile(
     r"(^|_)(date|datetime|timestamp|created|updated|modified|expires|expiry|epoch)(_|$)"
     r"|(^|_)(time|at|on|ts|since|until|seen|dob)(_ms|_millis|_utc)?$"
@@ -35,7 +36,7 @@ def by_key(objects: Iterable[Any]) -> dict[str, list[Any]]:
     found = defaultdict(list)
     for each in objects:
         for key, value in each.items() if type(each) is dict else ():
-            if not is_empty(value):
+            if type(value) is str or not is_empty(value):
                 found[key].append(value)
     return found
 
@@ -58,7 +59,7 @@ def sparse_groups(
 
 def as_record(values: Sequence[Any]) -> dict[str, list[Any]] | None:
     """If the values are objects whose keys name fields, the values of each field."""
-    objects = [value for value in values if type(value) is dict]
+    objects = _of_type(dict, values)
     if not objects or len(objects) < _MAJORITY * _count(values):
         return None
     fields = by_key(objects)
@@ -72,8 +73,9 @@ def as_record(values: Sequence[Any]) -> dict[str, list[Any]] | None:
 
 def as_elements(values: Sequence[Any]) -> list[Any] | None:
     """If the values are arrays that make good rows, their elements. A lone object is one."""
-    arrays = [value for value in values if type(value) is list]
-    lone = [value for value in values if type(value) is dict]
+    if not (arrays := _of_type(list, values)):
+        return None
+    lone = _of_type(dict, values)
     items = [item for array in arrays for item in array if not is_empty(item)]
     kinds = Counter(map(type, items))
     if not items or len(arrays) + len(lone) < _MAJORITY * _count(values) or kinds[list]:
@@ -84,22 +86,26 @@ def as_elements(values: Sequence[Any]) -> list[Any] | None:
 
 def column_keys(name: str, values: Sequence[Any]) -> dict[str, str]:
     """The `type` or `transform` for a field's column, where `_rest` takes what does not fit."""
-    present = [value for value in values if not is_blank(value)]
-    enough = _MAJORITY * len(present)
-    kinds = Counter("jsonb" if type(v) in (dict, list) else scalar_type(v) for v in present)
-    if not present:
+    # Texts repeat and are slow to tell apart, so each is looked at once.
+    texts = Counter(_of_type(str, values))
+    texts = Counter({text: count for text, count in texts.items() if not is_blank(text)})
+    others = [value for value in values if type(value) is not str]
+    enough = _MAJORITY * (texts.total() + len(others))
+    kinds = Counter("jsonb" if type(v) in (dict, list) else scalar_type(v) for v in others)
+    for text, count in texts.items():
+        kinds[scalar_type(text)] += count
+    if not kinds:
         return {}
-    if transform := _epoch_transform(snake(name), present):
+    if transform := _epoch_transform(snake(name), texts, others):
         return {"transform": transform}
     if kinds["bigint"] + kinds["numeric"] >= enough:
         return {"type": "numeric" if kinds["numeric"] else "bigint"}
     ((commonest, count),) = kinds.most_common(1)
     if count >= enough and commonest != "text":
         return {"type": commonest}
-    texts = [value for value in present if type(value) is str]
-    if sum(bool(_SLASHED_DAY.fullmatch(text)) for text in texts) >= enough:
+    if sum(texts[text] for text in filter(_SLASHED_DAY.fullmatch, texts)) >= enough:
         return {"transform": 'parse_date(,"yyyy/MM/dd")', "type": "date"}
-    return {} if len(texts) >= enough else {"type": "jsonb"}
+    return {} if texts.total() >= enough else {"type": "jsonb"}
 
 
 def cautious_column_keys(values: Sequence[Any]) -> dict[str, str]:
@@ -110,19 +116,23 @@ def cautious_column_keys(values: Sequence[Any]) -> dict[str, str]:
     return {} if shape.sql_type == "text" else {"type": shape.sql_type}
 
 
+def _of_type(kind: type, values: Sequence[Any]) -> list[Any]:
+    return [value for value in values if type(value) is kind] if kind in map(type, values) else []
+
+
 def _count(values: Sequence[Any]) -> int:
     """Forms write a blank for what is missing, so that says nothing about a field's shape."""
     return sum(not is_blank(value) for value in values)
 
 
-def _epoch_transform(name: str, values: Sequence[Any]) -> str | None:
+def _epoch_transform(name: str, texts: Counter[str], others: Sequence[Any]) -> str | None:
     if not _NAMED_LIKE_A_TIME.search(name) or _NAMED_LIKE_A_NUMBER.search(name):
         return None
-    numbers = [value for value in values if type(value) in (int, Decimal)]
-    texts = [int(v) for v in values if type(v) is str and re.fullmatch("[0-9]{9,13}", v)]
+    numbers = [value for value in others if type(value) in (int, Decimal)]
+    spelled = [int(t) for t in filter(_EPOCH_DIGITS.fullmatch, texts) for _ in range(texts[t])]
     # Zero often stands for "never".
-    enough = max(1, _MAJORITY * (len(values) - numbers.count(0)))
+    enough = max(1, _MAJORITY * (texts.total() + len(others) - numbers.count(0)))
     for unit, (low, high) in _EPOCH_RANGES.items():
-        if sum(low <= number <= high for number in (*numbers, *texts)) >= enough:
-            return f'{"to_float()." * bool(texts)}epoch_time(,"{unit}")'
+        if sum(low <= number <= high for number in (*numbers, *spelled)) >= enough:
+            return f'{"to_float()." * bool(spelled)}epoch_time(,"{unit}")'
     return None

@@ -156,6 +156,8 @@ def _refined(kinds: Sequence[Kind]) -> list[Kind]:
 def _best_division(kind: Kind, fields: Sequence[str], *, needs_gain: bool) -> list[Kind]:
     """The division into different shapes that leaves the fewest cells empty, if there is one."""
     best: list[Kind] = []
+    if not fields:
+        return best
     best_ratio = fill_ratio([kind]) + (_LEAST_GAIN if needs_gain else _LEAST_GAIN / 2)
     for field in fields:
         parts = divided(kind, field) if kind.values else by_field(kind.documents, field)

@@ -89,8 +89,10 @@ def leaves(shape: Shape, steps: Steps = ()) -> Iterator[tuple[Steps, Shape]]:
 def scalar_type(value: object) -> str:
     if isinstance(value, bool):
         return "boolean"
-    if isinstance(value, int | Decimal):
-        return "bigint" if isinstance(value, int) and -(2**63) <= value < 2**63 else "numeric"
+    if isinstance(value, int):
+        return "bigint" if -(2**63) <= value < 2**63 else "numeric"
+    if isinstance(value, Decimal):
+        return "numeric"
     for name, pattern in ISO_FORMS.items() if str(value)[4:5] == "-" else ():
         if pattern.fullmatch(str(value)):
             with suppress(BadValue):
