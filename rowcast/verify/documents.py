@@ -25,7 +25,7 @@ from rowcast.verify.findings import Finding, Findings
 from rowcast.verify.rows import row_differences
 from rowcast.verify.values import ValueCheck
 
-_CHUNK = 1000
+_CHUNK = 999
 _CHUNK_BYTES = 2 << 20
 _UNKNOWN = "the source does not have it"
 
@@ -83,9 +83,10 @@ class Comparison:
 
     def source_documents(self, listed: Sequence[Change]) -> None:
         changes = {escape_key(change.doc_id): change for change in listed}
-        self._findings.listed({doc_id: change.deleted for doc_id, change in changes.items()})
         with self._engine.transaction():
             entries = self._target.ledger.read(changes)
+            keys = {doc_id: entry.parent_keys for doc_id, entry in entries.items()}
+            self._findings.listed([(i, c.deleted, keys.get(i)) for i, c in changes.items()])
             current = []
             for doc_id, change in changes.items():
                 entry = entries.get(doc_id)
@@ -107,9 +108,11 @@ class Comparison:
                 elif not self._backfilling:
                     detail = "other mappings wrote it, which may have given other rows"
                     self._findings.add([Finding("stale", doc_id, "", detail)])
-            self._findings.add(self._missing_parents(current))
-            if self._deep:
-                self._findings.add(self._changed_rows(current, changes))
+            changed = [*self._changed_rows(current, changes)] if self._deep else []
+            # Comparing its rows has shown a parent to be there, unless another document has its key.
+            if changed or not (self._deep and all(t.key_is_id for t in self._trees.values())):
+                self._findings.add(self._missing_parents(current))
+            self._findings.add(changed)
 
     def _is_outdated(self, entry: Entry) -> bool:
         history = self._target.history
@@ -125,20 +128,22 @@ class Comparison:
 
     def unknown_documents(self, doc_ids: Sequence[str]) -> None:
         """For ids that the source was asked for, and has no trace of."""
-        self._findings.listed(dict.fromkeys(doc_ids, True))
-        with self._engine.transaction():
-            for entry in self._target.ledger.read(doc_ids).values():
-                self._findings.add(self._extra(entry, _UNKNOWN))
+        self._findings.listed([(doc_id, True, None) for doc_id in doc_ids])
+        self._note_extra(doc_ids)
 
     def ledger_entries(self) -> None:
         """Finds documents that have rows, and that the source did not list."""
         with self._scanner.transaction():
-            for row in self._scanner.scan(
-                LEDGER, LEDGER.columns, {"job": self._target.settings.job}
-            ):
-                entry = Entry._make(row)
-                if entry.parent_keys and not self._findings.was_listed(entry.doc_id):
-                    self._findings.add(self._extra(entry, _UNKNOWN))
+            job = {"job": self._target.settings.job}
+            for rows in chunked(self._scanner.scan(LEDGER, ("doc_id", "parent_keys"), job)):
+                doc_ids = [doc_id for doc_id, parent_keys in rows if parent_keys]
+                if unlisted := set(doc_ids).difference(self._findings.recall(doc_ids)):
+                    self._note_extra(unlisted)
+
+    def _note_extra(self, doc_ids: Iterable[str]) -> None:
+        with self._engine.transaction():
+            for entry in self._target.ledger.read(doc_ids).values():
+                self._findings.add(self._extra(entry, _UNKNOWN))
 
     def table_rows(self) -> None:
         """Finds rows that no document accounts for."""
@@ -211,7 +216,8 @@ class Comparison:
                 t: t.root.key_of(rows.tables[0][0])
                 for t, rows in zip(trees, mapped.rows, strict=True)
             }
-            if keys != recorded_keys(entry, self._trees):
+            by_ids = mapped.mapping and mapped.mapping.keys_if_ids
+            if (by_ids or "") != entry.parent_keys and keys != recorded_keys(entry, self._trees):
                 yield Finding(
                     "stale", entry.doc_id, "", "its mapping now gives other tables or keys"
                 )
@@ -268,6 +274,10 @@ class Comparison:
         )
         if tree.key_is_id:
             doc_ids = [*map(tree.id_from_key, keys)]
+            # Most documents' entries were read when the source listed them.
+            recalled = self._findings.recall(doc_ids)
+            here = {t for t in set(recalled.values()) if t and tree.name in msgspec.json.decode(t)}
+            doc_ids = [doc_id for doc_id in doc_ids if recalled.get(doc_id) not in here]
             entries = self._target.ledger.read(doc_ids)
             for doc_id in doc_ids:
                 if doc_id not in entries or tree not in recorded_keys(entries[doc_id], self._trees):

@@ -1,7 +1,7 @@
 """A verification's notes. They are kept on disk, so that memory does not grow with the source."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from outbox.ids import joined_id
@@ -12,7 +12,8 @@ KINDS: tuple[Kind, ...] = ("missing", "stale", "extra", "failed")
 _SCHEMA = """
     PRAGMA journal_mode = OFF;
     PRAGMA synchronous = OFF;
-    CREATE TABLE listed (doc_id TEXT PRIMARY KEY, deleted) WITHOUT ROWID;
+    PRAGMA cache_size = -8000;
+    CREATE TABLE listed (doc_id TEXT PRIMARY KEY, deleted, parent_keys) WITHOUT ROWID;
     CREATE TABLE moving (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE reopened (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE unreadable (prefix TEXT PRIMARY KEY) WITHOUT ROWID;
@@ -43,14 +44,21 @@ class Findings:
     def close(self) -> None:
         self._notes.close()
 
-    def listed(self, deleted: Mapping[str, bool]) -> None:
-        """The source has spoken of these. That replaces whatever it said of them before."""
-        self._notes.executemany("INSERT OR REPLACE INTO listed VALUES (?, ?)", deleted.items())
-        self._notes.executemany("DELETE FROM findings WHERE doc_id = ?", ((d,) for d in deleted))
+    def listed(self, documents: Sequence[tuple[str, bool, str | None]]) -> None:
+        """The source has spoken of these. That replaces whatever it said of them before.
 
-    def was_listed(self, doc_id: str) -> bool:
-        query = "SELECT 1 FROM listed WHERE doc_id = ?"
-        return bool(self._notes.execute(query, [doc_id]).fetchone())
+        Each is an id, whether it is deleted, and the `parent_keys` of its ledger entry.
+        """
+        self._notes.executemany("INSERT OR REPLACE INTO listed VALUES (?, ?, ?)", documents)
+        if self._notes.execute("SELECT 1 FROM findings").fetchone():
+            ids = (document[:1] for document in documents)
+            self._notes.executemany("DELETE FROM findings WHERE doc_id = ?", ids)
+
+    def recall(self, doc_ids: Sequence[str]) -> dict[str, str | None]:
+        """The `parent_keys` of those that were listed. Older SQLite takes 999 ids at most."""
+        marks = ", ".join("?" * len(doc_ids))
+        query = f"SELECT doc_id, parent_keys FROM listed WHERE doc_id IN ({marks})"
+        return dict(self._notes.execute(query, doc_ids))
 
     def moving(self, doc_ids: Iterable[str]) -> None:
         """These have a change in flight, so a difference means nothing."""

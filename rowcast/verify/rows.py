@@ -2,7 +2,9 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
+from operator import itemgetter
 from typing import Any
 
 from applier.engines.engine import Engine
@@ -23,6 +25,8 @@ def row_differences(
 ) -> dict[Row, str]:
     """The first difference of each document that has one, by its parent's key."""
     differences: dict[Row, str] = {}
+    if all(_is_identical(engine, branch, documents) for branch in tree.branches):
+        return differences
     expected: dict[int, dict[Row, list[Signature]]] = {}
     # For each table, its stored rows that match, with their document and signature.
     stored: dict[int, list[tuple[Row, Signature, dict[str, Any]]]] = {}
@@ -50,6 +54,47 @@ def row_differences(
                 differences.setdefault(key, _described(branch, columns, lacking, surplus))
         stored[branch.index] = [each for each in stored[branch.index] if each[1] in wanted[each[0]]]
     return differences
+
+
+def _is_identical(engine: Engine, branch: Branch, documents: Mapping[Row, TreeRows]) -> bool:
+    """The quick test: whether the table has just the rows that were made, links included."""
+    table, parent, spec = branch.table, branch.parent, branch.spec
+    keys = list(documents)
+    if parent:
+        compared = (*parent.spec.link, *_compared_columns(parent))
+        if branch.copied_link is None or not set(spec.references) <= set(compared):
+            return False
+        above = [row for rows in documents.values() for row in rows.tables[parent.index]]
+        keys = list(dict.fromkeys(map(parent.table.picker(spec.references), above)))
+    columns = (*spec.link, *_compared_columns(branch))
+    if not set(by := spec.link or table.key) <= set(columns):
+        return False
+    made = [row for rows in documents.values() for row in rows.tables[branch.index]]
+    made = made if columns == table.columns else [*map(table.picker(columns), made)]
+    stored = engine.select(table, columns, by, keys)
+    forms = [_comparable(table.type(name)) for name in columns]
+    ours, theirs = (
+        _in_forms(engine.sender.as_stored(table, columns, made), forms),
+        _in_forms(stored, forms),
+    )
+    # A parent's rows nearly always come back in the order of writing, which spares hashing them.
+    order = itemgetter(*map(columns.index, by))
+    with suppress(TypeError):
+        if sorted(ours, key=order) == sorted(theirs, key=order):
+            return True
+    return dict(Counter(ours)) == dict(Counter(theirs))
+
+
+def _in_forms(rows: Sequence[Row], forms: Sequence[Callable[[Any], Any]]) -> Sequence[Row]:
+    if not rows or all(form is _as_it_is for form in forms):
+        return rows
+    columns = (
+        values
+        if form is _as_it_is
+        else [None if value is None else form(value) for value in values]
+        for values, form in zip(zip(*rows, strict=True), forms, strict=True)
+    )
+    return [*zip(*columns, strict=True)]
 
 
 def _compared_columns(branch: Branch) -> Names:
@@ -162,7 +207,11 @@ def _comparable(type_: ColumnType) -> Callable[[Any], Any]:
         return lambda number: f"{nearest_float(type_, number):.6g}"
     if type_.padded and type_.kind == "text":
         return lambda text: text.rstrip(" ")
-    return str if type_.kind == "other" else lambda value: value
+    return str if type_.kind == "other" else _as_it_is
+
+
+def _as_it_is(value: Any) -> Any:
+    return value
 
 
 def _frozen(value: Any, number: Callable[[Any], Any]) -> Any:

@@ -4,25 +4,23 @@
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from applier.mapping.leftovers.coverage import Coverage, leaves, without_positions
 from applier.mapping.leftovers.exclusion import remove
 from applier.mapping.leftovers.keys import is_data
 from applier.mapping.leftovers.search import group_path
-from applier.mapping.spec import ColumnSpec, MappingSpec, TableSpec
+from applier.mapping.spec import ColumnSpec, MappingSpec
 from applier.mapping.values.json_values import from_json, is_blank
 from applier.mapping.values.paths import EACH, Steps, path_text
-from applier.schema.tables import Row
 from outbox.ids import escape_key, replace_unstorable
+from rowcast.verify.held import HeldValues, Rows
 
 _MOST_PATHS = 10_000
-
-Rows = Mapping[TableSpec, Sequence[Row]]
 
 
 class Unmapped(NamedTuple):
@@ -41,6 +39,8 @@ class ValueCheck:
         """The path of a value that the mapping should have kept and did not, if there is one."""
         for keys in mapping.exclude:
             remove(body, keys)
+        if _quick_walk(mapping).all_held(body, rows):
+            return None
         coverage = Coverage(mapping, body)
         for table, found in coverage.rows.items():
             if len(found) != len(rows[table]):
@@ -58,6 +58,17 @@ class ValueCheck:
             self.unmapped[found_path if has_room else found_path._replace(path="$..*")] += 1
         lost = (place for place in kept if mapping.keeps_leftovers and not kept[place])
         return next((escape_key(path_text(place)) for place in lost), None)
+
+
+@lru_cache(maxsize=2048)
+def _quick_walk(mapping: MappingSpec) -> HeldValues:
+    return HeldValues(mapping, partial(_is_no_loss, mapping))
+
+
+def _is_no_loss(mapping: MappingSpec, column: ColumnSpec, cell: Any, value: Any) -> bool:
+    if cell is None:
+        return _may_be_null(mapping, column, value)
+    return (cell == value and type(cell) is type(value)) or _holds(mapping, column, cell, value)
 
 
 def _in_no_column(mapping: MappingSpec, coverage: Coverage, rows: Rows) -> dict[Steps, bool]:
