@@ -9,6 +9,7 @@ from applier.audit import Audit
 from applier.backfill import LedgerSearch
 from applier.growth.grower import Grower
 from applier.rollout.column_changes import altered_by_hand
+from applier.rollout.foreign_keys import LateForeignKeys
 from applier.rollout.versions import roll_out
 from applier.schedule import Timer
 from applier.target import OutOfDate, Target
@@ -67,6 +68,7 @@ class Upkeep:
         self._jitter = random.uniform(0.5, 1)
         self._prunings = Timer(min(_PRUNE_SECONDS, max(1.0, retention)))
         self._search = LedgerSearch(target, self._database, node.id)
+        self._foreign_keys, self._key_attempts = LateForeignKeys(target), Timer(_AUDIT_SECONDS)
         self.grower = Grower(target, claims)
         # None while the target is not connected.
         self._audit: Audit | None = None
@@ -102,11 +104,13 @@ class Upkeep:
         return freed_rows
 
     def finish(self) -> None:
-        """At the end of a `--once` run, audit the last writes, and end the backfill if it is done."""
+        """At the end of a `--once` run, audit the last writes, and complete tables and backfill."""
         if not self._audit or self.halted:
             return
         if self._writer.recent_writes:
             self._run_audit(self._audit)
+        if self._foreign_keys.waiting:
+            self._foreign_keys.add()
         self._search.recheck()
         while self._search.step(may_give_up=True, finishing=True):
             pass
@@ -151,6 +155,11 @@ class Upkeep:
         read = state.resync and state.caught_up and not (state.rereading or state.halted)
         if read and self.on_resync_applied and self._claims.drained():
             self.on_resync_applied()
+        # A job counts as caught up before its relay has begun.
+        has_read_all = state.caught_up and (state.checkpoint or not self._offer.documents)
+        is_loaded = has_read_all and not (self._once or state.halted or self._claims.filled)
+        if is_loaded and self._foreign_keys.waiting and self._key_attempts.due():
+            self._foreign_keys.add()
         return resumed
 
     def _run_audit(self, audit: Audit) -> bool:

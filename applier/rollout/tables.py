@@ -14,6 +14,7 @@ from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
 from applier.mapping.values.scope import Document
 from applier.rollout.column_changes import Retyping, retypings
+from applier.rollout.foreign_keys import create_for_first_load
 from applier.rollout.privileges import cannot_create
 from applier.schema.tables import Names, TableInfo, TableName
 from applier.schema.types import ColumnType
@@ -32,6 +33,7 @@ class TableChanges:
         """With `may_alter`, types and keys are changed too, in the tables that Rowcast created."""
         self._target, self._engine = target, target.engine
         self._has_source = bool(job.source)
+        self._has_caught_up = job.caught_up and job.checkpoint is not None
         self._alterable = job.created_tables if may_alter and target.settings.create_tables else ()
         self._types: dict[tuple[TableName, str], ColumnType] = {}
         self._tables: list[TableInfo] = []
@@ -60,7 +62,9 @@ class TableChanges:
         try:
             with self._engine.changing_schema():
                 self._plan()
-                self._run()
+                self._run(
+                    first_load=bool(documents or self._has_source) and not self._has_caught_up
+                )
         except (Unexplained, DocumentError) as error:
             # The connection survived, so the server has refused, and would do so again.
             raise Denied(self._explain(error)) from None
@@ -127,7 +131,7 @@ class TableChanges:
             if table in specs and (column := specs[table].columns.get(name)) and column.is_untyped
         }
 
-    def _run(self) -> None:
+    def _run(self, *, first_load: bool) -> None:
         engine, dialect = self._engine, self._engine.dialect
         # The changes that may be refused come first, as most engines cannot undo DDL.
         for retyping in self._retypings:
@@ -136,7 +140,7 @@ class TableChanges:
             self._alter(retyping.table, retyping.statement)
         for info in self._tables:
             self._explain = partial(cannot_create, engine, info.name)
-            engine.create_table(info)
+            create_for_first_load(engine, info) if first_load else engine.create_table(info)
         for info, name in self._columns:
             statement = dialect.add_column(info, name)
             self._explain = partial(_cannot_add, info.name, statement)

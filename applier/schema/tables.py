@@ -112,6 +112,8 @@ class TableInfo:
     counter: str | None = None
     # Rows are updated often, so the table is created with free space in its pages.
     updated_often: bool = False
+    # Read only on Postgres.
+    comment: str = ""
 
     def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
         if primary:

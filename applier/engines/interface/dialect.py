@@ -7,7 +7,16 @@ from decimal import Decimal
 from hashlib import sha256
 from typing import ClassVar
 
-from applier.schema.tables import GENERATED, ROW_ID, ColumnInfo, Names, Table, TableInfo, TableName
+from applier.schema.tables import (
+    GENERATED,
+    ROW_ID,
+    ColumnInfo,
+    ForeignKey,
+    Names,
+    Table,
+    TableInfo,
+    TableName,
+)
 from applier.schema.types import NARROWEST_ROWS, ColumnType, RowLimit
 
 # The SQL for each value of some rows: placeholders or literals.
@@ -156,14 +165,14 @@ class Dialect(ABC):
         if info.primary_key:
             lines.append(f"PRIMARY KEY ({self.columns(info.primary_key)})")
         lines += [f"UNIQUE ({self.columns(key)})" for key in info.unique]
-        lines += [
-            f"FOREIGN KEY ({self.columns(key.columns)}) "
-            f"REFERENCES {self.table(key.parent)} ({self.columns(key.references)})"
-            for key in info.foreign_keys
-        ]
+        lines += map(self.foreign_key, info.foreign_keys)
         body = ",\n".join(f"    {line}" for line in lines)
         indexes = [self.create_index(info.name, columns) for columns in info.indexes]
         return [f"CREATE TABLE {self.table(info.name)} (\n{body}\n){self.storage(info)}", *indexes]
+
+    def foreign_key(self, key: ForeignKey) -> str:
+        parent = f"{self.table(key.parent)} ({self.columns(key.references)})"
+        return f"FOREIGN KEY ({self.columns(key.columns)}) REFERENCES {parent}"
 
     def storage(self, info: TableInfo) -> str:
         """What follows the columns in CREATE TABLE."""

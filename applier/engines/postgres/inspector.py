@@ -30,7 +30,7 @@ class PostgresInspector(Inspector):
         )
         if not found:
             return None
-        oid, is_view, plain, has_hooks, forbidden = found[0]
+        oid, is_view, plain, has_hooks, forbidden, comment = found[0]
         columns = {
             row[0]: _column(*row[1:]) for row in self.driver.execute(QUERIES["columns"], [oid])
         }
@@ -43,6 +43,7 @@ class PostgresInspector(Inspector):
             is_view=is_view,
             has_hooks=has_hooks,
             without_policy=tuple(forbidden),
+            comment=comment,
         )
         for primary, unique, key in self.driver.execute(QUERIES["indexes"], [oid]):
             info.add_index(tuple(key), primary=primary, unique=unique)

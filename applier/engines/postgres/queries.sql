@@ -46,7 +46,8 @@ SELECT c.oid::bigint, c.relkind = 'v', c.relkind IN ('r', 'p') AND NOT c.relhasr
              WHERE c.relrowsecurity AND row_security_active(c.oid) AND NOT EXISTS (
                  SELECT FROM pg_policy, unnest(polroles) AS role
                  WHERE polrelid = c.oid AND polpermissive AND polcmd::text IN ('*', letter)
-                   AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END))
+                   AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)),
+       coalesce(obj_description(c.oid, 'pg_class'), '')
 FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
 WHERE n.nspname = $1 AND c.relname = $2 AND c.relkind IN ('r', 'p', 'v', 'f')
 
@@ -103,6 +104,20 @@ FROM pg_constraint AS k
 JOIN pg_class AS c ON c.oid = k.confrelid JOIN pg_namespace AS n ON n.oid = c.relnamespace
 WHERE k.conrelid = $1::bigint::oid AND k.contype = 'f' AND k.conparentid = 0 AND k.convalidated
 ORDER BY k.oid
+
+-- name: new_foreign_key
+-- The one that this transaction has added.
+SELECT conname::text FROM pg_constraint
+WHERE conrelid = $1::text::regclass AND contype = 'f' AND xmin::text::bigint = txid_current() % (1::bigint << 32)
+
+-- name: has_constraint
+SELECT 1 FROM pg_constraint WHERE conrelid = $1::text::regclass AND conname = $2::text
+
+-- name: take_table
+SELECT pg_try_advisory_xact_lock(hashtext('rowcast table'), hashtext($1::text))
+
+-- name: quote
+SELECT quote_nullable($1::text)
 
 -- name: hand_over
 -- A DO block takes no parameters and returns nothing, so a setting carries both.
