@@ -6,7 +6,7 @@ import statistics
 import threading
 import time
 
-from bench.stage import Feed
+from bench.replay import Feed
 from bench.workload import FOLDER
 from tests.support.loopback import Reply, encode
 from tests.support.waiting import wait_until

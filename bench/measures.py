@@ -1,14 +1,19 @@
 """Each measure runs once on fresh tables, checks the rows, and returns its figures by name."""
 
 import json
+import os
 import random
 import statistics
 import time
 from contextlib import closing, contextmanager
+from functools import cached_property
+from itertools import islice
 
 from bench import backfill, many_databases, yardsticks
+from bench.forms import Forms
 from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
 from bench.workload import FOLDER, Workload
+from tests.support.sources.clients import REAL_COUCHDB, CouchClient
 from tests.support.targets.postgres import Postgres
 from tests.support.waiting import wait_until
 
@@ -17,7 +22,7 @@ CHILD_ROWS = (
     "sum(xmin::text::bigint) FROM order_tags"
 )
 
-
+FOREIGN_KEYS = "pg_constraint WHERE contype = 'f' AND convalidated AND conname LIKE 'order%'"
 REFUSING = {
     "check": "ALTER TABLE order_items ADD CHECK (qty > 0)",
     "trigger": """
@@ -32,8 +37,9 @@ REFUSING = {
 
 
 class Measures:
-    def __init__(self, count, postgres, mariadb):
-        self._postgres, self._mariadb = postgres, mariadb
+    def __init__(self, count, postgres, mariadb, stack):
+        self._postgres, self._mariadb, self._stack = postgres, mariadb, stack
+        self._forms = Forms(count // 5)
         self._orders = Workload(count)
         self._second_revisions = Workload(count, restatus=True)
         self._mistyped = Workload(count, spoil="n/a")
@@ -41,10 +47,21 @@ class Measures:
         self._tenfold = Workload(10 * count)
 
     @contextmanager
-    def _checked(self, workload, other=None):
-        with fresh_stage(self._postgres, other) as stage:
+    def _checked(self, workload, other=None, *, tables=True):
+        with fresh_stage(self._postgres, other, tables=tables) as stage:
             yield stage
             workload.check(stage.target)
+
+    def _rates(self, **outcomes):
+        return {name: self._orders.count / each.wall_seconds for name, each in outcomes.items()}
+
+    @cached_property
+    def _couchdb(self):
+        client = self._stack.enter_context(closing(CouchClient(os.environ[REAL_COUCHDB])))
+        orders = self._orders.documents()
+        while some := list(islice(orders, 2000)):
+            client.add_leaves(*some)
+        return client
 
     def baseline(self):
         with self._checked(self._orders) as stage:
@@ -113,16 +130,48 @@ class Measures:
 
     def whole(self):
         with self._checked(self._orders) as stage:
-            return {
-                "whole": self._orders.count / stage.once("run", workload=self._orders).wall_seconds
-            }
+            load = stage.once("run", workload=self._orders)
+            return self._rates(whole=load, verify=stage.verify())
+
+    def created(self):
+        with self._checked(self._orders, tables=False) as stage:
+            load = stage.once("run", "--create-tables", workload=self._orders)
+            assert stage.target.count(FOREIGN_KEYS) == 2
+            return self._rates(created=load)
+
+    def couchdb(self):
+        """From a real CouchDB, against the time that curl takes to download the same feed."""
+        source = self._couchdb.url
+        figures = {"curl": yardsticks.download(source, self._orders)}
+        with self._checked(self._orders) as stage:
+            stage.source = source
+            figures |= self._rates(couchdb=stage.once("run"), couchdb_verify=stage.verify())
+        with fresh_stage(self._postgres, tables=False) as stage:
+            stage.source, stage.mappings = source, None
+            figures |= self._rates(couchdb_infer=stage.once("run", "--infer"))
+            self._orders.check_inferred(stage.target)
+            assert stage.target.count(FOREIGN_KEYS) == 2
+        return figures
+
+    def forms(self):
+        """In megabytes a second too, which can be compared with the orders'."""
+        workload = self._forms
+        with fresh_stage(self._postgres, tables=False) as stage:
+            stage.mappings = None
+            load, proof = stage.once("run", "--infer", workload=workload), stage.verify()
+            workload.check(stage.target)
+        return {
+            "forms": workload.count / load.wall_seconds,
+            "forms_mb": len(workload.listing) / 1e6 / load.wall_seconds,
+            "forms_verify": workload.count / proof.wall_seconds,
+        }
 
     def scale(self):
         figures = {}
         for name, workload in (("small", self._orders), ("large", self._tenfold)):
             with self._checked(workload) as stage:
                 outcome = stage.once("run", workload=workload, watch_memory=True)
-                proof = stage.verify()
+                proof = stage.verify(watch_memory=True)
             figures |= {f"{name}_rate": outcome.rate, f"{name}_mb": outcome.megabytes}
             figures |= {
                 f"{name}_verify": workload.count / proof.wall_seconds,

@@ -1,128 +1,92 @@
 """The table and the chart of docs/performance.md."""
 
+import re
 from html import escape
 
-# A measure, how its figures read, what it is held against, and the goal for that ratio.
+# A measure, how its figures read, and the figure that the first of those is held against.
 ROWS = [
-    ("Baseline", "{baseline:,.0f}/s", None, None),
-    ("Ceiling", "{ceiling:,.0f}/s", None, None),
-    ("Drain a full outbox", "{drain:,.0f}/s", ("drain", "baseline"), 20),
-    ("", "", ("drain", "ceiling"), 0.6),
-    ("Feed to tables, all of `run --once`", "{whole:,.0f}/s", ("whole", "baseline"), 15),
-    ("Only `status` changes", "{restatus:,.0f}/s", ("restatus", "baseline"), 28),
-    ("The relay alone", "{relay:,.0f}/s", ("relay", "baseline"), 80),
-    ("One applier, which two drain", "{one_applier:,.0f}/s", ("drain", "one_applier"), 1.6),
-    ("Baseline on MariaDB", "{mariadb_baseline:,.0f}/s", None, None),
-    ("Drain to MariaDB", "{mariadb:,.0f}/s", ("mariadb", "mariadb_baseline"), 8),
-    ("Commit to visible row, median", "{median_ms:.1f} ms", ("median_ms", "document_ms"), -5),
-    ("Commit to visible row, p99", "{p99_ms:.1f} ms", ("p99_ms", "document_ms"), -25),
-    ("1% of the wrong type", "{mistyped:,.0f}/s", ("mistyped", "drain"), 0.5),
-    ("1% refused by a `CHECK`", "{refused:,.0f}/s", ("refused", "drain"), 0.5),
+    ("curl downloads a real CouchDB's feed", "{curl:,.0f}/s", None),
+    ("That CouchDB to existing tables", "{couchdb:,.0f}/s", "curl"),
+    ("That CouchDB to tables made by `--infer`", "{couchdb_infer:,.0f}/s", "curl"),
+    ("`verify --deep` against that CouchDB", "{couchdb_verify:,.0f}/s", "couchdb"),
+    ("Baseline", "{baseline:,.0f}/s", None),
+    ("Ceiling", "{ceiling:,.0f}/s", None),
+    ("Replayed feed to existing tables", "{whole:,.0f}/s", "ceiling"),
+    ("Replayed feed to created tables", "{created:,.0f}/s", "ceiling"),
+    ("`verify --deep` against that feed", "{verify:,.0f}/s", "whole"),
+    ("The relay alone", "{relay:,.0f}/s", None),
+    ("Drain a full outbox", "{drain:,.0f}/s", "ceiling"),
+    ("Drain with one applier", "{one_applier:,.0f}/s", "drain"),
+    ("Drain when only `status` changes", "{restatus:,.0f}/s", "drain"),
+    ("Drain with 1% of the wrong type", "{mistyped:,.0f}/s", "drain"),
+    ("Drain with 1% refused by a `CHECK`", "{refused:,.0f}/s", "drain"),
+    ("Drain with `new_fields: add`, and nothing new", "{drain_add:,.0f}/s", "drain_ignore"),
+    ("Baseline on MariaDB", "{mariadb_baseline:,.0f}/s", None),
+    ("Drain to MariaDB", "{mariadb:,.0f}/s", "mariadb_baseline"),
+    ("Commit to visible row, median", "{median_ms:.1f} ms", "document_ms"),
+    ("Commit to visible row, p99", "{p99_ms:.1f} ms", "document_ms"),
+    ("Forms of 5 KB, with `--infer`", "{forms:,.0f}/s, or {forms_mb:.0f} MB/s", None),
+    ("`verify --deep` of the forms", "{forms_verify:,.0f}/s", "forms"),
     *(
-        (
-            f"CPU with {percent}% refused by {cause}",
-            f"{{{rule}_{percent}:.1f}} s",
-            (f"{rule}_{percent}", f"{rule}_0"),
-            -5,
-        )
-        for rule, cause in (
-            ("check", "a `CHECK`"),
-            ("trigger", "a trigger"),
-            ("key", "a foreign key"),
-        )
+        (f"CPU with {percent}% refused by {cause}", f"{{{rule}_{percent}:.1f}} s", f"{rule}_0")
+        for rule, cause in {
+            "check": "a `CHECK`",
+            "trigger": "a trigger",
+            "key": "a foreign key",
+        }.items()
         for percent in (30, 100)
     ),
-    (
-        "Drain with `new_fields: add`, nothing new",
-        "{drain_add:,.0f}/s",
-        ("drain_add", "drain_ignore"),
-        0.87,
-    ),
-    ("Ten times the orders", "{large_rate:,.0f}/s", ("large_rate", "small_rate"), 0.75),
-    ("Its largest process", "{large_mb:.0f} MB", ("large_mb", "small_mb"), -1.2),
-    ("`verify --deep` of those", "{large_verify:,.0f}/s", None, None),
-    ("Its size", "{large_verify_mb:.0f} MB", ("large_verify_mb", "small_verify_mb"), -1.2),
-    (
-        "Backfill of those, for a new parent column",
-        "{backfill:,.0f}/s",
-        ("backfill", "first_load"),
-        0.6,
-    ),
-    ("A live change meanwhile, p99", "{backfill_p99:.2f} s", ("backfill_p99", "second"), -2),
-    (
-        "Backfill that rewrites every table",
-        "{full_backfill:,.0f}/s",
-        ("full_backfill", "first_load"),
-        0.6,
-    ),
-    (
-        "A live change meanwhile, p99",
-        "{full_backfill_p99:.2f} s",
-        ("full_backfill_p99", "second"),
-        -2,
-    ),
-    ("Idle, all processes", "{idle_percent:.2f}% of a core", None, None),
+    ("Ten times the orders", "{large_rate:,.0f}/s", "small_rate"),
+    ("Their largest process", "{large_mb:.0f} MB", "small_mb"),
+    ("`verify --deep` of those", "{large_verify:,.0f}/s", None),
+    ("Its largest process", "{large_verify_mb:.0f} MB", "small_verify_mb"),
+    ("Backfill of those, for a new parent column", "{backfill:,.0f}/s", "first_load"),
+    ("A live change meanwhile, p99", "{backfill_p99:.2f} s", None),
+    ("Backfill that rewrites every table", "{full_backfill:,.0f}/s", "first_load"),
+    ("A live change meanwhile, p99", "{full_backfill_p99:.2f} s", None),
+    ("2,000 databases: the first load", "{databases_load_seconds:.0f} s", None),
+    ("A write to a quiet one, at worst", "{databases_visible_seconds:.1f} s", None),
+    ("Their idle relay", "{databases_idle_percent:.1f}% of a core, {databases_mb:.0f} MB", None),
+    ("Idle, all processes", "{idle_percent:.2f}% of a core", None),
     (
         "200 idle jobs",
         "{jobs_percent:.1f}% of a core, {jobs_server_percent:.1f}% in Postgres, "
         "{jobs_connections:.0f} connections",
         None,
-        None,
     ),
-    ("2,000 databases: the first load", "{databases_load_seconds:.0f} s", None, None),
-    ("A write to a quiet one, at worst", "{databases_visible_seconds:.1f} s", None, None),
-    (
-        "Their idle relay",
-        "{databases_idle_percent:.1f}% of a core, {databases_mb:.0f} MB",
-        None,
-        None,
-    ),
-    ("`rowcast --help`", "{help_ms:.0f} ms", ("help_ms", "bare_ms"), -5),
+    ("`rowcast --help`", "{help_ms:.0f} ms", None),
 ]
 AGAINST = {
-    "baseline": "the baseline",
+    "curl": "curl",
     "ceiling": "the ceiling",
-    "one_applier": "as fast",
     "mariadb_baseline": "that baseline",
     "document_ms": "the baseline's time per document",
-    "first_load": "their first load",
-    "second": "a second",
-    "drain": "the clean drain",
+    **dict.fromkeys(("couchdb", "whole", "forms", "first_load"), "the load"),
+    "drain": "the drain",
     **dict.fromkeys(("check_0", "trigger_0", "key_0"), "the CPU with none refused"),
     "drain_ignore": "the drain with `ignore`",
     "small_rate": "the rate at 50,000",
-    "small_mb": "the size at 50,000",
-    "small_verify_mb": "the size at 50,000",
-    "bare_ms": "Python with typer",
+    **dict.fromkeys(("small_mb", "small_verify_mb"), "the size at 50,000"),
 }
 BARS = {
     "Baseline": "baseline",
-    "Feed to tables": "whole",
+    "Feed to existing tables": "whole",
+    "Feed to created tables": "created",
     "Drain": "drain",
-    "Only status changes": "restatus",
     "Ceiling (COPY)": "ceiling",
 }
 
 
 def table(figures):
-    """A negative goal is an upper bound. Rows whose figures were not measured are left out."""
-    figures = figures | (
-        {"document_ms": 1000 / figures["baseline"]} if "baseline" in figures else {}
-    )
-    figures["second"] = 1
-    lines = ["| Measure | Result | Ratio | Goal |", "|---|---|---|---|"]
-    for name, result, pair, goal in ROWS:
-        try:
-            cells = [name, result.format(**figures), "", ""]
-        except KeyError:
-            continue
-        if pair and set(pair) <= set(figures):
-            ratio = figures[pair[0]] / figures[pair[1]]
-            met = ratio >= goal if goal > 0 else ratio <= -goal
-            bound = f"{'≥' if goal > 0 else '≤'} {abs(goal):g}: {'met' if met else '**missed**'}"
-            cells[2:] = f"{ratio:.{2 if ratio < 2 else 1}f} times {AGAINST[pair[1]]}", bound
-        if any(cells):
-            lines.append(f"| {' | '.join(cells)} |")
+    """Rows whose figures were not measured are left out."""
+    if "baseline" in figures:
+        figures = figures | {"document_ms": 1000 / figures["baseline"]}
+    lines = ["| Measure | Result | Ratio |", "|---|---|---|"]
+    for name, result, against in ROWS:
+        if (own := re.search(r"{(\w+)", result)[1]) in figures:
+            ratio = figures[own] / figures[against] if against in figures else None
+            said = f"{ratio:.{2 if ratio < 2 else 1}f} times {AGAINST[against]}" if ratio else ""
+            lines.append(f"| {name} | {result.format(**figures)} | {said} |")
     return "\n".join(lines)
 
 

@@ -10,27 +10,10 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from bench.replay import Feed
 from bench.workload import FOLDER, schema
-from tests.support.loopback import LoopbackServer, Reply
 from tests.support.rig import ROWCAST, environment
 from tests.support.waiting import wait_until
-
-
-class Feed(LoopbackServer):
-    workload = None
-
-    def reply(self, request):
-        self.requests.clear()
-        if request.path.endswith("/_all_docs") and request.body:
-            rows = (self.workload.listed[key] for key in request.body["keys"])
-            return Reply(b'{"rows":[\r\n' + b",\r\n".join(rows) + b"\r\n]}\n")
-        if request.path.endswith("/_all_docs"):
-            return Reply(self.workload.listing)
-        if not request.path.endswith("/_changes"):
-            return Reply({"couchdb": "Welcome"})
-        if request.query["feed"] == "longpoll":
-            return Reply(iter(lambda: b"" if self.closing.wait(10) else b"\n", b""))
-        return Reply(self.workload.pages[int(request.query["since"].partition("-")[0])])
 
 
 @dataclass
@@ -45,18 +28,13 @@ class Outcome:
 class Stage:
     def __init__(self, outbox, target, feed, folder):
         self.outbox, self.target, self.feed, self.folder = outbox, target, feed, folder
-        self.mappings = FOLDER / "order.json"
+        self.source, self.mappings = f"{feed.root}/shop", FOLDER / "order.json"
 
     def start(self, *arguments, mappings=None):
-        where = [
-            "--source",
-            f"{self.feed.root}/shop",
-            "--target",
-            self.target.url,
-            "--outbox",
-            self.outbox.url,
-        ]
-        return self.start_as_configured(*arguments, *where, "--mappings", mappings or self.mappings)
+        """With no `self.mappings`, Rowcast finds those that it has inferred."""
+        where = ["--source", self.source, "--target", self.target.url, "--outbox", self.outbox.url]
+        where += ["--mappings", mappings or self.mappings] if self.mappings else []
+        return self.start_as_configured(*arguments, *where)
 
     def start_as_configured(self, *arguments):
         command = [*ROWCAST, *map(str, arguments)]
@@ -87,9 +65,9 @@ class Stage:
         pid = int((self.outbox.server.folder / "data/postmaster.pid").read_text().split()[0])
         return sum(cpu_seconds(each, ended_children=True) for each in family(pid))
 
-    def verify(self):
-        assert self.feed.workload.listing, "made now, and so not timed"
-        return self._finish("verify", "--deep", watch_memory=True)
+    def verify(self, *, watch_memory=False):
+        assert not self.feed.workload or self.feed.workload.listing, "made now, and so not timed"
+        return self._finish("verify", "--deep", watch_memory=watch_memory)
 
     def _finish(self, *arguments, watch_memory):
         started, peak = time.perf_counter(), 0
@@ -105,14 +83,14 @@ class Stage:
 
 
 @contextmanager
-def fresh_stage(postgres, other=None, feed_class=Feed):
+def fresh_stage(postgres, other=None, feed_class=Feed, *, tables=True):
     with (
         closing(postgres.new_database()) as outbox,
         closing(feed_class()) as feed,
         tempfile.TemporaryDirectory() as folder,
     ):
         target = other.new_database() if other else outbox
-        for statement in schema(target.engine):
+        for statement in schema(target.engine) if tables else ():
             target.run(statement)
         yield Stage(outbox, target, feed, Path(folder))
         if other:

@@ -1,6 +1,5 @@
-"""The orders: as feed pages, as ready-made rows, and as a check of what arrived."""
+"""The orders: as CouchDB would send them, as ready-made rows, and as a check of what arrived."""
 
-import json
 import re
 from datetime import date
 from decimal import Decimal
@@ -9,9 +8,9 @@ from pathlib import Path
 from zlib import crc32
 
 from bench.orders.generate import orders
+from bench.replay import Replayed
 
 FOLDER = Path(__file__).parent / "orders"
-PAGE_ROWS = 10_000
 COLUMNS = {
     "orders": "doc_id, rev, status, customer_id, customer_name, customer_email, order_date",
     "order_items": "order_doc_id, product_id, product_name, qty, price",
@@ -51,10 +50,10 @@ def _fingerprint(rows):
     return sum(crc32(repr(tuple(row)).encode()) + (1 << 64) for row in rows)
 
 
-class Workload:
+class Workload(Replayed):
     def __init__(self, count, *, restatus=False, spoil=None, percent=1):
         """`spoil` is a quantity that this percentage of the orders get, and that the table refuses."""
-        self.count = count
+        super().__init__(count)
         self._restatus = restatus
         self._spoil, self._percent = spoil, percent
 
@@ -63,45 +62,6 @@ class Workload:
             if self._spoil and (number * 37 + 31) % 100 < self._percent:
                 order["items"][0]["qty"] = self._spoil
             yield order
-
-    @cached_property
-    def pages(self):
-        """By the `since` that asks for each."""
-        pages, lines = {}, []
-        for seq, order in enumerate(self.documents(), 1):
-            row = {
-                "seq": f"{seq}-g1AAAAB",
-                "id": order["_id"],
-                "changes": [{"rev": order["_rev"]}],
-                "doc": order,
-            }
-            lines.append(json.dumps(row, ensure_ascii=False, separators=(",", ":")))
-            if len(lines) == PAGE_ROWS or seq == self.count:
-                closing = f'],\n"last_seq":"{seq}-g1AAAAB","pending":{self.count - seq}}}\n'
-                pages[seq - len(lines)] = (
-                    '{"results":[\n' + ",\n".join(lines) + "\n" + closing
-                ).encode()
-                lines = []
-        pages[self.count] = (
-            f'{{"results":[],"last_seq":"{self.count}-g1AAAAB","pending":0}}'.encode()
-        )
-        return pages
-
-    @cached_property
-    def listed(self):
-        """Each order's row of `_all_docs?include_docs=true`, by its id."""
-        rows = (
-            {"id": order["_id"], "key": order["_id"], "value": {"rev": order["_rev"]}, "doc": order}
-            for order in self.documents()
-        )
-        return {
-            row["id"]: json.dumps(row, ensure_ascii=False, separators=(",", ":")).encode()
-            for row in rows
-        }
-
-    @cached_property
-    def listing(self):
-        return b'{"rows":[\r\n' + b",\r\n".join(sorted(self.listed.values())) + b"\r\n]}\n"
 
     @cached_property
     def _expected(self):
@@ -117,3 +77,12 @@ class Workload:
         for table, columns in COLUMNS.items():
             stored = database.run(f"SELECT {columns} FROM {table}")
             assert _fingerprint(stored) == self._expected[table], f"{table} is wrong"
+
+    def check_inferred(self, database):
+        for query, table, place in (
+            ("SELECT doc_id, rev, status FROM orders", "orders", slice(3)),
+            ("SELECT doc_id, product_id, name, qty FROM order_items", "order_items", slice(4)),
+            ("SELECT doc_id, value FROM order_tags", "order_tags", slice(2)),
+        ):
+            rows = (row[place] for order in self.documents() for row in rows_of(order)[table])
+            assert _fingerprint(database.run(query)) == _fingerprint(rows), f"{table} is wrong"

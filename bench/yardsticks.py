@@ -1,5 +1,6 @@
 """What Rowcast is measured against. Each returns documents per second."""
 
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
@@ -58,4 +59,14 @@ def ceiling(database, workload):
     started = time.perf_counter()
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(load, ready))
+    return workload.count / (time.perf_counter() - started)
+
+
+def download(url, workload):
+    """curl reads the whole feed, with its documents, and keeps nothing."""
+    # The URL has a password, so it is no argument.
+    config = f'url = "{url}/_changes?include_docs=true"'
+    started = time.perf_counter()
+    command = ["curl", "--silent", "--fail", "--config", "-"]
+    subprocess.run(command, input=config, text=True, stdout=subprocess.DEVNULL, check=True)
     return workload.count / (time.perf_counter() - started)
