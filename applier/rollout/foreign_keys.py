@@ -11,20 +11,17 @@ from applier.engines.engine import Engine
 from applier.engines.errors import Conflict, LockWait, Unexplained
 from applier.engines.postgres.driver import QUERIES, PostgresDriver
 from applier.mapping.target_tables.design import design_tables
-from applier.schema.tables import TableInfo, TableName
+from applier.schema.tables import KEY_TO_ADD, KEY_TO_VALIDATE, TableInfo, TableName
 from applier.target import Target
 from outbox.common.errors import DocumentError
 
 log = logging.getLogger(__name__)
 
-_TO_ADD = "Rowcast adds this table's foreign key when the first load has caught up."
-_TO_VALIDATE = "Rowcast has yet to validate the foreign key "
-
 
 def create_for_first_load(engine: Engine, info: TableInfo) -> None:
     if info.foreign_keys and isinstance(engine.driver, PostgresDriver):
         engine.create_table(replace(info, foreign_keys=[]))
-        _comment(engine, info.name, _TO_ADD)
+        _comment(engine, info.name, KEY_TO_ADD)
     else:
         engine.create_table(info)
 
@@ -43,7 +40,7 @@ class LateForeignKeys:
         return [
             name
             for name in self._target.mappings.tables
-            if catalog[name].comment.startswith((_TO_ADD, _TO_VALIDATE))
+            if catalog[name].comment.startswith((KEY_TO_ADD, KEY_TO_VALIDATE))
             and name not in self._refused
         ]
 
@@ -68,7 +65,7 @@ class LateForeignKeys:
         """Writers wait only for this step, which reads no rows. Readers wait for neither."""
         engine, dialect = self._engine, self._engine.dialect
         with engine.changing_schema(lock_seconds=2):
-            if not (info := engine.describe(name)) or info.comment != _TO_ADD:
+            if not (info := engine.describe(name)) or info.comment != KEY_TO_ADD:
                 return
             have = [key[:2] for key in info.foreign_keys]
             wanted = design_tables(self._target.mappings)[name].foreign_keys
@@ -81,7 +78,7 @@ class LateForeignKeys:
                     f"ALTER TABLE {dialect.table(name)} ADD {dialect.foreign_key(key)} NOT VALID"
                 )
                 ((label,),) = engine.execute(QUERIES["new_foreign_key"], [dialect.table(name)])
-                note = _TO_VALIDATE + label
+                note = KEY_TO_VALIDATE + label
             _comment(engine, name, note)
 
     def _validate(self, name: TableName) -> None:
@@ -90,9 +87,9 @@ class LateForeignKeys:
             # Each applier takes another table.
             ((is_ours,),) = engine.execute(QUERIES["take_table"], [table])
             info = engine.describe(name) if is_ours else None
-            if not (info and info.comment.startswith(_TO_VALIDATE)):
+            if not (info and info.comment.startswith(KEY_TO_VALIDATE)):
                 return
-            label = info.comment.removeprefix(_TO_VALIDATE)
+            label = info.comment.removeprefix(KEY_TO_VALIDATE)
             if engine.execute(QUERIES["has_constraint"], [table, label]):
                 engine.execute("SET LOCAL enable_seqscan = on")
                 engine.execute(

@@ -31,6 +31,8 @@ class Write(msgspec.Struct, gc=False):
     dirty: int = EVERY_TABLE
     # Neither the ledger nor the parent table has it yet.
     new: bool = False
+    # It comes from a repair or a resync, so the tables may not be as Rowcast left them.
+    repairs: bool = False
 
 
 @dataclass
@@ -134,6 +136,8 @@ def _old_rows(engine: Engine, branch: Branch, edit: TreeEdit) -> Selection:
     if branch.has_foreign_key_to_root:
         # With a foreign key, a new parent can have no old children.
         writes = [write for write in writes if not write.new]
+    elif branch.is_in_first_load:
+        writes = [write for write in writes if not write.new or write.repairs]
     if writes:
 
         def present(ancestor: Branch) -> list[Row] | None:

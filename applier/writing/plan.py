@@ -105,6 +105,7 @@ class Plan:
         for own_tree, rows in zip(mapped.mapping.trees, mapped.rows) if mapped.mapping else ():
             tree = self._trees[own_tree.name]
             write = Write(tree.root.key_of(rows.tables[0][0]), rows, EVERY_TABLE, previous is None)
+            write.repairs = mapped.change.rewrite
             if same_keys or (former and former.get(tree) == write.key):
                 former.pop(tree, None)
                 if skips and previous and known:

@@ -75,3 +75,11 @@ def test_a_row_with_no_parent_is_reported_and_validation_goes_on_after_a_repair(
     assert "1 extra" in rig.cli("verify", "--deep", "--repair").stdout
     rig.once()
     assert (foreign_keys(rig), comments(rig)) == (OURS, 0)
+
+
+def test_children_that_outlived_an_emptied_target_are_not_doubled(rig, killed):
+    rig.target.run("TRUNCATE orders, rowcast_ledger")
+    assert "The target was emptied" in rig.once(status=1).stdout
+    rig.cli("resume")
+    rig.once()
+    assert (rig.target.count("order_items"), foreign_keys(rig)) == (40, OURS)
