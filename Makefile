@@ -33,7 +33,7 @@ chaos: $(VENV)/installed-dev
 partition: $(VENV)/installed-dev
 	ROWCAST_TEST_PARTITION=1 unshare --net $(BIN)/pytest -s tests/system/test_partition.py
 
-# The files that are written from the code: sql/schema.sql and docs/transforms.md.
+# The files that are written from the code: sql/schema.sql, schemas/, docs/transforms.md and docs/commands.md.
 generated: $(VENV)/installed-dev
 	$(BIN)/python -m tests.support.generated
 

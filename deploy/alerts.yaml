@@ -6,6 +6,11 @@ groups:
         expr: max by (job) (rowcast_halted) == 1
         labels: { severity: critical }
         annotations: { summary: "Job {{ $labels.job }} is halted. `rowcast status` says why." }
+      - alert: RowcastNotLive
+        expr: max by (job) (rowcast_state{state=~"stopped|behind"}) == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} is stopped or behind. `rowcast status` says why." }
       - alert: RowcastNoApplier
         expr: max by (job) (rowcast_live_nodes{role="applier"}) == 0
         for: 2m

@@ -11,6 +11,9 @@ from outbox.ids import replace_unstorable
 
 log = logging.getLogger(__name__)
 
+# `halted_by` of a job that an operator has paused.
+PAUSED = "pause"
+
 
 class JobState(msgspec.Struct, frozen=True):
     """A row of the table `jobs`. The comments on its columns say what each means."""
@@ -40,6 +43,15 @@ class JobState(msgspec.Struct, frozen=True):
     @property
     def halted(self) -> bool:
         return self.state == "halted"
+
+    @property
+    def why_it_rests(self) -> str:
+        return describe_halt(self.halted_by, self.reason)
+
+
+def describe_halt(halted_by: str | None, reason: str | None) -> str:
+    """Completes a sentence that starts with the job."""
+    return f"is paused. {reason}" if halted_by == PAUSED else f"is halted: {reason}"
 
 
 def job_state(database: Database, job: str) -> JobState:

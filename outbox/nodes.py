@@ -1,10 +1,12 @@
 """Membership of the cluster: the heartbeat, and clearing up after the dead."""
 
+import json
 import logging
 import os
 import secrets
 import socket
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import timedelta
@@ -86,6 +88,7 @@ class Node:
         }
         # The jobs whose feed this node is reading. Only their leases are renewed.
         self.leases: set[str] = set()
+        self._read_at: dict[str, float] = {}
         self._fingerprints = dict.fromkeys(jobs, "")
         self._troubles: dict[str, str] = {}
         # The heartbeat must not wait for the pool.
@@ -139,6 +142,10 @@ class Node:
         self._facts["mappings"] = listed = " ".join(filter(None, self._fingerprints.values()))
         database.run("note_node_mappings", node=self.id, mappings=listed)
 
+    def note_reading(self, job: str) -> None:
+        """The job's source has just answered. The next heartbeat puts that into `jobs.read_at`."""
+        self._read_at[job] = time.monotonic()
+
     def is_troubled(self, job: str) -> bool:
         return job in self._troubles or backfill_of(job) in self._troubles
 
@@ -171,7 +178,11 @@ class Node:
             "heartbeat", node=self.id, timeout=self.timeout, trouble=trouble or None, **self._facts
         )
         if jobs := list(self.leases):
-            self._database.run("renew_leases", node=self.id, jobs=jobs, timeout=self.timeout)
+            now = time.monotonic()
+            silences = json.dumps({job: now - at for job, at in self._read_at.copy().items()})
+            self._database.run(
+                "renew_leases", node=self.id, jobs=jobs, timeout=self.timeout, silences=silences
+            )
 
     def _remove_expired(self) -> float:
         """Remove the nodes that have expired. Returns the seconds until the next one could."""

@@ -83,7 +83,9 @@ class Relay:
                 self._hold(lease)
             return True
         except LeaseLost:
-            log.info("Job %s: the lease was lost, or the job was halted or rewound.", self._job)
+            log.info(
+                "Job %s: the lease was lost, or the job was paused, halted or rewound.", self._job
+            )
         except Halt as cause:
             halt(self._database, self._job, cause)
         except Outage as outage:
@@ -179,6 +181,7 @@ class Relay:
             if lease and settings.many_databases
             else None,
             is_congested=self._congestion.is_high,
+            on_news=partial(self._node.note_reading, self._job),
         )
         confirmed = time.monotonic()
         with closing(ReadAhead(read)) as ahead:
@@ -190,6 +193,7 @@ class Relay:
                         min(_TICK_SECONDS, self._congestion.seconds_valid), self._room
                     )
                 except EOFError:
+                    self._counters[Count.PENDING_IS_UNKNOWN] = False
                     return
                 if page:
                     self._commit(page, lease)
@@ -227,8 +231,10 @@ class Relay:
         self._room -= len(page.changes)
         self._counters.add(Count.CHANGES_READ, read)
         self._counters.add(Count.DELETES_IGNORED, read - len(page.changes))
-        if page.pending is not None:
-            self._counters[Count.PENDING] = page.pending
+        # Of many databases, only those that are being read have said what they have left.
+        is_known = page.pending is not None and not self._settings.many_databases
+        self._counters[Count.PENDING] = page.pending or 0
+        self._counters[Count.PENDING_IS_UNKNOWN] = not (is_known or page.caught_up)
         self._node.report(self._job, None)
 
     def _log_new(self, warnings: Mapping[str, str | None]) -> None:

@@ -33,6 +33,7 @@ def read_source(
     follow: bool = False,
     positions: Positions | None = None,
     is_congested: Callable[[], bool] = lambda: False,
+    on_news: Callable[[], None] = lambda: None,
 ) -> Iterator[Page]:
     """The source's changes up to now, and with `follow` those still to come.
 
@@ -42,6 +43,7 @@ def read_source(
         yield from FileSource(settings.source, settings).pages()
         return
     with Server(settings.source, settings) as server:
+        server.on_news = on_news
         if settings.many_databases:
             feeds = ManyFeeds(server, positions or {}, follow=follow, is_congested=is_congested)
             yield from feeds.pages(cancel or threading.Event())

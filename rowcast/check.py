@@ -96,7 +96,7 @@ def _outbox(job: Job) -> Iterator[Finding]:
             yield Finding("warning", text)
         for state in (JobState(*row) for row in database.rows("job", job=job.name)):
             if state.halted:
-                yield Finding("error", f"The job is halted: {state.reason}", 1)
+                yield Finding("error", f"The job {state.why_it_rests}", 1)
 
 
 def _target(job: Job) -> Iterator[Finding]:

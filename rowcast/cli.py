@@ -14,32 +14,40 @@ import typer
 
 from outbox.common.errors import RowcastError
 from outbox.common.version import VERSION
-from rowcast.commands import copy, mappings, pipeline, recovery, status, verify, versions
+from rowcast.commands import (
+    copy,
+    jobs,
+    mappings,
+    pipeline,
+    recovery,
+    setup,
+    status,
+    verify,
+    versions,
+)
 from rowcast.commands.common import register
+from rowcast.commands.guide import GroupedHelp
 
 app = typer.Typer(
     help="Keeps SQL tables in step with CouchDB or Couchbase Sync Gateway.",
+    epilog="`rowcast COMMAND --help` gives a command's options, and an example.",
+    cls=GroupedHelp,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    *pipeline.COMMANDS,
-    *mappings.COMMANDS,
-    *status.COMMANDS,
-    *recovery.COMMANDS,
-    *verify.COMMANDS,
-    *copy.COMMANDS,
+for module in (pipeline, setup, mappings, status, recovery, verify, copy):
+    for command in module.COMMANDS:
+        register(app, command)
+for name, module, text in (
+    ("mappings", versions, "Push, pull or list the mappings that a job has stored."),
+    ("jobs", jobs, "Rename or remove a job."),
 ):
-    register(app, command)
-stored_mappings = typer.Typer(
-    help="Push, pull or list the mappings that a job has stored.", no_args_is_help=True
-)
-for command in versions.COMMANDS:
-    register(stored_mappings, command)
-app.add_typer(stored_mappings, name="mappings")
+    app.add_typer(group := typer.Typer(help=text, no_args_is_help=True), name=name)
+    for command in module.COMMANDS:
+        register(group, command, name)
 
 
 def _print_version(asked: bool) -> None:

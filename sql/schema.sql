@@ -323,6 +323,20 @@ END $$;
 
 COMMENT ON FUNCTION rowcast.enqueue(doc_id text, body text, rev text, deleted boolean, job text) IS 'Adds a document, or with deleted a tombstone. Writers of one document apply in commit order. Returns its version.';
 
+CREATE FUNCTION rowcast.pause(job text DEFAULT NULL::text) RETURNS bigint
+    LANGUAGE sql
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+    WITH changed AS (
+        UPDATE jobs AS j
+        SET state = 'halted', halted_by = 'pause', reason = '`rowcast resume` lets it go on.'
+        WHERE j.state = 'running' AND j.job = coalesce(pause.job, j.job)
+        RETURNING 1)
+    SELECT count(*) FROM changed;
+$$;
+
+COMMENT ON FUNCTION rowcast.pause(job text) IS 'Stops reading and applying until resume(). A batch that is being written is finished.';
+
 CREATE FUNCTION rowcast.publish(channel text, name text, data jsonb DEFAULT NULL::jsonb, mutation_id text DEFAULT NULL::text, headers jsonb DEFAULT NULL::jsonb, rejected boolean DEFAULT false, job text DEFAULT 'default'::text) RETURNS bigint
     LANGUAGE plpgsql
     SET search_path TO 'rowcast', 'pg_temp'
@@ -512,6 +526,9 @@ CREATE TABLE rowcast.jobs (
     samples jsonb DEFAULT '{}'::jsonb NOT NULL,
     many_databases boolean DEFAULT false NOT NULL,
     selector text,
+    read_at timestamp with time zone,
+    caught_up_at timestamp with time zone,
+    loaded_at timestamp with time zone,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -521,7 +538,7 @@ COMMENT ON COLUMN rowcast.jobs.job IS 'The name of the job.';
 
 COMMENT ON COLUMN rowcast.jobs.state IS 'running, or halted until resume() is called.';
 
-COMMENT ON COLUMN rowcast.jobs.halted_by IS 'What halted it: document, outbox, target or source.';
+COMMENT ON COLUMN rowcast.jobs.halted_by IS 'What halted it: document, outbox, target, source, or pause for an operator.';
 
 COMMENT ON COLUMN rowcast.jobs.reason IS 'Why it halted, and the way out.';
 
@@ -566,6 +583,12 @@ COMMENT ON COLUMN rowcast.jobs.samples IS 'For each child table, a few documents
 COMMENT ON COLUMN rowcast.jobs.many_databases IS 'Its documents are named DATABASE/ID, and its checkpoints are in the table databases.';
 
 COMMENT ON COLUMN rowcast.jobs.selector IS 'The selector that the feed was read with, up to the checkpoint.';
+
+COMMENT ON COLUMN rowcast.jobs.read_at IS 'When the source last answered the relay, if only with a heartbeat.';
+
+COMMENT ON COLUMN rowcast.jobs.caught_up_at IS 'When the relay last reached, or fell behind, the end of the feed.';
+
+COMMENT ON COLUMN rowcast.jobs.loaded_at IS 'When the relay first reached the end of the feed.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,

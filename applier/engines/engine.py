@@ -192,6 +192,10 @@ class Engine:
             table, columns, self.driver.stream(sql, list(equal.values()))
         )
 
+    def count(self, name: TableName) -> int:
+        ((rows,),) = self.driver.stream(f"SELECT COUNT(*) FROM {self.dialect.table(name)}", [])
+        return int(rows)
+
     def page(self, table: Table, columns: Names, after: object, limit: int) -> list[Row]:
         """The next rows in the order of the table's key, which must be a single column."""
         (key,) = map(self.dialect.quote, table.key)

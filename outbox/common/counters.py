@@ -20,8 +20,9 @@ class Count(IntEnum):
     FAILED = auto()
     RETRIES = auto()
     CHARACTERS_REPLACED = auto()
-    # The last two are not totals: what the source said was still to come, and 1 during an outage.
+    # The rest are not totals: what the source has yet to send, and two flags.
     PENDING = auto()
+    PENDING_IS_UNKNOWN = auto()
     TROUBLED = auto()
 
 

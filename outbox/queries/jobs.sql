@@ -9,6 +9,17 @@ SELECT job, state, halted_by, reason, adopt, warning, checkpoint, source_identit
        EXISTS (SELECT FROM {schema}.backfills WHERE job = %(job)s) AS backfilling, many_databases
 FROM {schema}.jobs WHERE job = %(job)s
 
+-- name: outbox_id
+SELECT id::text FROM {schema}.identity
+
+-- name: tables_by_job
+SELECT relname::text FROM pg_class AS c JOIN pg_attribute ON attrelid = c.oid AND attname = 'job'
+WHERE relnamespace = to_regnamespace(quote_ident(%(schema)s)) AND relkind = 'r' ORDER BY 1
+
+-- name: clear_source_halt
+UPDATE {schema}.jobs SET state = 'running', halted_by = NULL, reason = NULL
+WHERE job = %(job)s AND halted_by = 'source' AND reason = %(reason)s
+
 -- name: halt
 UPDATE {schema}.jobs SET state = 'halted', halted_by = %(halted_by)s, reason = %(reason)s
 WHERE job = %(job)s AND state = 'running'
@@ -55,6 +66,9 @@ COPY {schema}.outbox (job, doc_id, rev, deleted, body, rewrite, defect) FROM STD
 -- The old checkpoint is compared too, so that one set by hand is not written over.
 UPDATE {schema}.jobs
 SET checkpoint = %(checkpoint)s, pending = %(pending)s, caught_up = %(caught_up)s,
+    read_at = CASE WHEN %(source)s::text IS NULL THEN read_at ELSE clock_timestamp() END,
+    caught_up_at = CASE WHEN caught_up OR %(caught_up)s THEN clock_timestamp() ELSE caught_up_at END,
+    loaded_at = coalesce(loaded_at, CASE WHEN %(caught_up)s THEN clock_timestamp() END),
     rereading = rereading AND NOT (%(complete)s AND %(checkpoint)s::text IS NOT NULL),
     source = coalesce(%(source)s, source), source_identity = coalesce(%(identity)s, source_identity),
     source_warnings = jsonb_strip_nulls(source_warnings || %(warnings)s::jsonb),

@@ -7,7 +7,10 @@ ON CONFLICT (id) DO UPDATE SET expiry = excluded.expiry, trouble = excluded.trou
 
 -- name: renew_leases
 -- A row that is locked is being renewed by its checkpoint.
-UPDATE {schema}.jobs SET lease_expiry = now() + %(timeout)s
+-- `silences` says for each job how many seconds ago its source last answered, if it has.
+UPDATE {schema}.jobs
+SET lease_expiry = now() + %(timeout)s,
+    read_at = greatest(read_at, now() - (%(silences)s::jsonb ->> job)::float8 * interval '1 second')
 WHERE job IN (
     SELECT job FROM {schema}.jobs WHERE relay = %(node)s AND job = ANY (%(jobs)s) FOR UPDATE SKIP LOCKED)
 

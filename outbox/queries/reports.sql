@@ -1,6 +1,9 @@
 -- name: job_status
 SELECT job, b.state, waiting, claimed, delayed, failed,
        extract(epoch FROM oldest_age)::float8 AS oldest_age_seconds,
+       halted_by, extract(epoch FROM clock_timestamp() - read_at)::float8 AS seconds_since_read,
+       extract(epoch FROM clock_timestamp() - caught_up_at)::float8 AS seconds_since_caught_up,
+       coalesce(rereading OR loaded_at IS NULL OR clock_timestamp() - oldest_age < loaded_at, false) AS loading,
        pending, caught_up, checkpoint, source, resync IS NOT NULL AS resyncing, mappings,
        coalesce(mappings_changed, false) AS mappings_changed, mappings_version,
        (SELECT json_build_object('version', version, 'documents', documents, 'remaining', remaining)
@@ -59,6 +62,19 @@ SELECT sequence_id, job, doc_id, rev, error, attempts, failed_at,
 FROM {schema}.failed
 WHERE job = coalesce(%(job)s, job) AND doc_id = coalesce(%(doc_id)s, doc_id)
 ORDER BY sequence_id LIMIT %(limit)s
+
+-- name: changes_to
+SELECT sequence_id, rev, deleted, error, attempts,
+       CASE WHEN failed_at IS NOT NULL THEN 'failed' WHEN retry_at IS NOT NULL THEN 'delayed'
+            WHEN locked_by IS NOT NULL THEN 'claimed' ELSE 'waiting' END AS state
+FROM {schema}.outbox WHERE job = %(job)s AND doc_id = %(doc_id)s ORDER BY sequence_id
+
+-- name: edit_failed
+UPDATE {schema}.outbox SET body = %(body)s
+WHERE sequence_id = %(id)s AND job = %(job)s AND failed_at IS NOT NULL AND body IS NOT NULL
+
+-- name: pause
+SELECT {schema}.pause(%(job)s)
 
 -- name: retry
 SELECT {schema}.retry(%(job)s, %(doc_id)s, %(node)s)

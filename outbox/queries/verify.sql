@@ -2,7 +2,7 @@
 SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL
 
 -- name: failures
-SELECT job, doc_id, coalesce(error, '') FROM {schema}.failed WHERE job = coalesce(%(job)s, job)
+SELECT job, doc_id, coalesce(error, ''), attempts, failed_at FROM {schema}.failed WHERE job = coalesce(%(job)s, job)
 ORDER BY sequence_id
 
 -- name: delivery

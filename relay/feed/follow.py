@@ -46,6 +46,8 @@ class _Answer:
     rows: int = 0
     pending: int | None = None
     moved_checkpoint: bool = False
+    # At most how many changes the feed had left before it. `pending` comes only at its end.
+    expected: int | None = None
     # Set if it ended on a sequence that the feed cannot be resumed from.
     jump: GatewaySequence | None = None
 
@@ -68,6 +70,7 @@ class Feed:
         self._cancel = cancel or threading.Event()
         # Whether rows have just shown that the source is not behind the checkpoint.
         self._advancing = False
+        self._pending: int | None = None
         self._selection: Selection | None = None
         if self._options.channels and not server.kind.couchbase:
             _notice(f"{server.kind.name} has no channels, so changes_feed.channels is ignored.")
@@ -160,7 +163,7 @@ class Feed:
         selects = bool(self._options.selector)
         query |= {"include_docs": "true"} if self._options.include_docs and not selects else {}
         query |= {"revocations": "true"} if server.kind.couchbase else {}
-        answer = _Answer()
+        answer = _Answer(expected=None if live else self._most_changes_left(since))
         on_chunk = self._check_cancelled if mode == "normal" else self._check_waiting
         try:
             groups = request_rows(server, mode, query, on_chunk, settled=settled)
@@ -175,7 +178,7 @@ class Feed:
             yield Page([], caught_up=True, warnings=self._channels.warnings())
         except Rejected as error:
             raise self._explained(error, since) from None
-        answer.moved_checkpoint = self._checkpoint != before
+        answer.moved_checkpoint, self._pending = self._checkpoint != before, answer.pending
         self._advancing = bool(answer.rows) and answer.moved_checkpoint
         if server.kind is COUCHDB and _fell(before, self._checkpoint):
             log.warning(
@@ -212,7 +215,19 @@ class Feed:
             self._checkpoint = reached = str(answer.jump.held_back()) if answer.jump else reached
         caught_up = live and not (answer.pending or answer.jump)
         warnings = self._channels.warnings() if caught_up else {}
-        return Page(changes, reached, answer.pending, caught_up, warnings=warnings)
+        pending = answer.pending
+        if pending is None and answer.expected is not None:
+            pending = max(0, answer.expected - answer.rows)
+        return Page(changes, reached, pending, caught_up, warnings=warnings)
+
+    def _most_changes_left(self, since: str) -> int | None:
+        said = self._identity.information
+        latest, reached = write_count(said.get("update_seq")), write_count(since)
+        if self._server.kind.couchbase or latest is None or reached is None:
+            return None
+        documents = said.get("doc_count", latest) + said.get("doc_del_count", 0)
+        bounds = (latest - reached, documents, self._pending or documents)
+        return int(max(0, min(bounds)))
 
     def _check_identity(self, *, live: bool) -> Iterator[Page]:
         known = self._identity.text

@@ -32,11 +32,13 @@ class Identity:
     def __init__(self, server: Server, known: str | None) -> None:
         self._server = server
         self.text = known
+        # What the database said of itself at the last check.
+        self.information: dict[str, Any] = {}
 
     def check(self, checkpoint: str | None) -> str | None:
         """Bring `text` up to date. Raises `Halt` on proof, and returns a warning on a weak sign."""
         server = self._server
-        information = server.information(expected=self.text is not None)
+        information = self.information = server.information(expected=self.text is not None)
         mark = self._mark(information)
         current = f"{server.keyspace} {mark}"
         name, _, known_mark = (self.text or current).rpartition(" ")

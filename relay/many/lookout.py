@@ -43,6 +43,7 @@ class Lookout:
         while not self._stop.is_set():
             started = time.monotonic()
             yield sweep(self._server)
+            self._server.on_news()
             pause = max(interval, _PAUSE_PER_SWEEP * (time.monotonic() - started))
             while not self._stop.wait(pause) and self._hears_updates:
                 if time.monotonic() > started + _SWEEP_SECONDS:
@@ -51,7 +52,7 @@ class Lookout:
     def updates(self) -> Iterator[str]:
         """The names of databases that were written, created or dropped."""
         while not self._stop.is_set():
-            yield from self._try_updates(self._check_stopped)
+            yield from self._try_updates(self._on_chunk)
             if not self._hears_updates:
                 self._stop.wait(_SWEEP_SECONDS if self._since is None else 1)
 
@@ -74,6 +75,7 @@ class Lookout:
         self._hears_updates = False
         return []
 
-    def _check_stopped(self) -> None:
+    def _on_chunk(self) -> None:
         if self._stop.is_set():
             raise Outage("Nobody is listening.")
+        self._server.on_news()

@@ -84,7 +84,7 @@ def _rows(
         with server.client.request(
             url, query, body=body, headers=headers, silence=silence
         ) as response:
-            chunks = _watched(response.iter_bytes(), on_chunk)
+            chunks = _watched(response.iter_bytes(), server, on_chunk)
             if query["feed"] in ("normal", "longpoll"):
                 groups = read_response(JsonStream(joined(chunks), most_bytes))
             else:
@@ -107,8 +107,11 @@ def _refuse_errors(rows: Sequence[Row], server: Server) -> None:
             raise Outage(f"The feed of {server.url} has a row with no id at {row.seq}.")
 
 
-def _watched(chunks: Iterator[bytes], on_chunk: Callable[[], None]) -> Iterator[bytes]:
+def _watched(
+    chunks: Iterator[bytes], server: Server, on_chunk: Callable[[], None]
+) -> Iterator[bytes]:
     for chunk in chunks:
+        server.on_news()
         on_chunk()
         yield chunk
 

@@ -1,6 +1,7 @@
 """The kinds of server, what each can do, and how to tell which one answers."""
 
 import re
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
@@ -56,6 +57,8 @@ class Server:
         self.url = source.url
         self.client = Client(source, settings.retry, (settings.feed.timeout_ms or 60_000) / 1000)
         self._is_one_of_many = False
+        # Called whenever the server says what has changed, or that nothing has.
+        self.on_news: Callable[[], None] = lambda: None
         first = quote(source.databases[0], safe="") if source.databases else None
         self._root, _, keyspace = (f"{source.url}/{first}" if first else source.url).rpartition("/")
         self.kind = _CONFIGURED.get(source.kind or "") or self._detect(keyspace)

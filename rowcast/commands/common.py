@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from rowcast.commands.guide import EXAMPLES
 from rowcast.config.options import Options
 
 
@@ -55,7 +56,7 @@ _LOG_FORMAT = inspect.Parameter(
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
-def register(app: typer.Typer, command: Callable[..., int | None]) -> None:
+def register(app: typer.Typer, command: Callable[..., int | None], group: str = "") -> None:
     """Add a function to `app` as a command. Its return value is the exit status.
 
     If its first parameter is called `options`, the command gets the common flags, and receives
@@ -76,5 +77,10 @@ def register(app: typer.Typer, command: Callable[..., int | None]) -> None:
         parameters = [*parameters[1:], *_COMMON, _LOG_FORMAT]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    # `rowcast sql` passes the options that it does not know on to psql.
-    app.command(context_settings={"ignore_unknown_options": command.__name__ == "sql"})(run)
+    name = f"{group} {command.__name__}".strip()
+    app.command(
+        # A paragraph that starts with \b is not wrapped.
+        epilog=f"\b\nExample:\n  {EXAMPLES[name]}",
+        # `rowcast sql` passes the options that it does not know on to psql.
+        context_settings={"ignore_unknown_options": name == "sql"},
+    )(run)

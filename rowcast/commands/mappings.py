@@ -52,7 +52,7 @@ def validate(
         int, typer.Option(min=0, metavar="N", help="Show this many documents in full.")
     ] = 5,
 ) -> int:
-    """Check mappings without connecting to the source or the target."""
+    """Check mappings, with no source and no target."""
     from rowcast.mapping_tools.validate import validate as validate_job
 
     return max(

@@ -105,7 +105,7 @@ def run(
         ),
     ] = None,
 ) -> int:
-    """Keep the tables up to date: run the relay and the appliers."""
+    """Copy the source into tables, and keep them up to date."""
     if (kind_by or max_depth) and not infer:
         raise UsageError("--kind-by and --max-depth say how to infer. Add --infer.")
     given = (("only", only), ("skip", skip))
@@ -195,7 +195,7 @@ def migrate(
         typer.Option("--print", help="Print every migration for psql, and connect to nothing."),
     ] = False,
 ) -> None:
-    """Create or upgrade the outbox schema, and upgrade the target's ledger."""
+    """Create or upgrade Rowcast's own tables."""
     from outbox import migrate as migrations
     from outbox.database import Database
     from rowcast.config.jobs import load_jobs

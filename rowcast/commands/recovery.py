@@ -1,4 +1,4 @@
-"""The commands `failed`, `retry`, `discard`, `release` and `resume`, for recovering from errors."""
+"""The commands `failed`, `retry`, `discard`, `release`, `pause` and `resume`."""
 
 from typing import Annotated
 
@@ -70,8 +70,13 @@ def release(options: Options, doc_id: DocId = None, node: NodeId = None) -> None
     print(f"Released {_call_in_outboxes('release', options, doc_id, node, 'row')}.")
 
 
+def pause(options: Options) -> None:
+    """Stop reading and writing until the job is resumed."""
+    print(f"Paused {_call_in_outboxes('pause', options, None, None, 'job')}.")
+
+
 def resume(options: Options) -> None:
-    """Let a halted job continue."""
+    """Let a paused or halted job continue."""
     print(f"Resumed {_call_in_outboxes('resume', options, None, None, 'job')}.")
 
 
@@ -89,4 +94,4 @@ def _call_in_outboxes(
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-COMMANDS = (failed, retry, discard, release, resume)
+COMMANDS = (failed, retry, discard, release, pause, resume)

@@ -1,4 +1,4 @@
-"""The commands `status`, `console` and `sql`, which inspect the outbox."""
+"""The commands `status`, `show`, `console`, `sql` and `db`, which let you look at a job."""
 
 from typing import Annotated
 
@@ -7,13 +7,17 @@ import typer
 from rowcast.commands.common import AsJson
 from rowcast.config.options import Options
 
+Port = Annotated[
+    int, typer.Option("--port", min=0, max=65_535, metavar="PORT", help="The port to listen on.")
+]
+
 
 def status(
     options: Options,
     as_json: AsJson = False,
     watch: Annotated[bool, typer.Option("--watch", help="Keep refreshing, with rates.")] = False,
 ) -> None:
-    """Show backlog, lag, nodes and failures."""
+    """Show each job's state, and what is wrong."""
     import json
     from functools import partial
 
@@ -35,13 +39,36 @@ def status(
             display.console().print(status_view(get_status()))
 
 
+def show(
+    options: Options,
+    doc_id: Annotated[str, typer.Argument(metavar="ID", help="With many databases, DATABASE/ID.")],
+    as_json: AsJson = False,
+) -> None:
+    """Find one document, from the source to its rows."""
+    import json
+
+    from rowcast.config.jobs import load_jobs
+    from rowcast.outboxes import outboxes
+    from rowcast.terminal import tables as display
+    from rowcast.verify.whereabouts import Whereabouts
+    from rowcast.verify.whereabouts_view import whereabouts_view
+
+    with outboxes(load_jobs(options), targets_too=True) as opened:
+        reports = [Whereabouts(job, db, doc_id).report() for db, jobs in opened for job in jobs]
+    if as_json:
+        print(json.dumps({"jobs": reports}, indent=2))
+        return
+    for report in reports:
+        display.console().print(*whereabouts_view(report), sep="\n")
+
+
 def console(
     options: Options,
     host: Annotated[
         str,
         typer.Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, needs --token."),
     ] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65_535, metavar="PORT")] = 8484,
+    port: Port = 8484,
     token: Annotated[
         str | None,
         typer.Option(
@@ -83,4 +110,27 @@ def sql(
         return run_psql(job.outbox, arguments or [])
 
 
-COMMANDS = (status, console, sql)
+def db(port: Port = 5433) -> None:
+    """Give the embedded Postgres a port, for a BI tool."""
+    from contextlib import suppress
+
+    from rowcast.embedded import port as tcp
+    from rowcast.embedded.folder import EmbeddedPostgres
+    from rowcast.outboxes import embedded_server
+
+    embedded = EmbeddedPostgres()
+    with embedded_server(True, create=False), tcp.Port(embedded, port) as server:
+        password, port = tcp.prepare_role(embedded), server.server_address[1]
+        print(f"postgresql://{tcp.ROLE}:{password}@127.0.0.1:{port}/postgres", flush=True)
+        typer.echo(
+            f"That is: host 127.0.0.1, port {port}, database postgres, user {tcp.ROLE}, and no SSL.\n"
+            "This user can read every table, and change none. Ctrl-C closes the port.",
+            err=True,
+        )
+        with suppress(KeyboardInterrupt, SystemExit):
+            while True:
+                server.handle_request()
+                embedded.restart_if_dead()
+
+
+COMMANDS = (status, show, console, sql, db)

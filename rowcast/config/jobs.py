@@ -57,6 +57,12 @@ class Job:
     # `--infer` has just written its mappings, so a column with no type is known to be text.
     just_inferred: bool = False
 
+    def named(self, name: str) -> "Job":
+        """Another job in the same outbox and target, whose source is not known."""
+        if name == self.name:
+            return self
+        return dataclasses.replace(self.with_applier(job=name), name=name, relay=None)
+
     def with_applier(self, **changes: Any) -> "Job":
         """Return a copy of the job with these applier settings changed."""
         return dataclasses.replace(self, applier=replace(self.applier, **changes))
@@ -90,6 +96,24 @@ def load_jobs(options: Options) -> list[Job]:
     return jobs
 
 
+def job_from_flags(options: Options) -> Job:
+    """The job as it would be with no configuration file."""
+    return _build_job(options.job or DEFAULT_JOB, {}, Sections(), options, "", Path())
+
+
+def job_even_if_unlisted(options: Options) -> Job:
+    """The job that `--job` names. One that has left the configuration gets the first job's settings."""
+    assert options.job
+    jobs = load_jobs(dataclasses.replace(options, job=None))
+    job = next((job for job in jobs if job.name == options.job), jobs[0])
+    return job.named(options.job)
+
+
+def refuse_unusable_name(name: str) -> None:
+    if not 0 < len(name) <= 100 or not name.isprintable():
+        raise UsageError("A job's name is at most 100 printable characters.")
+
+
 def refuse_overlaps(tables: dict[str, tuple[TargetSettings, list[str]]]) -> None:
     """Raise if two jobs write to the same table. `tables` has each job's target and tables.
 
@@ -109,8 +133,7 @@ def refuse_overlaps(tables: dict[str, tuple[TargetSettings, list[str]]]) -> None
 def _build_job(
     name: str, data: dict[str, Any], sections: Sections, options: Options, origin: str, folder: Path
 ) -> Job:
-    if len(name) > 100 or not name.isprintable():
-        raise UsageError("A job's name is at most 100 printable characters.")
+    refuse_unusable_name(name)
     connection, configured = connection_keys(data.get("output", {}), origin)
     options = _with_top_level_keys(options, sections, folder)
     embedded_target = not (options.target or configured)

@@ -121,10 +121,11 @@ class Metrics(msgspec.Struct, frozen=True):
 class Sections(msgspec.Struct, frozen=True):
     """All the sections that configure one job."""
 
-    # These three are as the flags of the same names.
-    source: str = ""
-    target: str = ""
-    mappings: str = ""
+    source: Annotated[str, msgspec.Meta(description="As --source: a URL, a pattern or a file.")] = (
+        ""
+    )
+    target: Annotated[str, msgspec.Meta(description="As --target: a SQL database's URL.")] = ""
+    mappings: Annotated[str, msgspec.Meta(description="As --mappings: a file or a folder.")] = ""
     gateway: Gateway = Gateway()
     auth: Credentials = Credentials()
     changes_feed: FeedOptions = FeedOptions()

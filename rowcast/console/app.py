@@ -20,17 +20,21 @@ from starlette.staticfiles import StaticFiles
 
 from applier.mapping.files.mapping_set import read_files
 from applier.mapping.infer.file_edits import render
+from applier.versions.history import History
 from outbox.common.errors import Outage, RowcastError, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.console import failures, workbench
+from rowcast.console.details import Details
 from rowcast.console.guard import Guard
 from rowcast.lookup import versions_of
 from rowcast.mapping_tools.samples import sample_documents
 from rowcast.outboxes import by_outbox
+from rowcast.status.condition import Record
 from rowcast.status.rates import RateTracker
-from rowcast.status.report import Record, gather
+from rowcast.status.report import gather
 from rowcast.status.watch import poll_statuses
+from rowcast.verify.whereabouts import Whereabouts
 
 _SAMPLE_SIZE = 200
 
@@ -44,6 +48,7 @@ class Parameters(msgspec.Struct, forbid_unknown_fields=True):
     column: str | None = None
     mapping: str = ""
     document: str = ""
+    change: int | None = None
 
 
 class Console:
@@ -53,7 +58,8 @@ class Console:
         self._jobs = jobs
         self._only_job = only_job
         self._pace = RateTracker()
-        self._latest: Record = {}
+        self._latest: Record = {"jobs": []}
+        self._details: dict[str, Details] = {}
         self._has_status = threading.Event()
 
     def poll_status(self) -> None:
@@ -85,13 +91,33 @@ class Console:
     def failure(self, parameters: Parameters) -> object:
         """Return the body of one failed document."""
         with Database(self._job(parameters).outbox) as database:
-            rows = database.records(
-                "failed", job=parameters.job, doc_id=parameters.doc_id, bodies=True, limit=1
-            )
-        return {"body": failures.format_body(rows[0]["body"]) if rows and rows[0]["body"] else None}
+            return failures.describe_body(database, parameters.job, parameters.doc_id)
+
+    def edit(self, parameters: Parameters) -> object:
+        """Replace the body of a failed document, and retry it."""
+        job = self._job(parameters)
+        with Database(job.outbox) as database:
+            failures.replace_body(database, job.name, parameters.change, parameters.document)
+        return self.recover("retry", parameters)
+
+    def details(self, parameters: Parameters) -> object:
+        job = self._job(parameters)
+        return self._details.setdefault(job.name, Details(job)).get()
+
+    def document(self, parameters: Parameters) -> object:
+        """Return where a document is, in each job or in one."""
+        names = [parameters.job] if parameters.job else [j["job"] for j in self._latest["jobs"]]
+        found = []
+        for job in (self._job(Parameters(name)) for name in names):
+            try:
+                with Database(job.outbox) as database:
+                    found.append(Whereabouts(job, database, parameters.doc_id or "").report())
+            except UsageError as error:
+                found.append({"job": job.name, "summary": str(error), "places": [], "tables": []})
+        return found
 
     def recover(
-        self, action: Literal["retry", "discard", "resume"], parameters: Parameters
+        self, action: Literal["retry", "discard", "pause", "resume"], parameters: Parameters
     ) -> object:
         """Apply a recovery action to a job, to one document, or to all failures with one cause."""
         if parameters.job is None:
@@ -136,6 +162,15 @@ class Console:
             )
         }
 
+    def match(self, parameters: Parameters) -> object:
+        """Return the stored mapping that takes a document."""
+        job = self._job(parameters)
+        with Database(job.outbox) as database:
+            history = History.load(database, job.applier)
+        return {
+            "mapping": workbench.mapping_for(history, parameters.doc_id or "", parameters.document)
+        }
+
     def infer(self, parameters: Parameters) -> object:
         return {"mapping": workbench.infer(self._job(parameters).applier, parameters.document)}
 
@@ -147,9 +182,10 @@ class Console:
     def _job(self, parameters: Parameters) -> Job:
         """Find the job that a request names.
 
-        A job that is not in the configuration is assumed to be in the first job's outbox.
+        A job that is not in the configuration is assumed to have the first job's outbox and target.
         """
-        return next((job for job in self._jobs if job.name == parameters.job), self._jobs[0])
+        job = next((job for job in self._jobs if job.name == parameters.job), self._jobs[0])
+        return job.named(parameters.job or job.name)
 
     @contextmanager
     def _outboxes(self) -> Iterator[list[Database]]:
@@ -185,13 +221,19 @@ def _endpoint(handler: Callable[[Parameters], Any]) -> Callable[[Request], Await
 
 def application(console: Console, token: str | None, host_names: Collection[str]) -> Starlette:
     """Build the web application: the API's routes and the static files, behind `Guard`."""
-    get_handlers = (console.overview, console.failures, console.failure, console.mappings)
+    get_handlers = (
+        *(console.overview, console.details, console.document),
+        *(console.failures, console.failure, console.mappings),
+    )
     post_handlers: dict[str, Callable[[Parameters], Any]] = {
         "sample": console.sample,
         "infer": console.infer,
         "validate": console.validate,
         "retry": lambda parameters: console.recover("retry", parameters),
         "discard": lambda parameters: console.recover("discard", parameters),
+        "match": console.match,
+        "edit": console.edit,
+        "pause": lambda parameters: console.recover("pause", parameters),
         "resume": lambda parameters: console.recover("resume", parameters),
     }
     routes = [

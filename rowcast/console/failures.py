@@ -6,7 +6,9 @@ from typing import Any
 
 from applier.mapping.infer.file_edits import render
 from applier.mapping.values.json_values import from_json
+from outbox.common.errors import UsageError
 from outbox.database import Database
+from outbox.ids import replace_unstorable
 from outbox.migrate import schema_version
 
 _SHOWN_PER_CAUSE = 20
@@ -60,6 +62,26 @@ def doc_ids_with_cause(database: Database, job: str, column: str | None, cause: 
     ]
 
 
+def describe_body(database: Database, job: str | None, doc_id: str | None) -> dict[str, Any]:
+    """`change` names the outbox row, if the body is shown whole and so can be edited."""
+    rows = database.records("failed", job=job, doc_id=doc_id, bodies=True, limit=1)
+    if not (rows and (body := rows[0]["body"])):
+        return {"body": None}
+    is_whole = len(body) <= _SHOWN_CHARACTERS
+    return {"body": format_body(body), "change": rows[0]["sequence_id"] if is_whole else None}
+
+
+def replace_body(database: Database, job: str, change: int | None, text: str) -> None:
+    try:
+        body = from_json(text)
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"This is not valid JSON: {error}.") from None
+    if type(body) is not dict or replace_unstorable(text)[1]:
+        raise UsageError("A document is a JSON object.")
+    if not database.run("edit_failed", job=job, id=change, body=text):
+        raise UsageError("This change is an event, or is no longer among the failed ones.")
+
+
 def format_body(body: str) -> str:
     """Pretty-print a document. One that is too long is cut, and invalid JSON is left as it is."""
     if len(body) > _SHOWN_CHARACTERS:
@@ -74,7 +96,8 @@ def format_body(body: str) -> str:
 
 def _failures(
     databases: Sequence[Database], job: str | None
-) -> Iterator[tuple[str, str | None, str, dict[str, str]]]:
+) -> Iterator[tuple[str, str | None, str, dict[str, Any]]]:
     for database in filter(schema_version, databases):
-        for name, doc_id, error in database.stream("failures", job=job):
-            yield name, *cause_of(error), {"doc_id": doc_id, "error": error}
+        for name, doc_id, error, attempts, at in database.stream("failures", job=job):
+            failure = {"doc_id": doc_id, "error": error, "attempts": attempts, "at": at.isoformat()}
+            yield name, *cause_of(error), failure

@@ -45,7 +45,8 @@ def serve(
         raise UsageError(
             f"Cannot listen on {host}:{port}: {error.strerror}. Give another --port."
         ) from None
-    with listener, embedded_server(any(job.embedded_outbox for job in jobs), create=True):
+    embedded = any(job.embedded_outbox or job.embedded_target for job in jobs)
+    with listener, embedded_server(embedded, create=True):
         for settings, group in by_outbox(jobs):
             if group[0].embedded_outbox:
                 with Database(settings) as database:

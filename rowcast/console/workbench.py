@@ -13,15 +13,17 @@ from applier.mapping.files.read_mapping import parse_mapping
 from applier.mapping.infer.from_documents import infer_mappings
 from applier.mapping.rows.mapper import UNMATCHED, read_document
 from applier.mapping.spec import Inference, MappingError, Problem
-from applier.mapping.values.json_values import as_text, to_json
-from applier.mapping.values.scope import Document
+from applier.mapping.values.json_values import to_json
+from applier.mapping.values.scope import Document, named_document
 from applier.settings import ApplierSettings
 from applier.target import Target
+from applier.versions.history import History
 from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
-from outbox.common.errors import UsageError
+from outbox.common.errors import DocumentError, UsageError
 from outbox.common.json_files import parse_json
 from rowcast.mapping_tools.try_document import Trial, try_document
+from rowcast.terminal.tables import cell_text
 
 _SHOWN_ROWS = 100
 _SHOWN_STATEMENT_CHARACTERS = 20_000
@@ -76,6 +78,20 @@ def matching_documents(documents: Sequence[Document], mapping_text: str) -> list
     return []
 
 
+def mapping_for(history: History, doc_id: str, document_text: str) -> dict[str, str] | None:
+    """The name and text of the job's current mapping for a document. None if it has none."""
+    with suppress(UsageError, DocumentError):
+        if history.stored and type(body := parse_json(document_text, "")) is dict:
+            mappings = history.current.mappings
+            document = named_document(doc_id, None, body, many=mappings.many_databases)
+            for mapping in (each for each in mappings.own if each.matches(document)):
+                return {
+                    "name": mapping.file_name,
+                    "text": history.stored[-1].files[mapping.file_name],
+                }
+    return None
+
+
 def _changes(text: str) -> list[Change]:
     """Parse pasted text, which is one document or an array of them."""
     given = parse_json(text, "The document")
@@ -93,17 +109,12 @@ def _rows(trial: Trial) -> dict[str, Any]:
         {
             **asdict(table),
             "count": len(table.rows),
-            "rows": [[*map(_cell, row)] for row in table.rows[:_SHOWN_ROWS]],
+            "rows": [[*map(cell_text, row)] for row in table.rows[:_SHOWN_ROWS]],
         }
         for table in trial.tables
     ]
     error = trial.error.replace(UNMATCHED, "source.match does not take it")
     return {"error": error, "tables": tables, "unmapped": trial.unmapped, "hints": trial.hints}
-
-
-def _cell(value: object) -> str | None:
-    """Format a value as text, because JavaScript would round a large or precise number."""
-    return None if value is None else as_text(value) if isinstance(value, bool) else str(value)
 
 
 def _statements(trial: Trial | None) -> dict[str, Any]:

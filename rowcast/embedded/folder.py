@@ -1,9 +1,10 @@
 """The `./.rowcast/` folder, whose embedded Postgres runs for as long as any command uses it."""
 
 import fcntl
+import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from urllib.parse import quote
 
 from outbox.common.errors import RowcastError, UsageError
 from rowcast.embedded.server import PostgresServer
+
+log = logging.getLogger(__name__)
 
 # A Unix socket's whole path must fit in about 100 bytes.
 _MAX_SOCKET_FOLDER_BYTES = 80
@@ -21,11 +24,11 @@ class EmbeddedPostgres:
 
     def __init__(self, folder: Path = Path(".rowcast")) -> None:
         self.folder = folder.resolve()
-        self._home = self.folder / "postgres"
+        self.home = self.folder / "postgres"
 
     @property
     def exists(self) -> bool:
-        return (self._home / "data").exists()
+        return (self.home / "data").exists()
 
     @property
     def sockets(self) -> Path:
@@ -34,9 +37,9 @@ class EmbeddedPostgres:
         The server has no password and no TCP port, so only users who may enter this folder can
         connect.
         """
-        path = os.fsencode(self._home)
+        path = os.fsencode(self.home)
         if len(path) <= _MAX_SOCKET_FOLDER_BYTES and path.isascii() and not set(path) & set(b',"'):
-            return self._home
+            return self.home
         return Path("/tmp") / f"rowcast-{sha256(path).hexdigest()[:16]}"
 
     @property
@@ -62,27 +65,43 @@ class EmbeddedPostgres:
         """
         try:
             self.folder.mkdir(exist_ok=True)
-            self._home.mkdir(mode=0o700, exist_ok=True)
+            self.home.mkdir(mode=0o700, exist_ok=True)
             self.sockets.mkdir(mode=0o700, exist_ok=True)
             (self.folder / ".gitignore").write_text("*\n")
-            server = PostgresServer(self._home)
+            server = PostgresServer(self.home)
         except OSError as error:
             raise UsageError(
                 f"Cannot use {error.filename} for the embedded Postgres: {error.strerror}. "
                 "Run this in a folder of your own, or name a database with --target."
             ) from None
-        if self.sockets.lstat().st_uid not in (os.geteuid(), self._home.stat().st_uid):
+        if self.sockets.lstat().st_uid not in (os.geteuid(), self.home.stat().st_uid):
             raise RowcastError(f"{self.sockets} belongs to another user. Remove it.")
         with (self.folder / "users.lock").open("w") as users:
             try:
                 with self._start_stop_lock():
                     fcntl.flock(users, fcntl.LOCK_SH)
-                    if not server.running():
-                        server.start(self.sockets, {"max_wal_size": "2GB"})
+                    self._start_if_down(server)
                 yield
             finally:
                 if self.folder.exists():
                     self._stop_if_last_user(users.fileno(), server)
+
+    def restart_if_dead(self) -> None:
+        """For a command that goes on inside `running`. It is cheap enough to call every second."""
+        with suppress(OSError):
+            server = PostgresServer(self.home)
+            if self.exists and not server.has_process():
+                try:
+                    with self._start_stop_lock():
+                        self._start_if_down(server)
+                    log.warning("The embedded Postgres had died, and was started again.")
+                except RowcastError as error:
+                    log.warning("%s", error)
+
+    def _start_if_down(self, server: PostgresServer) -> None:
+        server.forget_the_original()
+        if not server.running():
+            server.start(self.sockets, {"max_wal_size": "2GB"})
 
     def _stop_if_last_user(self, users: int, server: PostgresServer) -> None:
         with self._start_stop_lock():
@@ -93,7 +112,7 @@ class EmbeddedPostgres:
                 return
             server.stop()
             fcntl.flock(users, fcntl.LOCK_UN)
-            if self.sockets != self._home and not any(self.sockets.iterdir()):
+            if self.sockets != self.home and not any(self.sockets.iterdir()):
                 self.sockets.rmdir()
 
     @contextmanager

@@ -62,6 +62,23 @@ class PostgresServer:
             self.data.exists() and self._run("pg_ctl", "status", "-D", self.data, check=False) == 0
         )
 
+    def has_process(self) -> bool:
+        try:
+            os.kill(int(_lock_lines(self.data)[0]), 0)
+        except (ProcessLookupError, IndexError, ValueError):
+            return False
+        except PermissionError:
+            pass
+        return True
+
+    def forget_the_original(self) -> None:
+        """A folder that was copied while in use has the lock files of a server that is not its own."""
+        pid, original, *_ = [*_lock_lines(self.data), "", ""]
+        is_running_there = original and _lock_lines(Path(original))[:1] == [pid]
+        if is_running_there and not self.data.samefile(original):
+            for lock in (*self.folder.glob(".s.PGSQL.*"), self.data / "postmaster.pid"):
+                lock.unlink()
+
     def start(self, sockets: Path, settings: Mapping[str, object]) -> None:
         """Start the server, creating its database first if there is none.
 
@@ -167,6 +184,13 @@ class PostgresServer:
                 )
                 parent.chmod(parent.stat().st_mode | stat.S_IXOTH)
         return {"user": owner.st_uid, "group": owner.st_gid, "extra_groups": []}
+
+
+def _lock_lines(data: Path) -> list[str]:
+    """The server's process id, its data folder, and more."""
+    with suppress(OSError):
+        return os.fsdecode((data / "postmaster.pid").read_bytes()).splitlines()
+    return []
 
 
 def _server_account() -> pwd.struct_passwd:

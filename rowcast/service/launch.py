@@ -18,7 +18,8 @@ from rowcast.service.node_process import Assignment, Finisher
 from rowcast.service.start_up import StartUp, check_files
 from rowcast.service.summary import Progress
 from rowcast.service.supervisor import Supervisor
-from rowcast.status.report import Record, lasting_problems
+from rowcast.status.condition import Record
+from rowcast.status.report import lasting_problems
 from rowcast.status.unmapped import job_notices
 from rowcast.terminal.logs import printable
 from rowcast.terminal.meter import Meter
@@ -89,9 +90,10 @@ def launch(
             assignments[bool(fed)].resync_finisher = resync_finisher
         with Meter("changes") as meter, _metrics(jobs, assignments) as extra:
             progress = Progress(assignments, backlog, meter)
+            revive = [EmbeddedPostgres().restart_if_dead] if embedded else []
             awaited: set[tuple[str, int]] = set()
             while True:
-                supervisor = Supervisor([*assignments, *extra], progress.tick)
+                supervisor = Supervisor([*assignments, *extra], [progress.tick, *revive])
                 supervisor.run()
                 states = _states(jobs)
                 backfills = _backfills(states, fed) if applies else set()
@@ -102,6 +104,8 @@ def launch(
         outcome, remarks = _outcome(
             states, backfilling=bool(backfills), relays=relays, applies=applies
         )
+        if once and supervisor.interrupted:
+            remarks.append("Interrupted before the end. Run it again, and it goes on from here.")
         if not quiet:
             print(progress.summary(failed=bool(supervisor.status)), *remarks, sep="\n")
         if supervisor.status or not once:

@@ -5,7 +5,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
+from typing import Any, get_args
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from prometheus_client.core import (
@@ -22,6 +22,7 @@ from rowcast.config.jobs import Job
 from rowcast.config.sections import Metrics
 from rowcast.outboxes import by_outbox
 from rowcast.service.node_process import Assignment
+from rowcast.status.condition import AT_REST, Condition, read_jobs
 
 _UNHEALTHY_SECONDS = 90
 COUNTERS = {
@@ -55,7 +56,7 @@ GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
         "Changes that the source says are still to be read.",
         lambda j: j["pending"] or 0,
     ),
-    "halted": ("1 while the job is halted.", lambda j: j["state"] == "halted"),
+    "halted": ("1 while the job is halted.", lambda j: j["condition"] == "halted"),
     "warnings": (
         "Doubts about the source or the copy that do not halt the job.",
         lambda j: (
@@ -135,6 +136,18 @@ class Collector:
             for job, state in states.items():
                 gauge.add_metric([job], read(state))
             yield gauge
+        words = GaugeMetricFamily(
+            "rowcast_state", "1 for the job's state.", labels=["job", "state"]
+        )
+        silence = GaugeMetricFamily(
+            "rowcast_last_read_age_seconds", "Since the source last answered.", labels=["job"]
+        )
+        for job, state in states.items():
+            for word in get_args(Condition):
+                words.add_metric([job, word], word == state["condition"])
+            if state["seconds_since_read"] is not None:
+                silence.add_metric([job], state["seconds_since_read"])
+        yield from (words, silence)
         live = GaugeMetricFamily(
             "rowcast_live_nodes", "Nodes with a current heartbeat.", labels=["job", "role"]
         )
@@ -154,11 +167,8 @@ class Collector:
             try:
                 with Database(settings, "rowcast metrics") as database:
                     for job in jobs:
-                        states |= {
-                            state["job"]: state
-                            for state in database.records("job_status", job=job.name)
-                        }
-                        found = database.records("node_status", job=job.name)
+                        own, found = read_jobs(database, job.name)
+                        states |= {state["job"]: state for state in own}
                         nodes.update((job.name, node["role"]) for node in found if node["alive"])
             except Outage:
                 continue
@@ -174,18 +184,13 @@ class Collector:
         return [f"A {assignment.role} process does not run." for assignment in stale]
 
     def unready(self) -> list[str]:
-        """List the problems for `/readyz`: those of `/healthz`, outages and halted jobs."""
-        problems = self.unhealthy()
-        for job in self._jobs:
-            try:
-                with Database(job.outbox, "rowcast metrics") as database:
-                    rows = database.records("job", job=job.name)
-            except Outage:
-                rows = []
-            if not rows or totals(self._counters[job.name])[Count.TROUBLED]:
-                problems.append(f"Job {job.name} is waiting for a server.")
-            elif rows[0]["state"] == "halted":
-                problems.append(f"Job {job.name} is halted.")
+        """List the problems for `/readyz`: those of `/healthz`, outages, and jobs that are at rest."""
+        problems, (states, _) = self.unhealthy(), self._read_outboxes()
+        for name in (job.name for job in self._jobs):
+            if name in states and states[name]["condition"] in AT_REST:
+                problems.append(f"Job {name} is {states[name]['condition']}.")
+            elif name not in states or totals(self._counters[name])[Count.TROUBLED]:
+                problems.append(f"Job {name} is waiting for a server.")
         return problems
 
 

@@ -16,6 +16,7 @@ from outbox.database import Database
 from outbox.databases import settle_naming
 from outbox.jobs import JobState, halt, job_state
 from outbox.migrate import ensure_current
+from relay.settings import RelaySettings, ServerSettings
 from rowcast.config.jobs import Job, refuse_overlaps
 from rowcast.lookup import describe
 
@@ -32,6 +33,17 @@ def check_files(jobs: Sequence[Job]) -> None:
         else:
             tables[job.name] = job.applier.target, Target(job.applier, mappings).table_names
     refuse_overlaps(tables)
+
+
+def _was_halted_by_a_wrong_address(relay: RelaySettings, state: JobState) -> bool:
+    """The relay checks the new address as it did the old. A halt at the usual one needs a resync."""
+    addresses = (f"The source {address} " for address in (relay.source, state.source))
+    is_server = isinstance(relay.source, ServerSettings)
+    return (
+        state.halted_by == "source"
+        and is_server
+        and not str(state.reason).startswith((*addresses,))
+    )
 
 
 class StartUp:
@@ -57,7 +69,7 @@ class StartUp:
                 self._begin(job, database)
             with suppress(Outage):
                 if prepared and (state := job_state(database, job.name)).halted:
-                    log.error("Job %s is halted: %s", job.name, state.reason)
+                    log.error("Job %s %s", job.name, state.why_it_rests)
                 return int(database.value("count_waiting", job=job.name)) if prepared else 0
         return 0
 
@@ -92,6 +104,9 @@ class StartUp:
         self._refuse_forgotten_source(job, state)
         if job.relay:
             settle_naming(database, job.name, many=job.relay.many_databases)
+            if _was_halted_by_a_wrong_address(job.relay, state):
+                database.run("clear_source_halt", job=job.name, reason=state.reason)
+                log.info("Job %s: the source has another address now, so it is tried.", job.name)
         if offer:
             history, content = look_up(database, job.applier, offer, state.mappings)
             self._say(job, describe(job, history, content))

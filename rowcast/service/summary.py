@@ -38,7 +38,9 @@ class Progress:
         total = max(
             done, counts[Count.CHANGES_READ] + counts[Count.PENDING] + self._backlog * self._applies
         )
-        self._meter.show(done, total, counts[Count.FAILED])
+        self._meter.show(
+            done, None if counts[Count.PENDING_IS_UNKNOWN] else total, counts[Count.FAILED]
+        )
 
     def summary(self, *, failed: bool) -> str:
         counts, seconds = totals(self._counters), time.monotonic() - self._started

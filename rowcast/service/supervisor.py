@@ -48,7 +48,9 @@ class Supervisor:
     After `run`, `status` is the highest exit status among the processes that ended for good.
     """
 
-    def __init__(self, assignments: Sequence[Assignment], on_tick: Callable[[], None]) -> None:
+    def __init__(
+        self, assignments: Sequence[Assignment], on_tick: Sequence[Callable[[], None]]
+    ) -> None:
         self._slots = [_Slot(assignment) for assignment in assignments]
         self._on_tick = on_tick
         self._signal_count = 0
@@ -65,7 +67,8 @@ class Supervisor:
                 while not self.interrupted and not self._finished():
                     for slot in self._slots:
                         self._check_and_restart(slot)
-                    self._on_tick()
+                    for call in self._on_tick:
+                        call()
                     if not self._finished():
                         wait([wakeup_reader, *self._sentinels()], self._wait_seconds())
             finally:

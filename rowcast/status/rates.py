@@ -4,7 +4,7 @@ import time
 from collections import defaultdict, deque
 from typing import NamedTuple
 
-from rowcast.status.report import Record
+from rowcast.status.condition import Record
 
 _WINDOW_SECONDS = 5.0
 _KEPT_SAMPLES = 300
@@ -29,7 +29,7 @@ class RateTracker:
     def add_to(self, status: Record, now: float | None = None) -> Record:
         """Record a sample, and add `rate` and `catch_up_seconds` to each job in `status`.
 
-        `catch_up_seconds` is None while the job has a backlog that is not shrinking.
+        `catch_up_seconds` is 0 for a live job, and None for one that is not gaining.
         """
         now = time.time() if now is None else now
         for job in status["jobs"]:
@@ -44,5 +44,10 @@ class RateTracker:
                 job["rate"] = max(0, job["applied"] - recent[0].applied) / seconds
                 if behind and (gained := recent[0].behind - behind) > 0:
                     job["catch_up_seconds"] = behind * seconds / gained
+            if job["condition"] == "live":
+                job["catch_up_seconds"] = 0.0
+            elif not behind:
+                # An empty outbox says nothing of what the source has.
+                job["catch_up_seconds"] = None
             samples.append(Sample(now, behind, job["applied"], job["rate"]))
         return status

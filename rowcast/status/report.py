@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
 
 from msgspec.structs import replace
 
@@ -11,12 +10,12 @@ from applier.mapping.files.mapping_set import read_files
 from applier.versions.history import History
 from outbox.common.errors import UsageError
 from outbox.database import Database
+from outbox.jobs import describe_halt
 from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
+from rowcast.status.condition import Record, has_feed, read_jobs
 from rowcast.status.databases import database_problems
 from rowcast.status.unmapped import job_notices
-
-Record = dict[str, Any]
 
 _OLD_TRANSACTION_SECONDS = 60
 _OLD_TRANSACTION_COUNT = 10_000
@@ -31,14 +30,15 @@ def gather(databases: Sequence[Database], job: str | None, configured: Sequence[
     status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
     notices: list[str] = []
     for database in filter(schema_version, databases):
-        for each in database.records("job_status", job=job):
+        jobs, nodes = read_jobs(database, job)
+        for each in jobs:
             each["unpushed"] = any(
                 _has_unpushed_files(database, own) for own in configured if own.name == each["job"]
             )
             status["jobs"].append(each)
             notices += job_notices(each)
             notices += _key_notices(database, each, configured[0]) if configured else ()
-        status["nodes"] += database.records("node_status", job=job)
+        status["nodes"] += nodes
         for transaction in database.records("oldest_transaction"):
             known = status["oldest_transaction"]
             if not known or transaction["transactions_behind"] > known["transactions_behind"]:
@@ -47,6 +47,8 @@ def gather(databases: Sequence[Database], job: str | None, configured: Sequence[
     status["notices"] = notices
     for each in status["jobs"]:
         each["mappings_changed"] |= each["unpushed"]
+        doubts = each["resyncing"] or any(lasting_problems(each))
+        each["current"] = each["condition"] == "live" and not doubts
     return status
 
 
@@ -112,7 +114,7 @@ def lasting_problems(job: Record) -> Iterator[str]:
     Each completes a sentence that starts with "Job NAME".
     """
     if job["state"] == "halted":
-        yield f"is halted: {job['reason']}"
+        yield describe_halt(job["halted_by"], job["reason"])
     if job["failed"]:
         yield f"has failed documents: {job['failed']:,}. `rowcast failed` says why."
     for warning in filter(None, (job["warning"], *job["source_warnings"].values())):
@@ -173,5 +175,7 @@ def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
         yield f"has {unfinished:,} to apply and no applier. Start `rowcast run` or `rowcast apply`."
     elif unfinished and (job["oldest_age_seconds"] or 0) > _OLD_ROW_SECONDS:
         yield f"lags by {duration(job['oldest_age_seconds'])}. The view `stuck` may say why."
-    if job["source"] and not job["relay"] and appliers:
+    if has_feed(job) and not job["relay"] and appliers:
         yield "has no relay, so new changes stay at the source. Start `rowcast relay`."
+    elif job["source"] and not (appliers or unfinished):
+        yield "is stopped, so its tables may be out of date. `rowcast run` starts it."

@@ -2,7 +2,8 @@
 
 from rich.console import Group, RenderableType
 
-from rowcast.status.report import Record, describe_transaction, duration
+from rowcast.status.condition import Record
+from rowcast.status.report import describe_transaction, duration
 from rowcast.terminal.tables import plain, table
 
 
@@ -33,40 +34,24 @@ def _job_cells(job: Record) -> dict[str, object]:
     parts = {name: job[name] for name in ("waiting", "claimed", "delayed")}
     if "rate" in job:
         left = job["catch_up_seconds"]
-        caught_up = "not gaining" if left is None else f"in {duration(left)}" if left else "yes"
+        stuck = "not gaining" if sum(parts.values()) else "unknown"
+        caught_up = stuck if left is None else f"in {duration(left)}" if left else "yes"
         parts = {
-            "backlog": sum(parts.values()),
+            "backlog": sum(parts.values()) + (job["pending"] or 0),
             "per s": round(job["rate"]),
             "caught up": caught_up,
         }
-    ending = {
-        "failed": job["failed"],
-        "lag": duration(job["oldest_age_seconds"]),
-        "feed": _feed(job),
-    }
-    backfills = job["backfill"] and job["state"] == "running"
+    read = job["seconds_since_read"]
     return {
         "job": job["job"],
-        "state": "backfilling" if backfills else job["state"],
+        "state": plain(job["condition"], "green" if job["current"] else ""),
         **parts,
-        **ending,
+        "failed": job["failed"],
+        "lag": duration(job["oldest_age_seconds"]),
+        "last read": "-" if read is None else f"{duration(read)} ago",
     }
 
 
 def _node_cells(node: Record) -> list[object]:
     up = duration(node["uptime_seconds"]) if node["alive"] else "expired"
     return [node["id"], node["host"], node["pid"], ", ".join(node["jobs"]), up]
-
-
-def _feed(job: Record) -> str:
-    if not job["source"]:
-        return "none"
-    if not job["relay"]:
-        return "no relay"
-    return (
-        "caught up"
-        if job["caught_up"]
-        else f"{job['pending']:,} to read"
-        if job["pending"]
-        else "reading"
-    )

@@ -9,8 +9,8 @@ from contextlib import suppress
 from rich.live import Live
 
 from outbox.common.errors import RowcastError
+from rowcast.status.condition import Record
 from rowcast.status.rates import RateTracker
-from rowcast.status.report import Record
 from rowcast.status.view import status_view
 from rowcast.terminal import tables as display
 

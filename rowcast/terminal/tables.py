@@ -21,7 +21,14 @@ def console() -> Console:
 
 def plain(value: object, style: str = "") -> Text:
     """Turn a value into text that is safe to print. None becomes empty text."""
+    if isinstance(value, Text):
+        return value
     return Text("" if value is None else printable(str(value)), style)
+
+
+def cell_text(value: object) -> str | None:
+    """A SQL value as text, also for JSON, where JavaScript would round a large or precise number."""
+    return None if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:

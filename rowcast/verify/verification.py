@@ -22,8 +22,9 @@ from relay.sources import list_documents
 from rowcast.config.jobs import Job
 from rowcast.lookup import mappings_in_use
 from rowcast.service.launch import launch
+from rowcast.status.condition import Record
 from rowcast.status.databases import describe_failing
-from rowcast.status.report import Record, describe_backfill
+from rowcast.status.report import describe_backfill
 from rowcast.verify.documents import Comparison, bounded, chunked
 from rowcast.verify.findings import KINDS, Finding, Findings
 from rowcast.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
@@ -148,7 +149,7 @@ class Verification:
             self.findings.moving(id_ for (id_,) in self._database.stream("in_flight", job=name))
         yield
         self._comparison.table_rows()
-        for _, doc_id, error in self._database.stream("failures", job=name):
+        for _, doc_id, error, *_ in self._database.stream("failures", job=name):
             # For a document that a backfill could not fetch, the difference says more.
             self.findings.add(
                 [Finding("failed", doc_id, "", error)], replace=error != NOT_AT_SOURCE

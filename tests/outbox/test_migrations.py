@@ -16,6 +16,7 @@ RELEASED = {
     "0006_growth": "1c17dc11d0245b4c",
     "0007_refetch_and_samples": "3d122de7022d95b7",
     "0008_many_databases": "8149e6abae3c8ee4",
+    "0009_pause_and_reading_times": "2993702ce8166200",
 }
 
 

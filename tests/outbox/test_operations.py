@@ -44,6 +44,17 @@ def test_a_failure_is_read_mended_retried_and_discarded(rig):
     assert rig.outbox.count("rowcast.outbox") == 0
 
 
+def test_a_job_is_paused_and_resumed(rig):
+    rig.apply(order(1, 1))
+    pause, resume = sql("Pausing, renaming and removing a job")[0].splitlines()
+    assert rig.outbox.psql(pause) == "1\n"
+    rig.apply(order(2, 1))
+    assert (rig.state("halted_by"), rig.target.count("orders")) == ("pause", 1)
+    assert rig.outbox.psql(resume) == "1\n"
+    rig.apply()
+    assert rig.target.count("orders") == 2
+
+
 def test_a_halted_job_holds_until_it_is_resumed(rig, couch):
     rig.follow(couch)
     rig.configure(output={"halt_on_failure": True})

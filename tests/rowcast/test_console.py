@@ -37,13 +37,16 @@ def test_failures_are_shown_as_text_retried_discarded_and_resumed(rig, browser):
     browser.shows("order_items.qty", "2 documents in default", f"order::{SCRIPT}")
     bad = "//div[@class='failure'][contains(., 'script')]"
     browser.click("Document", bad)
-    browser.shows('"qty": "<script>')
+    browser.shows("Save and retry")
+    assert (
+        '"qty": "<script>' in browser.driver.find_element("css selector", ".failure textarea").text
+    )
     assert browser.driver.execute_script("return window.ran") is None
 
     browser.click("Discard", bad)
     browser.driver.switch_to.alert.accept()
     browser.shows("Discarded 1 document")
-    browser.click("Resume")
+    browser.click("Resume", "//section[@id='failures-view']")
     rig.await_(lambda: rig.state() == "running")
     rig.outbox.run("UPDATE rowcast.failed SET body = jsonb_set(body::jsonb, '{items,0,qty}', '7')")
     browser.click("Retry", "//div[@class='failure'][contains(., 'order::1')]")
@@ -173,5 +176,44 @@ def test_a_backfill_shows_its_progress(rig, couch, browser):
     # With no relay, the documents are found but not fetched.
     rig.serve("apply")
     browser.driver.get(console(rig))
-    browser.shows("backfilling", "Backfill for version 2", "0 of about 30", "is not complete")
+    browser.shows("stopped", "Backfill for version 2", "0 of about 30", "is not complete")
     assert browser.driver.get_log("browser") == []
+
+
+def test_the_overview_the_search_and_mending_a_failure(rig, couch, browser):
+    rig.follow(couch)
+    rig.use(EXAMPLES)
+    couch.save(order(1, 2, 3, coupon="X"), order(SCRIPT, "three"))
+    service = rig.serve()
+    rig.await_(rig.failures)
+    browser.driver.get(console(rig))
+    browser.shows("live", rig.target.name, "Source last read", "order_items 2", "$.coupon")
+    browser.shows("Recent changes of schema", "Failures says why")
+    assert browser.driver.find_elements("css selector", ".pill.warn")[0].text == "live"
+    browser.click("Pause")
+    browser.shows("paused")
+    browser.click("Resume", "//div[@class='bar']")
+    rig.await_(lambda: rig.state() == "running")
+
+    browser.driver.find_element("id", "search").send_keys(f"order::{SCRIPT}\n")
+    browser.shows("Its latest change has failed", "source present")
+    browser.click("Failures", "//section[@id='document-view']")
+    browser.shows("s ago, after 1 attempt")
+    browser.click("Document")
+    browser.click("Open in the workbench")
+    browser.shows("The document fails: column order_items.qty")
+    assert "order_items" in browser.field("mapping")
+
+    browser.click("Failures")
+    browser.edit(".failure textarea", '"three"', "3,")
+    browser.click("Save and retry")
+    browser.shows("not valid JSON")
+    browser.edit(".failure textarea", "3,", "7")
+    browser.click("Save and retry")
+    rig.await_(lambda: rig.target.column("SELECT qty FROM order_items") == [2, 3, 7])
+    assert browser.driver.execute_script("return window.ran") is None
+
+    service.stop()
+    browser.click("Overview")
+    browser.shows("stopped", "may be out of date", "None is running")
+    assert not browser.driver.find_elements("css selector", "#overview-view .pill.good")

@@ -2,7 +2,10 @@
 
 import os
 import re
+import signal
 import stat
+import subprocess
+from urllib.parse import urlsplit
 
 import psycopg
 import pytest
@@ -10,7 +13,7 @@ import pytest
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.embedded.server import PostgresServer
 from tests.support.rig import ROWCAST, Process, rowcast
-from tests.support.waiting import wait_until
+from tests.support.waiting import accepts, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -88,3 +91,65 @@ def test_the_demo_tells_its_story_and_leaves_nothing(folder):
     assert "SPRING" in growth and re.search("refund::1 +19.99", growth)
     assert '{"qty": "a few"}' in odd and "$.items[*].qty" in odd
     assert not list(folder.iterdir())
+
+
+@pytest.fixture
+def service(folder, couch):
+    couch.save({"_id": "a"})
+    service = Process(["run", "--source", couch.url, "--workers", 1], folder, folder / "log")
+    try:
+        wait_until(lambda: count(folder) == "1\n")
+        yield service
+    finally:
+        service.kill()
+
+
+def postmaster(folder):
+    return int((folder / ".rowcast/postgres/data/postmaster.pid").read_text().split()[0])
+
+
+def test_a_copy_leaves_the_original_alone_and_a_killed_server_is_restarted(folder, couch, service):
+    copy, pid = folder.with_name("copy"), postmaster(folder)
+    copy.mkdir()
+    subprocess.run(["cp", "-a", folder / ".rowcast", copy], check=False)
+    assert "default" in rowcast("status", cwd=copy).stdout
+    assert (postmaster(folder), running(copy)) == (pid, False)
+
+    os.kill(pid, signal.SIGKILL)
+    service.says("was started again")
+    couch.save({"_id": "b"})
+    service.says("the applier is working again")
+    wait_until(lambda: count(folder) == "2\n")
+
+
+def test_db_opens_a_port_for_one_reader_with_a_password(folder, service):
+    def open_port():
+        process = Process(["db", "--port", 0], folder, folder / f"{len(ports)}.log")
+        ports.append(process)
+        process.says("Ctrl-C")
+        return re.search(r"postgresql://\S+", process.output)[0]
+
+    ports = []
+    try:
+        url = open_port()
+        with psycopg.connect(url, autocommit=True) as connection:
+            assert connection.execute("SELECT doc_id FROM documents").fetchall() == [("a",)]
+            connection.execute("CREATE SCHEMA mine; CREATE VIEW mine.all_ AS TABLE documents")
+            with pytest.raises(psycopg.errors.InsufficientPrivilege):
+                connection.execute("DELETE FROM documents")
+            assert len(connection.execute("SELECT repeat('x', 3000000)").fetchone()[0]) == 3_000_000
+        for login, refusal in (
+            ({"password": "x"}, "password"),
+            ({"user": "postgres"}, "only the user"),
+        ):
+            with pytest.raises(psycopg.OperationalError, match=refusal):
+                psycopg.connect(url, **login)
+        port, password = urlsplit(url).port, urlsplit(url).password
+        assert "another --port" in rowcast("db", "--port", port, cwd=folder, status=2).stderr
+        assert urlsplit(open_port()).password == password
+        assert [process.stop() for process in ports] == [0, 0]
+    finally:
+        for process in ports:
+            process.kill()
+    assert not accepts(port) and count(folder) == "1\n"
+    assert password not in (folder / ".rowcast/postgres/postgres.log").read_text()

@@ -135,8 +135,8 @@ def test_watch_says_what_is_wrong_and_then_shows_the_job_caught_up(rig):
     watch = rig.start("status", "--watch")
     watch.says("has 100 to apply and no applier")
     watch.says("not gaining")
-    rig.apply()
-    rig.await_(lambda: re.search(r"running +0 +[1-9]\d* +yes", watch.output))
+    rig.serve("apply")
+    rig.await_(lambda: re.search(r"live +0 +[1-9]\d* +yes", watch.output))
     watch.signal(signal.SIGINT)
     assert watch.wait() == 0
 
@@ -145,6 +145,7 @@ def test_the_time_to_catch_up_allows_for_what_keeps_arriving():
     def look(pace, now, waiting, applied):
         job = {
             "job": "a",
+            "condition": "behind",
             "waiting": waiting,
             "claimed": 0,
             "delayed": 0,

@@ -56,3 +56,12 @@ class Browser:
         self.driver.execute_script(
             "document.getElementById(arguments[0]).value = arguments[1]", name, text
         )
+
+    def edit(self, selector, old, new):
+        field = self._until(lambda driver: driver.find_element("css selector", selector))
+        self.driver.execute_script(
+            """const [field, old, fresh] = arguments;
+               field.value = field.value.replace(old, fresh);
+               field.dispatchEvent(new Event("input"));""",
+            *(field, old, new),
+        )

@@ -1,11 +1,18 @@
-"""`make generated`: writes sql/schema.sql and docs/transforms.md from the code."""
+"""`make generated`: writes the SQL schema, the JSON Schemas and two reference pages from the code."""
 
 import re
 from contextlib import closing
+from typing import Literal, get_args, get_origin
+
+from typer.main import get_command
 
 from applier.mapping.transforms.functions import GROUPS, TRANSFORMS
 from applier.mapping.values.json_values import to_json
 from outbox.migrate import migrations
+from rowcast.cli import app
+from rowcast.commands.guide import EXAMPLES, command_named
+from rowcast.commands.guide import GROUPS as GROUPS_OF_COMMANDS
+from rowcast.config.json_schemas import KINDS, schema_text
 from tests.support.rig import ROOT
 from tests.support.targets.postgres import Postgres
 
@@ -48,8 +55,63 @@ def transform_reference():
     return "\n".join(lines)
 
 
+_COMMANDS_HEADING = """# Commands
+
+`make generated` writes this page from the code. `rowcast COMMAND --help` says the same.
+[How Rowcast works](concepts.md) explains relay, outbox, applier and ledger.
+[Configuration](configuration.md#exit-status) lists the exit statuses.
+"""
+
+
+def _choices(name, command):
+    """The values of a `Literal` in the parameter's annotation."""
+    kinds = [command.callback.__wrapped__.__annotations__[name]]
+    for kind in kinds:
+        if get_origin(kind) is Literal:
+            return get_args(kind)
+        kinds += get_args(kind)
+    return None
+
+
+def _option_rows(command, parameters):
+    lines = ["| Option | Variable | Meaning |", "|---|---|---|"]
+    for each in parameters:
+        is_argument = each.param_type_name == "argument"
+        names = " / ".join([*each.opts, *each.secondary_opts])
+        usage = each.metavar if is_argument else f"{names} {each.metavar or ''}".strip()
+        choices = None if is_argument else _choices(each.name, command)
+        text = (each.help or "") + (f" One of {', '.join(choices)}." if choices else "")
+        text += f" Default: {each.default}." if each.default else ""
+        variable = f"`{each.envvar}`" if each.envvar else ""
+        lines.append(f"| `{usage.replace('|', ' or ')}` | {variable} | {text.strip()} |")
+    return [*lines, ""] if parameters else []
+
+
+def command_reference():
+    root = get_command(app)
+    plain = command_named(root, "check")
+    names = {each.name for each in plain.params}
+    lines = [_COMMANDS_HEADING, "## Options of most commands\n", *_option_rows(plain, plain.params)]
+    for title, group in GROUPS_OF_COMMANDS.items():
+        lines.append(f"## {title}\n")
+        for name in group:
+            command = command_named(root, name)
+            lines += [f"### `{name}`\n", f"{command.help} For example: `{EXAMPLES[name]}`\n"]
+            lines += _option_rows(
+                command, [each for each in command.params if each.name not in names]
+            )
+    return "\n".join(lines)
+
+
+def files_from_the_code():
+    """Those that need no server to write."""
+    pages = {"docs/transforms.md": transform_reference(), "docs/commands.md": command_reference()}
+    return pages | {f"schemas/{kind}.json": schema_text(kind) for kind in KINDS}
+
+
 if __name__ == "__main__":
-    (ROOT / "docs" / "transforms.md").write_text(transform_reference())
+    for path, text in files_from_the_code().items():
+        (ROOT / path).write_text(text)
     with closing(Postgres()) as server, closing(server.new_database()) as database:
         database.psql("".join(migration.sql("rowcast") for migration in migrations()))
         (ROOT / "sql" / "schema.sql").write_text(full_schema(database))

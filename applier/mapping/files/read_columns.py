@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from applier.mapping.files.keys import COLUMN
 from applier.mapping.files.section import Section
 from applier.mapping.spec import ColumnSpec
 from applier.mapping.transforms.chain import Chain, compile_chain
@@ -33,10 +34,9 @@ def read_columns(section: Section, *, in_child: bool) -> dict[str, ColumnSpec]:
 
 
 def _column(section: Section, in_child: bool) -> ColumnSpec:
-    section.only(
-        "path", "transform", "default", "nullable", "type", "value", "from", "position", "on_error"
-    )
-    origin = section.choice("from", (None, "element", "parent", "root"))
+    section.only(COLUMN)
+    # With no "from", `$._id` and its like are the document's, even in a child.
+    origin = section.choice(COLUMN, "from") if section.data.get("from") else None
     position = section.get("position", bool, False)
     if not in_child and (origin == "parent" or position):
         section.report("position" if position else "from", "Only a child table has that.")
@@ -60,7 +60,7 @@ def _column(section: Section, in_child: bool) -> ColumnSpec:
         chain=chain,
         default=section.data.get("default"),
         nullable=section.get("nullable", bool, True),
-        null_on_error=section.choice("on_error", ("fail", "null")) == "null",
+        null_on_error=section.choice(COLUMN, "on_error") == "null",
         is_position=position,
         type=_declared_type(section) or (chain.gives if chain else _type_of(constant, position)),
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from applier.mapping.files import keys
 from applier.mapping.files.read_columns import read_columns
 from applier.mapping.files.read_match import fixed_fields, read_rule
 from applier.mapping.files.read_policy import apply_policy, read_policy
@@ -25,10 +26,7 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
     meta = top.data.get("meta")
     if isinstance(meta, dict) and meta.get("active") is False:
         return None
-    top.only(
-        *("source", "output_format", "tables", "mapping", "meta", "name", "id", "version"),
-        *("new_fields", "exclude", "max_depth"),
-    )
+    top.only(keys.MAPPING)
     earlier_problems = len(problems)
     source = top.section("source")
     if misplaced := sorted(set(source.data) - {"match"}) if "match" not in source.data else None:
@@ -39,7 +37,7 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
     if not any(problem.fatal for problem in problems[earlier_problems:]) and rule:
         mapping.implied = fixed_fields(mapping.rule)
     read_policy(top, mapping)
-    if top.choice("output_format", ("tables", "json")) == "json":
+    if top.choice(keys.MAPPING, "output_format") == "json":
         mapping.shape = read_columns(top.section("mapping"), in_child=False)
         if not mapping.shape:
             top.report("mapping", "JSON output needs at least one key here.")
@@ -76,10 +74,7 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
 
 
 def _table(section: Section) -> TableSpec:
-    section.only(
-        *("name", "primary_key", "columns", "parent", "foreign_key", "source_array"),
-        *("replace_strategy", "on_delete", "deleted_at_column", "rev_check", "on_conflict"),
-    )
+    section.only(keys.TABLE)
     name = TableName.parse(section.get("name", str, ""))
     if section.data.get("name") in (None, ""):
         section.report("name", "Every table needs a name.")
@@ -90,10 +85,10 @@ def _table(section: Section) -> TableSpec:
         name=name,
         columns=read_columns(section.section("columns"), in_child=in_child),
         primary_key=section.names("primary_key"),
-        merge=section.choice("replace_strategy", ("delete_insert", "merge")) == "merge",
-        on_delete=section.choice("on_delete", ("delete", "ignore", "soft")),
+        merge=section.choice(keys.TABLE, "replace_strategy") == "merge",
+        on_delete=section.choice(keys.TABLE, "on_delete"),
         deleted_at_column=section.get("deleted_at_column", str, "deleted_at"),
-        keep_existing=section.choice("on_conflict", ("update", "ignore")) == "ignore",
+        keep_existing=section.choice(keys.TABLE, "on_conflict") == "ignore",
     )
     if not section.data.get("columns"):
         section.report("columns", "Map at least one column.")
@@ -127,7 +122,7 @@ def _link_to_parent(
     table.parent = tables[parent][0]
     table.parent.children.append(table)
     foreign_key = section.section("foreign_key")
-    foreign_key.only("column", "references")
+    foreign_key.only(keys.FOREIGN_KEY)
     table.link = foreign_key.names("column")
     table.references = foreign_key.names("references") or table.parent.primary_key
     if not table.link or len(table.link) != len(table.references):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
+from applier.mapping.files.keys import MATCH
 from applier.mapping.files.section import Section
 from applier.mapping.spec import Keys
 from applier.mapping.transforms.chain import compile_chain
@@ -19,7 +20,7 @@ def read_rule(section: Section) -> Rule | None:
 
     If the rule has several conditions, all must hold.
     """
-    section.only("field", "value", "id_prefix", "expression", "all", "any", "not", "exists")
+    section.only(MATCH)
     rules = [*_combinations(section)]
     exists = section.data.get("exists")
     if isinstance(exists, bool) and (name := section.get("field", str)):

@@ -1,5 +1,6 @@
 """Reads what a mapping does with unforeseen values: `new_fields`, `exclude` and `max_depth`."""
 
+from applier.mapping.files.keys import MAPPING
 from applier.mapping.files.section import Section
 from applier.mapping.leftovers.exclusion import is_excluded, keys_of
 from applier.mapping.leftovers.layout import Layout
@@ -12,7 +13,7 @@ _REST_COLUMN = ColumnSpec(lambda _: None, type=JSON, is_rest=True)
 
 
 def read_policy(top: Section, mapping: MappingSpec) -> None:
-    mapping.new_fields = top.choice("new_fields", ("ignore", "add", "keep", "fail"))
+    mapping.new_fields = top.choice(MAPPING, "new_fields")
     mapping.max_depth = top.get("max_depth", int)
     if mapping.max_depth is not None and mapping.max_depth < 1:
         top.report("max_depth", "This must be at least 1.")

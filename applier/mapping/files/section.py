@@ -1,10 +1,11 @@
 """`Section`: checked access to the keys of a mapping file's JSON."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from applier.mapping.files.keys import COMMENTS, Keys
 from applier.mapping.spec import Problem
 from applier.schema.tables import Names
 from outbox.common.errors import UsageError
@@ -61,13 +62,13 @@ class Section:
             return default
         return value
 
-    def choice(self, key: str, choices: Sequence[str | None]) -> Any:
-        """Return the value of `key`, which must be one of `choices`. The first is the default."""
+    def choice(self, known: Keys, key: str) -> Any:
+        """Return the value of `key`, which must be one of its choices. The first is the default."""
+        choices = known[key][1]["enum"]
         value = self.get(key, str, choices[0])
         if value not in choices:
-            known = [choice for choice in choices if choice]
             self.report(
-                key, f'"{value}" is not one of {", ".join(known)}.{suggestion(value, known)}'
+                key, f'"{value}" is not one of {", ".join(choices)}.{suggestion(value, choices)}'
             )
             return choices[0]
         return value
@@ -90,10 +91,10 @@ class Section:
             return False
         return True
 
-    def only(self, *known: str) -> None:
+    def only(self, known: Keys) -> None:
         """Warn about keys other than the `known` ones and comments."""
         for key in self.data:
-            if key not in (*known, "description", "comment") and not key.startswith(("_", "$")):
+            if key not in (*known, *COMMENTS) and not key.startswith(("_", "$")):
                 self.report(key, f"This key is unknown.{suggestion(key, known)}", fatal=False)
 
     def _place(self, key: str) -> str:

@@ -1,29 +1,33 @@
+import { showDocument } from "./document.js";
 import { showFailures } from "./failures.js";
 import { showOverview } from "./overview.js";
 import { ask, notice, number, show } from "./parts.js";
 import { openWorkbench } from "./workbench.js";
 
-const VIEWS = { overview: showOverview, failures: showFailures, workbench: () => {} };
-const current = () => (Object.hasOwn(VIEWS, location.hash.slice(1)) ? location.hash.slice(1) : "overview");
+// The other views do not follow the status.
+const REFRESHED = { overview: showOverview, failures: showFailures };
+const VIEWS = ["overview", "failures", "workbench", "document"];
+const current = () => VIEWS.find((name) => location.hash.split("?")[0] === `#${name}`) ?? "overview";
+const section = (name) => document.getElementById(`${name}-view`);
 
 async function refresh() {
   const name = current();
-  const view = document.getElementById(`${name}-view`);
   try {
     const status = await ask("overview");
     const failed = status.jobs.reduce((sum, job) => sum + job.failed, 0);
     Object.assign(document.getElementById("failure-count"), { textContent: number(failed), hidden: !failed });
-    await VIEWS[name](view, status, refresh);
+    await REFRESHED[name]?.(section(name), status, refresh);
   } catch (error) {
-    if (name !== "workbench") show(view, error.message, () => [notice("bad", error.message)]);
+    if (REFRESHED[name]) show(section(name), error.message, () => [notice("bad", error.message)]);
   }
 }
 
 function navigate() {
-  for (const link of document.querySelectorAll("nav a")) {
-    const chosen = link.hash === `#${current()}`;
-    link.ariaCurrent = chosen ? "page" : null;
-    document.querySelector(`${link.hash}-view`).hidden = !chosen;
+  for (const name of VIEWS) section(name).hidden = name !== current();
+  for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.hash === `#${current()}` ? "page" : null;
+  if (current() === "document") {
+    const query = new URLSearchParams(location.hash.split("?")[1]);
+    showDocument(section("document"), query).catch((error) => section("document").replaceChildren(notice("bad", error.message)));
   }
   refresh();
 }
@@ -33,6 +37,11 @@ async function keepRefreshing() {
   setTimeout(keepRefreshing, 2000);
 }
 
+document.getElementById("search").addEventListener("keydown", ({ key, target }) => {
+  if (key !== "Enter" || !target.value) return;
+  history.pushState(null, "", `#document?${new URLSearchParams({ doc_id: target.value })}`);
+  navigate();
+});
 addEventListener("hashchange", navigate);
 navigate();
 openWorkbench();

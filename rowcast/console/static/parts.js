@@ -16,9 +16,23 @@ export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ?
 export const pill = (tone, text) => element(`span.pill.${tone}`, {}, text);
 export const empty = (title, text) => element("div.card.empty", {}, element("h2", {}, title), element("p", {}, withCode(text)));
 export const notice = (tone, text) => element(`p.notice.${tone}`, {}, withCode(text));
+export const sqlValue = (value) => (value === null ? element("span.quiet", {}, "NULL") : element("span.mono", {}, value));
+
+export function ago(time) {
+  const seconds = Math.max(0, (Date.now() - new Date(time)) / 1000);
+  return element("time", { datetime: time, title: new Date(time).toLocaleString() }, `${duration(seconds)} ago`);
+}
+
+// The messages are also those of the terminal. Where they name a command that has a view, link to that.
+const VIEW_OF = {
+  "rowcast failed": ["#failures", "Failures"],
+  "rowcast status": ["#overview", "Overview"],
+  "rowcast resume": ["#overview", "Resume"],
+};
 
 export function withCode(text) {
-  return text.split("`").map((part, index) => (index % 2 ? element("code", {}, part) : part));
+  const named = (code) => (Object.hasOwn(VIEW_OF, code) ? element("a", { href: VIEW_OF[code][0] }, VIEW_OF[code][1]) : element("code", {}, code));
+  return text.split("`").map((part, index) => (index % 2 ? named(part.replace(/^(rowcast resume) --job .*/, "$1")) : part));
 }
 
 export function duration(seconds) {
@@ -69,6 +83,8 @@ const shown = new WeakMap();
 // Redraws a node only if its data has changed, so that focus and open sections are kept.
 export function show(node, data, render) {
   if (shown.get(node) === JSON.stringify(data)) return;
+  // An edit that is under way would be lost.
+  if (node.querySelector("textarea[data-edited]")) return;
   shown.set(node, JSON.stringify(data));
   node.replaceChildren(...render().flat().filter(Boolean));
 }

@@ -1,7 +1,8 @@
-import { ask, button, counted, element, notice, number, onClick, pill, table, toast } from "./parts.js";
+import { ask, button, counted, element, notice, number, onClick, pill, sqlValue, table, toast } from "./parts.js";
 
 const field = (id) => document.getElementById(id);
 let file = { name: "mapping.json" };
+let files = [];
 let chosenEngine;
 
 export async function openWorkbench() {
@@ -19,13 +20,23 @@ export async function openWorkbench() {
     element("a", { href, download: file.name }).click();
   });
 
-  const { files, engine } = await ask("mappings").catch((error) => (toast(error.message), { files: [] }));
-  chosenEngine = engine;
+  ({ files, engine: chosenEngine } = await ask("mappings").catch((error) => (toast(error.message), { files: [] })));
   if (!files.length) return;
   field("files").append(...files.map(({ name }) => element("option", {}, name)));
   field("files").hidden = false;
   field("files").addEventListener("change", ({ target }) => mayReplace() && open(files[target.selectedIndex]));
   open(files[0]);
+}
+
+// `mapping` is the stored one that takes the document, if there is one.
+export function tryInWorkbench(job, mapping, text) {
+  if (mapping && mayReplace()) {
+    open({ job, ...mapping });
+    field("files").selectedIndex = files.findIndex((each) => each.job === job && each.name === mapping.name);
+  }
+  field("document").value = text;
+  location.hash = "#workbench";
+  if (mapping) field("validate").click();
 }
 
 function open(next) {
@@ -57,14 +68,13 @@ function showResult({ problems, trial, engines }) {
 }
 
 function relations(tables, parent) {
-  const cell = (value) => (value === null ? element("span.quiet", {}, "NULL") : element("span.mono", {}, value));
   return tables.filter((each) => each.parent === parent).map(({ name, link, columns, rows, count }) =>
     element("div.relation", {},
       element("div.bar", {},
         element("h3", {}, name),
         pill("busy", counted(count, "row")),
         link && element("span.quiet", {}, `child of ${parent}: ${link}`)),
-      table(columns, rows.map((row) => row.map(cell))),
+      table(columns, rows.map((row) => row.map(sqlValue))),
       relations(tables, name)));
 }
 

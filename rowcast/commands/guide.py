@@ -1,0 +1,67 @@
+"""How `--help` and the command reference present the commands: in groups, each with an example."""
+
+from typing import Any
+
+from typer.core import TyperGroup
+
+GROUPS = {
+    "Start": {
+        "demo": "demo",
+        "init": "init --source http://localhost:5984/shop",
+        "run": "run --infer --source http://localhost:5984/shop",
+    },
+    "Look": {
+        "status": "status --watch",
+        "show": "show order::1",
+        "console": "console --port 8484",
+        "sql": "sql -c 'SELECT count(*) FROM orders'",
+        "db": "db --port 5433",
+    },
+    "Prove and repair": {
+        "verify": "verify --deep",
+        "resync": "resync",
+        "failed": "failed --doc-id order::1",
+        "retry": "retry --doc-id order::1",
+        "discard": "discard --doc-id order::1",
+    },
+    "Design the tables": {
+        "infer": "infer --source shop.json --kind-by type",
+        "validate": "validate --sample shop.json",
+        "check": "check",
+        "ddl": "ddl --engine mysql",
+        "mappings push": "mappings push --create-tables",
+        "mappings pull": "mappings pull",
+        "mappings log": "mappings log",
+        "schema": "schema mapping",
+    },
+    "Manage jobs": {
+        "pause": "pause --job default",
+        "resume": "resume --job default",
+        "jobs rename": "jobs rename default shop",
+        "jobs remove": "jobs remove shop --drop-tables",
+    },
+    "Run the parts separately": {
+        "relay": "relay --source http://localhost:5984/shop",
+        "apply": "apply --workers 4",
+        "migrate": "migrate",
+        "release": "release --node applier-1a2b3c4d",
+    },
+    "Other": {"copy": "copy plan.json --extract-only"},
+}
+EXAMPLES = {name: f"rowcast {line}" for group in GROUPS.values() for name, line in group.items()}
+
+
+def command_named(root: Any, name: str) -> Any:
+    for word in name.split():
+        root = root.commands[word]
+    return root
+
+
+class GroupedHelp(TyperGroup):
+    def format_commands(self, _: Any, formatter: Any) -> None:
+        width = max(map(len, EXAMPLES))
+        for title, names in GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(name.ljust(width), command_named(self, name).help) for name in names]
+                )

@@ -1,0 +1,50 @@
+"""The commands `jobs rename` and `jobs remove`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from outbox.common.errors import UsageError
+from rowcast.config.options import Options
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The job, such as default.")]
+
+
+def rename(
+    options: Options,
+    name: Name,
+    new_name: Annotated[str, typer.Argument(metavar="NEW_NAME", help="The name that it gets.")],
+) -> None:
+    """Give a stopped job another name."""
+    from rowcast.jobs.rename import rename as rename_job
+
+    print(*rename_job(options, name, new_name), sep="\n")
+
+
+def remove(
+    options: Options,
+    name: Name,
+    drop_tables: Annotated[
+        bool,
+        typer.Option("--drop-tables", help="Also drop the tables that Rowcast created for it."),
+    ] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask first.")] = False,
+) -> int:
+    """Forget a stopped job, to retire it or to start over."""
+    from rowcast.jobs.remove import removal
+    from rowcast.terminal.logs import printable
+
+    with removal(options, name, drop_tables=drop_tables) as planned:
+        print(*map(printable, planned.description()), sep="\n")
+        if not yes and not sys.stdin.isatty():
+            raise UsageError("Nothing was deleted, as there is no terminal to ask. Add --yes.")
+        if not (yes or typer.confirm("Go on?")):
+            print("Nothing was deleted.")
+            return 1
+        planned.carry_out()
+    print(f"Removed the job {name}.")
+    return 0
+
+
+COMMANDS = (rename, remove)

@@ -1,0 +1,55 @@
+"""Renames a job: first in the target, then in the outbox. If that is cut short, it can be repeated."""
+
+import json
+from collections.abc import Iterator
+
+from applier.ledger.entries import Ledger
+from applier.ledger.moving import move_job
+from applier.mapping.files.offered_fields import INFERRED_FOR, offered_file, read_offered
+from applier.target import Target
+from outbox.common.errors import UsageError
+from rowcast.config.jobs import refuse_unusable_name
+from rowcast.config.options import DEFAULT_MAPPINGS, Options
+from rowcast.jobs.records import JobRecords, job_records
+from rowcast.mapping_tools.files import write_file
+from rowcast.status.condition import read_jobs
+
+
+def rename(options: Options, name: str, new_name: str) -> Iterator[str]:
+    """Yields lines for the user."""
+    refuse_unusable_name(new_name)
+    with job_records(options, name) as records:
+        if any(read_jobs(records.outbox, new_name)):
+            raise _taken(new_name)
+        if records.target:
+            _rename_in_target(records, records.target, new_name)
+        records.in_every_outbox_table(
+            "UPDATE {table} SET job = %(new_name)s WHERE job = %(job)s", new_name=new_name
+        )
+    offered = read_offered(DEFAULT_MAPPINGS)
+    if name in (jobs := offered.get(INFERRED_FOR, [])):
+        offered[INFERRED_FOR] = sorted({*jobs, new_name} - {name})
+        write_file(offered_file(DEFAULT_MAPPINGS), json.dumps(offered, indent=1) + "\n")
+    yield f"The job {name} is now {new_name}. Its tables and its place in the feed are as before."
+    yield f'Run it with --job {new_name}, or give it that "id" under "jobs" in the configuration.'
+
+
+def _rename_in_target(records: JobRecords, target: Target, new_name: str) -> None:
+    engine, ledger = target.engine, Ledger(target.engine, new_name)
+    with engine.changing_schema():
+        other = ledger.binding() if ledger.exists() else None
+        if records.binding:
+            if other:
+                raise _taken(new_name)
+            move_job(engine, records.name, new_name)
+            return
+    is_half_done = other and other.outbox == records.outbox.value("outbox_id")
+    if not is_half_done and records.status and records.status["mappings"]:
+        raise UsageError(
+            f'The target {engine.settings} does not know the job "{records.name}". Give the --target '
+            "that it writes to."
+        )
+
+
+def _taken(name: str) -> UsageError:
+    return UsageError(f'There is a job "{name}" already. Remove it, or choose another name.')
