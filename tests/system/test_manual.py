@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,18 +10,57 @@ import typing
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
+from rowcast.cli import app
+from rowcast.commands.guide import EXAMPLES, command_named
 from rowcast.config.sections import Sections
-from tests.support.docs import code_blocks
+from tests.support.docs import mistakes
+from tests.support.generated import files_from_the_code
 from tests.support.rig import ROOT, environment, rowcast
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
+# These pages' examples are run where their subject is tested, or by `make` itself.
+RUN_ELSEWHERE = {
+    "README.md": {"sh"},
+    "applications.md": {"sql"},
+    "copy.md": {"json", "python"},
+    "operations.md": {"sql"},
+    "publishing.md": {"sql"},
+}
+RUN_HERE = {
+    "sh": ("getting-started.md", "recipes.md"),
+    "sql": ("growth.md", "many-databases.md"),
+    "json": [page.name for page in PAGES if page.name != "copy.md"],
+}
+
+
+def blocks(language, *names):
+    pages = (page.read_text() for page in PAGES if page.name in (names or RUN_HERE[language]))
+    return [b for text in pages for b in re.findall(rf"(?ms)^```{language}\n(.*?)^```", text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_example_is_run_or_says_what_it_needs(page):
+    for language, text in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text()):
+        is_run = page.name in RUN_HERE.get(language, ()) or language in RUN_ELSEWHERE.get(
+            page.name, ()
+        )
+        assert is_run or language == "text" or re.match(r"\{?# Needs ", text), text
+
+
 @pytest.mark.slow
-def test_getting_started_works_as_written(tmp_path):
+@pytest.mark.timeout(400)
+def test_getting_started_and_the_recipes_work_as_written(tmp_path):
     shutil.copytree(ROOT / "rowcast" / "demo", tmp_path / "rowcast" / "demo")
-    _install, *steps = code_blocks("docs/getting-started.md", "sh")
+    # The recipes begin in a new terminal.
+    steps = [
+        *blocks("sh", "getting-started.md"),
+        "unset ROWCAST_SOURCE\n",
+        *blocks("sh", "recipes.md"),
+    ]
     done = subprocess.run(
         ["bash", "-ec", "".join(steps)],
         cwd=tmp_path,
@@ -29,17 +69,59 @@ def test_getting_started_works_as_written(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    story = "Oak stool.*unmapped.*SPRING.*19.99.*a few.*orders.coupon"
-    story += ".*1 stale, 2 extra.*exit status 1.*no differences"
-    assert re.search(story, done.stdout, re.DOTALL), done.stdout
+    story = [
+        "Oak stool.*unmapped.*SPRING.*19.99.*a few.*orders.coupon",
+        "1 stale, 2 extra.*exit status 1.*no differences.*HARBOUR CAFÉ",
+        'exit status 3.*"cheap".*has failed.*495.*The tables match the source',
+        r"(?P<private>doc_id.*\(2 rows\)).*SOURCE_PASSWORD",
+        "with all their rows.*6 written.*Removed the job.*DROP TABLE",
+    ]
+    assert (found := re.search(".*".join(story), done.stdout, re.DOTALL)), done.stdout
+    assert "@" not in found["private"] and "secret" not in done.stdout
 
 
-@pytest.mark.parametrize("example", code_blocks("docs/configuration.md", "json"))
-def test_the_example_configurations_load_without_a_warning(tmp_path, example):
+@pytest.mark.parametrize("example", blocks("json"))
+def test_the_example_files_load_without_a_warning(tmp_path, example, monkeypatch):
     shutil.copytree(ROOT / "mappings", tmp_path / "mappings")
-    (tmp_path / "rowcast.json").write_text(example)
-    done = rowcast("ddl", cwd=tmp_path, env={"COUCH_PASSWORD": "x"})
+    is_mapping = '"tables"' in example
+    (tmp_path / ("given.json" if is_mapping else "rowcast.json")).write_text(example)
+    monkeypatch.setenv("COUCH_PASSWORD", "x")
+    done = rowcast("ddl", "--mappings", "given.json" if is_mapping else "mappings", cwd=tmp_path)
     assert ("CREATE TABLE" in done.stdout, done.stderr) == (True, "")
+    assert mistakes("mapping" if is_mapping else "config", example) == []
+
+
+def test_the_example_queries_run(rig):
+    rig.migrate()
+    assert [rig.outbox.run(query) for query in blocks("sql")] == [[], []]
+
+
+def test_the_generated_files_are_current():
+    for path, text in files_from_the_code().items():
+        assert (ROOT / path).read_text() == text, f"{path}: run make generated"
+
+
+def test_every_command_is_in_a_group_and_has_an_example_that_parses():
+    root, listed = get_command(app), rowcast("--help", cwd=ROOT).stdout
+    names = {
+        f"{name} {inner}".strip()
+        for name, command in root.commands.items()
+        for inner in getattr(command, "commands", [""])
+    }
+    assert names == EXAMPLES.keys()
+    for name, example in EXAMPLES.items():
+        arguments = shlex.split(example.removeprefix(f"rowcast {name}"))
+        context = command_named(root, name).make_context(name, arguments)
+        assert example in context.get_help() and f"\n  {name} " in listed
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.md")), ids=lambda page: page.name)
+def test_a_page_points_to_the_terms_before_it_uses_them(page):
+    prose = re.sub(r"(?s)```.*?```|`[^`\n]*`", "", page.read_text())
+    first = re.search(
+        r"(?i)\b(relay|outbox|applier|ledger)s?\b(?!\]\(concepts)|concepts\.md", prose
+    )
+    assert page.name == "concepts.md" or not first or first[0] == "concepts.md", first
 
 
 def keys(struct):
