@@ -32,23 +32,19 @@ def condition(job: Mapping[str, Any], nodes: Sequence[Mapping[str, Any]]) -> Con
         return "paused" if job["halted_by"] == PAUSED else "halted"
     own = [node for node in nodes if node["alive"] and job["job"] in node["jobs"]]
     appliers, relays = ([n for n in own if n["role"] == role] for role in ("applier", "relay"))
-    is_fed = has_feed(job)
-    if not appliers or (is_fed and not relays):
+    # A relay that never got an answer has left no source, but has left the job not caught up.
+    has_feed = bool(job["source"] or job["caught_up"] is False)
+    if not appliers or (has_feed and not relays):
         return "stopped"
     readers = [node for node in relays if node["id"] == job["relay"]]
-    if _all_troubled(job, appliers) or (is_fed and _all_troubled(job, readers)):
+    if _all_troubled(job, appliers) or (has_feed and _all_troubled(job, readers)):
         return "behind"
-    if is_fed and job["loading"]:
+    if has_feed and job["loading"]:
         return "loading"
     if job["backfill"]:
         return "backfilling"
     lags = (job["oldest_age_seconds"] or 0) > _LAG_SECONDS
-    return "behind" if lags or (is_fed and not _follows_the_feed(job)) else "live"
-
-
-def has_feed(job: Mapping[str, Any]) -> bool:
-    # A relay that never got an answer has left no source, but has left the job not caught up.
-    return bool(job["source"] or job["caught_up"] is False)
+    return "behind" if lags or (has_feed and not _follows_the_feed(job)) else "live"
 
 
 def _all_troubled(job: Mapping[str, Any], nodes: Sequence[Mapping[str, Any]]) -> bool:

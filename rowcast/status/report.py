@@ -13,7 +13,7 @@ from outbox.database import Database
 from outbox.jobs import describe_halt
 from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
-from rowcast.status.condition import Record, has_feed, read_jobs
+from rowcast.status.condition import Record, read_jobs
 from rowcast.status.databases import database_problems
 from rowcast.status.unmapped import job_notices
 
@@ -175,7 +175,7 @@ def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
         yield f"has {unfinished:,} to apply and no applier. Start `rowcast run` or `rowcast apply`."
     elif unfinished and (job["oldest_age_seconds"] or 0) > _OLD_ROW_SECONDS:
         yield f"lags by {duration(job['oldest_age_seconds'])}. The view `stuck` may say why."
-    if has_feed(job) and not job["relay"] and appliers:
+    if job["condition"] == "stopped" and appliers:
         yield "has no relay, so new changes stay at the source. Start `rowcast relay`."
-    elif job["source"] and not (appliers or unfinished):
+    elif job["source"] and not (appliers or unfinished or job["backfill"]):
         yield "is stopped, so its tables may be out of date. `rowcast run` starts it."

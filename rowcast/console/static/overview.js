@@ -44,7 +44,6 @@ function jobCard(job, history, refresh) {
   // A live job with a failure or a warning is not known to be current.
   const tone = job.condition === "live" && !job.current ? "warn" : TONES[job.condition];
   const left = job.catch_up_seconds;
-  const isReading = !["paused", "stopped", "halted"].includes(job.condition);
   const figure = (label, value, tag = "dd") => element("div", {}, element("dt", {}, label), element(tag, {}, value));
   return element("div.card", {},
     element("div.bar", {}, element("h2", {}, job.job), pill(tone, job.condition), pauseOrResume(job, refresh)),
@@ -52,7 +51,7 @@ function jobCard(job, history, refresh) {
     element("dl.figures", {},
       figure("Changes per second", number(job.rate)),
       figure("In the outbox", number(backlog)),
-      figure("Still at the source", job.pending === null || !isReading ? "unknown" : number(job.pending)),
+      figure("Still at the source", job.pending === null || !job.relay ? "unknown" : number(job.pending)),
       figure("Source last read", job.seconds_since_read === null ? "–" : `${duration(job.seconds_since_read)} ago`),
       figure("Oldest change", job.oldest_age_seconds === null ? "–" : duration(job.oldest_age_seconds)),
       figure("Caught up in", left ? duration(left) : left === null && backlog ? "not gaining" : "–"),
