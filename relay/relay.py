@@ -83,9 +83,9 @@ class Relay:
                 self._hold(lease)
             return True
         except LeaseLost:
-            log.info(
-                "Job %s: the lease was lost, or the job was paused, halted or rewound.", self._job
-            )
+            state = job_state(self._database, self._job)
+            why = state.why_it_rests if state.halted else "was rewound, or its lease was lost."
+            log.info("Job %s %s", self._job, why)
         except Halt as cause:
             halt(self._database, self._job, cause)
         except Outage as outage:

@@ -26,12 +26,12 @@ from rowcast.commands import (
     versions,
 )
 from rowcast.commands.common import register
-from rowcast.commands.guide import GroupedHelp
+from rowcast.commands.guide import MainGroup
 
 app = typer.Typer(
     help="Keeps SQL tables in step with CouchDB or Couchbase Sync Gateway.",
     epilog="`rowcast COMMAND --help` gives a command's options, and an example.",
-    cls=GroupedHelp,
+    cls=MainGroup,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

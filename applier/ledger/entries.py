@@ -107,8 +107,8 @@ class Ledger:
             both = sorted(table for table in tables if taken.get(table) == other)
             raise UsageError(
                 f'The jobs "{other}" and "{self.job}" would overwrite each other\'s rows '
-                f"in {', '.join(both)}. Give each its own tables, or if "
-                f'"{other}" is retired, delete its row from rowcast_jobs in the target.'
+                f"in {', '.join(both)}. Give each its own tables. If you meant the first, add "
+                f"--job {other}. If that is retired, run `rowcast jobs remove {other}`."
             )
 
     def tables_of_other_jobs(self) -> dict[str, str]:

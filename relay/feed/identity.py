@@ -93,7 +93,8 @@ class Identity:
         return Halt(
             "source",
             f"The source {self._server.url} {cause}. The tables may hold documents that it lacks. "
-            "Run `rowcast resync` to read it from the start.",
+            "If the address is wrong, start with the right one. If not, run `rowcast resync` to read "
+            "it from the start.",
         )
 
     def _warning(self, sign: str) -> str:

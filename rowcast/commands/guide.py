@@ -1,5 +1,6 @@
 """How `--help` and the command reference present the commands: in groups, each with an example."""
 
+import re
 from typing import Any
 
 from typer.core import TyperGroup
@@ -57,7 +58,16 @@ def command_named(root: Any, name: str) -> Any:
     return root
 
 
-class GroupedHelp(TyperGroup):
+class MainGroup(TyperGroup):
+    def invoke(self, context: Any) -> Any:
+        """A usage error may quote an argument, such as a URL whose flag was forgotten."""
+        try:
+            return super().invoke(context)
+        except Exception as error:
+            if isinstance(message := getattr(error, "message", None), str):
+                vars(error)["message"] = re.sub(r"://.*@", "://…@", message)
+            raise
+
     def format_commands(self, _: Any, formatter: Any) -> None:
         width = max(map(len, EXAMPLES))
         for title, names in GROUPS.items():

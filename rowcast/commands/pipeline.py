@@ -1,7 +1,8 @@
 """The commands `demo`, `run`, `relay`, `apply` and `migrate`, which run or set up the pipeline."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -162,6 +163,16 @@ def apply(
     return _start(options, "apply", once=once)
 
 
+@contextmanager
+def _saying_if_interrupted() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Interrupted. Run it again, and it goes on from here.")
+        raise
+
+
+@_saying_if_interrupted()
 def _start(
     options: Options,
     command: Literal["run", "relay", "apply"],

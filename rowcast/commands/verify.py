@@ -52,7 +52,7 @@ def verify(
                 with verification(job, database, deep=deep) as found:
                     reports.append(report := _report(job.name, found, limit))
                     if not as_json:
-                        _print(report)
+                        _print(report, deep=deep)
                     if repair:
                         _repair(report, found, force=force, as_json=as_json)
     finally:
@@ -146,7 +146,7 @@ def _outcome(repair: "Repair", left: dict[str, int], moving: int) -> Iterator[st
         yield REWOUND
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print(report: dict[str, Any], *, deep: bool) -> None:
     from rowcast.status.unmapped import unmapped_notices
     from rowcast.terminal import tables as display
     from rowcast.verify.findings import KINDS
@@ -167,6 +167,8 @@ def _print(report: dict[str, Any]) -> None:
         report["unmapped"], kept, len(report["unmapped"]) - kept, listed=20
     ):
         print(printable(f"Job {report['job']} {notice}"))
+    if not deep:
+        print("Ids and revisions were compared. --deep also compares every value.")
     if report["unfinished"]:
         print(f"Job {report['job']} is not complete: {report['unfinished']}.")
         if not report["unmended"]:

@@ -11,6 +11,7 @@ from applier.schema.tables import TableInfo, TableName
 from applier.target import Target
 from outbox.common.errors import DocumentError, RowcastError
 from outbox.jobs import JobState
+from outbox.mappings import stored_versions
 from rowcast.config.options import Options
 from rowcast.jobs.records import JobRecords, job_records
 
@@ -31,6 +32,10 @@ class Removal:
                 f"  In the outbox at {records.outbox.settings.address}: its place in the feed, its "
                 f"stored mappings, and {waiting:,} waiting and {status['failed']:,} failed changes."
             )
+        for version in stored_versions(records.outbox, records.name)[-1:]:
+            for flag, kinds in version.rules.get("kinds", {}).items():
+                if kinds and flag in ("only", "skip"):
+                    yield f"  Its choice of kinds. To keep that, give --{flag} {','.join(kinds)} again."
         if records.target and records.binding:
             yield f"  In the target at {records.target.engine.settings}: its entries in the ledger."
             if self._doomed:

@@ -31,7 +31,7 @@ def rename(options: Options, name: str, new_name: str) -> Iterator[str]:
         offered[INFERRED_FOR] = sorted({*jobs, new_name} - {name})
         write_file(offered_file(DEFAULT_MAPPINGS), json.dumps(offered, indent=1) + "\n")
     yield f"The job {name} is now {new_name}. Its tables and its place in the feed are as before."
-    yield f'Run it with --job {new_name}, or give it that "id" under "jobs" in the configuration.'
+    yield f'Give commands --job {new_name}, or give it that "id" under "jobs" in the configuration.'
 
 
 def _rename_in_target(records: JobRecords, target: Target, new_name: str) -> None:

@@ -13,6 +13,7 @@ from outbox.database import Database
 from outbox.jobs import describe_halt
 from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
+from rowcast.config.options import DEFAULT_JOB
 from rowcast.status.condition import Record, read_jobs
 from rowcast.status.databases import database_problems
 from rowcast.status.unmapped import job_notices
@@ -178,4 +179,5 @@ def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
     if job["condition"] == "stopped" and appliers:
         yield "has no relay, so new changes stay at the source. Start `rowcast relay`."
     elif job["source"] and not (appliers or unfinished or job["backfill"]):
-        yield "is stopped, so its tables may be out of date. `rowcast run` starts it."
+        flag = f" --job {job['job']}" * (job["job"] != DEFAULT_JOB)
+        yield f"is stopped, so its tables may be out of date. `rowcast run{flag}` starts it."

@@ -118,6 +118,8 @@ class Whereabouts:
             return "A change to it is in the outbox, and has not been applied yet."
         if report["matches"] is None:
             return "Whether the tables match the source cannot be told."
+        if self._differences and self._state.halted:
+            return f"The tables do not match the source. The job {self._state.why_it_rests}"
         if self._differences:
             return (
                 f"The tables do not match the source: {self._differences[0]}. Unless the job is "
@@ -126,7 +128,7 @@ class Whereabouts:
         if report["source"]["state"] == report["ledger"]["state"] == "unknown":
             return "Neither the source nor the target knows this id."
         if report["ledger"]["state"] == "skipped":
-            return "No mapping takes it, so it has no rows."
+            return "No mapping takes it, or its kind is left out, so it has no rows."
         return "The tables match the source."
 
 

@@ -436,3 +436,13 @@ def test_names_that_a_server_keeps_for_itself_are_avoided(on_a_server):
     rig.apply(*documents)
     assert columns(rig) == {"db_row_id_2", "xmin_2", "नाम"}
     assert_complete(rig, documents)
+
+
+def test_a_kind_that_is_spelled_otherwise_keeps_the_exclusions(rig, couch):
+    rig.follow(couch)
+    rig.use(mapping(parent("users"), kind="user") | {"new_fields": "add", "exclude": ["$.email"]})
+    rig.once("--infer")
+    couch.save(thing(1, "User", email="al@example.com", name="Al"))
+    rig.once()
+    assert rig.target.column("SELECT name FROM users_2") == ["Al"]
+    assert not rig.target.count("users_2 WHERE users_2::text ~ '@'")

@@ -52,6 +52,12 @@ def test_nothing_is_written_for_a_source_that_cannot_be_used(tmp_path, source):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("command", [["run"], []], ids=len)
+def test_a_url_without_its_flag_is_not_repeated_with_its_password(tmp_path, command):
+    said = rowcast(*command, "http://al:hush@h/shop", cwd=tmp_path, status=2).stderr
+    assert "h/shop" in said and "hush" not in said
+
+
 FILES = [
     *(("mapping", file) for file in sorted(ROOT.glob("mappings/*.json"))),
     *(("mapping", file) for file in DATA.glob("compatibility/mappings/*.json")),

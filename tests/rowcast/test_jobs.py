@@ -46,7 +46,10 @@ def test_a_rename_that_was_cut_short_is_finished_by_repeating_it(apart, couch):
     rig.outbox.run("ALTER TABLE rowcast.receipts DROP CONSTRAINT cut")
     rig.cli("jobs", "rename", "default", "shop")
     assert "no differences in 1" in rig.cli("verify", "--deep", "--job", "shop").stdout
-    assert '"shop"' in (rig.folder / "mappings" / ".inferred.json").read_text()
+    file = rig.folder / "mappings" / "order.json"
+    file.write_text(file.read_text().replace('"rev":', '"again": "$.status", "rev":'))
+    assert "version 2" in rig.cli("mappings", "push", "--create-tables", "--job", "shop").stdout
+    assert "add --job shop" in rig.once(status=2).stderr
 
 
 def test_what_would_go_wrong_is_refused(apart, couch):
@@ -110,3 +113,8 @@ def test_a_view_on_a_table_keeps_the_job_whole(rig):
     said = rig.cli("jobs", "remove", "default", "--drop-tables", "--yes", status=1).stderr
     assert "The job was not removed" in said and "view mine" in said
     assert (rig.target.count("order_items"), rig.state()) == (1, "running")
+
+
+def test_it_says_that_the_choice_of_kinds_goes_too(rig):
+    rig.once("--infer", "--only", "order", "--source", rig.file([order(1)]))
+    assert "give --only order again" in rig.cli("jobs", "remove", "default", "--yes").stdout

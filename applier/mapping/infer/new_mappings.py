@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from applier.mapping.files.choice import plain
 from applier.mapping.files.mapping_set import SOURCE_DB
 from applier.mapping.files.read_mapping import parse_mapping
 from applier.mapping.infer.additions import Additions, one_or_list
@@ -28,12 +29,14 @@ class Group(NamedTuple):
     documents: Sequence[Document]
 
     def inherited_exclusions(self, mappings: Sequence[MappingSpec]) -> list[str]:
-        """Those of a mapping that would take its documents, and of the other parts of its kind."""
-        whole = (self.rule or {}).get("all", [])[:1]
-        kin = (
-            m for m in mappings if m.matches_all or (whole and m.rule.get("all", [])[:1] == whole)
-        )
+        """Those of a mapping that takes every document, or whose kind differs only in form or spelling."""
+        kin = (m for m in mappings if m.matches_all or _kind(m.rule) == _kind(self.rule or {}))
         return sorted({text_of(keys) for mapping in kin for keys in mapping.exclude})
+
+
+def _kind(rule: dict[str, Any]) -> str:
+    first = (rule.get("all") or [rule])[0]
+    return plain(str(sorted(first.items())))
 
 
 def new_groups(
