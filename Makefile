@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 # The tests often wait for a server, so four at a time pay off even on two cores.
 test: $(VENV)/installed-dev
 	@$(BIN)/python -m compileall -q rowcast relay applier outbox
-	$(BIN)/pytest -n 4 $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadgroup $(ARGS)
 
 # The tests that need no database server, and a few of the whole pipeline.
 test-quick:

@@ -41,6 +41,7 @@ class Measures:
         self._postgres, self._mariadb, self._stack = postgres, mariadb, stack
         self._forms = Forms(count // 5)
         self._orders = Workload(count)
+        self._fifth = Workload(count // 5)
         self._second_revisions = Workload(count, restatus=True)
         self._mistyped = Workload(count, spoil="n/a")
         self._refused = Workload(count, spoil=-1)
@@ -64,8 +65,8 @@ class Measures:
         return client
 
     def baseline(self):
-        with self._checked(self._orders) as stage:
-            return {"baseline": yardsticks.baseline(stage.target, self._orders)}
+        with self._checked(self._fifth) as stage:
+            return {"baseline": yardsticks.baseline(stage.target, self._fifth)}
 
     def ceiling(self):
         with self._checked(self._orders) as stage:
@@ -196,8 +197,8 @@ class Measures:
         return figures
 
     def mariadb(self):
-        with self._checked(self._orders, self._mariadb) as stage:
-            baseline = yardsticks.baseline(stage.target, self._orders)
+        with self._checked(self._fifth, self._mariadb) as stage:
+            baseline = yardsticks.baseline(stage.target, self._fifth)
         return {
             "mariadb_baseline": baseline,
             "mariadb": self._drain(self._orders, other=self._mariadb),

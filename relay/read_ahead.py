@@ -24,7 +24,7 @@ class ReadAhead:
         threading.Thread(target=self._read, args=(read,), name="source", daemon=True).start()
 
     def take(self, timeout: float, most_changes: int) -> Page | None:
-        """What has arrived, as one page. It ends with the first that reaches `most_changes`.
+        """What has arrived, as one page of at most `most_changes`.
 
         After the last, this raises the source's error, or EOFError.
         """
@@ -39,6 +39,12 @@ class ReadAhead:
             taken = Page([])
             while self._pages and len(taken.changes) < most_changes:
                 page, weight = self._pages.popleft()
+                if len(page.changes) > (room := most_changes - len(taken.changes)):
+                    # The checkpoint stays with the rest.
+                    taken.extend(Page(page.changes[:room]))
+                    del page.changes[:room]
+                    self._pages.appendleft((page, weight))
+                    break
                 self._weight -= weight
                 taken.extend(page)
             self._changed.notify()

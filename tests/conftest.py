@@ -1,4 +1,6 @@
-from contextlib import closing
+import os
+import tempfile
+from contextlib import closing, suppress
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,6 +21,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# The tests create hundreds of databases, which is quicker in memory, where there is room.
+with suppress(OSError):
+    _memory = os.statvfs("/dev/shm")
+    if _memory.f_bavail * _memory.f_frsize > 8 << 30 and not _memory.f_flag & os.ST_NOEXEC:
+        tempfile.tempdir = os.environ.setdefault("TMPDIR", "/dev/shm")
+
+# These are slow to start, so one worker runs all the tests of each.
+_ONE_PER_RUN = {"mysql", "oracle_on_h2"}
 _SERVER_FIXTURES = {"postgres", "mariadb", "mysql", "either", "apart", "anywhere", "on_a_server"}
 
 
@@ -28,6 +38,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not (_SERVER_FIXTURES & set(item.fixturenames) or item.get_closest_marker("slow")):
             item.add_marker("quick")
+        given = getattr(item, "callspec", None)
+        for server in _ONE_PER_RUN & {
+            *item.fixturenames,
+            *map(str, given.params.values() if given else ()),
+        }:
+            item.add_marker(pytest.mark.xdist_group(server))
     # The long ones first, so that no worker is left alone with them at the end.
     items.sort(key=lambda item: "system" not in item.path.parts)
 

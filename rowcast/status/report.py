@@ -4,8 +4,6 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from msgspec.structs import replace
-
 from applier.mapping.files.mapping_set import read_files
 from applier.versions.history import History
 from outbox.common.errors import UsageError
@@ -37,8 +35,9 @@ def gather(databases: Sequence[Database], job: str | None, configured: Sequence[
                 _has_unpushed_files(database, own) for own in configured if own.name == each["job"]
             )
             status["jobs"].append(each)
-            notices += job_notices(each)
-            notices += _key_notices(database, each, configured[0]) if configured else ()
+            # The console shows these as text, and the others as tables.
+            each["notices"] = [*_stopped_notices(each), *_key_notices(database, each, configured)]
+            notices += [*each["notices"], *job_notices(each)]
         status["nodes"] += nodes
         for transaction in database.records("oldest_transaction"):
             known = status["oldest_transaction"]
@@ -53,9 +52,16 @@ def gather(databases: Sequence[Database], job: str | None, configured: Sequence[
     return status
 
 
-def _key_notices(database: Database, job: Record, any_job: Job) -> Iterator[str]:
-    if job["databases"] and job["mappings_version"]:
-        history = History.load(database, replace(any_job.applier, job=job["job"]))
+def _stopped_notices(job: Record) -> Iterator[str]:
+    """No problem, as a job that runs with `--once` is stopped most of the time."""
+    if job["condition"] == "stopped" and job["source"]:
+        flag = f" --job {job['job']}" * (job["job"] != DEFAULT_JOB)
+        yield f"Job {job['job']} is stopped, so its tables may be out of date. `rowcast run{flag}` starts it."
+
+
+def _key_notices(database: Database, job: Record, configured: Sequence[Job]) -> Iterator[str]:
+    if job["databases"] and job["mappings_version"] and configured:
+        history = History.load(database, configured[0].named(job["job"]).applier)
         for name, table in history.current.mappings.tables.items():
             if not table.parent and table.lacks_database_in_key:
                 yield (
@@ -178,6 +184,3 @@ def _job_problems(job: Record, appliers: Sequence[Record]) -> Iterator[str]:
         yield f"lags by {duration(job['oldest_age_seconds'])}. The view `stuck` may say why."
     if job["condition"] == "stopped" and appliers:
         yield "has no relay, so new changes stay at the source. Start `rowcast relay`."
-    elif job["source"] and not (appliers or unfinished or job["backfill"]):
-        flag = f" --job {job['job']}" * (job["job"] != DEFAULT_JOB)
-        yield f"is stopped, so its tables may be out of date. `rowcast run{flag}` starts it."

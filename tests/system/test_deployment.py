@@ -39,6 +39,7 @@ def started(rig, couch, arguments, variables, mounts):
 def test_the_compose_services(rig, couch):
     services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
     couch.save(order(1, 1))
+    probes = []
     for service in [services["relay"]] + [services["applier"]] * services["applier"]["deploy"][
         "replicas"
     ]:
@@ -47,10 +48,10 @@ def test_the_compose_services(rig, couch):
             for outside, inside, _ in (v.split(":") for v in service["volumes"])
         }
         port = started(rig, couch, service["command"], service["environment"], mounts)
-        probe = [
-            sys.executable,
-            *(word.replace("9090", port) for word in service["healthcheck"]["test"][2:]),
-        ]
+        words = service["healthcheck"]["test"][2:]
+        probes.append([sys.executable, *(word.replace("9090", port) for word in words)])
+    # None is ready until the job has both a relay and an applier.
+    for probe in probes:
         rig.await_(lambda probe=probe: subprocess.run(probe, capture_output=True).returncode == 0)
     rig.await_drained(couch)
     assert (rig.target.count("order_items"), rig.outbox.count("rowcast.nodes")) == (1, 3)

@@ -9,6 +9,7 @@ let isAsking = false;
 export function showOverview(view, status, refresh) {
   show(view, [status, [...details]], () => [
     status.problems.map((text) => notice(status.unreachable || / is halted: /.test(text) ? "bad" : "warn", text)),
+    status.jobs.flatMap((job) => job.notices).map((text) => notice("warn", text)),
     status.jobs.map((job) => jobCard(job, status.history[job.job] ?? [], refresh)),
     !status.jobs.length && !status.unreachable && empty("No job has run yet", "Start one with `rowcast run --source URL`, or try a mapping in the workbench."),
     status.jobs.length > 0 && nodesCard(status.nodes),
