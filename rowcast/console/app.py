@@ -3,11 +3,12 @@
 import json
 import random
 import threading
+import time
 from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import msgspec
 from starlette.applications import Starlette
@@ -37,6 +38,10 @@ from rowcast.status.watch import poll_statuses
 from rowcast.verify.whereabouts import Whereabouts
 
 _SAMPLE_SIZE = 200
+# A page must not go on showing a job as live while the query for its status hangs.
+_STALE_SECONDS = 30.0
+
+Action = Literal["retry", "discard", "pause", "resume"]
 
 
 class Parameters(msgspec.Struct, forbid_unknown_fields=True):
@@ -59,6 +64,7 @@ class Console:
         self._only_job = only_job
         self._pace = RateTracker()
         self._latest: Record = {"jobs": []}
+        self._latest_at = time.monotonic()
         self._details: dict[str, Details] = {}
         self._has_status = threading.Event()
 
@@ -76,11 +82,14 @@ class Console:
                     for job, past in self._pace.history.items()
                 }
                 self._latest = status | {"history": history}
+                self._latest_at = time.monotonic()
                 self._has_status.set()
 
     def overview(self, _: Parameters) -> object:
         """Return the latest status, waiting for the first one if need be."""
-        self._has_status.wait(30)
+        self._has_status.wait(_STALE_SECONDS)
+        if (age := time.monotonic() - self._latest_at) >= _STALE_SECONDS:
+            raise Outage(f"The outbox has not answered for {age:.0f} s, so the state is not known.")
         return self._latest
 
     def failures(self, _: Parameters) -> object:
@@ -116,9 +125,7 @@ class Console:
                 found.append({"job": job.name, "summary": str(error), "places": [], "tables": []})
         return found
 
-    def recover(
-        self, action: Literal["retry", "discard", "pause", "resume"], parameters: Parameters
-    ) -> object:
+    def recover(self, action: Action, parameters: Parameters) -> object:
         """Apply a recovery action to a job, to one document, or to all failures with one cause."""
         if parameters.job is None:
             raise UsageError("Name the job.")
@@ -229,12 +236,9 @@ def application(console: Console, token: str | None, host_names: Collection[str]
         "sample": console.sample,
         "infer": console.infer,
         "validate": console.validate,
-        "retry": lambda parameters: console.recover("retry", parameters),
-        "discard": lambda parameters: console.recover("discard", parameters),
         "match": console.match,
         "edit": console.edit,
-        "pause": lambda parameters: console.recover("pause", parameters),
-        "resume": lambda parameters: console.recover("resume", parameters),
+        **{action: partial(console.recover, action) for action in get_args(Action)},
     }
     routes = [
         *(Route(f"/api/{handler.__name__}", _endpoint(handler)) for handler in get_handlers),

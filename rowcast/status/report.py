@@ -27,29 +27,31 @@ def gather(databases: Sequence[Database], job: str | None, configured: Sequence[
     The `configured` jobs show whether there are mapping files that have not been pushed.
     """
     status: Record = {"jobs": [], "nodes": [], "oldest_transaction": None}
-    notices: list[str] = []
     for database in filter(schema_version, databases):
         jobs, nodes = read_jobs(database, job)
-        for each in jobs:
-            each["unpushed"] = any(
-                _has_unpushed_files(database, own) for own in configured if own.name == each["job"]
-            )
-            status["jobs"].append(each)
-            # The console shows these as text, and the others as tables.
-            each["notices"] = [*_stopped_notices(each), *_key_notices(database, each, configured)]
-            notices += [*each["notices"], *job_notices(each)]
+        status["jobs"] += [_completed(each, database, configured) for each in jobs]
         status["nodes"] += nodes
         for transaction in database.records("oldest_transaction"):
             known = status["oldest_transaction"]
             if not known or transaction["transactions_behind"] > known["transactions_behind"]:
                 status["oldest_transaction"] = transaction
     status["problems"] = list(dict.fromkeys(_problems(status)))
-    status["notices"] = notices
+    status["notices"] = [
+        notice for each in status["jobs"] for notice in (*each["notices"], *job_notices(each))
+    ]
     for each in status["jobs"]:
         each["mappings_changed"] |= each["unpushed"]
-        doubts = each["resyncing"] or any(lasting_problems(each))
-        each["current"] = each["condition"] == "live" and not doubts
     return status
+
+
+def _completed(job: Record, database: Database, configured: Sequence[Job]) -> Record:
+    """Its `notices` are those that the console does not show as a table."""
+    own = [each for each in configured if each.name == job["job"]]
+    unpushed = any(_has_unpushed_files(database, each) for each in own)
+    notices = [*_stopped_notices(job), *_key_notices(database, job, configured)]
+    has_doubts = unpushed or notices or job["resyncing"] or any(lasting_problems(job))
+    current = job["condition"] == "live" and not has_doubts
+    return job | {"unpushed": unpushed, "notices": notices, "current": current}
 
 
 def _stopped_notices(job: Record) -> Iterator[str]:

@@ -14,7 +14,7 @@ from rowcast.status.rates import RateTracker
 from rowcast.status.view import status_view
 from rowcast.terminal import tables as display
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS, _LONGEST_PAUSE = 1.0, 15.0
 
 
 def poll_statuses(gather: Callable[[], Record], pace: RateTracker) -> Iterator[Record]:
@@ -35,7 +35,7 @@ def poll_statuses(gather: Callable[[], Record], pace: RateTracker) -> Iterator[R
                 "unreachable": True,
             }
         # Poll less often if counting a large backlog is slow, so as not to keep the server busy.
-        time.sleep(max(_POLL_SECONDS, 5 * (time.monotonic() - started)))
+        time.sleep(min(max(_POLL_SECONDS, 5 * (time.monotonic() - started)), _LONGEST_PAUSE))
 
 
 def watch(gather: Callable[[], Record], *, as_json: bool) -> None:

@@ -71,6 +71,15 @@ def test_mongoexport_wraps_its_ids(tmp_path):
     ]
 
 
+@pytest.mark.parametrize("indent", [None, "\t"], ids=["plain", "--pretty"])
+@pytest.mark.parametrize("as_array", [False, True], ids=["lines", "--jsonArray"])
+def test_each_layout_of_mongoexport(tmp_path, indent, as_array):
+    texts = [json.dumps({"_id": {"$oid": f"{OID[:-1]}{n}"}}, indent=indent) for n in range(3)]
+    text = ("," * as_array + "\n" * (bool(indent) or not as_array)).join(texts)
+    changes = read(tmp_path, f"[{text}]\n" if as_array else f"{text}\n")
+    assert [change.doc_id for change in changes] == [f"{OID[:-1]}{n}" for n in range(3)]
+
+
 def test_standard_input_is_inferred_from_loaded_and_verified(rig):
     piped = {"input": '{"key":"pet::a","n":1}\n{"key":"pet::b","n":2}\n'}
     rig.once("--infer", "--source", "-", "--id-field", "key", **piped)

@@ -6,6 +6,8 @@ from contextlib import closing
 import httpx
 import pytest
 
+from outbox.common.errors import Outage
+from rowcast.console import app
 from rowcast.console.failures import cause_of
 from tests.support.browser import Browser
 from tests.support.documents import order
@@ -217,3 +219,9 @@ def test_the_overview_the_search_and_mending_a_failure(rig, couch, browser):
     browser.click("Overview")
     browser.shows("stopped", "may be out of date", "None is running")
     assert not browser.driver.find_elements("css selector", "#overview-view .pill.good")
+
+
+def test_a_status_that_is_old_is_not_shown(rig, monkeypatch):
+    monkeypatch.setattr(app, "_STALE_SECONDS", 0.05)
+    with pytest.raises(Outage, match="the state is not known"):
+        app.Console([rig.job()], None).overview(app.Parameters())
