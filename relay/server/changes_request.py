@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from outbox.common.errors import Outage
 from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, joined, lines
 from relay.parsing.rows import Row, read_response, read_row
+from relay.server.chunks import chunks_in_bulk
 from relay.server.client import Query, Silent
 from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, Server
 
@@ -84,7 +85,10 @@ def _rows(
         with server.client.request(
             url, query, body=body, headers=headers, silence=silence
         ) as response:
-            chunks = _watched(response.iter_bytes(), server, on_chunk)
+            body_chunks = (
+                chunks_in_bulk(response) if query["feed"] == "normal" else response.iter_bytes()
+            )
+            chunks = _watched(body_chunks, server, on_chunk)
             if query["feed"] in ("normal", "longpoll"):
                 groups = read_response(JsonStream(joined(chunks), most_bytes))
             else:

@@ -11,6 +11,7 @@ from relay.pages import live, removal, tombstone
 from relay.parsing.json_stream import JsonStream, Malformed, joined
 from relay.parsing.rows import Row, read_heading, read_response, read_row
 from relay.server.changes_request import ROW_OVERHEAD
+from relay.server.chunks import chunks_in_bulk
 from relay.server.client import Query, Rejected
 from relay.server.server import SYNC_GATEWAY, Server
 
@@ -48,7 +49,7 @@ def all_docs(server: Server, query: Query, keys: Sequence[str] | None = None) ->
     most_bytes = server.settings.limits.document_bytes + ROW_OVERHEAD
     try:
         with server.client.request(url, query, body=body) as response:
-            chunks = response.iter_bytes()
+            chunks = chunks_in_bulk(response)
             for rows in read_response(JsonStream(joined(chunks), most_bytes)):
                 for row in rows:
                     # Any other error says nothing about the document, and must not read as absence.
