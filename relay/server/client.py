@@ -16,6 +16,8 @@ from outbox.common.version import VERSION
 from relay.settings import ServerSettings
 
 Query = Mapping[str, str | int]
+# The key under which a request carries its `Client`.
+_SENDER = "rowcast"
 
 
 class Rejected(RowcastError):
@@ -45,11 +47,14 @@ class Client:
         self.tls = tls_context(settings.ca_file, accept_any=settings.accept_self_signed_certs)
         # Where to log in for a cookie, and its name. Both depend on the kind of server.
         self.session: tuple[str, str] | None = None
+        # The latest cookies for each place to log in. All threads share them, so none is ever
+        # removed: a request without one could be answered as a guest's.
+        self._cookies: dict[str, dict[str, str]] = {}
         self._http = httpx.Client(
             verify=self.tls,
             follow_redirects=True,
             headers={"User-Agent": f"rowcast/{VERSION}", "Accept": "application/json"},
-            event_hooks={"request": [self._authorize]},
+            event_hooks={"request": [_authorize]},
         )
 
     def close(self) -> None:
@@ -112,8 +117,15 @@ class Client:
                 self.log_in()
             for may_log_in in (self._can_log_in(), False):
                 with self._http.stream(
-                    method, url, params=query, content=content, headers=headers, timeout=timeout
+                    method,
+                    url,
+                    params=query,
+                    content=content,
+                    headers=headers,
+                    timeout=timeout,
+                    extensions={_SENDER: self},
                 ) as response:
+                    self._keep_cookies(response)
                     if not (may_log_in and response.status_code in (401, 403)):
                         self._check(response)
                         yield response
@@ -141,7 +153,6 @@ class Client:
     def log_in(self) -> None:
         assert self.session
         credentials = self.settings.credentials
-        self._http.cookies.clear()
         # The body holds the password, so it must not follow a redirect.
         response = self._http.post(
             self.session[0],
@@ -150,6 +161,12 @@ class Client:
             timeout=self.timeout,
         )
         self._check(response)
+        self._keep_cookies(response)
+
+    def _keep_cookies(self, response: httpx.Response) -> None:
+        if self.session and "Set-Cookie" in response.headers and self.is_source(response.url):
+            new = {cookie.name: cookie.value for cookie in response.cookies.jar if cookie.value}
+            self._cookies[self.session[0]] = self._cookies.get(self.session[0], {}) | new
 
     def credentials(self) -> dict[str, str]:
         """The headers that prove who we are."""
@@ -161,7 +178,7 @@ class Client:
         if given.method == "session" and self.session:
             name = self.session[1]
             cookies = {name: given.session_cookie.removeprefix(f"{name}=")}
-            cookies |= {cookie.name: cookie.value or "" for cookie in self._http.cookies.jar}
+            cookies |= self._cookies.get(self.session[0], {})
             pairs = [f"{name}={value}" for name, value in cookies.items() if value]
             return {"Cookie": "; ".join(pairs)} if pairs else {}
         return {}
@@ -170,15 +187,13 @@ class Client:
         given = self.settings.credentials
         return given.method == "session" and bool(given.username and self.session)
 
-    def _authorize(self, request: httpx.Request) -> None:
-        """Runs for each hop of a redirect. Only the source itself gets credentials."""
-        url, home = request.url, self._home
+    def is_source(self, url: httpx.URL) -> bool:
+        """False where a redirect has led somewhere else."""
+        home = self._home
         to_tls = (home.scheme, home.port, url.scheme, url.port) == ("http", None, "https", None)
-        if url.host == home.host and ((url.scheme, url.port) == (home.scheme, home.port) or to_tls):
-            request.headers.update(self.credentials())
-        else:
-            request.headers.pop("Authorization", None)
-            request.headers.pop("Cookie", None)
+        return url.host == home.host and (
+            (url.scheme, url.port) == (home.scheme, home.port) or to_tls
+        )
 
     def _check(self, response: httpx.Response) -> None:
         if not response.is_success:
@@ -196,3 +211,13 @@ class Client:
             outage.retry_after = retry_after(asked_to_wait)
             return outage
         return Rejected(status, f"{answer}.")
+
+
+def _authorize(request: httpx.Request) -> None:
+    """Runs for each hop of a redirect. Only the source itself gets credentials."""
+    sender: Client | None = request.extensions.get(_SENDER)
+    if sender and sender.is_source(request.url):
+        request.headers.update(sender.credentials())
+    else:
+        request.headers.pop("Authorization", None)
+        request.headers.pop("Cookie", None)

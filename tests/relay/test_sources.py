@@ -325,6 +325,40 @@ def test_a_session_logs_in_again_when_its_cookie_expires(rig, kind, path, cookie
         assert (len(read(rig)), sessions.logins > 1) == (3, True)
 
 
+def test_a_request_keeps_its_cookie_while_another_thread_logs_in_again(rig, couch):
+    rig.configure(auth={"method": "session", "username": "ann", "password": "pw"})
+    settings, sent = rig.job().relay, []
+
+    def gate(request):
+        if request.path == "/_session":
+            sent.append(server.client.credentials())
+            return Reply({"ok": True}, headers={"Set-Cookie": f"AuthSession=c{len(sent)}; Path=/"})
+        return "forbidden" in request.path and Reply({}, 403)
+
+    with Server(settings.source, settings) as server:
+        couch.gate = gate
+        server.information()
+        with pytest.raises(RowcastError, match="403"):
+            server.at("forbidden").information()
+    assert sent == [{}, {"Cookie": "AuthSession=c1"}]
+
+
+def test_each_gateway_database_keeps_a_session_of_its_own(rig, gateway):
+    rig.configure(auth={"method": "session", "username": "ann", "password": "pw"})
+    settings = rig.job().relay
+
+    def gate(request):
+        name = request.path.split("/")[1]
+        cookie = {"Set-Cookie": f"SyncGatewaySession={name}; Path=/{name}"}
+        is_login = request.path.endswith("/_session")
+        return Reply({"got": request.headers.get("Cookie")}, headers=cookie if is_login else {})
+
+    with Server(settings.source, settings) as server:
+        gateway.gate = gate
+        got = [server.at(name).client.json(f"{gateway.root}/{name}/")["got"] for name in "aba"]
+    assert got == [f"SyncGatewaySession={name}" for name in "aba"]
+
+
 @pytest.mark.parametrize(
     ("auth", "header", "value"),
     [
