@@ -30,6 +30,11 @@ class Evidence:
         for version in versions:
             self._first_failures.setdefault(version, now)
 
+    def forget(self, versions: Iterable[int]) -> None:
+        """Once a row is settled, its failure must not count against it in a later outage."""
+        for version in versions if self._first_failures else ():
+            self._first_failures.pop(version, None)
+
     def succeeded(self, steps: Iterable[Step]) -> None:
         self._last_successes |= dict.fromkeys(steps, next(self._clock))
 

@@ -30,15 +30,16 @@ class Batch:
         counters: Counters,
         *,
         feed_ended: bool,
-        grower: Grower | None = None,
-        evidence: Evidence | None = None,
+        grower: Grower,
+        evidence: Evidence,
     ) -> None:
-        self._grower = grower or Grower(target, claims)
+        self._grower = grower
+        self._evidence = evidence
         self._target = target
         self._claims = claims
         self._counters = counters
         self._feed_ended = feed_ended
-        self._writer = SplittingWriter(target, claims, writer, counters, evidence or Evidence())
+        self._writer = SplittingWriter(target, claims, writer, counters, evidence)
         self._setbacks = Setbacks(target, claims, writer, counters)
         self._troubles = self._writer.troubles
 
@@ -53,6 +54,8 @@ class Batch:
         if self._troubles:
             self._claims.tried_with = self._target.setup
             self._setbacks.set_aside(self._troubles, caught_up=self._nothing_else_to_wait_for())
+        undecided = {mapped.change.version for mapped, _ in self._writer.undecided}
+        self._evidence.forget(row.version for row in rows if row.version not in undecided)
         for _, error in self._writer.undecided[:1]:
             raise error
         return in_one_piece

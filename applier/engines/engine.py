@@ -207,21 +207,21 @@ class Engine:
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         if rows:
-            with self._step(table, "write"):
+            with self._step(table, "insert"):
                 counted = self.sender.insert(table, rows)
             confirm_written(self.select, table, rows, counted)
 
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         if not rows:
             return []
-        with self._step(table, "write"):
+        with self._step(table, "insert"):
             return self.sender.insert_returning(table, rows, columns)
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         """Insert or update each row by its key. The rows' keys must all differ."""
         if not rows:
             return
-        with self._step(table, "write"):
+        with self._step(table, "upsert"):
             counted = self.sender.upsert(table, rows)
         if table.has_loose_key:
             # A loose collation may have matched another row's key, and left ours unwritten.

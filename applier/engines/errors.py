@@ -15,7 +15,7 @@ class Step(NamedTuple):
 
     @property
     def adds_rows(self) -> bool:
-        return self.verb == "write"
+        return self.verb in ("insert", "upsert")
 
 
 class LockWait(RowcastError):

@@ -9,6 +9,7 @@ from operator import attrgetter
 import msgspec
 
 from applier.engines.engine import Engine
+from applier.engines.errors import Step
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import from_stored_json
@@ -56,14 +57,14 @@ def apply_edits(
     engine: Engine,
     edits: Mapping[Tree, TreeEdit],
     dependents: Dependents | None = None,
-    trial: TableName | None = None,
+    trial: Step | None = None,
 ) -> int:
     """Run the deletes, then the writes. Returns the number of rows written.
 
     In `edits`, a tree must come after those that it references. The rows of `dependents` go with
     their parents, even where no tree fills those tables any more.
 
-    At the table of a `trial`, it tries each document's rows by themselves, and raises `Tried`.
+    At the step of a `trial`, it tries each document's rows by themselves, and raises `Tried`.
     """
     for tree, edit in reversed(list(edits.items())):
         edit.removals.sort()
@@ -157,13 +158,17 @@ def _old_rows(engine: Engine, branch: Branch, edit: TreeEdit) -> Selection:
     return by, doomed
 
 
-def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: TableName | None) -> int:
+def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: Step | None) -> int:
     """Write the tree's tables, parents first. Returns the number of rows."""
     # For a table and a document, what the database holds in the referenced columns of each row.
     referenced: dict[tuple[int, Row], Sequence[dict[str, object]]] = {}
     count = 0
     for branch in tree.branches:
         chosen = _dirty(branch, writes)
+        is_tried = trial is not None and trial.table == branch.spec.name
+        if trial and is_tried and _inserts_new_rows(tree, branch):
+            # That an insert works says nothing about an update.
+            chosen = [write for write in chosen if write.new == (trial.verb == "insert")]
         rows: Sequence[Row]
         if branch.parent and branch.generated_link:
             rows = [
@@ -173,14 +178,14 @@ def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: TableName 
             ]
         else:
             rows = EncodedRows([write.rows for write in chosen], branch.index)
-        if branch.spec.name == trial:
+        if is_tried:
             raise Tried(_try_each(engine, branch, chosen, rows))
         children = [b for b in tree.branches if b.parent is branch and b.generated_link]
         wanted = tuple(
             dict.fromkeys(column for child in children for column in child.spec.references)
         )
         count += len(rows)
-        if branch is tree.root and not wanted:
+        if _inserts_new_rows(tree, branch):
             engine.upsert(
                 branch.table, [write.rows.tables[0][0] for write in chosen if not write.new]
             )
@@ -196,6 +201,13 @@ def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: TableName 
             ]
             referenced[branch.index, write.key] = own
     return count
+
+
+def _inserts_new_rows(tree: Tree, branch: Branch) -> bool:
+    """Whether new documents' rows go into this table by a plain insert, and the others by upsert."""
+    return branch is tree.root and not any(
+        b.generated_link for b in tree.branches if b.parent is branch
+    )
 
 
 def _try_each(

@@ -10,7 +10,6 @@ from applier.engines.errors import Step, Unexplained
 from applier.ledger.schema import LIVE_STATES, Entry, hashed
 from applier.mapping.rows.mapper import Mapped
 from applier.mapping.rows.trees import Tree
-from applier.schema.tables import TableName
 from applier.target import OutOfDate, Target
 from applier.writing.edits import TreeEdit, Tried, apply_edits
 from applier.writing.plan import Plan, entry_for
@@ -100,9 +99,7 @@ class Writer:
         """
         try:
             with self._target.engine.transaction(lock_seconds=lock_seconds, commit=False):
-                self._apply(
-                    self._fence(documents, UnmappedCounts()), restore=True, trial=step.table
-                )
+                self._apply(self._fence(documents, UnmappedCounts()), restore=True, trial=step)
         except Tried as tried:
             versions = {
                 id(rows): mapped.change.version for mapped in documents for rows in mapped.rows
@@ -179,9 +176,7 @@ class Writer:
             if state.mappings_version != history.number:
                 raise OutOfDate("The mappings have changed.")
 
-    def _apply(
-        self, winners: Sequence[Winner], *, restore: bool, trial: TableName | None = None
-    ) -> int:
+    def _apply(self, winners: Sequence[Winner], *, restore: bool, trial: Step | None = None) -> int:
         target = self._target
         plan = Plan(target, skip_unchanged=self._settings.processing.skip_unchanged)
         updated = []

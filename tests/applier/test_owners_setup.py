@@ -5,6 +5,7 @@ from contextlib import closing
 
 import pytest
 
+from outbox.common.errors import Outage
 from tests.support.documents import child, gone, mapping, order, parent
 from tests.support.rig import EXAMPLES, Rig
 
@@ -86,6 +87,30 @@ def test_a_fault_in_one_table_is_no_documents_fault_though_others_do_without_it(
     rig.target.run("DROP TRIGGER hook ON order_items")
     rig.once()
     assert rig.target.count("order_items") == 20
+
+
+def test_a_fault_in_every_update_is_an_outage_though_inserts_work(rig):
+    rig.apply(*(order(n) for n in range(20)))
+    trigger(rig, "orders", "RAISE 'broken' USING ERRCODE = '42883'", "BEFORE UPDATE")
+    rig.enqueue(*(order(n, status="paid") for n in range(21)))
+    rig.once(status=1)
+    assert rig.failures() == {}
+    rig.target.run("DROP TRIGGER hook ON orders")
+    rig.once()
+    assert rig.target.count("orders WHERE status = 'paid'") == 21
+
+
+def test_a_retried_document_is_not_blamed_for_a_later_outage(rig):
+    policies(rig, "orders", all="USING (true) WITH CHECK (status <> 'odd')")
+    with rig.hand() as hand:
+        rig.enqueue(*orders(3, {1}))
+        hand.settle(hand.claim())
+        assert set(rig.failures()) == ids([1])
+        rig.target.run("ALTER POLICY for_all ON orders WITH CHECK (false)")
+        rig.outbox.run("SELECT rowcast.retry()")
+        with pytest.raises(Outage):
+            hand.settle(hand.claim())
+    assert rig.failures() == {}
 
 
 def test_an_unknown_error_is_pinned_down_in_a_batch_that_first_fails_for_another_reason(rig):

@@ -10,7 +10,9 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from applier.applier import Applier
+from applier.batch.evidence import Evidence
 from applier.batch.settle import Batch
+from applier.growth.grower import Grower
 from applier.target import Target
 from applier.upkeep import prepare
 from applier.writing.writer import Writer
@@ -252,10 +254,13 @@ class Hand:
         self.counters = Counters()
         self.claims = Claims(database, node, settings.job, settings.limits, durable=False)
         self.writer = Writer(target, self.claims, self.counters)
+        self.lasting = {"grower": Grower(target, self.claims), "evidence": Evidence()}
 
     def claim(self, count=1000):
         self.claims.sweep_due = 0
         return self.claims.claim(count)
 
     def settle(self, rows):
-        Batch(self.target, self.claims, self.writer, self.counters, feed_ended=False).settle(rows)
+        Batch(
+            self.target, self.claims, self.writer, self.counters, feed_ended=False, **self.lasting
+        ).settle(rows)
