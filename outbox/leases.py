@@ -61,6 +61,10 @@ class Lease:
         node.leases.add(job)
         return cls(database, node, job, *rows[0])
 
+    @property
+    def has_read_nothing(self) -> bool:
+        return not (self.checkpoint or self.source_identity or self.rereading)
+
     def release(self, *, failed: bool) -> None:
         """Let a standby take over. If the outbox cannot be reached, the lease runs out instead."""
         self.node.leases.discard(self.job)

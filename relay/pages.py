@@ -8,6 +8,7 @@ from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading
 from relay.settings import RelaySettings
 
 NO_BODY = "the source lists the document but did not give its body; see `rowcast resync`"
+_BYTES_PER_CHANGE = 300
 
 
 class Page(msgspec.Struct):
@@ -23,6 +24,12 @@ class Page(msgspec.Struct):
     # With many databases: the checkpoints that have changed, and whether all could be read.
     positions: dict[str, Position] = {}
     is_complete: bool = True
+
+    @property
+    def weight(self) -> int:
+        """About how many bytes of memory it takes."""
+        bodies = sum([len(change.body) for change in self.changes if change.body])
+        return bodies + _BYTES_PER_CHANGE * (1 + len(self.changes))
 
     def extend(self, later: "Page") -> None:
         self.changes += later.changes

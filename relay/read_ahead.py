@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from relay.pages import Page
 
 _MOST_BYTES = 8 << 20
-_BYTES_PER_CHANGE = 300
 _ENOUGH_BYTES, _GATHERING_SECONDS = 2 << 20, 0.25
 
 
@@ -73,8 +72,7 @@ class ReadAhead:
             self._changed.notify()
 
     def _add(self, page: Page) -> None:
-        weight = _BYTES_PER_CHANGE * (1 + len(page.changes))
-        weight += sum([len(change.body) for change in page.changes if change.body])
+        weight = page.weight
         with self._changed:
             self._changed.wait_for(lambda: self._cancel.is_set() or self._weight < _MOST_BYTES)
             self._pages.append((page, weight))

@@ -48,8 +48,13 @@ class Relay:
         *,
         once: bool,
         awaits_backfill: bool = False,
+        first_pages: list[Page] | None = None,
     ) -> None:
-        """With `once` and `awaits_backfill`, it goes on until the appliers have ended a backfill."""
+        """With `once` and `awaits_backfill`, it goes on until the appliers have ended a backfill.
+
+        `first_pages` are the start of the feed, if that has just been read. It empties the list.
+        """
+        self._first_pages = first_pages or []
         self._awaits_backfill = awaits_backfill
         self._settings = settings
         self._job = settings.job
@@ -103,6 +108,7 @@ class Relay:
             state = job_state(self._database, self._job)
             if lease := Lease.take(self._database, self._node, self._job):
                 return lease
+            self._first_pages.clear()
             if self._once and state.halted:
                 break
             if state.relay not in (None, self._node.id) and not first_seen:
@@ -182,7 +188,9 @@ class Relay:
             else None,
             is_congested=self._congestion.is_high,
             on_news=partial(self._node.note_reading, self._job),
+            already_read=[*self._first_pages] if lease and lease.has_read_nothing else (),
         )
+        self._first_pages.clear()
         confirmed = time.monotonic()
         with closing(ReadAhead(read)) as ahead:
             while self._await_room(lease):

@@ -1,7 +1,8 @@
 """One way to read either kind of source."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 
@@ -34,11 +35,17 @@ def read_source(
     positions: Positions | None = None,
     is_congested: Callable[[], bool] = lambda: False,
     on_news: Callable[[], None] = lambda: None,
+    already_read: Sequence[Page] = (),
 ) -> Iterator[Page]:
     """The source's changes up to now, and with `follow` those still to come.
 
     Many databases start at their `positions`, and the large ones pause while `is_congested`.
+    The pages that are `already_read` come first, and the feed goes on from where they end.
     """
+    for page in already_read:
+        checkpoint, identity = page.checkpoint or checkpoint, page.identity or identity
+        # The source may have moved on since.
+        yield replace(page, caught_up=False)
     if isinstance(settings.source, Path):
         yield from FileSource(settings.source, settings).pages()
         return
@@ -108,22 +115,55 @@ def list_documents(
     positions: Positions | None = None,
 ) -> Iterator[Change]:
     """The feed's changes, from the start or from a checkpoint, through passing outages."""
+    for page in _list_pages(settings, bodies=bodies, since=since, positions=positions):
+        yield from page.changes
+
+
+def first_pages(settings: RelaySettings, documents: int, most_bytes: int) -> list[Page]:
+    """The start of one database's feed, with more than that many documents if those fit.
+
+    A relay that begins at the start can store these pages, instead of reading them again.
+    """
+    starts_at_zero = str(settings.feed.since) in ("", "0")
+    if isinstance(settings.source, Path) or settings.many_databases or not starts_at_zero:
+        return []
+    pages = []
+    with closing(_list_pages(settings, bodies=True)) as feed:
+        for page in feed:
+            pages.append(page)
+            documents -= sum([not change.deleted for change in page.changes])
+            most_bytes -= page.weight
+            # Only the empty page at the end of a response has a checkpoint for all of its rows.
+            if most_bytes < 0 or (documents < 0 and not page.changes):
+                break
+    return pages
+
+
+def _list_pages(
+    settings: RelaySettings,
+    *,
+    bodies: bool,
+    since: str | None = None,
+    positions: Positions | None = None,
+) -> Generator[Page, None, None]:
     feed = replace(
         settings.feed, since=since or "0", include_docs=bodies and settings.feed.include_docs
     )
-    checkpoint, reached = None, dict(positions or {})
+    checkpoint, identity, reached = None, None, dict(positions or {})
 
     def read_on() -> Iterator[Page]:
-        nonlocal checkpoint
+        nonlocal checkpoint, identity
         for page in read_source(
             replace(settings, feed=feed, fetch_bodies=bodies),
             checkpoint=checkpoint,
+            identity=identity,
             positions=reached,
         ):
-            if page.changes:
+            # Yielding resets the count of retries, so a page with no news is left out.
+            is_news = page.identity or page.checkpoint not in (None, checkpoint)
+            if page.changes or page.caught_up or is_news:
                 yield page
-            checkpoint = page.checkpoint or checkpoint
+            checkpoint, identity = page.checkpoint or checkpoint, page.identity or identity
             reached.update(page.positions)
 
-    for page in settings.retry.resuming(read_on):
-        yield from page.changes
+    yield from settings.retry.resuming(read_on)

@@ -18,6 +18,7 @@ from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
 from outbox.common.pools import PoolSize
 from outbox.settings import OutboxSettings
+from relay.pages import Page
 from relay.settings import Credentials, RelaySettings, ServerSettings
 from rowcast.config.files import MISSPELT, parse_sections, read_jobs, resolve_path
 from rowcast.config.http import http_settings
@@ -56,6 +57,8 @@ class Job:
     embedded_target: bool
     # `--infer` has just written its mappings, so a column with no type is known to be text.
     just_inferred: bool = False
+    # What `--infer` has read of the feed for its sample, which the relay need not read again.
+    first_pages: list[Page] = dataclasses.field(default_factory=list, repr=False)
 
     def named(self, name: str) -> "Job":
         """Another job in the same outbox and target, whose source is not known."""

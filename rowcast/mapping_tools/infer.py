@@ -158,7 +158,7 @@ def own_tables(job: Job) -> list[str]:
 
 def sample(job: Job, limit: int) -> list[Document]:
     assert job.relay
-    documents, complete = sample_documents(job.relay, limit)
+    documents, complete = sample_documents(job.relay, limit, keep=job.first_pages)
     if not complete:
         log.info("Looked at the first %s documents.", f"{len(documents):,}")
     return documents

@@ -91,9 +91,13 @@ def launch(
         with Meter("changes") as meter, _metrics(jobs, assignments) as extra:
             progress = Progress(assignments, backlog, meter)
             revive = [EmbeddedPostgres().restart_if_dead] if embedded else []
+            # The first relay process has its own copy by then.
+            forget_pages = [job.first_pages.clear for job in fed if job.first_pages]
             awaited: set[tuple[str, int]] = set()
             while True:
-                supervisor = Supervisor([*assignments, *extra], [progress.tick, *revive])
+                supervisor = Supervisor(
+                    [*assignments, *extra], [progress.tick, *revive, *forget_pages]
+                )
                 supervisor.run()
                 states = _states(jobs)
                 backfills = _backfills(states, fed) if applies else set()

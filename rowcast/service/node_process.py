@@ -114,7 +114,13 @@ class NodeProcess:
             assert job.relay
             once, applies = ended is not None, job.name in offers
             return Relay(
-                job.relay, node, counters, self._stop, once=once, awaits_backfill=applies
+                job.relay,
+                node,
+                counters,
+                self._stop,
+                once=once,
+                awaits_backfill=applies,
+                first_pages=job.first_pages,
             ).run
         offer, has_ended = offers[job.name], None if ended is None else lambda: bool(ended.value)
         end_resync = finisher(job) if finisher and job.relay else None
