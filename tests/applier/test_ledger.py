@@ -204,7 +204,7 @@ def test_any_order_repetition_and_batching_gives_the_same_tables(rig):
     rig.use(BY_CODE, NESTED)
     with rig.hand() as hand:
 
-        @settings(max_examples=120 if rig.target.engine == "postgres" else 40)
+        @settings(max_examples=120)
         @given(st.lists(changes, min_size=1, max_size=12), st.randoms(use_true_random=False))
         def check(history, rng):
             for table in ("parts", "cart_lines", "carts", "bins", "stock", "documents"):

@@ -48,7 +48,7 @@ def churn(pouch, documents, rng):
             documents[saved["_id"]] = saved
 
 
-@pytest.mark.parametrize(("feed_type", "count"), [("longpoll", 2000), ("continuous", 500)])
+@pytest.mark.parametrize(("feed_type", "count"), [("longpoll", 5000), ("continuous", 500)])
 def test_orders_with_live_edits_and_deletes_end_as_the_expected_rows(rig, pouch, feed_type, count):
     rig.configure(changes_feed={"feed_type": feed_type, "throttle_feed": count // 4})
     documents = {document["_id"]: document for document in load(pouch, count)}

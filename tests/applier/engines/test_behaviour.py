@@ -226,7 +226,7 @@ def test_long_text_arrives_whole(rig):
     }
 
 
-@pytest.mark.parametrize("count", [800, 12_000])
+@pytest.mark.parametrize("count", [800, 30_000])
 def test_many_children_are_one_transaction(rig, count):
     db = use(
         rig,

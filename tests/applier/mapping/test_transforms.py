@@ -179,7 +179,7 @@ values = json_values | st.sampled_from(
 )
 
 
-@settings(max_examples=700)
+@settings(max_examples=1500)
 @given(st.lists(calls | noise | st.text(max_size=5), min_size=1, max_size=2).map(".".join), values)
 def test_transforms_fail_only_with_their_own_errors(text, value):
     try:
