@@ -9,7 +9,7 @@ from applier.ledger.entries import Ledger
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.rows.mapper import Mapper
 from applier.mapping.spec import MappingError, Problem
-from applier.mapping.target_tables.check import check_tables
+from applier.mapping.target_tables.check import MissingTable, check_tables
 from applier.schema.tables import Catalog, TableInfo, TableName
 from applier.settings import ApplierSettings
 from applier.versions.former import FormerTables
@@ -28,7 +28,7 @@ class OutOfDate(RowcastError):
 
 def refuse_misfits(problems: list[Problem]) -> None:
     if fatal := [problem for problem in problems if problem.fatal]:
-        only_missing = all("does not exist" in problem.message for problem in fatal)
+        only_missing = all(isinstance(problem, MissingTable) for problem in fatal)
         raise (MissingTables if only_missing else MappingError)(problems)
 
 

@@ -1,10 +1,20 @@
 """A change on its way into the outbox, and on its way out."""
 
 from datetime import datetime
+from typing import Literal, NamedTuple
 
 import msgspec
 
 from outbox.ids import escape_key
+
+DefectCode = Literal["too_large", "no_body", "not_at_source", "no_id", "unreadable"]
+
+
+class Defect(NamedTuple):
+    """Why a document cannot be stored as it came. Rowcast goes by the code, people by the message."""
+
+    code: DefectCode
+    message: str
 
 
 class Change(msgspec.Struct, gc=False):
@@ -14,13 +24,16 @@ class Change(msgspec.Struct, gc=False):
     rev: str | None
     deleted: bool
     body: bytes | None
-    defect: str | None = None
+    defect: Defect | None = None
     # Not deleted, but out of our channels or our reach.
     removed: bool = False
 
     def __post_init__(self) -> None:
         if self.rev and not self.rev.isprintable():
             self.rev = escape_key(self.rev)
+
+    def has_defect(self, code: DefectCode) -> bool:
+        return self.defect is not None and self.defect.code == code
 
 
 class Claimed(msgspec.Struct, gc=False):

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import psycopg
-from psycopg.rows import dict_row
+from psycopg.rows import class_row, dict_row
 
 from outbox.common.errors import Denied, Outage
 from outbox.common.pools import Pool
 from outbox.common.postgres import Connection, explain, named_queries, quote
 from outbox.settings import OutboxSettings
+
+_Record = TypeVar("_Record")
 
 
 @cache
@@ -78,6 +80,35 @@ class Database:
         """How many rows the query touched."""
         with self.connection() as connection:
             return connection.execute(self.queries[query], values).rowcount
+
+    def fetch_all(self, record: type[_Record], query: str, /, **values: object) -> list[_Record]:
+        """The query's rows. It must name its columns as `record` names its fields."""
+        with (
+            self.connection() as connection,
+            connection.cursor(row_factory=class_row(record), binary=True) as cursor,
+        ):
+            return cursor.execute(self.queries[query], values).fetchall()
+
+    def fetch_one(self, record: type[_Record], query: str, /, **values: object) -> _Record | None:
+        for found in self.fetch_all(record, query, **values):
+            return found
+        return None
+
+    def fetch_many(
+        self, record: type[_Record], query: str, /, **values: object
+    ) -> Iterator[_Record]:
+        """Like `fetch_all`, from a server-side cursor. Nothing else may use the connection meanwhile."""
+        with (
+            self.connection() as connection,
+            connection.transaction(),
+            connection.cursor("rowcast_stream", row_factory=class_row(record)) as cursor,
+        ):
+            cursor.itersize = 2000
+            yield from cursor.execute(self.queries[query], values)
+
+    def column(self, query: str, **values: object) -> list[Any]:
+        """The values of a query that has one column."""
+        return [value for (value,) in self.rows(query, **values)]
 
     def rows(self, query: str, **values: object) -> list[tuple[Any, ...]]:
         with self.connection() as connection:

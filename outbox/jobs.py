@@ -21,6 +21,7 @@ class JobState(msgspec.Struct, frozen=True):
     job: str
     state: str
     halted_by: str | None
+    halted_source: str | None
     reason: str | None
     adopt: str | None
     warning: str | None
@@ -63,5 +64,7 @@ def job_state(database: Database, job: str) -> JobState:
 
 def halt(database: Database, job: str, cause: Halt) -> None:
     reason, _ = replace_unstorable(str(cause))
-    if database.run("halt", job=job, halted_by=cause.halted_by, reason=reason):
+    if database.run(
+        "halt", job=job, halted_by=cause.halted_by, halted_source=cause.source, reason=reason
+    ):
         log.error("Job %s is halted: %s", job, reason)

@@ -14,7 +14,7 @@ from outbox.jobs import job_state
 from outbox.nodes import Node
 
 # In binary COPY, bytea and text look alike, so bodies pass through without being decoded.
-_COPY_TYPES = ["text", "text", "text", "bool", "bytea", "bool", "text"]
+_COPY_TYPES = ["text", "text", "text", "bool", "bytea", "bool", "text", "text"]
 
 
 class LeaseLost(RowcastError):
@@ -34,8 +34,12 @@ def copy_changes(
     statement = database.queries[query].replace("%%", "%")
     with database.connection() as connection, connection.cursor().copy(statement) as copy:
         copy.set_types(_COPY_TYPES)
-        for c in changes:
-            copy.write_row((job, escape_key(c.doc_id), c.rev, c.deleted, c.body, flag, c.defect))
+        for change in changes:
+            code, message = change.defect or (None, None)
+            doc_id = escape_key(change.doc_id)
+            copy.write_row(
+                (job, doc_id, change.rev, change.deleted, change.body, flag, message, code)
+            )
 
 
 @dataclass

@@ -173,9 +173,15 @@ class Node:
                 pause = min(interval, 0.5)
 
     def _beat(self) -> None:
-        trouble = " ".join(f"Job {job}: {text}" for job, text in self._troubles.copy().items())
+        troubles = self._troubles.copy()
+        trouble = " ".join(f"Job {job}: {text}" for job, text in troubles.items())
         self._database.run(
-            "heartbeat", node=self.id, timeout=self.timeout, trouble=trouble or None, **self._facts
+            "heartbeat",
+            node=self.id,
+            timeout=self.timeout,
+            trouble=trouble or None,
+            troubled_jobs=[job for job in self.jobs if job in troubles],
+            **self._facts,
         )
         if jobs := list(self.leases):
             now = time.monotonic()

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from outbox.backfills import DOCUMENTS_PER_REQUEST, Backfills, Request
-from outbox.changes import Change
+from outbox.changes import Change, Defect
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.ids import unescape_key
@@ -18,9 +18,10 @@ from relay.server.fetch import fetch
 from relay.server.server import Server
 from relay.settings import RelaySettings
 
-NOT_AT_SOURCE = (
+_NOT_AT_SOURCE = Defect(
+    "not_at_source",
     "the mappings changed, and the source no longer gives the revision that the target has; "
-    "see `rowcast verify --repair`"
+    "see `rowcast verify --repair`",
 )
 _PAUSE_SECONDS = 0.03
 _BUSY_SECONDS, _IDLE_SECONDS = 0.1, 1.0
@@ -133,7 +134,7 @@ class Fetching:
                 # Its rows stay as they are, and the ledger notes that they are only kept.
                 yield Change(doc_id, rev, True, None)
             elif request.last_try:
-                yield Change(doc_id, rev, False, None, NOT_AT_SOURCE)
+                yield Change(doc_id, rev, False, None, _NOT_AT_SOURCE)
 
 
 def _quickly(server: Server, doc_ids: Sequence[str]) -> Iterable[Change]:

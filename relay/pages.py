@@ -2,12 +2,16 @@
 
 import msgspec
 
-from outbox.changes import Change
+from outbox.changes import Change, Defect
 from outbox.databases import Position
 from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading
 from relay.settings import RelaySettings
 
-NO_BODY = "the source lists the document but did not give its body; see `rowcast resync`"
+NO_BODY = Defect(
+    "no_body", "the source lists the document but did not give its body; see `rowcast resync`"
+)
+_ZERO_BYTE = Defect("unreadable", "the body holds a zero byte")
+_NOT_UTF8 = Defect("unreadable", "the body is not valid UTF-8")
 _BYTES_PER_CHANGE = 300
 
 
@@ -54,18 +58,22 @@ def removal(doc_id: str, rev: str | None) -> Change:
     return Change(doc_id, rev, True, None, removed=True)
 
 
+def too_large(doc_id: str, rev: str | None, settings: RelaySettings) -> Change:
+    return Change(doc_id, rev, False, None, Defect("too_large", settings.limits.too_large()))
+
+
 def live(doc_id: str, rev: str | None, body: bytes, settings: RelaySettings) -> Change:
     """A change with a body, or a failed one if the outbox could not hold that."""
     if len(body) > settings.limits.document_bytes:
-        return Change(doc_id, rev, False, None, settings.limits.too_large())
+        return too_large(doc_id, rev, settings)
     if 0 in body:
-        return Change(doc_id, rev, False, body.replace(b"\0", b"?"), "the body holds a zero byte")
+        return Change(doc_id, rev, False, body.replace(b"\0", b"?"), _ZERO_BYTE)
     if not body.isascii():
         try:
             body.decode()
         except UnicodeDecodeError:
             readable = body.decode(errors="replace").encode()
-            return Change(doc_id, rev, False, readable, "the body is not valid UTF-8")
+            return Change(doc_id, rev, False, readable, _NOT_UTF8)
     return Change(doc_id, rev, False, body)
 
 
@@ -82,7 +90,7 @@ def to_change(row: Row, settings: RelaySettings) -> Change | None:
     if (row.revoked or row.removed or b'"_removed"' in body) and _out_of_reach(row, body, settings):
         return removal(row.id, rev)
     if row._oversized:
-        return Change(row.id, rev, False, None, settings.limits.too_large())
+        return too_large(row.id, rev, settings)
     if body == b"null":
         return Change(row.id, rev, False, None, NO_BODY)
     return live(row.id, rev, body, settings)

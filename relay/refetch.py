@@ -28,6 +28,6 @@ def fetch_too_large(settings: RelaySettings, database: Database) -> None:
                 "refetched",
                 id=version,
                 body=found.body.decode() if found and found.body else None,
-                defect=found.defect if found else _MOVED_ON,
+                defect=(found.defect and found.defect.message) if found else _MOVED_ON,
                 channel=database.settings.schema,
             )

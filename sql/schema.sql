@@ -111,6 +111,7 @@ CREATE TABLE rowcast.outbox (
     backfill boolean DEFAULT false NOT NULL,
     tried_with text,
     refetch boolean DEFAULT false NOT NULL,
+    defect_code text,
     CONSTRAINT document_or_event CHECK (
 CASE
     WHEN (name IS NULL) THEN (doc_id IS NOT NULL)
@@ -172,6 +173,8 @@ COMMENT ON COLUMN rowcast.outbox.backfill IS 'Fetched again for newer mappings. 
 COMMENT ON COLUMN rowcast.outbox.tried_with IS 'The mappings and columns with which it failed. It is retried when they change.';
 
 COMMENT ON COLUMN rowcast.outbox.refetch IS 'It was too large to store, and has been retried. It stays failed until the relay has fetched its body.';
+
+COMMENT ON COLUMN rowcast.outbox.defect_code IS 'The defect that it came with, as a code: too_large, no_body, not_at_source, no_id or unreadable.';
 
 CREATE FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) RETURNS SETOF rowcast.outbox
     LANGUAGE plpgsql
@@ -396,7 +399,7 @@ CREATE FUNCTION rowcast.retry(job text DEFAULT NULL::text, doc_id text DEFAULT N
     SELECT pg_notify(current_schema, '');
     WITH chosen AS (
         SELECT o.sequence_id,
-               coalesce(o.body IS NULL AND o.defect LIKE '%raise limits.document_bytes'
+               coalesce(o.body IS NULL AND o.defect_code = 'too_large'
                         AND o.job IN (SELECT j.job FROM jobs AS j WHERE source IS NOT NULL), false) AS refetch
         FROM outbox AS o
         WHERE CASE WHEN retry.node IS NULL THEN o.failed_at IS NOT NULL OR o.retry_at IS NOT NULL
@@ -409,6 +412,7 @@ CREATE FUNCTION rowcast.retry(job text DEFAULT NULL::text, doc_id text DEFAULT N
             error = CASE WHEN c.refetch THEN 'it was too large, and waits for a relay to fetch it again' END,
             retry_at = NULL, attempts = 0, crashes = 0,
             defect = CASE WHEN o.body IS NULL THEN o.defect END,
+            defect_code = CASE WHEN o.body IS NULL THEN o.defect_code END,
             locked_by = NULL, locked_at = NULL, lock_expiry = NULL
         FROM chosen AS c WHERE o.sequence_id = c.sequence_id
         RETURNING 1)
@@ -529,6 +533,7 @@ CREATE TABLE rowcast.jobs (
     read_at timestamp with time zone,
     caught_up_at timestamp with time zone,
     loaded_at timestamp with time zone,
+    halted_source text,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -590,6 +595,8 @@ COMMENT ON COLUMN rowcast.jobs.caught_up_at IS 'When the relay last reached, or 
 
 COMMENT ON COLUMN rowcast.jobs.loaded_at IS 'When the relay first reached the end of the feed.';
 
+COMMENT ON COLUMN rowcast.jobs.halted_source IS 'If the source halted it: the address that was being read.';
+
 CREATE VIEW rowcast.backlog AS
  SELECT job,
     COALESCE(jobs.state, 'running'::text) AS state,
@@ -635,7 +642,8 @@ CREATE TABLE rowcast.nodes (
     mappings text,
     started_at timestamp with time zone DEFAULT now() NOT NULL,
     trouble text,
-    schema_version integer DEFAULT 3 NOT NULL
+    schema_version integer DEFAULT 3 NOT NULL,
+    troubled_jobs text[] DEFAULT '{}'::text[] NOT NULL
 );
 
 COMMENT ON TABLE rowcast.nodes IS 'The running relays and appliers. Any node removes an expired one.';
@@ -661,6 +669,8 @@ COMMENT ON COLUMN rowcast.nodes.started_at IS 'When it joined.';
 COMMENT ON COLUMN rowcast.nodes.trouble IS 'The outage that it is waiting out, if any.';
 
 COMMENT ON COLUMN rowcast.nodes.schema_version IS 'The latest migration that its release knows.';
+
+COMMENT ON COLUMN rowcast.nodes.troubled_jobs IS 'The jobs that it cannot work for, because of that outage.';
 
 CREATE VIEW rowcast.claims AS
  SELECT locked_by AS node,

@@ -11,7 +11,8 @@ from applier.engines.engine import Engine
 from applier.engines.errors import Conflict, LockWait, Unexplained
 from applier.engines.postgres.driver import QUERIES, PostgresDriver
 from applier.mapping.target_tables.design import design_tables
-from applier.schema.tables import KEY_TO_ADD, KEY_TO_VALIDATE, TableInfo, TableName
+from applier.schema.pending_keys import KEY_TO_ADD, PendingKey, pending_key
+from applier.schema.tables import TableInfo, TableName
 from applier.target import Target
 from outbox.common.errors import DocumentError
 
@@ -40,8 +41,7 @@ class LateForeignKeys:
         return [
             name
             for name in self._target.mappings.tables
-            if catalog[name].comment.startswith((KEY_TO_ADD, KEY_TO_VALIDATE))
-            and name not in self._refused
+            if pending_key(catalog[name].comment) and name not in self._refused
         ]
 
     def add(self) -> None:
@@ -65,7 +65,7 @@ class LateForeignKeys:
         """Writers wait only for this step, which reads no rows. Readers wait for neither."""
         engine, dialect = self._engine, self._engine.dialect
         with engine.changing_schema(lock_seconds=2):
-            if not (info := engine.describe(name)) or info.comment != KEY_TO_ADD:
+            if not (info := engine.describe(name)) or pending_key(info.comment) != KEY_TO_ADD:
                 return
             have = [key[:2] for key in info.foreign_keys]
             wanted = design_tables(self._target.mappings)[name].foreign_keys
@@ -78,7 +78,7 @@ class LateForeignKeys:
                     f"ALTER TABLE {dialect.table(name)} ADD {dialect.foreign_key(key)} NOT VALID"
                 )
                 ((label,),) = engine.execute(QUERIES["new_foreign_key"], [dialect.table(name)])
-                note = KEY_TO_VALIDATE + label
+                note = PendingKey("validate_key", label)
             _comment(engine, name, note)
 
     def _validate(self, name: TableName) -> None:
@@ -87,9 +87,10 @@ class LateForeignKeys:
             # Each applier takes another table.
             ((is_ours,),) = engine.execute(QUERIES["take_table"], [table])
             info = engine.describe(name) if is_ours else None
-            if not (info and info.comment.startswith(KEY_TO_VALIDATE)):
+            pending = pending_key(info.comment) if info else None
+            if pending is None or pending.stage != "validate_key":
                 return
-            label = info.comment.removeprefix(KEY_TO_VALIDATE)
+            label = pending.constraint
             if engine.execute(QUERIES["has_constraint"], [table, label]):
                 engine.execute("SET LOCAL enable_seqscan = on")
                 engine.execute(
@@ -98,7 +99,8 @@ class LateForeignKeys:
             _comment(engine, name, None)
 
 
-def _comment(engine: Engine, name: TableName, text: str | None) -> None:
+def _comment(engine: Engine, name: TableName, pending: PendingKey | None) -> None:
     """COMMENT takes no parameter, so the server quotes the text."""
+    text = pending.as_comment() if pending else None
     ((literal,),) = engine.execute(QUERIES["quote"], [text])
     engine.execute(f"COMMENT ON TABLE {engine.dialect.table(name)} IS {literal}")

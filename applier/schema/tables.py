@@ -80,9 +80,6 @@ class ColumnInfo:
 # The key of a created table whose mapping names none. Replication and managed servers ask for one.
 ROW_ID = "_row_id"
 GENERATED = ColumnInfo(BIGINT, not_null=True, has_default=True)
-# The comments on a table whose foreign key is added late. The second ends with the key's name.
-KEY_TO_ADD = "Rowcast adds this table's foreign key when the first load has caught up."
-KEY_TO_VALIDATE = "Rowcast has yet to validate the foreign key "
 
 
 class ForeignKey(NamedTuple):

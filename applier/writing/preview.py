@@ -18,8 +18,9 @@ def as_claimed(change: Change, version: int = 0) -> Claimed:
     """A change as it would come out of the outbox."""
     body = None if change.body is None else change.body.decode()
     doc_id, now, size = escape_key(change.doc_id), datetime.now(UTC), len(change.body or b"")
+    defect = change.defect.message if change.defect else None
     return Claimed(
-        version, now, doc_id, change.rev, change.deleted, False, 0, 0, change.defect, body, size, ""
+        version, now, doc_id, change.rev, change.deleted, False, 0, 0, defect, body, size, ""
     )
 
 

@@ -34,6 +34,8 @@ class DocumentError(RowcastError):
 class Halt(RowcastError):
     """The job must not go on until an operator has looked."""
 
-    def __init__(self, halted_by: str, reason: str) -> None:
+    def __init__(self, halted_by: str, reason: str, *, source: str | None = None) -> None:
+        """`source` is the address that was being read, if the source is the cause."""
         super().__init__(reason)
         self.halted_by = halted_by
+        self.source = source

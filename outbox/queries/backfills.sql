@@ -64,7 +64,7 @@ SELECT id, doc_ids, revs, last_try FROM {schema}.backfill_requests WHERE job = %
 DELETE FROM {schema}.backfill_requests WHERE job = %(job)s AND id = %(id)s
 
 -- name: append_backfill
-COPY {schema}.outbox (job, doc_id, rev, deleted, body, backfill, defect) FROM STDIN (FORMAT binary)
+COPY {schema}.outbox (job, doc_id, rev, deleted, body, backfill, defect, defect_code) FROM STDIN (FORMAT binary)
 
 -- name: backfill_progress
 SELECT version, documents, remaining FROM {schema}.backfill_progress WHERE job = %(job)s

@@ -2,7 +2,7 @@
 INSERT INTO {schema}.jobs (job) VALUES (%(job)s) ON CONFLICT DO NOTHING
 
 -- name: job
-SELECT job, state, halted_by, reason, adopt, warning, checkpoint, source_identity, caught_up,
+SELECT job, state, halted_by, halted_source, reason, adopt, warning, checkpoint, source_identity, caught_up,
        rereading, resync, relay, lease_term, lease_expiry,
        (SELECT id::text FROM {schema}.identity) AS outbox,
        source, mappings, mappings_version, created_tables,
@@ -18,10 +18,12 @@ WHERE relnamespace = to_regnamespace(quote_ident(%(schema)s)) AND relkind = 'r' 
 
 -- name: clear_source_halt
 UPDATE {schema}.jobs SET state = 'running', halted_by = NULL, reason = NULL
-WHERE job = %(job)s AND halted_by = 'source' AND reason = %(reason)s
+WHERE job = %(job)s AND halted_by = 'source' AND halted_source IS NOT DISTINCT FROM %(halted_source)s
 
 -- name: halt
-UPDATE {schema}.jobs SET state = 'halted', halted_by = %(halted_by)s, reason = %(reason)s
+UPDATE {schema}.jobs
+SET state = 'halted', halted_by = %(halted_by)s, reason = %(reason)s,
+    halted_source = %(halted_source)s
 WHERE job = %(job)s AND state = 'running'
 
 -- name: adopted
@@ -60,7 +62,7 @@ UPDATE {schema}.jobs SET relay = NULL, lease_expiry = NULL, caught_up = caught_u
 WHERE job = %(job)s AND relay = %(node)s
 
 -- name: append
-COPY {schema}.outbox (job, doc_id, rev, deleted, body, rewrite, defect) FROM STDIN (FORMAT binary)
+COPY {schema}.outbox (job, doc_id, rev, deleted, body, rewrite, defect, defect_code) FROM STDIN (FORMAT binary)
 
 -- name: checkpoint
 -- The old checkpoint is compared too, so that one set by hand is not written over.

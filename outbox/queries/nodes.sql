@@ -1,9 +1,12 @@
 -- name: heartbeat
 -- Also rejoins, if the node was taken for dead.
-INSERT INTO {schema}.nodes (id, expiry, role, jobs, host, pid, version, mappings, trouble, schema_version)
+INSERT INTO {schema}.nodes (id, expiry, role, jobs, host, pid, version, mappings, trouble, troubled_jobs,
+                            schema_version)
 VALUES (%(node)s, now() + %(timeout)s, %(role)s, %(jobs)s, %(host)s, %(pid)s, %(version)s,
-        %(mappings)s, %(trouble)s, %(schema_version)s)
-ON CONFLICT (id) DO UPDATE SET expiry = excluded.expiry, trouble = excluded.trouble, mappings = excluded.mappings
+        %(mappings)s, %(trouble)s, %(troubled_jobs)s, %(schema_version)s)
+ON CONFLICT (id) DO UPDATE
+SET expiry = excluded.expiry, trouble = excluded.trouble, troubled_jobs = excluded.troubled_jobs,
+    mappings = excluded.mappings
 
 -- name: renew_leases
 -- A row that is locked is being renewed by its checkpoint.

@@ -40,7 +40,7 @@ FROM {schema}.backlog AS b LEFT JOIN {schema}.jobs USING (job)
 WHERE job = coalesce(%(job)s, job) ORDER BY job
 
 -- name: node_status
-SELECT id, role, jobs, host, pid, version, mappings, trouble, expiry > now() AS alive,
+SELECT id, role, jobs, host, pid, version, mappings, trouble, troubled_jobs, expiry > now() AS alive,
        extract(epoch FROM now() - started_at)::float8 AS uptime_seconds
 FROM {schema}.nodes WHERE %(job)s::text IS NULL OR %(job)s = ANY (jobs) ORDER BY role DESC, id
 

@@ -5,12 +5,16 @@ SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL
 SELECT job, doc_id, coalesce(error, ''), attempts, failed_at FROM {schema}.failed WHERE job = coalesce(%(job)s, job)
 ORDER BY sequence_id
 
+-- name: not_at_source
+-- The documents that failed because a backfill could not fetch them.
+SELECT doc_id FROM {schema}.outbox
+WHERE job = %(job)s AND error IS NOT NULL AND failed_at IS NOT NULL AND defect_code = 'not_at_source'
+
 -- name: delivery
 -- A node is at work for a job if it is alive, and reports no trouble with that job.
 WITH at_work AS (
     SELECT id, role FROM {schema}.nodes
-    WHERE %(job)s = ANY (jobs) AND expiry > now()
-      AND position('Job ' || %(job)s || ': ' IN coalesce(trouble, '')) = 0)
+    WHERE %(job)s = ANY (jobs) AND expiry > now() AND %(job)s <> ALL (troubled_jobs))
 SELECT checkpoint,
        coalesce(state = 'running' AND lease_expiry > now() AND relay IN (SELECT id FROM at_work), false),
        state = 'running' AND EXISTS (SELECT FROM at_work WHERE role = 'applier'),
@@ -22,8 +26,10 @@ SELECT nextval(format('%%I.outbox_sequence_id_seq', %(schema)s::text)), clock_ti
 FROM generate_series(1, %(count)s)
 
 -- name: insert_repair
-INSERT INTO {schema}.outbox (sequence_id, created_at, job, doc_id, rev, deleted, body, defect, rewrite)
-VALUES (%(version)s, %(created_at)s, %(job)s, %(doc_id)s, %(rev)s, %(deleted)s, %(body)s, %(defect)s, true)
+INSERT INTO {schema}.outbox (sequence_id, created_at, job, doc_id, rev, deleted, body, defect,
+                             defect_code, rewrite)
+VALUES (%(version)s, %(created_at)s, %(job)s, %(doc_id)s, %(rev)s, %(deleted)s, %(body)s, %(defect)s,
+        %(defect_code)s, true)
 
 -- name: unapplied_repairs
 SELECT count(*) FROM {schema}.outbox

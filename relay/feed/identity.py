@@ -95,6 +95,7 @@ class Identity:
             f"The source {self._server.url} {cause}. The tables may hold documents that it lacks. "
             "If the address is wrong, start with the right one. If not, run `rowcast resync` to read "
             "it from the start.",
+            source=self._server.url,
         )
 
     def _warning(self, sign: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from outbox.changes import Change
-from relay.pages import NO_BODY, removal, to_change
+from relay.pages import removal, to_change
 from relay.parsing.rows import Row
 from relay.parsing.sequences import write_count
 from relay.server.channels import followed
@@ -22,7 +22,9 @@ def resolve(rows: Sequence[Row], server: Server) -> list[Change]:
     unclear: list[tuple[int, Row]] = []
     for row in rows:
         if change := to_change(row, settings):
-            if change.defect is NO_BODY or ((row.removed or change.removed) and not row.revoked):
+            if change.has_defect("no_body") or (
+                (row.removed or change.removed) and not row.revoked
+            ):
                 unclear.append((len(changes), row))
             changes.append(change)
     if not unclear or not settings.fetch_bodies:

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import msgspec
 
-from outbox.changes import Change
+from outbox.changes import Change, Defect, DefectCode
 from outbox.common.errors import UsageError
 from outbox.common.text_files import read_chunks, strict_json
 from relay.files.exports import couchbackup_batches, id_in, tool_of, without_history
 from relay.files.leaves import Entry, Leaf, winners
-from relay.pages import NO_BODY, Page, live, to_change, tombstone
+from relay.pages import Page, live, to_change, tombstone
 from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, lines, members
 from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading, read_row
 from relay.server.changes_request import ROW_OVERHEAD
@@ -58,7 +58,7 @@ class FileSource:
         """If none of the first documents has an id, one message says more than a failure for each."""
         entries = self._entries()
         first = list(itertools.islice(entries, _ENOUGH_WITHOUT_ID))
-        if first and all((change.defect or "").endswith(self._no_id) for change, _ in first):
+        if first and all(change.has_defect("no_id") for change, _ in first):
             raise UsageError(
                 f'The documents in {self._path} have no "{self._id_field}". Name the field that '
                 "holds their ids with --id-field. cbexport writes one with --include-key."
@@ -133,8 +133,9 @@ class FileSource:
     def _entry(self, text: bytes, line: int, *, listed: bool = False) -> Sequence[Entry]:
         """A document, or a row of a saved response."""
         problem = None
+        code: DefectCode = "unreadable"
         if isinstance(text, Oversized):
-            problem = self._settings.limits.too_large()
+            code, problem = "too_large", self._settings.limits.too_large()
         elif _syntax_error(text):
             relaxed = strict_json(text.decode()).strip().rstrip(",").encode()
             if not (problem := _syntax_error(relaxed)):
@@ -150,12 +151,12 @@ class FileSource:
             if row.id and (leaves := _bulk_get_leaves(text)) is not None:
                 return [each for leaf in leaves for each in self._entry(leaf, line, listed=True)]
             if self._need_ids:
-                problem = self._no_id
+                code, problem = "no_id", self._no_id
         place = f"{self._path.name}, line {line}"
         doc_id = place if heading.id is None else str(heading.id)
         if problem:
             body = None if isinstance(text, Oversized) else text.replace(b"\0", b"?")
-            change = Change(doc_id, heading.rev, False, body, f"{place}: {problem}")
+            change = Change(doc_id, heading.rev, False, body, Defect(code, f"{place}: {problem}"))
         elif doc_id.startswith(NOT_DOCUMENTS):
             return []
         elif heading.deleted:
@@ -167,7 +168,7 @@ class FileSource:
 
     def _row(self, row: Row) -> Sequence[Entry]:
         change = to_change(row, self._settings)
-        if change and change.defect is NO_BODY:
+        if change and change.has_defect("no_body"):
             raise UsageError(
                 f"{self._path} lists the document {change.doc_id!r} without its body. "
                 "Save the response again with include_docs=true."

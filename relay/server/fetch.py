@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from outbox.changes import Change
 from outbox.common.errors import Outage
-from relay.pages import live, removal, tombstone
+from relay.pages import live, removal, tombstone, too_large
 from relay.parsing.json_stream import JsonStream, Malformed, joined
 from relay.parsing.rows import Row, read_heading, read_response, read_row
 from relay.server.changes_request import ROW_OVERHEAD
@@ -78,7 +78,7 @@ def listed_change(row: Row, server: Server) -> Change | None:
     if row.value and row.value.deleted:
         return tombstone(row.id, rev)
     if row._oversized:
-        return Change(row.id, rev, False, None, settings.limits.too_large())
+        return too_large(row.id, rev, settings)
     body = bytes(row.doc)
     return (
         Change(row.id, rev, False, None) if body == b"null" else live(row.id, rev, body, settings)

@@ -37,12 +37,11 @@ def check_files(jobs: Sequence[Job]) -> None:
 
 def _was_halted_by_a_wrong_address(relay: RelaySettings, state: JobState) -> bool:
     """The relay checks the new address as it did the old. A halt at the usual one needs a resync."""
-    addresses = (f"The source {address} " for address in (relay.source, state.source))
-    is_server = isinstance(relay.source, ServerSettings)
-    return (
-        state.halted_by == "source"
-        and is_server
-        and not str(state.reason).startswith((*addresses,))
+    if state.halted_by != "source" or not isinstance(relay.source, ServerSettings):
+        return False
+    return state.halted_source is None or state.halted_source not in (
+        str(relay.source),
+        state.source,
     )
 
 
@@ -105,7 +104,7 @@ class StartUp:
         if job.relay:
             settle_naming(database, job.name, many=job.relay.many_databases)
             if _was_halted_by_a_wrong_address(job.relay, state):
-                database.run("clear_source_halt", job=job.name, reason=state.reason)
+                database.run("clear_source_halt", job=job.name, halted_source=state.halted_source)
                 log.info("Job %s: the source has another address now, so it is tried.", job.name)
         if offer:
             history, content = look_up(database, job.applier, offer, state.mappings)

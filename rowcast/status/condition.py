@@ -48,7 +48,7 @@ def condition(job: Mapping[str, Any], nodes: Sequence[Mapping[str, Any]]) -> Con
 
 
 def _all_troubled(job: Mapping[str, Any], nodes: Sequence[Mapping[str, Any]]) -> bool:
-    return all(f"Job {job['job']}: " in (node["trouble"] or "") for node in nodes)
+    return all(job["job"] in node["troubled_jobs"] for node in nodes)
 
 
 def _follows_the_feed(job: Mapping[str, Any]) -> bool:

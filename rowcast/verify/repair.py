@@ -15,7 +15,6 @@ from outbox.changes import Change
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
-from relay.backfill import NOT_AT_SOURCE
 from rowcast.verify.documents import bounded, chunked
 from rowcast.verify.findings import Finding
 
@@ -70,12 +69,13 @@ class Repair:
         self.rewound_feed = False
 
     def mend(self, findings: Iterable[Finding]) -> None:
+        not_at_source = set(self._database.column("not_at_source", job=self._target.settings.job))
         for chunk in chunked(findings, IDS_PER_LOOK_UP):
             for finding in chunk:
                 if finding.row_key:
                     _remove_row(self._target, finding.tables, finding.row_key)
             if extra := {
-                f.doc_id: f.kind == "extra" or f.detail == NOT_AT_SOURCE
+                f.doc_id: f.kind == "extra" or (f.kind == "failed" and f.doc_id in not_at_source)
                 for f in chunk
                 if f.doc_id is not None
             }:
@@ -127,7 +127,8 @@ class Repair:
             rev=change.rev,
             deleted=change.deleted,
             body=change.body and change.body.decode(),
-            defect=change.defect,
+            defect=change.defect and change.defect.message,
+            defect_code=change.defect and change.defect.code,
         )
 
 

@@ -16,7 +16,6 @@ from outbox.database import Database
 from outbox.databases import Positions, read_positions, settle_naming
 from outbox.ids import escape_key, joined_id, unescape_key
 from outbox.jobs import job_state
-from relay.backfill import NOT_AT_SOURCE
 from relay.listing import Listing, ManyListings, open_listing
 from relay.sources import list_documents
 from rowcast.config.jobs import Job
@@ -149,10 +148,11 @@ class Verification:
             self.findings.moving(id_ for (id_,) in self._database.stream("in_flight", job=name))
         yield
         self._comparison.table_rows()
+        not_at_source = set(self._database.column("not_at_source", job=name))
         for _, doc_id, error, *_ in self._database.stream("failures", job=name):
             # For a document that a backfill could not fetch, the difference says more.
             self.findings.add(
-                [Finding("failed", doc_id, "", error)], replace=error != NOT_AT_SOURCE
+                [Finding("failed", doc_id, "", error)], replace=doc_id not in not_at_source
             )
         after = self.delivery()
         if not after.applier:

@@ -43,7 +43,9 @@ def test_an_export_gives_its_documents_without_their_history(tmp_path, tool, pac
 
 
 def test_a_backup_that_was_cut_short_does_not_pass_for_whole(tmp_path):
-    assert "line 3: not valid JSON" in read(tmp_path, EXPORTS["couchbackup"][:-9])[-1].defect
+    assert (
+        "line 3: not valid JSON" in read(tmp_path, EXPORTS["couchbackup"][:-9])[-1].defect.message
+    )
     with pytest.raises(UsageError, match="damaged or cut short"):
         read(tmp_path, gzip.compress(EXPORTS["couchbackup"].encode())[:-12])
 

@@ -22,10 +22,10 @@ LIVE = {
     **{"oldest_age_seconds": None, "seconds_since_read": 3, "seconds_since_caught_up": 900},
 }
 RELAY, APPLIER = (
-    {"id": role[0], "role": role, "alive": True, "jobs": ["a"], "trouble": None}
+    {"id": role[0], "role": role, "alive": True, "jobs": ["a"], "troubled_jobs": []}
     for role in ("relay", "applier")
 )
-BOTH, TROUBLE = [RELAY, APPLIER], {"trouble": "Job a: down"}
+BOTH, TROUBLE = [RELAY, APPLIER], {"troubled_jobs": ["a"]}
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,9 @@ from tests.support.rig import ROOT
 from tests.support.waiting import need
 
 # The commit of each released format version.
-RELEASES = {1: "486b039", 2: "5a1359d"}
+RELEASES = {1: "486b039", 2: "b5490b0"}
+# A state of main between the two, with migrations to 0005 and ledger format 2.
+BETWEEN_RELEASES = "5a1359d"
 
 
 def release_command(commit, folder):

@@ -10,7 +10,7 @@ import pytest
 
 from outbox.migrate import known_version
 from tests.support.documents import mapping, order, parent, product
-from tests.support.releases import RELEASES, release_command
+from tests.support.releases import BETWEEN_RELEASES, RELEASES, release_command
 from tests.support.rig import EXAMPLES, ROOT, rowcast
 
 pytestmark = pytest.mark.slow
@@ -19,7 +19,7 @@ ROWS = "SELECT to_jsonb(t) FROM {} AS t"
 KEPT_TABLES = ("rowcast_ledger", "rowcast_jobs", "orders", "order_items")
 
 
-@pytest.fixture(scope="session", params=RELEASES.values())
+@pytest.fixture(scope="session", params=[*RELEASES.values(), BETWEEN_RELEASES])
 def old(request, tmp_path_factory):
     return release_command(request.param, tmp_path_factory.mktemp("release"))
 

@@ -11,7 +11,8 @@ from applier.mapping.rows.cells import Cell
 from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner, from_stored_json
 from applier.mapping.values.json_values import BadValue, is_empty
-from applier.schema.tables import KEY_TO_ADD, Catalog, Row, Table, as_lines
+from applier.schema.pending_keys import KEY_TO_ADD, pending_key
+from applier.schema.tables import Catalog, Row, Table, as_lines
 from outbox.common.errors import DocumentError
 
 # A table's digest is a hash of its name and columns (the mark), then a hash of a document's rows.
@@ -72,7 +73,7 @@ class Branch:
             )
         )
         # Rowcast has just created it, and every row that it wrote there has its parent.
-        self.is_in_first_load = self.table.info.comment == KEY_TO_ADD
+        self.is_in_first_load = pending_key(self.table.info.comment) == KEY_TO_ADD
         # The columns whose values are known before anything is written.
         self.known_columns: set[str] = set(spec.columns if self.generated_link else spec.written)
         self.cells = [

@@ -10,26 +10,31 @@ from outbox.common.json_files import suggestion
 _CREATE_HINT = "`--create-tables` makes it, and `rowcast ddl` prints the SQL."
 
 
+class MissingTable(Problem):
+    """A table that a mapping fills does not exist."""
+
+
 def check_tables(
-    mappings: MappingSet, catalog: Catalog, whereabouts: Mapping[TableName, str] | None = None
+    mappings: MappingSet, catalog: Catalog, schema_hints: Mapping[TableName, str] | None = None
 ) -> list[Problem]:
     """Report the tables, columns and indexes that are missing or do not suit the mappings.
 
-    `whereabouts` completes the sentence that says that a table does not exist.
+    `schema_hints` completes the sentence that says that a table does not exist.
     """
-    problems = []
+    problems: list[Problem] = []
     for mapping in mappings.mappings:
         for spec in mapping.tables:
-            if info := catalog.get(spec.name):
-                found = [
-                    *_column_problems(spec, info),
-                    *_index_problems(spec, info),
-                    *_rule_problems(spec, info),
-                ]
-            else:
-                where = (whereabouts or {}).get(spec.name, ".")
-                found = [(f"The table does not exist{where} {_CREATE_HINT}", True)]
-            place = f"table {spec.name}"
+            place, info = f"table {spec.name}", catalog.get(spec.name)
+            if info is None:
+                where = (schema_hints or {}).get(spec.name, ".")
+                message = f"The table does not exist{where} {_CREATE_HINT}"
+                problems.append(MissingTable(mapping.file, place, message))
+                continue
+            found = [
+                *_column_problems(spec, info),
+                *_index_problems(spec, info),
+                *_rule_problems(spec, info),
+            ]
             problems += [Problem(mapping.file, place, message, fatal) for message, fatal in found]
     return problems
 

@@ -32,9 +32,9 @@ def behind(rig, couch):
 @pytest.mark.parametrize(
     ("change", "missing"),
     [
-        ("UPDATE rowcast.nodes SET trouble = 'Job other: down.'", []),
+        ("UPDATE rowcast.nodes SET troubled_jobs = '{other}'", []),
         (
-            "UPDATE rowcast.nodes SET trouble = 'Job default: down.' WHERE role = 'relay'",
+            "UPDATE rowcast.nodes SET troubled_jobs = '{default}' WHERE role = 'relay'",
             ["unread"],
         ),
         ("UPDATE rowcast.jobs SET caught_up = true", ["unread"]),
@@ -42,7 +42,7 @@ def behind(rig, couch):
         ("UPDATE rowcast.jobs SET lease_expiry = now()", ["unread"]),
         ("DELETE FROM rowcast.nodes WHERE role = 'relay'", ["unread"]),
         ("UPDATE rowcast.nodes SET expiry = now() WHERE role = 'applier'", ["queued", "unread"]),
-        ("UPDATE rowcast.nodes SET trouble = 'Job default: down.'", ["queued", "unread"]),
+        ("UPDATE rowcast.nodes SET troubled_jobs = '{default}'", ["queued", "unread"]),
         ("UPDATE rowcast.jobs SET state = 'halted'", ["queued", "unread"]),
     ],
 )
