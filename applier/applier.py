@@ -14,7 +14,7 @@ from applier.rollout.privileges import refuse_unwritable
 from applier.schedule import ClaimSchedule
 from applier.target import OutOfDate, Target
 from applier.upkeep import Upkeep
-from applier.versions.offer import Offer
+from applier.versions.offered import OfferedMappings
 from applier.writing.writer import ClaimLost, Writer
 from outbox.claims import Claims
 from outbox.common.counters import Counters
@@ -35,7 +35,7 @@ class Applier:
         counters: Counters,
         stop: threading.Event,
         feed_ended: Callable[[], bool] | None = None,
-        offer: Offer | None = None,
+        offer: OfferedMappings | None = None,
         on_resync_applied: Callable[[], None] | None = None,
     ) -> None:
         """With `feed_ended`, it also stops once that is true and the outbox is drained."""
@@ -55,7 +55,12 @@ class Applier:
         self._evidence = Evidence()
         self._schedule = ClaimSchedule(self._claims, stop, once=self._once)
         self._upkeep = Upkeep(
-            target, self._claims, self._writer, node, offer or Offer(settings), once=self._once
+            target,
+            self._claims,
+            self._writer,
+            node,
+            offer or OfferedMappings(settings),
+            once=self._once,
         )
         self._upkeep.on_resync_applied = on_resync_applied
         # Setting this makes it look for rows at once.

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from applier.emptied import Samples
 from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import RESTORE_SLACK, target_lost
-from applier.ledger.schema import Entry
+from applier.ledger.schema import LedgerEntry
 from applier.target import Target
 from outbox.database import Database
 from outbox.jobs import job_state
@@ -62,7 +62,9 @@ class Audit:
         return True
 
     def check(
-        self, recent_writes: Sequence[Entry], recent_rows: Mapping[str, Sequence[str]] | None = None
+        self,
+        recent_writes: Sequence[LedgerEntry],
+        recent_rows: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         """Raise `Halt` if the ledger lacks a write. If tables were emptied, read the feed again."""
         state = job_state(self._database, self._job)
@@ -72,11 +74,13 @@ class Audit:
         with self._engine.transaction():
             epoch = self._ledger.binding_to(state.outbox).epoch
             own = [w for w in recent_writes if w.epoch == epoch and self._must_remain(w)]
-            receipts += [(w.doc_id, w.version, w.created_at) for w in own]
+            receipts += [(w.doc_id, w.sequence_id, w.created_at) for w in own]
             entries = self._ledger.read(doc_id for doc_id, _, _ in receipts)
             for doc_id, version, created_at in receipts:
                 entry = entries.get(doc_id)
-                lost = entry is None or (entry.version < version and entry.created_at < created_at)
+                lost = entry is None or (
+                    entry.sequence_id < version and entry.created_at < created_at
+                )
                 if lost and self._still_expected(doc_id, version, own):
                     raise target_lost(
                         self._job, f"its ledger lacks a write to {doc_id!r} that was acknowledged"
@@ -105,15 +109,15 @@ class Audit:
             with self._engine.transaction(durable=self._target.settings.target.sync_commit):
                 self._ledger.prune(doc_ids[start : start + _PRUNE_PER_TRANSACTION], before)
 
-    def _must_remain(self, write: Entry) -> bool:
+    def _must_remain(self, write: LedgerEntry) -> bool:
         """False if a crash may have undone the commit, or the entry may have been pruned since."""
         age = datetime.now(UTC) - write.created_at
         return self._target.settings.commits_durably and age < self._retention / 2
 
-    def _still_expected(self, doc_id: str, version: int, own: Iterable[Entry]) -> bool:
+    def _still_expected(self, doc_id: str, version: int, own: Iterable[LedgerEntry]) -> bool:
         """False if the receipt was replaced while we looked. Its document may be pruned by now."""
         receipts = [row[:2] for row in self._database.rows("receipts", job=self._job)]
-        return (doc_id, version) in receipts + [(w.doc_id, w.version) for w in own]
+        return (doc_id, version) in receipts + [(w.doc_id, w.sequence_id) for w in own]
 
     def _refill_and_warn(self, emptied: Sequence[str], warning: str | None) -> None:
         if not emptied:

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
-from applier.ledger.schema import LEDGER, Entry
+from applier.ledger.schema import LEDGER, LedgerEntry
 from applier.mapping.rows.branches import Branch, layout_hash, marks_with_rows
 from applier.mapping.rows.mapper import BoundMapping
 from applier.mapping.rows.trees import Tree
@@ -40,7 +40,7 @@ class Samples:
                 self._of_mapping[mapping.spec.name] = {doc_id for (doc_id,) in found}
         self._of_table.update({table: set(doc_ids) for table, doc_ids in self._saved.items()})
 
-    def add(self, writes: Iterable[Entry], with_rows: Mapping[str, Sequence[str]]) -> None:
+    def add(self, writes: Iterable[LedgerEntry], with_rows: Mapping[str, Sequence[str]]) -> None:
         """`with_rows` has some documents that were just written, by the child table that they fill."""
         for write in writes:
             if write.mapping and len(self._of_mapping[write.mapping]) < _PER_MAPPING:
@@ -68,7 +68,7 @@ class Samples:
                     counts[name] = before[0] + expected, before[1] + found
         return [name for name, (expected, found) in counts.items() if 2 * found < expected]
 
-    def _live_entries(self, mapping: BoundMapping, *, lock: bool) -> list[Entry]:
+    def _live_entries(self, mapping: BoundMapping, *, lock: bool) -> list[LedgerEntry]:
         name, history = mapping.spec.name, self._target.history
         children = (self._of_table[str(t.name)] for t in mapping.spec.tables if t.parent)
         entries = self._target.ledger.read(self._of_mapping[name].union(*children), lock=lock)
@@ -83,7 +83,7 @@ class Samples:
         self._of_mapping[name] &= {entry.doc_id for entry in live}
         return live
 
-    def _count(self, tree: Tree, branch: Branch, entries: Sequence[Entry]) -> tuple[int, int]:
+    def _count(self, tree: Tree, branch: Branch, entries: Sequence[LedgerEntry]) -> tuple[int, int]:
         """How many of the documents should have rows in the table, and how many do."""
         # The table may have gained columns since a document was written.
         forms = set(map(layout_hash, self._target.history.table_specs[branch.spec.name]))

@@ -17,8 +17,10 @@ from applier.mapping.files.mapping_set import (
 )
 from applier.mapping.spec import Inference, MappingSpec, Problem
 from applier.publisher.settings import HttpSettings
+from outbox.common.intervals import Intervals
 from outbox.common.limits import Limits, Positive
 from outbox.common.retry import RetryPolicy, Seconds
+from outbox.naming import BY_ID, Naming
 
 
 class Processing(msgspec.Struct, frozen=True):
@@ -55,8 +57,8 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     inference: Inference = Inference()
     # `only` and `skip`, as far as they were given.
     stated_kinds: dict[str, list[str]] = {}
-    # The command's own source has many. One with no source goes by the job's row.
-    many_databases: bool = False
+    # That of the command's own source. One with no source goes by the job's row.
+    naming: Naming = BY_ID
     json_table: JsonTable = JsonTable()
     unmatched: Unmatched = "jsonb"
     create_tables: bool = False
@@ -64,6 +66,7 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     processing: Processing = Processing()
     retry: RetryPolicy = RetryPolicy()
     limits: Limits = Limits()
+    intervals: Intervals = Intervals()
 
     @property
     def commits_durably(self) -> bool:
@@ -84,5 +87,5 @@ class ApplierSettings(msgspec.Struct, frozen=True):
             self.json_table,
             self.unmatched,
             name_problem,
-            many_databases=self.many_databases,
+            naming=self.naming,
         )

@@ -13,7 +13,7 @@ from applier.mapping.target_tables.check import MissingTable, check_tables
 from applier.schema.tables import Catalog, TableInfo, TableName
 from applier.settings import ApplierSettings
 from applier.versions.former import FormerTables
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import RowcastError
 from outbox.common.pools import SharedPool
 
@@ -47,9 +47,9 @@ class Target:
         self.ledger = Ledger(self.engine, settings.job)
         self.warnings: list[Problem] = []
         self._column_marks: dict[TableName, object] = {}
-        self.follow(History().followed_by(mappings) if mappings else History())
+        self.follow(MappingVersions().followed_by(mappings) if mappings else MappingVersions())
 
-    def follow(self, history: History) -> None:
+    def follow(self, history: MappingVersions) -> None:
         """Use the last of these versions from the next `refresh` on."""
         self.history = history
         self.former = FormerTables(history, {})

@@ -13,7 +13,7 @@ from applier.rollout.foreign_keys import LateForeignKeys
 from applier.rollout.versions import roll_out
 from applier.schedule import Timer
 from applier.target import OutOfDate, Target
-from applier.versions.offer import Offer
+from applier.versions.offered import OfferedMappings
 from applier.writing.writer import Writer
 from outbox.claims import Claims
 from outbox.common.errors import Halt
@@ -32,12 +32,14 @@ _QUIET_AUDIT_SECONDS_PER_JOB = 2.0
 _PRUNE_SECONDS = 3600.0
 
 
-def prepare(target: Target, database: Database, node: str, offer: Offer | None = None) -> Audit:
+def prepare(
+    target: Target, database: Database, node: str, offer: OfferedMappings | None = None
+) -> Audit:
     """Connect to the target, and bind it to the job's mappings, making the offer if it is due."""
     ensure_current(database)
     name = connection_name(node, job_state(database, target.settings.job).outbox)
     target.engine.connect(name, max(database.settings.heartbeat_timeout_seconds, 5))
-    roll_out(target, database, offer or Offer(target.settings))
+    roll_out(target, database, offer or OfferedMappings(target.settings))
     audit = Audit(target, database)
     audit.bind()
     audit.samples.pick()
@@ -53,7 +55,7 @@ class Upkeep:
         claims: Claims,
         writer: Writer,
         node: Node,
-        offer: Offer,
+        offer: OfferedMappings,
         *,
         once: bool,
     ) -> None:

@@ -39,7 +39,7 @@ class Change(msgspec.Struct, gc=False):
 class Claimed(msgspec.Struct, gc=False):
     """A claimed row of the outbox. `body` is None if `size` is over the limit."""
 
-    version: int
+    sequence_id: int
     created_at: datetime
     doc_id: str
     rev: str | None

@@ -10,7 +10,7 @@ import msgspec
 
 from outbox.changes import Claimed
 from outbox.common.limits import Limits
-from outbox.common.postgres import Connection, integer_array
+from outbox.common.postgres import PostgresConnection, integer_array
 from outbox.database import Database
 from outbox.ids import replace_unstorable
 from outbox.nodes import ALONE_AFTER_CRASHES, Node
@@ -33,7 +33,7 @@ class Setback(NamedTuple):
 
 
 def _ids(rows: Sequence[Claimed]) -> str:
-    return integer_array([row.version for row in rows])
+    return integer_array([row.sequence_id for row in rows])
 
 
 class Claims:
@@ -81,10 +81,10 @@ class Claims:
             self.sweep_due = started + min(took * _SWEEP_SHARE, took + _LONGEST_SWEEP_GAP)
         self.mappings_stamp = found[0][-1]
         rows = [Claimed(*row[:-1]) for row in found] if found[0][0] is not None else []
-        rows.sort(key=attrgetter("version"))
+        rows.sort(key=attrgetter("sequence_id"))
         self.filled = len(rows) == most_rows or sum([row.size or 0 for row in rows]) >= _BATCH_BYTES
         if rows:
-            self._cursor = rows[-1].version
+            self._cursor = rows[-1].sequence_id
         elif looks_further:
             return self.claim(most_rows)
         return rows
@@ -96,7 +96,7 @@ class Claims:
         self,
         rows: Sequence[Claimed],
         written: Claimed | None,
-        within: Connection | None = None,
+        within: PostgresConnection | None = None,
         unmapped: UnmappedCounts | None = None,
     ) -> bool:
         """Delete the rows, and record `written` for the audit. False if some were no longer held."""
@@ -105,7 +105,7 @@ class Claims:
             "count": len(rows),
             "outbox": rows[0].outbox,
             "doc_id": written and written.doc_id,
-            "version": written and written.version,
+            "version": written and written.sequence_id,
             "created_at": written and written.created_at,
             **self._who,
         }
@@ -129,7 +129,8 @@ class Claims:
     def set_aside(self, setbacks: Sequence[Setback]) -> list[Setback]:
         """Delay or fail rows. Returns those that were still held."""
         by_id = {
-            s.row.version: (replace_unstorable(s.error)[0], s.attempts, s.delay) for s in setbacks
+            s.row.sequence_id: (replace_unstorable(s.error)[0], s.attempts, s.delay)
+            for s in setbacks
         }
         changed = self.database.rows(
             "set_aside",
@@ -141,10 +142,10 @@ class Claims:
         doc_ids = [setback.row.doc_id for setback in setbacks]
         self.database.run("keep_latest_failures", doc_ids=doc_ids, **self._who)
         held = {version for (version,) in changed}
-        return [setback for setback in setbacks if setback.row.version in held]
+        return [setback for setback in setbacks if setback.row.sequence_id in held]
 
     def set_crashes(self, row: Claimed, crashes: int) -> None:
-        self.database.run("set_crashes", id=row.version, crashes=crashes, **self._who)
+        self.database.run("set_crashes", id=row.sequence_id, crashes=crashes, **self._who)
 
     def latest_versions(self, rows: Sequence[Claimed]) -> dict[str, int]:
         doc_ids = [row.doc_id for row in rows]

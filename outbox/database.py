@@ -11,7 +11,7 @@ from psycopg.rows import class_row, dict_row
 
 from outbox.common.errors import Denied, Outage
 from outbox.common.pools import Pool
-from outbox.common.postgres import Connection, explain, named_queries, quote
+from outbox.common.postgres import PostgresConnection, explain, named_queries, quote
 from outbox.settings import OutboxSettings
 
 _Record = TypeVar("_Record")
@@ -35,7 +35,7 @@ class Database:
         self.settings = settings
         self.name = name
         self.queries = _queries(settings.schema)
-        self._connection: Connection | None = None
+        self._connection: PostgresConnection | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -49,7 +49,7 @@ class Database:
             self._connection = None
 
     @contextmanager
-    def connection(self) -> Iterator[Connection]:
+    def connection(self) -> Iterator[PostgresConnection]:
         borrows = self._pool and self._connection is None
         if self._connection is None:
             connect = partial(self.settings.address.connect, self.name)
@@ -70,7 +70,7 @@ class Database:
                 self._pool.give_back(connection, broken=failed or connection.closed)
 
     @contextmanager
-    def transaction(self) -> Iterator[Connection]:
+    def transaction(self) -> Iterator[PostgresConnection]:
         """A durable transaction that the server ends if this process freezes inside it."""
         with self.connection() as connection, connection.transaction():
             self.run("begin", timeout=f"{max(self.settings.heartbeat_timeout_seconds, 5):.0f}s")

@@ -8,6 +8,7 @@ import msgspec
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.jobs import job_state
+from outbox.naming import Naming
 
 # Such a job's own checkpoint only counts its commits. Any other value sends every database back.
 _COUNTED = "databases:"
@@ -25,9 +26,9 @@ class Position(NamedTuple):
 Positions = Mapping[str, Position]
 
 
-def settle_naming(database: Database, job: str, *, many: bool) -> None:
+def settle_naming(database: Database, job: str, naming: Naming) -> None:
     """Documents are named by their id, or by their database and id. A job keeps to one of the two."""
-    state = job_state(database, job)
+    state, many = job_state(database, job), naming.has_database
     if many == state.many_databases or (many and database.run("begin_many_databases", job=job)):
         return
     if many != job_state(database, job).many_databases:

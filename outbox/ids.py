@@ -1,23 +1,12 @@
-"""Ids as the outbox has them: with their database if there are many, and with nothing unstorable."""
+"""Makes ids and other text storable in Postgres, which holds no NUL and no lone surrogate."""
 
 import re
-from urllib.parse import quote, unquote
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _CODE = "0000|d[89a-f][0-9a-f]{2}|241b"
 # The mark itself is escaped only where it would read as an escape, so other ids stay as they are.
 _TO_ESCAPE = re.compile(f"[\x00\ud800-\udfff]|␛(?={_CODE})")
 _ESCAPED = re.compile(f"␛({_CODE})")
-
-
-def joined_id(database: str, doc_id: str) -> str:
-    """A document's name in a job that reads many databases, as in its URL: `userdb-61/order:1`."""
-    return f"{quote(database, safe='')}/{doc_id}"
-
-
-def split_id(joined: str) -> tuple[str, str] | None:
-    database, slash, doc_id = joined.partition("/")
-    return (unquote(database), doc_id) if slash and database else None
 
 
 def escape_key(key: str) -> str:

@@ -8,6 +8,7 @@ import msgspec
 from outbox.common.errors import Halt
 from outbox.database import Database
 from outbox.ids import replace_unstorable
+from outbox.naming import Naming, naming_for
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,10 @@ class JobState(msgspec.Struct, frozen=True):
     created_tables: list[str]
     backfilling: bool
     many_databases: bool
+
+    @property
+    def naming(self) -> Naming:
+        return naming_for(many_databases=self.many_databases)
 
     @property
     def halted(self) -> bool:

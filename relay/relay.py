@@ -78,7 +78,7 @@ class Relay:
     def _step(self) -> bool:
         """Wait for the lease, and read until it is lost. True if there is nothing left to do."""
         ensure_current(self._database)
-        settle_naming(self._database, self._job, many=self._settings.many_databases)
+        settle_naming(self._database, self._job, self._settings.naming)
         self._progressed, started = False, time.monotonic()
         try:
             if isinstance(self._settings.source, Path):

@@ -7,8 +7,10 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from outbox.common.intervals import Intervals
 from outbox.common.limits import Limits
 from outbox.common.retry import RetryPolicy, Seconds
+from outbox.naming import Naming, naming_for
 
 ServerKind = Literal["couchdb", "sync_gateway", "app_services", "edge_server"]
 FeedType = Literal["normal", "longpoll", "continuous", "sse", "eventsource", "websocket"]
@@ -88,6 +90,7 @@ class RelaySettings(msgspec.Struct, frozen=True):
     ignore_remove: bool = False
     retry: RetryPolicy = RetryPolicy()
     limits: Limits = Limits()
+    intervals: Intervals = Intervals()
     # False where ids and revisions are all that is wanted.
     fetch_bodies: bool = True
     # For a file: the field that holds each document's id, if that is not `_id`.
@@ -96,3 +99,7 @@ class RelaySettings(msgspec.Struct, frozen=True):
     @property
     def many_databases(self) -> bool:
         return isinstance(self.source, ServerSettings) and bool(self.source.databases)
+
+    @property
+    def naming(self) -> Naming:
+        return naming_for(many_databases=self.many_databases)

@@ -16,8 +16,8 @@ from applier.rollout.privileges import uncreatable, unwritable
 from applier.rollout.versions import refuse_tables_of_others
 from applier.schema.tables import Catalog
 from applier.target import Target
-from applier.versions.history import History
-from applier.versions.offer import Offer
+from applier.versions.mapping_versions import MappingVersions
+from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Halt, Outage, RowcastError, UsageError
 from outbox.database import Database
 from outbox.jobs import JobState
@@ -104,7 +104,7 @@ def _target(job: Job) -> Iterator[Finding]:
         history = mappings_in_use(job)
     except Outage:
         # The outbox's own line says so.
-        history = History().followed_by(job.applier.load_mappings())
+        history = MappingVersions().followed_by(job.applier.load_mappings())
     mappings = history.current.mappings
     yield from map(_as_finding, mappings.warnings)
     if history.stored and not history.current.stored:
@@ -157,7 +157,7 @@ def _live_target(job: Job, target: Target, existing: Catalog) -> Iterator[Findin
             yield Finding("warning", f"{text} To add one, run: {engine.dialect.add_row_id(name)};")
     try:
         with engine.transaction():
-            refuse_tables_of_others(target, Offer(job.applier))
+            refuse_tables_of_others(target, OfferedMappings(job.applier))
             binding = target.ledger.binding() if target.ledger.exists() else None
             if binding and (state := _state(job)) and not (state.halted or state.adopt):
                 target.ledger.binding_to(state.outbox)

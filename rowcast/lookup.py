@@ -12,8 +12,8 @@ from applier.mapping.rows.mapper import read_document
 from applier.mapping.values.scope import Document
 from applier.rollout.versions import look_up
 from applier.versions.content import Content
-from applier.versions.history import History
-from applier.versions.offer import Offer
+from applier.versions.mapping_versions import MappingVersions
+from applier.versions.offered import OfferedMappings
 from applier.writing.preview import as_claimed
 from outbox.common.errors import DocumentError, Outage
 from outbox.common.retry import RetryPolicy
@@ -32,9 +32,11 @@ log = logging.getLogger(__name__)
 _MOST_SAMPLED = 100_000
 
 
-def offer_of(job: Job, command: str) -> Offer:
+def offer_of(job: Job, command: str) -> OfferedMappings:
     documents = partial(_documents, job.relay) if job.relay else None
-    return Offer(job.applier, f"rowcast {command}", list if job.just_inferred else documents)
+    return OfferedMappings(
+        job.applier, f"rowcast {command}", list if job.just_inferred else documents
+    )
 
 
 def _documents(source: RelaySettings) -> Iterator[Document]:
@@ -43,35 +45,33 @@ def _documents(source: RelaySettings) -> Iterator[Document]:
         for change in islice(listing.documents(bodies=True), _MOST_SAMPLED):
             with suppress(DocumentError):
                 if not change.deleted:
-                    yield read_document(
-                        as_claimed(change), source.limits, many=source.many_databases
-                    )
+                    yield read_document(as_claimed(change), source.limits, source.naming)
 
 
-def mappings_in_use(job: Job, database: Database | None = None) -> History:
+def mappings_in_use(job: Job, database: Database | None = None) -> MappingVersions:
     """The job's versions, ending with the mappings that this command is to use. Stores nothing.
 
     Without a `database`, the outbox is opened for the purpose, if it exists.
     """
-    offer = Offer(job.applier)
+    offer = OfferedMappings(job.applier)
     if database is None and _may_have_outbox(job):
         with embedded_server(job.embedded_outbox, create=False), Database(job.outbox) as opened:
             return mappings_in_use(job, opened)
     if database is None or pending(database):
-        return History().followed_by(offer.choose([], None).parse(job.applier))
+        return MappingVersions().followed_by(offer.choose([], None).parse(job.applier))
     fingerprint = next(
         (JobState(*row).mappings for row in database.rows("job", job=job.name)), None
     )
     return look_up(database, job.applier, offer, fingerprint)[0]
 
 
-def mappings_if_reachable(job: Job) -> History:
+def mappings_if_reachable(job: Job) -> MappingVersions:
     """For a command that is also of use while the outbox is down."""
     try:
         return mappings_in_use(job)
     except Outage as outage:
         log.warning("Job %s: its stored mappings cannot be read. %s", job.name, outage)
-        return History().followed_by(job.applier.load_mappings())
+        return MappingVersions().followed_by(job.applier.load_mappings())
 
 
 def versions_of(job: Job) -> list[StoredVersion]:
@@ -95,7 +95,7 @@ def _may_have_outbox(job: Job) -> bool:
     return not job.embedded_outbox or EmbeddedPostgres().exists
 
 
-def describe(job: Job, history: History, content: Content) -> str:
+def describe(job: Job, history: MappingVersions, content: Content) -> str:
     """Which mappings those are, and where they come from."""
     mappings, stored = history.current.mappings, history.current.stored
     version = f"version {history.number + (stored is None)}{', new' * (stored is None)}"

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from itertools import count
 
-from applier.engines.errors import Step
+from applier.engines.errors import Operation
 from applier.schema.tables import TableName
 
 _MOST_SUSPECTS = 200_000
@@ -19,7 +19,7 @@ class Evidence:
     def __init__(self) -> None:
         self._clock = count(1)
         self._first_failures: dict[int, int] = {}
-        self._last_successes: dict[Step, int] = {}
+        self._last_successes: dict[Operation, int] = {}
         # The tables whose foreign keys have lately been broken, and so are worth checking first.
         self.broken_references: set[TableName] = set()
 
@@ -35,10 +35,10 @@ class Evidence:
         for version in versions if self._first_failures else ():
             self._first_failures.pop(version, None)
 
-    def succeeded(self, steps: Iterable[Step]) -> None:
+    def succeeded(self, steps: Iterable[Operation]) -> None:
         self._last_successes |= dict.fromkeys(steps, next(self._clock))
 
-    def would_convict(self, version: int, steps: Collection[Step]) -> bool:
+    def would_convict(self, version: int, steps: Collection[Operation]) -> bool:
         """Whether these steps have all worked since the document first failed."""
         failed = self._first_failures.get(version)
         successes = [self._last_successes.get(step, 0) for step in steps]

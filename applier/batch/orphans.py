@@ -48,7 +48,7 @@ def _without_parent(
             return {}
         for column, reference in zip(key.columns, key.references, strict=True):
             ours, theirs = own[column].type, parent.columns[reference].type
-            if ours.loose or theirs.loose or ours.kind != theirs.kind or ours.kind == "other":
+            if ours.loose or theirs.loose or ours.family != theirs.family or ours.family == "other":
                 return {}
         stored = Table(parent, key.references)
         present = set(target.engine.select(stored, key.references, key.references, list(wanted)))
@@ -71,4 +71,4 @@ def _rows(table: TableName, documents: Sequence[Mapped]) -> Iterator[tuple[int, 
             mapped.mapping.trees if mapped.mapping else (), mapped.rows, strict=True
         ):
             if branch := tree.by_table.get(table):
-                yield mapped.change.version, branch, rows.tables[branch.index]
+                yield mapped.change.sequence_id, branch, rows.tables[branch.index]

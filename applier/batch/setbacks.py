@@ -82,8 +82,10 @@ class Setbacks:
         latest = self._claims.latest_versions(rows) if halts else {}
         try:
             with self._writer.holding(rows, LOCK_SECONDS) as current:
-                current -= {row.version for row in rows if latest.get(row.doc_id, 0) > row.version}
-                failed = [failure for failure in failures if failure.row.version in current]
+                current -= {
+                    row.sequence_id for row in rows if latest.get(row.doc_id, 0) > row.sequence_id
+                }
+                failed = [failure for failure in failures if failure.row.sequence_id in current]
                 # Halting comes first: a crash in between must not leave the job running.
                 new = next((each for each in failed if not each.row.failed_before), None)
                 if halts and new and self._claims.still_held([new.row]):
@@ -94,7 +96,7 @@ class Setbacks:
         except (Raced, LockWait, Conflict):
             self._claims.put_back(rows)
             return
-        if superseded := [row for row in rows if row.version not in current]:
+        if superseded := [row for row in rows if row.sequence_id not in current]:
             drop_superseded(superseded, self._claims, self._counters)
         self._counters.add(Count.FAILED, len(failed))
         for failure in failed[:_LOGGED_FAILURES]:

@@ -54,8 +54,8 @@ class Batch:
         if self._troubles:
             self._claims.tried_with = self._target.setup
             self._setbacks.set_aside(self._troubles, caught_up=self._nothing_else_to_wait_for())
-        undecided = {mapped.change.version for mapped, _ in self._writer.undecided}
-        self._evidence.forget(row.version for row in rows if row.version not in undecided)
+        undecided = {mapped.change.sequence_id for mapped, _ in self._writer.undecided}
+        self._evidence.forget(row.sequence_id for row in rows if row.sequence_id not in undecided)
         for _, error in self._writer.undecided[:1]:
             raise error
         return in_one_piece
@@ -88,8 +88,8 @@ class Batch:
         self._troubles += failures
         if waiting := self._grower.prepare(mapped):
             self._troubles += [(document.change, error) for document, error in waiting]
-            held = {document.change.version for document, _ in waiting}
-            return [document for document in mapped if document.change.version not in held]
+            held = {document.change.sequence_id for document, _ in waiting}
+            return [document for document in mapped if document.change.sequence_id not in held]
         return mapped
 
     def _try_alone(self, row: Claimed) -> None:

@@ -52,7 +52,7 @@ class SplittingWriter:
         earlier, self.undecided = self.undecided, []
         again = []
         for mapped, error in earlier:
-            if self._evidence.would_convict(mapped.change.version, error.steps):
+            if self._evidence.would_convict(mapped.change.sequence_id, error.operations):
                 again.append(mapped)
             else:
                 self.undecided.append((mapped, error))
@@ -84,7 +84,7 @@ class SplittingWriter:
         self, documents: Sequence[Mapped], error: RowcastError
     ) -> Mapping[int, RowcastError]:
         """Those at fault, by their version, if they can all be found in one go."""
-        step = self._target.engine.failed_step
+        step = self._target.engine.failed_operation
         table = (
             (error.table or (step.table if step else None))
             if isinstance(error, Dependency)
@@ -116,12 +116,14 @@ class SplittingWriter:
         if not isinstance(error, Unexplained):
             return documents
         rest, before = random.sample(documents, len(documents)), len(self.undecided)
-        while rest and not self._evidence.would_convict(rest[0].change.version, error.steps):
+        while rest and not self._evidence.would_convict(
+            rest[0].change.sequence_id, error.operations
+        ):
             if len(self.undecided) - before >= _ENOUGH_ALIKE:
                 self.undecided += [(mapped, error) for mapped in rest]
                 return []
             self._write([rest.pop()])
-        return sorted(rest, key=lambda mapped: mapped.change.version)
+        return sorted(rest, key=lambda mapped: mapped.change.sequence_id)
 
     def _blame(
         self, documents: Sequence[Mapped], errors: Mapping[int, RowcastError]
@@ -129,11 +131,11 @@ class SplittingWriter:
         """Note the documents' errors. Returns the documents that have none."""
         innocent = []
         for mapped in documents:
-            if (error := errors.get(mapped.change.version)) is None:
+            if (error := errors.get(mapped.change.sequence_id)) is None:
                 innocent.append(mapped)
             elif not isinstance(error, Unexplained):
                 self.troubles.append((mapped.change, error))
-            elif self._evidence.would_convict(mapped.change.version, error.steps):
+            elif self._evidence.would_convict(mapped.change.sequence_id, error.operations):
                 self.troubles.append((mapped.change, error.as_document_error()))
             else:
                 self.undecided.append((mapped, error))
@@ -160,7 +162,7 @@ class SplittingWriter:
             except (LockWait, DocumentError) as error:
                 return error
             else:
-                self._evidence.succeeded(self._target.engine.steps)
+                self._evidence.succeeded(self._target.engine.operations)
                 self.wrote_any = True
                 return None
 
@@ -173,4 +175,4 @@ class SplittingWriter:
 
 
 def _versions(documents: Sequence[Mapped]) -> list[int]:
-    return [mapped.change.version for mapped in documents]
+    return [mapped.change.sequence_id for mapped in documents]

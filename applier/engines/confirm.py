@@ -32,7 +32,7 @@ def confirm_written(select: Select, table: Table, rows: Sequence[Row], counted: 
         return
     by = table.key or table.columns[:1]
     # If all were counted, a trigger may have changed their other values on purpose.
-    plain = (c for c in table.updated_columns if table.type(c).kind in _READ_BACK_AS_WRITTEN)
+    plain = (c for c in table.updated_columns if table.type(c).family in _READ_BACK_AS_WRITTEN)
     columns = (*by, *(c for c in plain if is_short and not table.type(c).padded))
     keys = list(dict.fromkeys(map(table.picker(by), rows)))
     if Counter(map(table.picker(columns), rows)) - Counter(select(table, columns, by, keys)):

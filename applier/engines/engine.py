@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from applier.engines.confirm import confirm_deleted, confirm_written
-from applier.engines.errors import Step, Unexplained
+from applier.engines.errors import Operation, Unexplained
 from applier.engines.interface import EngineParts
 from applier.engines.placeholders import placeholder
 from applier.engines.settings import TargetSettings
@@ -31,8 +31,8 @@ class Engine:
         self._pool: Pool | None = None
         self._is_broken = self._met_outage = False
         # What the last transaction has done, and the statement at which it failed.
-        self.steps: set[Step] = set()
-        self.failed_step: Step | None = None
+        self.operations: set[Operation] = set()
+        self.failed_operation: Operation | None = None
 
     # The connection
 
@@ -67,7 +67,7 @@ class Engine:
         self, *, durable: bool = True, lock_seconds: float = 2.0, commit: bool = True
     ) -> Iterator[None]:
         """Any error rolls it back. A driver's error leaves as one of Rowcast's."""
-        self.steps, self.failed_step = set(), None
+        self.operations, self.failed_operation = set(), None
         with self._borrowing():
             try:
                 with self.classifying():
@@ -83,7 +83,9 @@ class Engine:
                 if isinstance(error, Unexplained) and self._is_broken:
                     raise Outage(str(error)) from None
                 if isinstance(error, Unexplained):
-                    error.steps = [self.failed_step] if self.failed_step else self.steps
+                    error.operations = (
+                        [self.failed_operation] if self.failed_operation else self.operations
+                    )
                 raise
 
     @contextmanager
@@ -129,14 +131,14 @@ class Engine:
             self._pool.give_back(connection, broken=self._is_broken)
 
     @contextmanager
-    def _step(self, table: Table, verb: str) -> Iterator[None]:
-        step = Step(table.name, verb)
+    def _operation(self, table: Table, verb: str) -> Iterator[None]:
+        operation = Operation(table.name, verb)
         try:
             yield
         except Exception:
-            self.failed_step = step
+            self.failed_operation = operation
             raise
-        self.steps.add(step)
+        self.operations.add(operation)
 
     # Tables
 
@@ -171,7 +173,7 @@ class Engine:
         """The rows whose `by` columns hold one of the keys, with values as the converters give them."""
         found = []
         for where, values in self.sender.matching(table, by, keys):
-            with self._step(table, "read"):
+            with self._operation(table, "read"):
                 found += self.execute(self.dialect.select(table, columns, where, lock=lock), values)
         return list(self.sender.as_converted(table, columns, found))
 
@@ -207,21 +209,21 @@ class Engine:
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         if rows:
-            with self._step(table, "insert"):
+            with self._operation(table, "insert"):
                 counted = self.sender.insert(table, rows)
             confirm_written(self.select, table, rows, counted)
 
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         if not rows:
             return []
-        with self._step(table, "insert"):
+        with self._operation(table, "insert"):
             return self.sender.insert_returning(table, rows, columns)
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         """Insert or update each row by its key. The rows' keys must all differ."""
         if not rows:
             return
-        with self._step(table, "upsert"):
+        with self._operation(table, "upsert"):
             counted = self.sender.upsert(table, rows)
         if table.has_loose_key:
             # A loose collation may have matched another row's key, and left ours unwritten.
@@ -237,7 +239,7 @@ class Engine:
 
     def delete(self, table: Table, by: Names, keys: Sequence[Row]) -> None:
         for where, values in self.sender.matching(table, by, keys):
-            with self._step(table, "delete"):
+            with self._operation(table, "delete"):
                 self.execute(self.dialect.delete(table, where), values)
         confirm_deleted(self.select, table, by, keys)
 
@@ -248,7 +250,7 @@ class Engine:
         for where, values in self.sender.matching(table, by, keys):
             where += f" AND {self.dialect.quote(column)} IS NULL"
             sql = self.dialect.update(table, {column: placeholder(len(values))}, where)
-            with self._step(table, "update"):
+            with self._operation(table, "update"):
                 self.execute(sql, [*values, value])
         stamps = self.select(table, (column,), by, keys) if table.info.has_hooks else ()
         if (None,) in stamps:

@@ -7,7 +7,7 @@ from applier.schema.tables import TableName
 from outbox.common.errors import DocumentError, Outage, RowcastError
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """One kind of statement on one table."""
 
     table: TableName
@@ -45,8 +45,12 @@ class Unexplained(Outage):
         self.answer = answer
         self.lacks_privilege = lacks_privilege
         # The statement that failed, or for a failed commit, all that the transaction ran.
-        self.steps: Collection[Step] = ()
+        self.operations: Collection[Operation] = ()
 
     def as_document_error(self) -> DocumentError:
-        place = "".join(f"table {step.table}: " for step in self.steps if len(self.steps) == 1)
+        place = "".join(
+            f"table {operation.table}: "
+            for operation in self.operations
+            if len(self.operations) == 1
+        )
         return DocumentError(place + self.answer)

@@ -12,11 +12,11 @@ from applier.schema.types import ColumnType
 def as_converted(
     types: Sequence[ColumnType], kinds: Collection[str], rows: Iterable[Row]
 ) -> Iterator[Row]:
-    fixes = [(n, FIXES[type_.kind]) for n, type_ in enumerate(types) if type_.kind in kinds]
+    fixes = [(n, FIXES[type_.family]) for n, type_ in enumerate(types) if type_.family in kinds]
     fixes += [
         (n, lambda text: text.rstrip(" "))
         for n, type_ in enumerate(types)
-        if type_.padded and type_.kind == "text"
+        if type_.padded and type_.family == "text"
     ]
 
     def fixed(row: Row) -> Row:

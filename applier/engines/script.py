@@ -30,7 +30,7 @@ class Script(Engine):
     def __init__(self, engine: Engine) -> None:
         self.settings, self.dialect = engine.settings, engine.dialect
         self.sender = _PlainSender(engine.sender)
-        self.steps = set()
+        self.operations = set()
         self.statements: list[Statement] = []
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:

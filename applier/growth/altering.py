@@ -47,7 +47,7 @@ class Alteration:
             lambda table: bool(found[table["name"]]) and table["name"] not in self.clashes,
             lambda table, name, _: name in columns[table],
             lambda table, name: (
-                name in columns[table] and columns[table][name].type.kind == "decimal"
+                name in columns[table] and columns[table][name].type.family == "decimal"
             ),
         )
 
@@ -64,7 +64,7 @@ class Alteration:
     def _widen(self, design: TableInfo, name: str) -> None:
         with self._step() as run:
             existing = self._describe(design.name)
-            if existing and (now := existing.columns.get(name)) and now.type.kind == "integer":
+            if existing and (now := existing.columns.get(name)) and now.type.family == "integer":
                 run(design.name, [self._engine.dialect.change_type(design, name, now)])
 
     def _create(self, design: TableInfo) -> None:

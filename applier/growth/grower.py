@@ -18,7 +18,7 @@ from applier.mapping.spec import MappingError
 from applier.target import OutOfDate, Target
 from applier.versions.content import Content
 from applier.versions.grown import applicable
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from outbox.claims import Claims
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ class Grower:
     def __init__(self, target: Target, claims: Claims) -> None:
         self._target, self._claims = target, claims
         self._proposals = Proposals(target, claims.database, claims.node)
-        self._marks: tuple[History, Marks] | None = None
+        self._marks: tuple[MappingVersions, Marks] | None = None
         self._refused_until: dict[Wish, float] = {}
         self._clashes: set[str] = set()
         # By file: why its proposal is held up, and when to try it again.
@@ -68,8 +68,8 @@ class Grower:
         waiting = [
             (m, self._blocked[file][0]) for file, n in needs.by_file.items() for m in n.documents
         ]
-        held = {mapped.change.version for mapped, _ in waiting}
-        marks.set_for([m for m in odd if m.change.version not in held], needs.without_kind)
+        held = {mapped.change.sequence_id for mapped, _ in waiting}
+        marks.set_for([m for m in odd if m.change.sequence_id not in held], needs.without_kind)
         return waiting
 
     def finish_proposals(self) -> None:

@@ -41,7 +41,7 @@ class Marks:
         """`without_kind` has the documents whose new kind got no mapping, by their version."""
         alike: dict[tuple[_Key, ...], list[Mapped]] = {}
         for mapped in documents:
-            whole = without_kind.get(mapped.change.version)
+            whole = without_kind.get(mapped.change.sequence_id)
             alike.setdefault((whole,) if whole else _keys(mapped), []).append(mapped)
         paths = {keys: list(self._bounded(keys)) for keys in alike}
         self._add({path for some in paths.values() for path in some})

@@ -54,11 +54,11 @@ class Needs:
         # The documents whose new kind gets no mapping, by their version.
         self.without_kind: dict[int, UnmappedPath] = {}
         self._for_new_kinds([mapped for mapped in documents if mapped.document])
-        moving = {m.change.version for need in self.by_file.values() for m in need.documents}
+        moving = {m.change.sequence_id for need in self.by_file.values() for m in need.documents}
         by_mapping: dict[MappingSpec, list[Mapped]] = defaultdict(list)
         for mapped in documents:
             spec = mapped.mapping and mapped.mapping.spec
-            if spec and spec.new_fields == "add" and mapped.change.version not in moving:
+            if spec and spec.new_fields == "add" and mapped.change.sequence_id not in moving:
                 by_mapping[spec].append(mapped)
         for mapping, found in by_mapping.items():
             self._for_new_fields(mapping, found)
@@ -90,7 +90,7 @@ class Needs:
             # In a mapping that takes every document, its leftovers are counted instead.
             for mapped in (m for m in members(group) if not m.leftovers):
                 path = UnmappedPath(JSON_MAPPING, "$", kept, reason)
-                self.without_kind[mapped.change.version] = path
+                self.without_kind[mapped.change.sequence_id] = path
 
     def _for_new_fields(self, mapping: MappingSpec, documents: Sequence[Mapped]) -> None:
         wanted = []

@@ -111,8 +111,7 @@ def _refetched(mapping: MappingSpec, additions: Additions, new: MappingSet) -> I
     """The mappings of which every document may be affected."""
     if not additions.mapping:
         # The ledger keeps the rows of documents that may share a key, and those lack the additions.
-        many = new.many_databases
-        if not all(root.has_documents_name_as_key(many_databases=many) for root in mapping.roots):
+        if not all(root.has_documents_name_as_key(new.naming) for root in mapping.roots):
             yield mapping.name
         return
     fields = [field_keys(c["field"]) for c in conditions(mapping.rule) if c.get("field")]

@@ -13,7 +13,7 @@ from applier.ledger.schema import (
     LEDGER,
     LIVE_STATES,
     Binding,
-    Entry,
+    LedgerEntry,
     Raced,
     hashed,
     lock_or_insert,
@@ -117,11 +117,11 @@ class Ledger:
         return {t: job for job, tables in rows if job != self.job for t in json.loads(tables)}
 
     def lock(
-        self, proposed: Sequence[Entry], never_insert: Collection[bytes] = ()
-    ) -> dict[bytes, Entry]:
+        self, proposed: Sequence[LedgerEntry], never_insert: Collection[bytes] = ()
+    ) -> dict[bytes, LedgerEntry]:
         """Lock the documents and return their entries. For a new one, insert the proposed entry."""
         rows = lock_or_insert(self._engine, LEDGER, proposed, never_insert)
-        return {row[0]: Entry._make(row) for row in rows}
+        return {row[0]: LedgerEntry._make(row) for row in rows}
 
     def page(self, after: bytes | None, limit: int) -> tuple[list[Row], bytes | None]:
         """Read on through the ledger, and say how far that got: None at its end.
@@ -134,30 +134,32 @@ class Ledger:
         live = [row[3:] for row in rows if row[1] == self.job and row[2] in LIVE_STATES]
         return live, rows[-1][0] if len(rows) == limit else None
 
-    def read(self, doc_ids: Iterable[str], *, lock: bool = False) -> dict[str, Entry]:
+    def read(self, doc_ids: Iterable[str], *, lock: bool = False) -> dict[str, LedgerEntry]:
         keys = sorted({(hashed(self.job, doc_id),) for doc_id in doc_ids})
         rows = self._engine.select(LEDGER, LEDGER.columns, LEDGER.key, keys, lock=lock)
-        return {entry.doc_id: entry for entry in map(Entry._make, rows)}
+        return {entry.doc_id: entry for entry in map(LedgerEntry._make, rows)}
 
-    def write(self, entries: Sequence[Entry]) -> None:
+    def write(self, entries: Sequence[LedgerEntry]) -> None:
         self._engine.upsert(LEDGER, entries)
 
     def supersedes(
-        self, change: Claimed, entry: Entry, binding: Binding, last_version: Callable[[], int]
+        self, change: Claimed, entry: LedgerEntry, binding: Binding, last_version: Callable[[], int]
     ) -> bool:
         """Whether the change is newer than the entry. Raises `Halt` if the outbox was restored."""
         if entry.epoch > binding.epoch:
             raise Raced
         if entry.epoch < binding.epoch:
-            return change.version > binding.adopted_after or change.created_at > entry.created_at
-        if change.version > entry.version:
+            return (
+                change.sequence_id > binding.adopted_after or change.created_at > entry.created_at
+            )
+        if change.sequence_id > entry.sequence_id:
             return True
         later = change.created_at - entry.created_at
-        if later > RESTORE_SLACK or (later > timedelta(0) and entry.version > last_version()):
+        if later > RESTORE_SLACK or (later > timedelta(0) and entry.sequence_id > last_version()):
             raise _outbox_changed(
                 self.job,
                 f"The outbox was restored: {change.doc_id!r} has a new change at version "
-                f"{change.version} after one at {entry.version}",
+                f"{change.sequence_id} after one at {entry.sequence_id}",
             )
         return False
 

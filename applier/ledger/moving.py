@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from applier.engines.engine import Engine
-from applier.ledger.schema import BINDINGS, CONTENDERS, LEDGER, OWNERS, Binding, Entry, hashed
+from applier.ledger.schema import BINDINGS, CONTENDERS, LEDGER, OWNERS, Binding, LedgerEntry, hashed
 from applier.schema.tables import Row, Table
 
 _PAGE_ROWS = 2000
@@ -30,7 +30,7 @@ def move_job(engine: Engine, job: str, new_name: str | None) -> None:
             moved = [(row[0], hashed(name, doc_id), *row[2:]) for row, doc_id in own]
             replace(table, [row for row, _ in own], moved)
     for rows in _pages(engine, LEDGER):
-        entries = [entry for entry in map(Entry._make, rows) if entry.job == job]
+        entries = [entry for entry in map(LedgerEntry._make, rows) if entry.job == job]
         renamed = [e._replace(job=name, doc_hash=hashed(name, e.doc_id)) for e in entries]
         replace(LEDGER, entries, renamed)
     bindings = engine.select(BINDINGS, BINDINGS.columns, BINDINGS.key, [(hashed(job),)])

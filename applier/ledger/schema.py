@@ -19,6 +19,9 @@ LIVE_STATES = ("written", "skipped")
 # How many unmapped paths an entry can list.
 MOST_MARKS = 100
 
+# The columns that were released under another name than their field has.
+_RELEASED_NAMES = {"sequence_id": "version"}
+
 _HASH = ColumnType("binary", length=16)
 _NAME = ColumnType("text", length=255)
 _LONG = ColumnType("text", "text")
@@ -28,12 +31,12 @@ class Raced(RowcastError):
     """Another applier got in between. Starting the transaction again will see what it did."""
 
 
-class Entry(NamedTuple):
+class LedgerEntry(NamedTuple):
     """The ledger's row for one document of one job."""
 
     doc_hash: bytes
     epoch: int
-    version: int
+    sequence_id: int
     created_at: datetime
     job: str
     doc_id: str
@@ -71,13 +74,14 @@ class Owner(NamedTuple):
     key_hash: bytes
     doc_hash: bytes
     epoch: int
-    version: int
+    sequence_id: int
     created_at: datetime
 
 
 def _table(
-    name: str, columns: Sequence[str], types: Sequence[ColumnType], key_width: int = 1
+    name: str, fields: Sequence[str], types: Sequence[ColumnType], key_width: int = 1
 ) -> Table:
+    columns = [_RELEASED_NAMES.get(field, field) for field in fields]
     key = tuple(columns[:key_width])
     described = {c: ColumnInfo(t, not_null=c in key) for c, t in zip(columns, types, strict=True)}
     return Table(
@@ -89,7 +93,7 @@ _OWNER_TYPES = [_HASH, _HASH, BIGINT, BIGINT, TIMESTAMPTZ]
 
 LEDGER = _table(
     "rowcast_ledger",
-    Entry._fields,
+    LedgerEntry._fields,
     [
         _HASH,
         BIGINT,

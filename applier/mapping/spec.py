@@ -13,6 +13,7 @@ from applier.mapping.values.scope import Document, Origin, Read, Scope, document
 from applier.schema.tables import Names, TableName
 from applier.schema.types import ColumnType
 from outbox.common.errors import UsageError
+from outbox.naming import Naming
 
 OnDelete = Literal["delete", "ignore", "soft"]
 NewFields = Literal["ignore", "add", "keep", "fail"]
@@ -130,8 +131,8 @@ class TableSpec:
         """Whether documents of two databases that have one id would share a row."""
         return self.is_keyed_by_id and "source_db" not in self.key_fields
 
-    def has_documents_name_as_key(self, *, many_databases: bool) -> bool:
-        return sorted(map(str, self.key_fields)) == ["id", *["source_db"] * many_databases]
+    def has_documents_name_as_key(self, naming: Naming) -> bool:
+        return tuple(sorted(map(str, self.key_fields))) == naming.key_fields
 
     @property
     def commands(self) -> Names:

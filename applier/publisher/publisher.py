@@ -9,7 +9,7 @@ from applier.publisher.requests import Requests
 from applier.publisher.sender import Outcome, Sender
 from applier.rollout.versions import roll_out_for_http
 from applier.settings import ApplierSettings
-from applier.versions.offer import Offer
+from applier.versions.offered import OfferedMappings
 from outbox.changes import Claimed
 from outbox.claims import BEFORE_ALL, Claims, Setback
 from outbox.common.counters import Count, Counters
@@ -36,7 +36,7 @@ class Publisher:
     def __init__(
         self,
         settings: ApplierSettings,
-        offer: Offer,
+        offer: OfferedMappings,
         node: Node,
         counters: Counters,
         stop: threading.Event,
@@ -136,7 +136,7 @@ class Publisher:
                 self._dispatch(Claimed(*columns), event)
 
     def _dispatch(self, row: Claimed, event: str | None) -> None:
-        self._in_flight.add(row.version)
+        self._in_flight.add(row.sequence_id)
         try:
             if request := self._requests.request(row, event):
                 self._sender.send(row, request)
@@ -150,7 +150,7 @@ class Publisher:
         while not self._sender.outcomes.empty():
             self._unsettled.append(self._sender.outcomes.get())
         outcomes = self._unsettled
-        if done := [o.row.version for o in outcomes if o.verdict in ("delivered", "dropped")]:
+        if done := [o.row.sequence_id for o in outcomes if o.verdict in ("delivered", "dropped")]:
             count = self._database.run("delivered", ids=integer_array(done), **self._who)
             self._database.run("note_deliveries", count=count, **self._who)
         if setbacks := [self._setback(o) for o in outcomes if o.error]:
@@ -164,7 +164,7 @@ class Publisher:
             self._claims.set_aside(setbacks)
         self._unsettled = []
         for outcome in outcomes:
-            self._in_flight.discard(outcome.row.version)
+            self._in_flight.discard(outcome.row.sequence_id)
             self._record(outcome)
 
     def _setback(self, outcome: Outcome) -> Setback:

@@ -31,7 +31,7 @@ class Requests:
         assert settings.http
         self._settings, self._http = settings, settings.http
         own = mappings.own
-        self._unmatched, self._many = mappings.unmatched, mappings.many_databases
+        self._unmatched, self._naming = mappings.unmatched, mappings.naming
         message = 'An HTTP target has no tables. Use "output_format": "json".'
         if tabular := [Problem(m.file, "output_format", message) for m in own if not m.shape]:
             raise MappingError(tabular)
@@ -41,7 +41,7 @@ class Requests:
         """None for a row that is to be dropped. `event` is its JSON, if the row is an event."""
         http = self._http
         # A restored outbox uses its versions again, but not at the same times.
-        key = f"{row.outbox[:8]}-{row.version}-{round(row.created_at.timestamp() * 1e6):x}"
+        key = f"{row.outbox[:8]}-{row.sequence_id}-{round(row.created_at.timestamp() * 1e6):x}"
         if event is not None:
             return Request(
                 http.write_method or "POST",
@@ -62,7 +62,7 @@ class Requests:
         )
 
     def _body(self, row: Claimed) -> str | None:
-        document = read_document(row, self._settings.limits, many=self._many)
+        document = read_document(row, self._settings.limits, self._naming)
         for matches, reshape in self._shapes:
             if matches(document):
                 try:

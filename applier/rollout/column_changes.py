@@ -90,10 +90,13 @@ def _lagging(target: Target, existing: Catalog) -> Iterator[Retyping]:
             if _is(actual.type, mapped.type, design, column, dialect):
                 continue
             earlier = _earlier_types(target, spec, column) - {mapped.type}
-            too_narrow = actual.type.kind == "integer" and mapped.type.kind in ("decimal", "float")
+            too_narrow = actual.type.family == "integer" and mapped.type.family in (
+                "decimal",
+                "float",
+            )
             if not (earlier or too_narrow):
                 continue
-            rounds = mapped.type.kind == "integer" and actual.type.kind in ("decimal", "float")
+            rounds = mapped.type.family == "integer" and actual.type.family in ("decimal", "float")
             yield Retyping(
                 design,
                 f"{name}.{column}",
@@ -120,10 +123,10 @@ def _is(
 
 
 def _limits(type_: ColumnType) -> tuple[object, ...]:
-    if type_.flag or type_.kind == "boolean":
+    if type_.flag or type_.family == "boolean":
         return ("boolean",)
-    if type_.kind in ("other", "enum", "array"):
+    if type_.family in ("other", "enum", "array"):
         return (type_.sql.lower(),)
     # Times keep microseconds unless they say otherwise.
-    scale = 6 if type_.kind.startswith("time") and type_.scale is None else type_.scale
-    return type_.kind, type_.length, type_.precision, scale, type_.bounds
+    scale = 6 if type_.family.startswith("time") and type_.scale is None else type_.scale
+    return type_.family, type_.length, type_.precision, scale, type_.bounds

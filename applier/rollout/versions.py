@@ -14,14 +14,15 @@ from applier.settings import ApplierSettings
 from applier.target import Target
 from applier.versions.compare import unaffected
 from applier.versions.content import Content
-from applier.versions.history import History
-from applier.versions.offer import FOR_NO_MAPPINGS, Offer
+from applier.versions.mapping_versions import MappingVersions
+from applier.versions.offered import FOR_NO_MAPPINGS, OfferedMappings
 from applier.versions.wording import consequences, in_words
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.databases import settle_naming
 from outbox.jobs import JobState, job_state
 from outbox.mappings import add_version
+from outbox.naming import BY_ID
 
 log = logging.getLogger(__name__)
 
@@ -29,24 +30,24 @@ log = logging.getLogger(__name__)
 def look_up(
     database: Database,
     settings: ApplierSettings,
-    offer: Offer,
+    offer: OfferedMappings,
     last_fingerprint: str | None,
-    remembered: History | None = None,
-) -> tuple[History, Content]:
+    remembered: MappingVersions | None = None,
+) -> tuple[MappingVersions, Content]:
     """The job's versions, followed by the offered content if that differs. Stores nothing.
 
     A running node has `remembered` its versions, which count if the outbox was re-created.
     """
-    history = History.load(database, settings, remembered)
+    history = MappingVersions.load(database, settings, remembered)
     stored = history.stored or (remembered.stored if remembered else [])
-    many = any(JobState(*row).many_databases for row in database.rows("job", job=settings.job))
-    content = offer.choose(stored, last_fingerprint, many_databases=many)
+    state = database.fetch_one(JobState, "job", job=settings.job)
+    content = offer.choose(stored, last_fingerprint, state.naming if state else BY_ID)
     if not history.stored or content != Content.of(history.stored[-1]):
         history = history.followed_by(content.parse(settings))
     return history, content
 
 
-def roll_out(target: Target, database: Database, offer: Offer) -> None:
+def roll_out(target: Target, database: Database, offer: OfferedMappings) -> None:
     """Bind a connected target to the job's current version, first making the offer if it is due.
 
     The tables are checked and changed before a version is stored, so no node meets one that does
@@ -77,7 +78,7 @@ def roll_out(target: Target, database: Database, offer: Offer) -> None:
             altered.clear()
 
 
-def refuse_tables_of_others(target: Target, offer: Offer) -> None:
+def refuse_tables_of_others(target: Target, offer: OfferedMappings) -> None:
     """Another job's, or anyone's if the files were inferred without a look at this target."""
     target.ledger.refuse_shared(target.table_names)
     inferred_files = offer.inferred_fields
@@ -109,7 +110,9 @@ def _refuse_forgotten_mappings(target: Target) -> None:
         )
 
 
-def roll_out_for_http(settings: ApplierSettings, database: Database, offer: Offer) -> History:
+def roll_out_for_http(
+    settings: ApplierSettings, database: Database, offer: OfferedMappings
+) -> MappingVersions:
     """The same for an HTTP target, which has no tables and no ledger."""
     while True:
         state = job_state(database, settings.job)
@@ -124,16 +127,16 @@ def roll_out_for_http(settings: ApplierSettings, database: Database, offer: Offe
 def _store(
     database: Database,
     settings: ApplierSettings,
-    offer: Offer,
-    history: History,
+    offer: OfferedMappings,
+    history: MappingVersions,
     content: Content,
     altered: Collection[str],
     lagging: Collection[str],
 ) -> bool:
     """False if another node has stored a version meanwhile."""
     new = history.current.mappings
-    if new.many_databases:
-        settle_naming(database, settings.job, many=True)
+    if new.naming.has_database:
+        settle_naming(database, settings.job, new.naming)
     old = next((each.mappings for each in reversed(history.versions) if each.stored), None)
     phrases = in_words(old, new) + [
         f"{name} was altered or created again" for name in sorted(altered)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-Kind = Literal[
+TypeFamily = Literal[
     "text", "integer", "decimal", "float", "boolean", "date", "timestamp", "timestamptz", "time",
     "json", "uuid", "enum", "array", "binary", "other",
 ]  # fmt: skip
@@ -16,9 +16,9 @@ BASIC_PLANE = "basic plane"
 
 @dataclass(frozen=True)
 class ColumnType:
-    """A column's type: its general `kind`, and the limits that a value must fit."""
+    """A column's type: its general `family`, and the limits that a value must fit."""
 
-    kind: Kind
+    family: TypeFamily
     # The engine's name for the type, or the one that a mapping gave.
     sql: str = ""
     # The type and collation as the database's catalog gives them. A foreign key must repeat them.
@@ -91,7 +91,7 @@ _SIZE = re.compile(r"\(\s*(\d{1,9})\s*(?:,\s*(-?\d{1,9})\s*)?\)")
 
 
 def parse_type(sql: str) -> ColumnType:
-    """Parse an SQL type name. An unknown type is of kind "other": the engine gets it as text."""
+    """Parse an SQL type name. An unknown type is of the family "other": the engine gets it as text."""
     sql = sql.strip()
     if sql.endswith("[]"):
         return ColumnType("array", sql, element=parse_type(sql.rstrip("[]")))
@@ -99,11 +99,11 @@ def parse_type(sql: str) -> ColumnType:
     known = replace(_BY_NAME.get(name, ColumnType("other")), sql=sql)
     if not (size := _SIZE.search(sql)):
         return known
-    if known.kind in ("text", "binary"):
+    if known.family in ("text", "binary"):
         return replace(known, length=int(size[1]))
-    if known.kind == "decimal":
+    if known.family == "decimal":
         return replace(known, precision=int(size[1]), scale=int(size[2] or 0))
-    return replace(known, scale=int(size[1])) if known.kind.startswith("time") else known
+    return replace(known, scale=int(size[1])) if known.family.startswith("time") else known
 
 
 def without_size(sql: str) -> str:
@@ -119,7 +119,7 @@ class RowLimit(NamedTuple):
     value_bytes: int
 
     def holds(self, columns: Iterable[ColumnType]) -> bool:
-        return sum(_FIXED_BYTES.get(c.kind, self.value_bytes) for c in columns) <= self.row_bytes
+        return sum(_FIXED_BYTES.get(c.family, self.value_bytes) for c in columns) <= self.row_bytes
 
 
 # With room for alignment. An integer is not among them, since it may be widened to a decimal.

@@ -14,6 +14,7 @@ from applier.mapping.files.offered_fields import without_removed
 from applier.mapping.spec import Inference, Problem
 from applier.settings import ApplierSettings
 from outbox.mappings import StoredVersion
+from outbox.naming import naming_for
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Content:
             JsonTable(**self.rules["json_table"]),
             self.rules["unmatched"],
             dialect_for(settings.target).name_problem,
-            many_databases="many_databases" in self.rules,
+            naming=naming_for(many_databases="many_databases" in self.rules),
         )
         kinds = msgspec.convert(self.rules.get("kinds", {}), KindChoice)
         return replace(

@@ -8,7 +8,7 @@ from applier.mapping.rows.trees import Tree
 from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner
 from applier.schema.tables import Catalog, Names, Table, TableName
-from applier.versions.history import History, Version
+from applier.versions.mapping_versions import MappingVersions, Version
 
 
 class Dependent(NamedTuple):
@@ -26,7 +26,7 @@ Dependents = dict[TableName, dict[TableName, Dependent]]
 class FormerTables:
     """The tables and keys of all versions, as far as the `catalog` still has them."""
 
-    def __init__(self, history: History, catalog: Catalog) -> None:
+    def __init__(self, history: MappingVersions, catalog: Catalog) -> None:
         self._history = history
         self._catalog = catalog
         self._trees: dict[Version, dict[str, Tree]] = {}
@@ -55,7 +55,7 @@ class FormerTables:
             bare,
             self._catalog,
             Cleaner(),
-            many_databases=self._history.current.mappings.many_databases,
+            naming=self._history.current.mappings.naming,
         )
 
     def _can_follow(self, child: TableSpec, parent: TableSpec) -> bool:
@@ -63,7 +63,7 @@ class FormerTables:
             return False
         ours, theirs = self._catalog[child.name].columns, self._catalog[parent.name].columns
         return child.on_delete == "delete" and all(
-            ours[column].type.kind == theirs[reference].type.kind
+            ours[column].type.family == theirs[reference].type.family
             for column, reference in zip(child.link, child.references, strict=True)
         )
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import msgspec
 
 from applier.mapping.files.mapping_set import parse_file
-from applier.mapping.infer.additions import Additions, Entry, path_of
+from applier.mapping.infer.additions import Additions, JsonObject, path_of
 from applier.mapping.infer.file_edits import with_additions
 from applier.mapping.leftovers.exclusion import is_excluded
 from applier.mapping.leftovers.layout import Layout
@@ -121,7 +121,7 @@ def applicable(
         is_read = element.taken or element.fields if steps == element.steps else layout.reads(steps)
         return not (left_out or is_read)
 
-    def table_fits(table: Entry) -> bool:
+    def table_fits(table: JsonObject) -> bool:
         parent, references = table["parent"], table["foreign_key"]["references"]
         if table["name"] in taken or parent in additions.table_names:
             return table["name"] not in taken
@@ -130,7 +130,7 @@ def applicable(
 
     def is_narrow(table: str, name: str) -> bool:
         column = tables[table].columns.get(name) if table in tables else None
-        kind = column and not column.chain and (column.type or BIGINT).kind
+        kind = column and not column.chain and (column.type or BIGINT).family
         return kind in ("integer", "decimal")
 
     return additions.only(

@@ -9,7 +9,7 @@ from operator import attrgetter
 import msgspec
 
 from applier.engines.engine import Engine
-from applier.engines.errors import Step
+from applier.engines.errors import Operation
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import from_stored_json
@@ -57,7 +57,7 @@ def apply_edits(
     engine: Engine,
     edits: Mapping[Tree, TreeEdit],
     dependents: Dependents | None = None,
-    trial: Step | None = None,
+    trial: Operation | None = None,
 ) -> int:
     """Run the deletes, then the writes. Returns the number of rows written.
 
@@ -158,7 +158,7 @@ def _old_rows(engine: Engine, branch: Branch, edit: TreeEdit) -> Selection:
     return by, doomed
 
 
-def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: Step | None) -> int:
+def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: Operation | None) -> int:
     """Write the tree's tables, parents first. Returns the number of rows."""
     # For a table and a document, what the database holds in the referenced columns of each row.
     referenced: dict[tuple[int, Row], Sequence[dict[str, object]]] = {}

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 
 from applier.engines.engine import Engine
-from applier.ledger.schema import LEDGER, OWNERS, Entry, hashed
+from applier.ledger.schema import LEDGER, OWNERS, LedgerEntry, hashed
 from applier.mapping.rows.trees import Tree
 from applier.schema.tables import Row
 from applier.writing.edits import TreeEdit
@@ -12,7 +12,7 @@ from applier.writing.owners import key_hash, settle_owners
 
 
 def former_edit(
-    engine: Engine, former: Tree, current: Tree | None, released: Sequence[tuple[Entry, Row]]
+    engine: Engine, former: Tree, current: Tree | None, released: Sequence[tuple[LedgerEntry, Row]]
 ) -> TreeEdit:
     """Delete the rows that documents had under a former key.
 

@@ -13,7 +13,7 @@ from decimal import Decimal
 import msgspec
 
 from applier.engines.engine import Engine
-from applier.ledger.schema import CONTENDERS, OWNERS, Entry, Owner, hashed, lock_or_insert
+from applier.ledger.schema import CONTENDERS, OWNERS, LedgerEntry, Owner, hashed, lock_or_insert
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import from_stored_json
@@ -30,8 +30,8 @@ def key_hash(branch: Branch, key: Row) -> bytes:
 def settle_owners(
     engine: Engine,
     tree: Tree,
-    released: Sequence[tuple[Entry, Row]],
-    taken: Sequence[tuple[Entry, Write]],
+    released: Sequence[tuple[LedgerEntry, Row]],
+    taken: Sequence[tuple[LedgerEntry, Write]],
     *,
     restore: bool = True,
 ) -> TreeEdit:
@@ -103,11 +103,11 @@ def settle_owners(
 
 
 def fence_merged_rows(
-    engine: Engine, branch: Branch, writes: Sequence[tuple[Entry, Write]]
+    engine: Engine, branch: Branch, writes: Sequence[tuple[LedgerEntry, Write]]
 ) -> None:
     """Remove from the writes each merged row whose key a newer document has written."""
     offers: dict[bytes, Owner] = {}
-    for entry, write in sorted(writes, key=lambda pair: pair[0].version):
+    for entry, write in sorted(writes, key=lambda pair: pair[0].sequence_id):
         for row in write.rows.tables[branch.index]:
             hashed_key = key_hash(branch, branch.key_of(row))
             offers[hashed_key] = Owner(hashed_key, *entry[:4])
@@ -136,7 +136,7 @@ def own_rows(
 
 
 def _rank(owner: Owner) -> tuple[int, int]:
-    return owner.epoch, owner.version
+    return owner.epoch, owner.sequence_id
 
 
 def _shape(tree: Tree) -> str:

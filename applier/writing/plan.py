@@ -7,7 +7,7 @@ from contextlib import suppress
 import msgspec
 
 from applier.engines.engine import Engine
-from applier.ledger.schema import Entry, hashed
+from applier.ledger.schema import LedgerEntry, hashed
 from applier.mapping.rows.mapper import Mapped
 from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import from_stored_json
@@ -23,7 +23,7 @@ from outbox.ids import unescape_key
 
 def entry_for(
     mapped: Mapped, job: str, epoch: int, *, ignore_delete: bool, stamp: str | None = None
-) -> Entry:
+) -> LedgerEntry:
     """The ledger entry that writing this change would leave."""
     change, mapping = mapped.change, mapped.mapping
     state, name, keys, digests = "skipped", None, None, None
@@ -35,10 +35,10 @@ def entry_for(
     elif change.deleted:
         state = "kept" if ignore_delete or change.backfill else "deleted"
     doc_id = change.doc_id
-    return Entry(
+    return LedgerEntry(
         hashed(job, doc_id),
         epoch,
-        change.version,
+        change.sequence_id,
         change.created_at,
         job,
         doc_id,
@@ -59,7 +59,7 @@ def _keys_text(trees: Sequence[Tree], rows: Sequence[TreeRows]) -> str:
     return msgspec.json.encode(keys).decode()
 
 
-def recorded_keys(entry: Entry, trees: Mapping[str, Tree]) -> dict[Tree, Row]:
+def recorded_keys(entry: LedgerEntry, trees: Mapping[str, Tree]) -> dict[Tree, Row]:
     """The keys of the document's parent rows, leaving out any that the mappings no longer fit."""
     keys = {}
     for name, values in msgspec.json.decode(entry.parent_keys or "{}").items():
@@ -83,10 +83,10 @@ class Plan:
         self._history, self._former = target.history, target.former
         self._stamp = target.history.stamp
         self._skip_unchanged = skip_unchanged
-        self._released: dict[Tree, list[tuple[Entry, Row]]] = defaultdict(list)
-        self._taken: dict[Tree, list[tuple[Entry, Write]]] = defaultdict(list)
+        self._released: dict[Tree, list[tuple[LedgerEntry, Row]]] = defaultdict(list)
+        self._taken: dict[Tree, list[tuple[LedgerEntry, Write]]] = defaultdict(list)
 
-    def add(self, mapped: Mapped, entry: Entry, previous: Entry | None) -> None:
+    def add(self, mapped: Mapped, entry: LedgerEntry, previous: LedgerEntry | None) -> None:
         same_keys = previous is not None and previous.parent_keys == entry.parent_keys
         known = previous.digests if previous else None
         by_another_version = previous and previous.mappings_version != self._stamp
@@ -119,7 +119,7 @@ class Plan:
         for tree, key in former.items():
             self._released[tree].append((entry, key))
 
-    def _former_keys(self, previous: Entry) -> dict[Tree, Row]:
+    def _former_keys(self, previous: LedgerEntry) -> dict[Tree, Row]:
         """The rows that another version gave a document: in today's trees where those find them."""
         trees = self._former.trees(previous.mappings_version)
         keys = {}

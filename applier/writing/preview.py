@@ -30,7 +30,7 @@ class Preview:
     def __init__(self, target: Target, *, live: bool) -> None:
         """Values are converted for the tables as they would be created, or as they are if `live`."""
         self._target = target
-        self.has_many_databases = target.mappings.many_databases
+        self.naming = target.mappings.naming
         existing: dict[TableName, TableInfo] = {}
         if live:
             with closing(target):

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
 
-from applier.engines.errors import Step, Unexplained
-from applier.ledger.schema import LIVE_STATES, Entry, hashed
+from applier.engines.errors import Operation, Unexplained
+from applier.ledger.schema import LIVE_STATES, LedgerEntry, hashed
 from applier.mapping.rows.mapper import Mapped
 from applier.mapping.rows.trees import Tree
 from applier.target import OutOfDate, Target
@@ -32,7 +32,7 @@ _COUNTS = {
 _NOTED_PER_TABLE = 5
 
 # A change that is newer than the ledger, with its new entry and the one before.
-Winner = tuple[Mapped, Entry, Entry | None]
+Winner = tuple[Mapped, LedgerEntry, LedgerEntry | None]
 
 
 class ClaimLost(RowcastError):
@@ -49,7 +49,7 @@ class Writer:
         self._settings = target.settings
         self._restored = False
         # One entry of each transaction since the last audit, which looks for them in the ledger.
-        self.recent_writes: list[Entry] = []
+        self.recent_writes: list[LedgerEntry] = []
         # And for each child table, a few documents that have got rows in it.
         self.recent_rows: dict[str, list[str]] = {}
 
@@ -91,7 +91,7 @@ class Writer:
             self._claims.acknowledge(changes, receipt, None, unmapped)
 
     def try_each(
-        self, documents: Sequence[Mapped], step: Step, lock_seconds: float
+        self, documents: Sequence[Mapped], step: Operation, lock_seconds: float
     ) -> tuple[dict[int, RowcastError], bool]:
         """Go as far as a step that failed, and try it for each document alone. Nothing is kept.
 
@@ -102,12 +102,12 @@ class Writer:
                 self._apply(self._fence(documents, UnmappedCounts()), restore=True, trial=step)
         except Tried as tried:
             versions = {
-                id(rows): mapped.change.version for mapped in documents for rows in mapped.rows
+                id(rows): mapped.change.sequence_id for mapped in documents for rows in mapped.rows
             }
             refused = {}
             for write, error in tried.outcomes:
                 if isinstance(error, Unexplained):
-                    error.steps = [step]
+                    error.operations = [step]
                 if error and id(write.rows) in versions:
                     refused[versions[id(write.rows)]] = error
             return refused, any(error is None for _, error in tried.outcomes)
@@ -119,7 +119,7 @@ class Writer:
         with self._target.engine.transaction(lock_seconds=lock_seconds, commit=False):
             documents = [Mapped(change) for change in changes]
             winners = self._fence(documents, UnmappedCounts(), placeholders=True)
-            yield {mapped.change.version for mapped, _, _ in winners}
+            yield {mapped.change.sequence_id for mapped, _, _ in winners}
 
     def _fence(
         self, documents: Sequence[Mapped], unmapped: UnmappedCounts, *, placeholders: bool = False
@@ -147,7 +147,7 @@ class Writer:
             if mapped.change.backfill:
                 # It takes the place of the same revision, and keeps that one's rank.
                 if previous and previous.rev == entry.rev and previous.state in LIVE_STATES:
-                    winners.append((mapped, Entry._make(previous[:4] + entry[4:]), previous))
+                    winners.append((mapped, LedgerEntry._make(previous[:4] + entry[4:]), previous))
             elif previous is None or ledger.supersedes(
                 mapped.change, previous, binding, self._last_version
             ):
@@ -176,7 +176,9 @@ class Writer:
             if state.mappings_version != history.number:
                 raise OutOfDate("The mappings have changed.")
 
-    def _apply(self, winners: Sequence[Winner], *, restore: bool, trial: Step | None = None) -> int:
+    def _apply(
+        self, winners: Sequence[Winner], *, restore: bool, trial: Operation | None = None
+    ) -> int:
         target = self._target
         plan = Plan(target, skip_unchanged=self._settings.processing.skip_unchanged)
         updated = []

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 from psycopg_pool import ConnectionPool, PoolTimeout
 
 from outbox.common.errors import Outage
-from outbox.common.postgres import Address, Connection
+from outbox.common.postgres import Address, PostgresConnection
 
 # A connection above the minimum is closed after this long without use.
 _IDLE_SECONDS = 60.0
@@ -42,12 +42,12 @@ class PostgresPool:
         self._failure: tuple[float, Outage] | None = None
         owner = self
 
-        class Opener(Connection):
+        class Opener(PostgresConnection):
             @classmethod
             def connect(cls, *_: object, **__: object) -> Any:
                 return owner._open(address, name)
 
-        self._pool: ConnectionPool[Connection] = ConnectionPool(
+        self._pool: ConnectionPool[PostgresConnection] = ConnectionPool(
             connection_class=Opener,
             min_size=min(size),
             max_size=size.most,
@@ -57,7 +57,7 @@ class PostgresPool:
             open=True,
         )
 
-    def borrow(self, connect: Callable[[], Any] | None = None) -> Connection:
+    def borrow(self, connect: Callable[[], Any] | None = None) -> PostgresConnection:
         # With a turn, there is a free connection or room for one, so any wait is for the server.
         self._turns.acquire()
         asked = time.monotonic()
@@ -68,7 +68,7 @@ class PostgresPool:
                 self._turns.release()
                 raise type(failure[1])(str(failure[1]))
 
-    def give_back(self, connection: Connection, *, broken: bool) -> None:
+    def give_back(self, connection: PostgresConnection, *, broken: bool) -> None:
         if broken:
             connection.close()
         self._pool.putconn(connection)
@@ -79,7 +79,7 @@ class PostgresPool:
     def renew(self) -> None:
         self._pool.drain()
 
-    def _open(self, address: Address, name: str) -> Connection:
+    def _open(self, address: Address, name: str) -> PostgresConnection:
         try:
             return address.connect(name)
         except Outage as outage:

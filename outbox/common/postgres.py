@@ -9,7 +9,7 @@ import psycopg
 
 from outbox.common.errors import Outage, Refused
 
-Connection = psycopg.Connection[tuple[Any, ...]]
+PostgresConnection = psycopg.Connection[tuple[Any, ...]]
 
 # Without these, a connection across a network partition hangs for a quarter of an hour.
 _DEFAULTS = {
@@ -39,7 +39,7 @@ class Address(msgspec.Struct, frozen=True):
         port = f":{get('port')}" if get("port") else ""
         return f"{get('host', 'localhost')}{port}/{get('dbname', '')}"
 
-    def connect(self, name: str) -> Connection:
+    def connect(self, name: str) -> PostgresConnection:
         """An autocommit connection that shows as `name` in pg_stat_activity."""
         parameters = {**_DEFAULTS, **self.parameters}
         parameters.update(application_name=name, client_encoding="UTF8")

@@ -4,11 +4,12 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 from outbox.changes import Change
-from outbox.common.errors import RowcastError, UsageError
-from outbox.ids import joined_id, split_id
+from outbox.common.errors import DocumentError, RowcastError, UsageError
+from outbox.naming import BY_DATABASE_AND_ID
 from relay.server.client import Rejected, Unreachable
 from relay.server.server import COUCHDB, Server
 
@@ -71,14 +72,17 @@ def informations(server: Server, names: Sequence[str]) -> Iterator[tuple[str, di
 
 def by_database(doc_ids: Iterable[str]) -> dict[str, list[str]]:
     groups = defaultdict(list)
-    for name, own_id in filter(None, map(split_id, doc_ids)):
-        groups[name].append(own_id)
+    for name in doc_ids:
+        # An application may have enqueued an id that names no database.
+        with suppress(DocumentError):
+            parts = BY_DATABASE_AND_ID.parts(name)
+            groups[str(parts.database)].append(parts.id)
     return groups
 
 
 def named(name: str, changes: Iterable[Change]) -> Iterator[Change]:
     """Gives changes the ids that they have in the job."""
-    prefix = joined_id(name, "")
+    prefix = BY_DATABASE_AND_ID.name("", name)
     for change in changes:
         change.doc_id = prefix + change.doc_id
         yield change

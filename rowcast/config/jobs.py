@@ -17,6 +17,7 @@ from applier.settings import ApplierSettings, Processing
 from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
 from outbox.common.pools import PoolSize
+from outbox.naming import naming_for
 from outbox.settings import OutboxSettings
 from relay.pages import Page
 from relay.settings import Credentials, RelaySettings, ServerSettings
@@ -179,7 +180,9 @@ def _build_job(
         stated_rules=stated_rules(data, connection),
         json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
         unmatched=_unmatched(connection.schema_mappings or SchemaMappings()),
-        many_databases=isinstance(source, ServerSettings) and bool(source.databases),
+        naming=naming_for(
+            many_databases=isinstance(source, ServerSettings) and bool(source.databases)
+        ),
         create_tables=options.create_tables,
         halt_on_failure=sections.output.halt_on_failure,
         processing=msgspec.convert(processing, Processing, from_attributes=True),

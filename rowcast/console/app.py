@@ -21,7 +21,7 @@ from starlette.staticfiles import StaticFiles
 
 from applier.mapping.files.mapping_set import read_files
 from applier.mapping.infer.file_edits import render
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import Outage, RowcastError, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
@@ -173,7 +173,7 @@ class Console:
         """Return the stored mapping that takes a document."""
         job = self._job(parameters)
         with Database(job.outbox) as database:
-            history = History.load(database, job.applier)
+            history = MappingVersions.load(database, job.applier)
         return {
             "mapping": workbench.mapping_for(history, parameters.doc_id or "", parameters.document)
         }

@@ -5,7 +5,7 @@ from contextlib import closing
 from typing import Any
 
 from applier.target import Target
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.migrate import pending
@@ -40,7 +40,11 @@ class Details:
         details: dict[str, Any] = {"target": str(place), "tables": [], "changes": []}
         try:
             with Database(job.outbox, "rowcast console") as database:
-                history = History() if pending(database) else History.load(database, settings)
+                history = (
+                    MappingVersions()
+                    if pending(database)
+                    else MappingVersions.load(database, settings)
+                )
             details["changes"] = [
                 {"version": v.number, "at": v.created_at.isoformat(), "summary": v.summary}
                 for v in history.stored[: -_SHOWN_VERSIONS - 1 : -1]
@@ -51,7 +55,7 @@ class Details:
             details["error"] = str(error)
         return details
 
-    def _counts(self, history: History) -> list[dict[str, Any]]:
+    def _counts(self, history: MappingVersions) -> list[dict[str, Any]]:
         with closing(Target(self._job.applier)) as target:
             target.follow(history)
             target.engine.connect("rowcast console", 60)

@@ -17,7 +17,7 @@ from applier.mapping.values.json_values import to_json
 from applier.mapping.values.scope import Document, named_document
 from applier.settings import ApplierSettings
 from applier.target import Target
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError, UsageError
@@ -78,12 +78,12 @@ def matching_documents(documents: Sequence[Document], mapping_text: str) -> list
     return []
 
 
-def mapping_for(history: History, doc_id: str, document_text: str) -> dict[str, str] | None:
+def mapping_for(history: MappingVersions, doc_id: str, document_text: str) -> dict[str, str] | None:
     """The name and text of the job's current mapping for a document. None if it has none."""
     with suppress(UsageError, DocumentError):
         if history.stored and type(body := parse_json(document_text, "")) is dict:
             mappings = history.current.mappings
-            document = named_document(doc_id, None, body, many=mappings.many_databases)
+            document = named_document(doc_id, None, body, mappings.naming)
             for mapping in (each for each in mappings.own if each.matches(document)):
                 return {
                     "name": mapping.file_name,

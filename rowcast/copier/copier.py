@@ -16,7 +16,7 @@ import psycopg
 
 from applier.batch.sizing import BatchSize
 from outbox.common.errors import RowcastError, UsageError
-from outbox.common.postgres import Address, Connection, explain, named_queries, quote
+from outbox.common.postgres import Address, PostgresConnection, explain, named_queries, quote
 from rowcast.config.urls import postgres_address
 from rowcast.copier.holding import HoldingTables
 from rowcast.copier.plan import CopyPlan
@@ -67,8 +67,8 @@ class Copier:
         database: str | Address,
         plan: CopyPlan,
         *,
-        before_table: Callable[[Connection, str], None] | None = None,
-        in_batch: Callable[[Connection, CopyBatch], None] | None = None,
+        before_table: Callable[[PostgresConnection, str], None] | None = None,
+        in_batch: Callable[[PostgresConnection, CopyBatch], None] | None = None,
         on_progress: Callable[[CopyStatus], None] | None = None,
     ) -> None:
         """Prepare a copy. `database` is a Postgres URL.
@@ -123,7 +123,7 @@ class Copier:
         return status
 
     @contextmanager
-    def _session(self, *, exclusive: bool = True) -> Iterator[Connection]:
+    def _session(self, *, exclusive: bool = True) -> Iterator[PostgresConnection]:
         """Connect, and if `exclusive` take the lock that lets one process run this plan."""
         with self._address.connect("rowcast copy") as connection:
             try:
@@ -145,7 +145,7 @@ class Copier:
             return "Mend the holding tables and run it again. To change the plan, abort it first."
         return "Batches that were poured before this stay."
 
-    def _lock(self, connection: Connection) -> None:
+    def _lock(self, connection: PostgresConnection) -> None:
         try:
             with connection.transaction():
                 connection.execute("SET LOCAL lock_timeout = '3s'")
@@ -158,18 +158,20 @@ class Copier:
                 f'The copy "{self._plan.name}" is running elsewhere. Wait for it to end.'
             ) from None
 
-    def _query(self, connection: Connection, query: str, *values: object) -> list[tuple[Any, ...]]:
+    def _query(
+        self, connection: PostgresConnection, query: str, *values: object
+    ) -> list[tuple[Any, ...]]:
         cursor = psycopg.RawCursor(connection).execute(
             _QUERIES[query].replace("{schema}", quote(self._schema)), values or None
         )
         return cursor.fetchall() if cursor.description else []
 
-    def _progress(self, connection: Connection) -> list[tuple[Any, ...]] | None:
+    def _progress(self, connection: PostgresConnection) -> list[tuple[Any, ...]] | None:
         """Return the progress rows: None if no copy has begun, empty until the extract ends."""
         begun = self._query(connection, "begun", f"{quote(self._schema)}._progress")[0][0]
         return self._query(connection, "progress") if begun else None
 
-    def _ensure_extracted(self, connection: Connection) -> Steps:
+    def _ensure_extracted(self, connection: PostgresConnection) -> Steps:
         """Check the plan, and fill the holding tables unless an earlier run has done so."""
         steps, progress = Steps(self._plan, connection), self._progress(connection)
         if progress:
@@ -200,7 +202,7 @@ class Copier:
                 )
         return steps
 
-    def _status(self, connection: Connection) -> CopyStatus:
+    def _status(self, connection: PostgresConnection) -> CopyStatus:
         if not (progress := self._progress(connection)):
             return CopyStatus("none" if progress is None else "extracting")
         status = CopyStatus(
@@ -217,7 +219,7 @@ class Copier:
 
     def _pour(
         self,
-        connection: Connection,
+        connection: PostgresConnection,
         steps: Steps,
         number: int,
         source: SourceTable,
@@ -256,6 +258,6 @@ class Copier:
             if self._on_progress:
                 self._on_progress(replace(status, phase="pouring"))
 
-    def _drop(self, connection: Connection) -> None:
+    def _drop(self, connection: PostgresConnection) -> None:
         if self._plan.restartable and self._progress(connection) is not None:
             self._query(connection, "drop_schema")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from applier.schema.tables import Names, TableName
 from outbox.common.errors import UsageError
-from outbox.common.postgres import Connection, named_queries, quote
+from outbox.common.postgres import PostgresConnection, named_queries, quote
 from rowcast.copier.plan import CopyJoin, CopyPlan, CopyTable, one_expression, parse_sql
 
 _QUERIES = named_queries(Path(__file__).with_name("catalog.sql"))
@@ -57,7 +57,7 @@ class Step:
 class Steps:
     """A checked plan: its `extractions` in the plan's order, and its tables in `pour_order`."""
 
-    def __init__(self, plan: CopyPlan, connection: Connection) -> None:
+    def __init__(self, plan: CopyPlan, connection: PostgresConnection) -> None:
         self._connection = connection
         self.sources: dict[int, SourceTable] = {}
         self._plan_oids = [self._source(entry.table).oid for entry in plan.tables]

@@ -13,7 +13,7 @@ from pathlib import Path
 import psycopg
 
 from outbox.common.errors import RowcastError
-from outbox.common.postgres import Connection
+from outbox.common.postgres import PostgresConnection
 from rowcast.demo.source import SampleSource
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.terminal import tables as display
@@ -29,7 +29,7 @@ class _Tour:
     def __init__(
         self,
         source: SampleSource,
-        connection: Connection,
+        connection: PostgresConnection,
         pipeline: subprocess.Popen[bytes],
         log: Path,
     ) -> None:

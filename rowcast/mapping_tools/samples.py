@@ -40,9 +40,7 @@ def sample_documents(
             if not change.deleted:
                 with suppress(DocumentError):
                     documents.append(
-                        read_document(
-                            as_claimed(change), settings.limits, many=settings.many_databases
-                        )
+                        read_document(as_claimed(change), settings.limits, settings.naming)
                     )
                     size += len(change.body or b"")
     return documents, True

@@ -14,7 +14,6 @@ from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError
 from outbox.common.limits import Limits
-from outbox.ids import joined_id
 
 
 @dataclass
@@ -49,8 +48,7 @@ class Trial:
 def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
     """Map one document without writing it. If it fails, the result's `error` says why."""
     trial, claimed = Trial(change.doc_id), as_claimed(change)
-    if preview.has_many_databases:
-        claimed.doc_id = joined_id("sample", claimed.doc_id)
+    claimed.doc_id = preview.naming.name(claimed.doc_id, "sample")
     try:
         mapped = preview.map(claimed)
         trial.statements = preview.statements(mapped)

@@ -7,7 +7,7 @@ from multiprocessing import RawValue
 from pathlib import Path
 from typing import Literal
 
-from applier.versions.offer import Offer
+from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
@@ -122,7 +122,7 @@ def launch(
 
 
 def _assignments(
-    jobs: Sequence[Job], fed: Sequence[Job], offers: Mapping[str, Offer], *, once: bool
+    jobs: Sequence[Job], fed: Sequence[Job], offers: Mapping[str, OfferedMappings], *, once: bool
 ) -> list[Assignment]:
     feed_ended = RawValue("b", not fed) if once else None
     assignments = [Assignment("relay", fed, offers, feed_ended)] if fed else []

@@ -17,7 +17,7 @@ from typing import Any
 from applier.applier import Applier
 from applier.publisher.publisher import Publisher
 from applier.target import Target
-from applier.versions.offer import Offer
+from applier.versions.offered import OfferedMappings
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import Denied, Outage, RowcastError
 from outbox.listener import listen
@@ -47,7 +47,7 @@ class Assignment:
     role: str
     jobs: Sequence[Job]
     # By job, for those that this command also applies.
-    offers: Mapping[str, Offer]
+    offers: Mapping[str, OfferedMappings]
     # With --once, a flag in shared memory that is set when the relay has finished. Otherwise None.
     feed_ended: Any
     # What a process without jobs runs instead, such as the metrics server.

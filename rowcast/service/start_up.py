@@ -10,7 +10,7 @@ from applier.rollout.column_changes import notices
 from applier.rollout.versions import look_up
 from applier.target import MissingTables, Target
 from applier.upkeep import prepare
-from applier.versions.offer import Offer
+from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Denied, DocumentError, Halt, Outage, Refused, UsageError
 from outbox.database import Database
 from outbox.databases import settle_naming
@@ -60,7 +60,7 @@ class StartUp:
         self._command, self._begin = command, begin
         self._once, self._alone, self._quiet = once, alone, quiet
 
-    def prepare(self, job: Job, offer: Offer | None) -> int:
+    def prepare(self, job: Job, offer: OfferedMappings | None) -> int:
         """Returns the job's backlog. Without an `offer`, the target is left alone."""
         with Database(job.outbox) as database:
             prepared = self._try(job, database, offer)
@@ -72,7 +72,7 @@ class StartUp:
                 return int(database.value("count_waiting", job=job.name)) if prepared else 0
         return 0
 
-    def _try(self, job: Job, database: Database, offer: Offer | None) -> bool:
+    def _try(self, job: Job, database: Database, offer: OfferedMappings | None) -> bool:
         """False if something is in the way that the processes will wait for."""
         try:
             self._prepare(job, database, offer)
@@ -92,7 +92,7 @@ class StartUp:
             pass
         return False
 
-    def _prepare(self, job: Job, database: Database, offer: Offer | None) -> None:
+    def _prepare(self, job: Job, database: Database, offer: OfferedMappings | None) -> None:
         try:
             ensure_current(database)
             state = job_state(database, job.name)
@@ -102,7 +102,7 @@ class StartUp:
             raise
         self._refuse_forgotten_source(job, state)
         if job.relay:
-            settle_naming(database, job.name, many=job.relay.many_databases)
+            settle_naming(database, job.name, job.relay.naming)
             if _was_halted_by_a_wrong_address(job.relay, state):
                 database.run("clear_source_halt", job=job.name, halted_source=state.halted_source)
                 log.info("Job %s: the source has another address now, so it is tried.", job.name)
@@ -116,7 +116,9 @@ class StartUp:
         else:
             self._say(job, None)
 
-    def _prepare_target(self, job: Job, database: Database, offer: Offer, *, halted: bool) -> None:
+    def _prepare_target(
+        self, job: Job, database: Database, offer: OfferedMappings, *, halted: bool
+    ) -> None:
         with closing(Target(job.applier)) as target:
             audit = prepare(target, database, "start-up", offer)
             for warning in target.warnings + notices(target):

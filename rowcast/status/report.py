@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from applier.mapping.files.mapping_set import read_files
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.jobs import describe_halt
@@ -63,7 +63,7 @@ def _stopped_notices(job: Record) -> Iterator[str]:
 
 def _key_notices(database: Database, job: Record, configured: Sequence[Job]) -> Iterator[str]:
     if job["databases"] and job["mappings_version"] and configured:
-        history = History.load(database, configured[0].named(job["job"]).applier)
+        history = MappingVersions.load(database, configured[0].named(job["job"]).applier)
         for name, table in history.current.mappings.tables.items():
             if not table.parent and table.lacks_database_in_key:
                 yield (

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import msgspec
 
-from applier.ledger.schema import LEDGER, OWNERS, Entry
+from applier.ledger.schema import LEDGER, OWNERS, LedgerEntry
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.mapper import Mapped, read_document
 from applier.mapping.rows.trees import Tree
@@ -30,7 +30,7 @@ _CHUNK_BYTES = 2 << 20
 _UNKNOWN = "the source does not have it"
 
 _Item = TypeVar("_Item")
-_Keyed = TypeVar("_Keyed", tuple[Entry, Row], tuple[Entry, Row, TreeRows])
+_Keyed = TypeVar("_Keyed", tuple[LedgerEntry, Row], tuple[LedgerEntry, Row, TreeRows])
 
 
 def chunked(items: Iterable[_Item], size: int = _CHUNK) -> Iterator[list[_Item]]:
@@ -114,12 +114,12 @@ class Comparison:
                 self._findings.add(self._missing_parents(current))
             self._findings.add(changed)
 
-    def _is_outdated(self, entry: Entry) -> bool:
+    def _is_outdated(self, entry: LedgerEntry) -> bool:
         history = self._target.history
         written = entry.mappings_version, entry.mapping, entry.unmapped
         return bool(history.stored) and history.is_outdated(*written)
 
-    def _recorded_keys(self, entry: Entry) -> dict[Tree, Row]:
+    def _recorded_keys(self, entry: LedgerEntry) -> dict[Tree, Row]:
         """Where the entry's own version of the mappings put its parent rows."""
         former = (
             self._target.former.trees(entry.mappings_version) if self._is_outdated(entry) else {}
@@ -174,7 +174,7 @@ class Comparison:
             and branch.spec.on_delete == "delete"
         )
 
-    def _extra(self, entry: Entry, detail: str) -> list[Finding]:
+    def _extra(self, entry: LedgerEntry, detail: str) -> list[Finding]:
         trees = self._recorded_keys(entry)
         if self._keeps_deleted or all(
             b.spec.on_delete == "ignore" for t in trees for b in t.branches
@@ -187,8 +187,8 @@ class Comparison:
         )
         return [Finding("extra", entry.doc_id, "\n".join(deleted_from), detail)]
 
-    def _missing_parents(self, entries: Sequence[Entry]) -> Iterator[Finding]:
-        wanted: dict[Tree, list[tuple[Entry, Row]]] = defaultdict(list)
+    def _missing_parents(self, entries: Sequence[LedgerEntry]) -> Iterator[Finding]:
+        wanted: dict[Tree, list[tuple[LedgerEntry, Row]]] = defaultdict(list)
         for entry in entries:
             for tree, key in recorded_keys(entry, self._trees).items():
                 wanted[tree].append((entry, key))
@@ -200,9 +200,9 @@ class Comparison:
                     yield Finding("missing", entry.doc_id, "", f"its row in {tree.name} is gone")
 
     def _changed_rows(
-        self, entries: Sequence[Entry], changes: dict[str, Change]
+        self, entries: Sequence[LedgerEntry], changes: dict[str, Change]
     ) -> Iterator[Finding]:
-        by_tree: dict[Tree, list[tuple[Entry, Row, TreeRows]]] = defaultdict(list)
+        by_tree: dict[Tree, list[tuple[LedgerEntry, Row, TreeRows]]] = defaultdict(list)
         for entry in entries:
             try:
                 mapped = self._target.mapper.map(as_claimed(changes[entry.doc_id]))
@@ -252,7 +252,7 @@ class Comparison:
             return self.values.lost_value(mapped.mapping.spec, body, rows)
         return None
 
-    def _uncontested(self, tree: Tree, entry: Entry, rows: TreeRows) -> TreeRows:
+    def _uncontested(self, tree: Tree, entry: LedgerEntry, rows: TreeRows) -> TreeRows:
         for branch in tree.shared_key_branches:
             slots = [(key_hash(branch, branch.key_of(row)),) for row in rows.tables[branch.index]]
             found = self._engine.select(OWNERS, OWNERS.columns[:2], OWNERS.key, slots)

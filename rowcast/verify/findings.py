@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from outbox.ids import joined_id
+from outbox.naming import BY_DATABASE_AND_ID
 
 Kind = Literal["missing", "stale", "extra", "failed"]
 KINDS: tuple[Kind, ...] = ("missing", "stale", "extra", "failed")
@@ -66,7 +66,7 @@ class Findings:
 
     def unreadable(self, databases: Iterable[str]) -> None:
         """Nothing can be said of their documents, and above all not that they are extra."""
-        prefixes = ((joined_id(name, ""),) for name in databases)
+        prefixes = ((BY_DATABASE_AND_ID.name("", name),) for name in databases)
         self._notes.executemany("INSERT OR IGNORE INTO unreadable VALUES (?)", prefixes)
 
     def forget_moving(self, *, only_reopened: bool = False) -> None:

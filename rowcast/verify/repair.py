@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from applier.ledger.schema import Entry
+from applier.ledger.schema import LedgerEntry
 from applier.mapping.values.convert import from_stored_json
 from applier.target import Target
 from applier.writing.edits import apply_edits
@@ -83,7 +83,7 @@ class Repair:
 
     def _mend_documents(self, extra: Mapping[str, bool]) -> None:
         target, database = self._target, self._database
-        entries: dict[str, Entry] = {}
+        entries: dict[str, LedgerEntry] = {}
         # If a newer change overtakes ours, that one must write every table instead.
         for doc_ids in chunked(extra):
             with target.engine.transaction():
@@ -146,7 +146,9 @@ def _remove_row(target: Target, table: str, key_text: str) -> None:
     tree, engine = target.mapper.trees[table], target.engine
     root = tree.root.table
     key = tuple(map(from_stored_json, map(root.type, root.key), msgspec.json.decode(key_text)))
-    nobody = Entry(bytes(16), 0, 0, datetime.now(UTC), "", "", None, "deleted", None, None, None)
+    nobody = LedgerEntry(
+        bytes(16), 0, 0, datetime.now(UTC), "", "", None, "deleted", None, None, None
+    )
     with engine.transaction():
         apply_edits(
             engine,

@@ -198,16 +198,16 @@ def _shown(value: object) -> str:
 
 
 def _comparable(type_: ColumnType) -> Callable[[Any], Any]:
-    if type_.kind == "json":
+    if type_.family == "json":
         # MySQL's JSON keeps numbers as doubles.
         return lambda text: (_frozen(from_json(text), float if type_.declared else Decimal),)
-    if type_.kind == "float" and type_.scale is not None:
+    if type_.family == "float" and type_.scale is not None:
         return lambda number: f"{nearest_float(type_, number):.{type_.scale}f}"
-    if type_.kind == "float" and type_.precision == 24:
+    if type_.family == "float" and type_.precision == 24:
         return lambda number: f"{nearest_float(type_, number):.6g}"
-    if type_.padded and type_.kind == "text":
+    if type_.padded and type_.family == "text":
         return lambda text: text.rstrip(" ")
-    return str if type_.kind == "other" else _as_it_is
+    return str if type_.family == "other" else _as_it_is
 
 
 def _as_it_is(value: Any) -> Any:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from applier.ledger.upgrade import upgrade_ledger
 from applier.target import Target
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from outbox.changes import Change
 from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database
 from outbox.databases import Positions, read_positions, settle_naming
-from outbox.ids import escape_key, joined_id, unescape_key
+from outbox.ids import escape_key, unescape_key
 from outbox.jobs import job_state
 from relay.listing import Listing, ManyListings, open_listing
 from relay.sources import list_documents
@@ -167,7 +167,9 @@ class Verification:
         since = None if self._source.many_databases else checkpoint
         changes = list_documents(self._source, bodies=False, since=since, positions=positions)
         # The relay has no way to bring those of a database that it cannot read.
-        failing = tuple(joined_id(name, "") for name in positions if positions[name].error)
+        failing = tuple(
+            self._source.naming.name("", name) for name in positions if positions[name].error
+        )
         later = (change.doc_id for change in changes if not change.doc_id.startswith(failing))
         if (first := next(later, None)) is not None and self._relay_moves_on(checkpoint):
             self.findings.moving(map(escape_key, chain([first], later)))
@@ -256,8 +258,12 @@ def verification(
     """A service compares by the job's current version, whatever files it was started with."""
     assert job.relay
     if database.rows("job", job=job.name):
-        settle_naming(database, job.name, many=job.relay.many_databases)
-    history = History.load(database, job.applier) if in_service else mappings_in_use(job, database)
+        settle_naming(database, job.name, job.relay.naming)
+    history = (
+        MappingVersions.load(database, job.applier)
+        if in_service
+        else mappings_in_use(job, database)
+    )
     with ExitStack() as stack:
         target, scanner = (stack.enter_context(closing(Target(job.applier))) for _ in range(2))
         for each in (target, scanner):

@@ -6,16 +6,16 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from applier.ledger.schema import Entry
+from applier.ledger.schema import LedgerEntry
 from applier.target import Target
-from applier.versions.history import History
+from applier.versions.mapping_versions import MappingVersions
 from applier.writing.edits import Selection, children_of
 from applier.writing.plan import recorded_keys
 from outbox.changes import Change
-from outbox.common.errors import RowcastError, UsageError
+from outbox.common.errors import DocumentError, RowcastError, UsageError
 from outbox.common.retry import RetryPolicy
 from outbox.database import Database
-from outbox.ids import escape_key, split_id, unescape_key
+from outbox.ids import escape_key, unescape_key
 from outbox.jobs import JobState
 from relay.listing import open_listing
 from rowcast.config.jobs import Job
@@ -36,8 +36,12 @@ class Whereabouts:
             )
         self._job, self._database, self._state = job, database, JobState(*rows[0])
         self._id = escape_key(unescape_key(doc_id))
-        if self._state.many_databases and not split_id(doc_id):
-            raise UsageError(f'The job "{job.name}" reads many databases. Give DATABASE/ID.')
+        try:
+            self._state.naming.parts(doc_id)
+        except DocumentError:
+            raise UsageError(
+                f'The job "{job.name}" reads many databases. Give DATABASE/ID.'
+            ) from None
         self._change: Change | None = None
         self._differences: list[str] = []
 
@@ -74,7 +78,7 @@ class Whereabouts:
             return {"ledger": {"error": "The job sends requests, and has no tables."}, "tables": []}
         try:
             with closing(Target(self._job.applier)) as target:
-                if not (history := History.load(self._database, target.settings)).stored:
+                if not (history := MappingVersions.load(self._database, target.settings)).stored:
                     raise RowcastError("No applier has run yet.")
                 target.follow(history)
                 target.engine.connect("rowcast show", 60)
@@ -143,7 +147,7 @@ def _places(report: dict[str, Any]) -> Iterator[list[str | None]]:
     yield ["ledger", ledger.get("state"), ledger.get("rev"), ledger.get("error", ", ".join(notes))]
 
 
-def _tables(target: Target, entry: Entry) -> Iterator[dict[str, Any]]:
+def _tables(target: Target, entry: LedgerEntry) -> Iterator[dict[str, Any]]:
     engine = target.engine
     for tree, key in recorded_keys(entry, target.mapper.trees).items():
         selected: dict[int, Selection] = {0: (tree.root.table.key, [key])}

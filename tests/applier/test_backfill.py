@@ -51,7 +51,9 @@ def test_a_live_change_beats_a_backfill_row(rig, live, queued_first, written_fir
         step()
     with rig.hand() as hand:
         rows = sorted(hand.claim(), key=lambda row: row.backfill == (written_first == "live"))
-        rows = sorted(rows, key=lambda row: row.version) if written_first == "together" else rows
+        rows = (
+            sorted(rows, key=lambda row: row.sequence_id) if written_first == "together" else rows
+        )
         for batch in [rows] if written_first == "together" else [rows[:1], rows[1:]]:
             hand.settle(batch)
             if written_first == "backfill" and batch[0].backfill:

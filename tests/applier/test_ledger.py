@@ -219,14 +219,14 @@ def test_any_order_repetition_and_batching_gives_the_same_tables(rig):
             while deliveries:
                 size = rng.randint(1, 4)
                 batch, deliveries = (
-                    {row.version: row for row in deliveries[:size]},
+                    {row.sequence_id: row for row in deliveries[:size]},
                     deliveries[size:],
                 )
                 for row in batch.values():
                     rig.outbox.run(
                         "INSERT INTO rowcast.outbox (sequence_id, created_at, doc_id, deleted, "
                         "body) VALUES (%s, %s, %s, %s, %s)",
-                        *(row.version, row.created_at, row.doc_id, row.deleted, row.body),
+                        *(row.sequence_id, row.created_at, row.doc_id, row.deleted, row.body),
                     )
                 hand.settle(hand.claim())
             assert [rig.target.rows(query) for query in QUERIES] == [

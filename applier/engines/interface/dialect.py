@@ -148,17 +148,17 @@ class Dialect(ABC):
 
     def type_name(self, type_: ColumnType, key_length: int = 0) -> str:
         """Text with no length of its own gets `key_length`, if that is given."""
-        if type_.declared or type_.kind in ("other", "enum"):
+        if type_.declared or type_.family in ("other", "enum"):
             return type_.declared or type_.sql
-        if type_.kind == "decimal" and type_.precision:
+        if type_.family == "decimal" and type_.precision:
             return (
                 f"{self.type_names['decimal'].partition('(')[0]}({type_.precision},{type_.scale})"
             )
-        if type_.kind == "integer" and type_.bounds and type_.bounds[1] < 1 << 31:
+        if type_.family == "integer" and type_.bounds and type_.bounds[1] < 1 << 31:
             return self.type_names["int"]
-        if type_.kind in ("text", "binary") and (length := type_.length or key_length):
-            return self.type_names[f"short {type_.kind}"].format(length)
-        return self.type_names["json" if type_.kind == "array" else type_.kind]
+        if type_.family in ("text", "binary") and (length := type_.length or key_length):
+            return self.type_names[f"short {type_.family}"].format(length)
+        return self.type_names["json" if type_.family == "array" else type_.family]
 
     def create_table(self, info: TableInfo) -> list[str]:
         lines = [self._column(info, name) for name in info.columns]
@@ -229,6 +229,8 @@ class Dialect(ABC):
 
         None gets more than two thirds of the index's limit, to leave room in a child's key.
         """
-        lengths = [info.columns[c].type.length for c in key if info.columns[c].type.kind == "text"]
+        lengths = [
+            info.columns[c].type.length for c in key if info.columns[c].type.family == "text"
+        ]
         room = self.key_characters - sum(length or 0 for length in lengths)
         return max(0, min(room // max(1, lengths.count(None)), self.key_characters * 2 // 3))

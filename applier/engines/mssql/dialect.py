@@ -107,7 +107,7 @@ class MssqlDialect(Dialect):
 
     def _typed(self, table: Table, rows: Cells) -> Cells:
         types = [table.type(name) for name in table.columns]
-        casts = [t.kind in _CAST_KINDS and self.type_name(t) for t in types]
+        casts = [t.family in _CAST_KINDS and self.type_name(t) for t in types]
         return [
             [
                 f"CAST({cell} AS {cast})" if cast else cell

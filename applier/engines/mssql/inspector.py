@@ -84,12 +84,14 @@ def _type(
     elif name.endswith(("char", "binary")):
         sql = f"{name}({'max' if size < 0 else size // 2 if name[0] == 'n' else size})"
     type_ = parse_type(_ALIKE.get(name) or sql.removesuffix("(max)"))
-    type_ = replace(type_, unsupported=type_.kind == "other", whole_minutes=name == "smalldatetime")
+    type_ = replace(
+        type_, unsupported=type_.family == "other", whole_minutes=name == "smalldatetime"
+    )
     if name == "binary":
         type_ = ColumnType("binary", length=size, padded=True)
     if name == "tinyint":
         type_ = replace(type_, bounds=(0, 255))
-    if type_.kind == "text":
+    if type_.family == "text":
         # A varchar puts ? for what its code page lacks.
         narrow = name[0] != "n" and code_page not in (None, 0, 65001)
         type_ = replace(type_, loose=True, codec=f"cp{code_page}" if narrow else None)

@@ -50,7 +50,7 @@ class MysqlDialect(Dialect):
         return f"CAST(CONVERT({expression} USING utf8mb4) AS BINARY)"
 
     def selected(self, column: str, type_: ColumnType) -> str:
-        is_bits = type_.kind == "integer" and type_.sql.startswith("bit")
+        is_bits = type_.family == "integer" and type_.sql.startswith("bit")
         return f"CAST({self.quote(column)} AS UNSIGNED)" if is_bits else self.quote(column)
 
     def storage(self, info: TableInfo) -> str:

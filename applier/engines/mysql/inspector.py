@@ -125,14 +125,16 @@ def _type(sql: str, collation: str | None) -> ColumnType:
         type_ = ColumnType("binary", length=sizes[0], padded=True)
     else:
         type_ = parse_type(re.sub(r"^(tiny|medium|long)| unsigned| zerofill| /\*.*\*/", "", sql))
-        type_ = replace(type_, unsupported=type_.kind == "other" and name not in ("inet4", "inet6"))
-    if type_.kind.startswith("time"):
+        type_ = replace(
+            type_, unsupported=type_.family == "other" and name not in ("inet4", "inet6")
+        )
+    if type_.family.startswith("time"):
         type_ = replace(type_, scale=type_.scale or 0)
     if limit := _TEXT_BYTES.get(name):
         # The server would cut trailing spaces to fit, even in strict mode.
         is_utf8 = (collation or "").startswith("utf8")
         type_ = replace(type_, byte_length=limit) if is_utf8 else replace(type_, length=limit)
-    if type_.kind == "text":
+    if type_.family == "text":
         type_ = replace(
             type_,
             loose=type_.loose or collation not in _EXACT_COLLATIONS,

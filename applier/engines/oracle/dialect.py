@@ -65,7 +65,7 @@ class OracleDialect(Dialect):
     def type_name(self, type_: ColumnType, key_length: int = 0) -> str:
         # A CLOB cannot be compared or grouped by, so text is one only where the mapping asks.
         asks_for_long = (
-            type_.kind == "text"
+            type_.family == "text"
             and type_.sql
             and not (type_.length or type_.declared or key_length)
         )
@@ -90,7 +90,7 @@ class OracleDialect(Dialect):
             return f"JSON_SERIALIZE({self.quote(column)} RETURNING CLOB)"
         # The driver drops an offset, and refuses a zone that has a name.
         return self.quote(column) + (
-            " AT TIME ZONE '+00:00'" if type_.kind == "timestamptz" else ""
+            " AT TIME ZONE '+00:00'" if type_.family == "timestamptz" else ""
         )
 
     def limited(self, select: str, limit: int) -> str:

@@ -66,7 +66,7 @@ class OracleInspector(Inspector):
 
     def _with_codec(self, type_: ColumnType) -> ColumnType:
         """The database puts ¿ for what its character set lacks. The N types have one of their own."""
-        is_narrow = type_.kind == "text" and not type_.sql.startswith("N")
+        is_narrow = type_.family == "text" and not type_.sql.startswith("N")
         return replace(type_, codec=self.driver.codec) if is_narrow else type_
 
     def _catalog(self, sql: str, *names: str | None) -> list[Row]:
@@ -94,5 +94,5 @@ def _type(
         type_ = ColumnType("decimal", precision=min(digits, 38))
     declared = {"RAW": f"RAW({size})", "VARCHAR2": sql.replace(")", " CHAR)")}.get(name, sql)
     return replace(
-        type_, sql=sql, declared=declared, empty_is_null=True, unsupported=type_.kind == "other"
+        type_, sql=sql, declared=declared, empty_is_null=True, unsupported=type_.family == "other"
     )

@@ -49,7 +49,7 @@ class OracleSender(RowSender):
             with self.driver.connection.cursor() as cursor:
                 kinds = {"integer": Decimal, "decimal": Decimal, "binary": bytes}
                 made = {
-                    n: cursor.var(kinds.get(t.kind, str), arraysize=len(some))
+                    n: cursor.var(kinds.get(t.family, str), arraysize=len(some))
                     for n, t in (outputs or {}).items()
                 }
                 cursor.setinputsizes(**self.driver.bind_types(some), **made)

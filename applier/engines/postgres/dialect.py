@@ -50,9 +50,11 @@ class PostgresDialect(Dialect):
     def selected(self, column: str, type_: ColumnType) -> str:
         if type_.sql == "money":
             return f"{self.quote(column)}::numeric"
-        if type_.kind == "array":
+        if type_.family == "array":
             return f"to_jsonb({self.quote(column)})::text"
-        return self.quote(column) + ("::text" if type_.kind in _READ_AS_TEXT or type_.loose else "")
+        return self.quote(column) + (
+            "::text" if type_.family in _READ_AS_TEXT or type_.loose else ""
+        )
 
     def grant_create(self, schema: str, user: str) -> str:
         return f"GRANT CREATE ON SCHEMA {self.quote(schema)} TO {user}"
@@ -64,12 +66,12 @@ class PostgresDialect(Dialect):
         column, sql, kind = (
             self.quote(name),
             self.column_type(info, name),
-            info.columns[name].type.kind,
+            info.columns[name].type.family,
         )
-        text = f"({column}::jsonb #>> '{{}}')" if now.type.kind == "json" else f"{column}::text"
+        text = f"({column}::jsonb #>> '{{}}')" if now.type.family == "json" else f"{column}::text"
         if kind == "json":
             value = f"to_jsonb({column})"
-        elif kind == "integer" and now.type.kind in ("decimal", "float"):
+        elif kind == "integer" and now.type.family in ("decimal", "float"):
             value = column
         else:
             # A cast to a text type with a length would cut values, where assigning refuses them.

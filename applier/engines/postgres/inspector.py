@@ -94,7 +94,7 @@ def _column(
     type_ = ColumnType("enum", sql, labels=tuple(labels)) if labels else _type(sql)
     type_ = replace(type_, domain=domain.removesuffix("[]"))
     if loose:
-        type_ = replace(type_, kind="text", loose=True)
+        type_ = replace(type_, family="text", loose=True)
     return ColumnInfo(_array(type_) if is_array else type_, *constraints)
 
 

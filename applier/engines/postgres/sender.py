@@ -34,7 +34,7 @@ class PostgresSender(RowSender):
         source, _ = _unnested(table, table.columns, rows[:1])
         returned = ", ".join(self.dialect.selected(name, table.type(name)) for name in columns)
         sql = numbered(f"{self.dialect.insert(table, source)} RETURNING {returned}")
-        kinds = [table.type(name).kind for name in table.columns]
+        kinds = [table.type(name).family for name in table.columns]
         values = [[as_array([v], kind) for v, kind in zip(row, kinds, strict=True)] for row in rows]
         with _naming_columns(table):
             self.driver.cursor.executemany(sql, values, returning=True)
@@ -76,7 +76,7 @@ class PostgresSender(RowSender):
             return
         source, arrays = _unnested(table, by, keys)
         first = table.type(by[0])
-        if len(by) == 1 and first.kind not in ("array", "other"):
+        if len(by) == 1 and first.family not in ("array", "other"):
             where = f"{self.dialect.quote(by[0])} = ANY ({placeholder(0)}::{_cast(first)}[])"
         else:
             where = f"({self.dialect.columns(by)}) IN ({source})"
@@ -108,7 +108,7 @@ class PostgresSender(RowSender):
         return refused
 
     def as_stored(self, table: Table, columns: Names, rows: Sequence[Row]) -> Sequence[Row]:
-        if not rows or not any(table.type(name).kind in ("array", "other") for name in columns):
+        if not rows or not any(table.type(name).family in ("array", "other") for name in columns):
             return rows
         source, arrays = _unnested(table, columns, rows)
         listed = ", ".join(self.dialect.selected(name, table.type(name)) for name in columns)
@@ -136,7 +136,7 @@ def _column_error(table: Table, code: str, said: str) -> DocumentError | None:
     candidates = {
         n: t.domain or without_size(t.sql)
         for n, t in types.items()
-        if t.domain or t.kind == "other"
+        if t.domain or t.family == "other"
     }
     # Some types, tsvector and PostGIS's among them, call bad input a syntax or internal error.
     is_data = code[:2] in ("22", "23") or (code in ("42601", "XX000") and candidates)
@@ -165,7 +165,7 @@ def _unnest(table: Table, columns: Names) -> tuple[str, list[str]]:
     selected = []
     for n, type_ in enumerate(map(table.type, columns)):
         # These may have no array type, so they travel as text.
-        by_text = type_.kind in ("array", "other")
+        by_text = type_.family in ("array", "other")
         source = f"unnest({placeholder(n)}::{'text' if by_text else _cast(type_)}[])"
         selected.append(f"({source})::{_cast(type_)}" if by_text else source)
-    return f"SELECT {', '.join(selected)}", [table.type(name).kind for name in columns]
+    return f"SELECT {', '.join(selected)}", [table.type(name).family for name in columns]

@@ -27,7 +27,7 @@ def as_array(values: Sequence[Any], kind: str) -> str:
 
 def as_csv(table: Table, rows: Sequence[Row]) -> bytes | None:
     """None if a value may hold a control character."""
-    binary = [table.type(name).kind == "binary" for name in table.columns]
+    binary = [table.type(name).family == "binary" for name in table.columns]
     if any(binary):
         columns = zip(zip(*rows, strict=True), binary, strict=True)
         rows = list(

@@ -26,6 +26,7 @@ from outbox.common.errors import UsageError
 from outbox.common.json_files import parse_json, read_text
 from outbox.common.limits import Limits
 from outbox.ids import replace_unstorable
+from outbox.naming import BY_ID, Naming
 
 Unmatched = Literal["jsonb", "skip", "strict"]
 # The name of the mapping that fills the JSON table.
@@ -42,8 +43,8 @@ class JsonTable:
     rev_column: str = "rev"
     body_column: str = "body"
 
-    def spec(self, read_body: Read, *, many_databases: bool) -> TableSpec:
-        columns, key = {}, {SOURCE_DB: "$._source_db"} if many_databases else {}
+    def spec(self, read_body: Read, naming: Naming) -> TableSpec:
+        columns, key = {}, {SOURCE_DB: "$._source_db"} if naming.has_database else {}
         key[self.doc_id_column] = "$._id"
         for column, text in (*key.items(), (self.rev_column, "$._rev")):
             if column:
@@ -65,7 +66,7 @@ class MappingSet:
     # Set if a new kind of document gets a mapping of its own.
     inference: Inference | None = None
     # Documents are then named DATABASE/ID.
-    many_databases: bool = False
+    naming: Naming = BY_ID
     kinds: KindChoice = KindChoice()  # noqa: RUF009
 
     @property
@@ -179,13 +180,13 @@ def mapping_set(
     unmatched: Unmatched,
     name_problem: Callable[[str], str | None],
     *,
-    many_databases: bool = False,
+    naming: Naming = BY_ID,
 ) -> MappingSet:
     """Combine mappings into a `MappingSet`, adding the JSON table where it is needed.
 
     If any problem is fatal, raises one `MappingError` that holds them all.
     """
-    spec = partial(json_table.spec, many_databases=many_databases)
+    spec = partial(json_table.spec, naming=naming)
     json_spec = spec(lambda scope: scope.element)
     complete = [replace(m, roots=[spec(reshaping(m.shape))]) if m.shape else m for m in mappings]
     if unmatched == "jsonb" and not any(mapping.matches_all for mapping in mappings):
@@ -198,10 +199,10 @@ def mapping_set(
         for name in dict.fromkeys((*table.name, *table.written, *table.primary_key))
         if name and (problem := name_problem(name))
     ]
-    problems += _keys_without_database(complete) if many_databases else ()
+    problems += _keys_without_database(complete) if naming.has_database else ()
     if any(problem.fatal for problem in problems):
         raise MappingError(problems)
-    return MappingSet(complete, json_spec, unmatched, problems, many_databases=many_databases)
+    return MappingSet(complete, json_spec, unmatched, problems, naming=naming)
 
 
 def _keys_without_database(mappings: Sequence[MappingSpec]) -> list[Problem]:

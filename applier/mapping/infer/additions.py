@@ -6,17 +6,17 @@ from typing import Any
 import msgspec
 
 # A table or a column, as a mapping file has it.
-Entry = dict[str, Any]
+JsonObject = dict[str, Any]
 
 
 class Additions(msgspec.Struct, omit_defaults=True):
     """Either a whole new `mapping`, or changes to one that exists."""
 
-    mapping: Entry | None = None
+    mapping: JsonObject | None = None
     # New columns for the tables that the mapping already has, by table name.
-    columns: dict[str, dict[str, Entry | str]] = {}
+    columns: dict[str, dict[str, JsonObject | str]] = {}
     # New child tables, parents first.
-    tables: list[Entry] = []
+    tables: list[JsonObject] = []
     # The table and name of each integer column that becomes a decimal one.
     widened: list[tuple[str, str]] = []
 
@@ -31,8 +31,8 @@ class Additions(msgspec.Struct, omit_defaults=True):
 
     def only(
         self,
-        table: Callable[[Entry], bool],
-        column: Callable[[str, str, Entry | str], bool],
+        table: Callable[[JsonObject], bool],
+        column: Callable[[str, str, JsonObject | str], bool],
         widening: Callable[[str, str], bool],
     ) -> "Additions":
         """Those that pass their test. A child table also needs its parent to."""
@@ -61,7 +61,7 @@ class Additions(msgspec.Struct, omit_defaults=True):
         yield from (f"widened {table}.{name} to numeric" for table, name in self.widened)
 
 
-def path_of(column: Entry | str) -> str:
+def path_of(column: JsonObject | str) -> str:
     return column if isinstance(column, str) else str(column["path"])
 
 

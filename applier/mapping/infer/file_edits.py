@@ -47,7 +47,7 @@ def with_additions(text: str | None, additions: Additions) -> str:
     for name, column in additions.widened:
         given = tables[numbers[name]]["columns"][column]
         widened = dict(given) if isinstance(given, dict) else {"path": given}
-        if parse_type(widened.get("type") or "").kind == "decimal":
+        if parse_type(widened.get("type") or "").family == "decimal":
             continue
         widened["type"] = "numeric"
         start, end = _span(strict_json(text), ["tables", numbers[name], "columns", column])

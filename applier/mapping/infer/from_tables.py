@@ -58,7 +58,7 @@ def _holds_id(table: TableInfo, key: Names) -> bool:
     key = tuple(name for name in key if name != SOURCE_DB) or key
     column = table.columns[key[0]]
     named = key[0] in (*_ID_COLUMNS, f"{singular(table.name.name)}_id")
-    return len(key) == 1 and named and column.type.kind in ("text", "uuid")
+    return len(key) == 1 and named and column.type.family in ("text", "uuid")
 
 
 def _parent_link(table: TableInfo, catalog: Catalog) -> ForeignKey | None:

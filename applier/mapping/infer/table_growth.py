@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from applier.mapping.infer.additions import Entry, one_or_list
+from applier.mapping.infer.additions import JsonObject, one_or_list
 from applier.mapping.infer.fields import (
     as_elements,
     as_record,
@@ -57,9 +57,9 @@ class TableGrowth:
     def __init__(self, mapping: MappingSpec, room: Room) -> None:
         self._mapping, self._room = mapping, room
         self._tables_left = MAX_TABLES_PER_MAPPING - len(mapping.tables)
-        self.tables: list[Entry] = []
+        self.tables: list[JsonObject] = []
 
-    def columns_for(self, table: GrowingTable, fields: Fields) -> dict[str, Entry | str]:
+    def columns_for(self, table: GrowingTable, fields: Fields) -> dict[str, JsonObject | str]:
         """Returns the new columns. What there is no room for is left out."""
         found = [
             c for steps, values in fields.items() for c in self._flat(table, steps, steps, values)
@@ -100,7 +100,7 @@ class TableGrowth:
         else:
             yield _Candidate(steps, group, values, None)
 
-    def _entry(self, table: GrowingTable, steps: Steps, values: Sequence[Any]) -> Entry:
+    def _entry(self, table: GrowingTable, steps: Steps, values: Sequence[Any]) -> JsonObject:
         if self._mapping.keeps_leftovers:
             keys = column_keys(str(steps[-1]) if steps else table.name.name, values)
         else:
@@ -109,7 +109,7 @@ class TableGrowth:
         return {"path": path_text(steps), **origin, **keys}
 
     def _that_fit(
-        self, table: GrowingTable, found: Sequence[_Candidate], entries: Mapping[Steps, Entry]
+        self, table: GrowingTable, found: Sequence[_Candidate], entries: Mapping[Steps, JsonObject]
     ) -> set[Steps]:
         """The smallest and commonest groups come first."""
         groups = defaultdict(list)
@@ -163,7 +163,7 @@ def _parts(table: GrowingTable, steps: Steps) -> list[str]:
     return [*map(str, steps[1:] if len(steps) > 1 and steps[0] == table.wrapper else steps)]
 
 
-def _type_of(entry: Entry) -> ColumnType:
+def _type_of(entry: JsonObject) -> ColumnType:
     if "type" in entry:
         return parse_type(entry["type"])
     return TIMESTAMPTZ if "transform" in entry else TEXT

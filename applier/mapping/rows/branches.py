@@ -107,7 +107,7 @@ class Branch:
                     raise BadValue(
                         None, f"in {self.parent.spec.name}.{reference} cannot be a parent's key"
                     )
-                differs = type_.kind != self.parent.table.type(reference).kind
+                differs = type_.family != self.parent.table.type(reference).family
                 if differs and type(value) in (str, int):
                     value = from_stored_json(type_, value)
             except BadValue as error:
@@ -127,8 +127,8 @@ class Branch:
 
     def _link_types_match(self) -> bool:
         assert self.parent
-        kinds = [self.parent.table.type(column).kind for column in self.spec.references]
-        return kinds == [self.table.type(column).kind for column in self.spec.link]
+        kinds = [self.parent.table.type(column).family for column in self.spec.references]
+        return kinds == [self.table.type(column).family for column in self.spec.link]
 
     def elements(self, parent_element: Any) -> list[Any]:
         """Return the values within the parent's element that each become a row of this table."""

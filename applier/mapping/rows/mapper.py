@@ -23,6 +23,7 @@ from outbox.changes import Claimed
 from outbox.common.errors import DocumentError
 from outbox.common.limits import Limits
 from outbox.ids import unescape_key
+from outbox.naming import BY_ID, Naming
 
 UNMATCHED = "no mapping matches it, and schema_mappings is strict"
 
@@ -31,13 +32,13 @@ class BoundMapping:
     """A mapping bound to the target's tables, with one tree for each root table."""
 
     def __init__(
-        self, spec: MappingSpec, catalog: Catalog, cleaner: Cleaner, *, many: bool
+        self, spec: MappingSpec, catalog: Catalog, cleaner: Cleaner, naming: Naming
     ) -> None:
         self.spec = spec
         # The JSON table leaves nothing out.
         self.search = LeftoverSearch(spec) if spec.source is not None else None
         self.trees = [
-            Tree(root, catalog, cleaner, self.search, many_databases=many) for root in spec.roots
+            Tree(root, catalog, cleaner, self.search, naming=naming) for root in spec.roots
         ]
         self._cleaner = cleaner
 
@@ -91,7 +92,7 @@ class Mapped(msgspec.Struct, gc=False):
     unmatched: str | None = None
 
 
-def read_document(change: Claimed, limits: Limits, *, many: bool = False) -> Document:
+def read_document(change: Claimed, limits: Limits, naming: Naming = BY_ID) -> Document:
     """Parse a change's body. Raises `DocumentError` if it is unusable or over a limit."""
     if change.defect:
         raise DocumentError(change.defect)
@@ -116,9 +117,7 @@ def read_document(change: Claimed, limits: Limits, *, many: bool = False) -> Doc
         )
     if type(body) is not dict:
         raise DocumentError("the body is not a JSON object")
-    return named_document(
-        unescape_key(change.doc_id), change.rev or body.get("_rev"), body, many=many
-    )
+    return named_document(unescape_key(change.doc_id), change.rev or body.get("_rev"), body, naming)
 
 
 class Mapper:
@@ -130,10 +129,10 @@ class Mapper:
         self._strict = mappings.unmatched == "strict"
         self.cleaner = Cleaner()
         self._infers = mappings.inference is not None
-        self._many, self._kinds = mappings.many_databases, mappings.kinds
+        self._naming, self._kinds = mappings.naming, mappings.kinds
         self._misses = NearMisses(mappings.own) if mappings.own else None
         self.mappings = [
-            BoundMapping(spec, catalog, self.cleaner, many=self._many) for spec in mappings.mappings
+            BoundMapping(spec, catalog, self.cleaner, self._naming) for spec in mappings.mappings
         ]
         # Mappings with JSON output share one table, so only the first tree of a name is kept.
         by_name: dict[str, Tree] = {}
@@ -146,7 +145,7 @@ class Mapper:
         """Make a change's rows with the first mapping that matches. May raise `DocumentError`."""
         if change.deleted:
             return Mapped(change)
-        document = read_document(change, self._limits, many=self._many)
+        document = read_document(change, self._limits, self._naming)
         if self._kinds and not is_wanted(document, self._kinds):
             return Mapped(change)
         for mapping in self.mappings:

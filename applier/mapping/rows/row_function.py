@@ -146,7 +146,7 @@ class _CodeGenerator:
     def cell(self, value: str, cell: Cell, _: Branch) -> Iterator[str]:
         column, chain = cell.column, cell.column.chain
         fallback = f"{value} = {self.name(cell.value)}(Scope(document, element, parent, position))"
-        if chain and chain.is_now and cell.type.kind.startswith("timestamp"):
+        if chain and chain.is_now and cell.type.family.startswith("timestamp"):
             yield f"{value} = {self.name(_clock(cell))}()"
             return
         if chain and (chain.volatile or not chain.direct):
@@ -179,7 +179,7 @@ class _CodeGenerator:
             yield f"{value} = {start}"
 
     def conversion(self, value: str, cell: Cell) -> Iterator[str]:
-        if cell.type.kind in _TEMPORAL:
+        if cell.type.family in _TEMPORAL:
             # Dates repeat and parse slowly, so cache them. An unhashable value takes the fallback.
             yield f"if {value} is not None: {value} = {self.name(_cached_converter(cell))}({value})"
             return
@@ -196,22 +196,22 @@ class _CodeGenerator:
     def fits(self, value: str, cell: Cell) -> str:
         """Return an expression that is true only if the value needs no conversion."""
         type_, declared = cell.type, cell.column.type
-        if cell.is_exact and (type_.padded or meant_kind(type_, declared) != type_.kind):
+        if cell.is_exact and (type_.padded or meant_kind(type_, declared) != type_.family):
             return "False"
         if (
-            type_.kind == "text"
+            type_.family == "text"
             and not (type_.codec or type_.byte_length)
-            and (not declared or declared.kind not in ("json", "array", "uuid"))
+            and (not declared or declared.family not in ("json", "array", "uuid"))
         ):
             tests = [f"type({value}) is str", f"{value}.isprintable()"]
             tests += [f"{value}.isascii()"] * cell.is_key + [value] * type_.empty_is_null
             return " and ".join(
                 tests + [f"len({value}) <= {self.name(type_.length)}"] * (type_.length is not None)
             )
-        if type_.kind == "integer" and type_.bounds:
+        if type_.family == "integer" and type_.bounds:
             low, high = map(self.name, type_.bounds)
             return f"type({value}) is int and {low} <= {value} <= {high}"
-        if type_.kind == "decimal" and type_.precision and type_.scale is not None:
+        if type_.family == "decimal" and type_.precision and type_.scale is not None:
             step, whole_digits = (
                 self.name(Decimal(1).scaleb(-type_.scale)),
                 self.name(type_.precision - type_.scale),
@@ -220,9 +220,9 @@ class _CodeGenerator:
                 f"type({value}) is Decimal and {value}.same_quantum({step}) and "
                 f"{value}.adjusted() < {whole_digits}"
             )
-        if type_.kind == "decimal" and not type_.precision:
+        if type_.family == "decimal" and not type_.precision:
             return f"type({value}) is Decimal and -999 < {value}.adjusted() < 999"
-        return f"type({value}) is bool" if type_.kind == "boolean" else "False"
+        return f"type({value}) is bool" if type_.family == "boolean" else "False"
 
 
 def _has_more(fields: dict[str, Any], known: frozenset[str]) -> bool:

@@ -11,7 +11,7 @@ from applier.mapping.values.convert import Cleaner
 from applier.mapping.values.scope import Document, Scope, named_document
 from applier.schema.tables import Catalog, Row, TreeRows
 from outbox.common.errors import DocumentError
-from outbox.ids import joined_id
+from outbox.naming import Naming
 
 
 class Tree:
@@ -27,9 +27,9 @@ class Tree:
         cleaner: Cleaner,
         search: LeftoverSearch | None = None,
         *,
-        many_databases: bool = False,
+        naming: Naming,
     ) -> None:
-        self._many_databases = many_databases
+        self._naming = naming
         by_spec: dict[TableSpec | None, Branch] = {}
         for index, spec in enumerate(root.family()):
             by_spec[spec] = Branch(spec, by_spec.get(spec.parent), index, catalog, cleaner, search)
@@ -46,11 +46,11 @@ class Tree:
         ]
         self._search = search
         # The key follows from the id alone, so a tombstone needs no ledger entry to find it.
-        self.keyed_on_id = root.has_documents_name_as_key(many_databases=many_databases)
+        self.keyed_on_id = root.has_documents_name_as_key(naming)
         # The key is the id as text, so it is unique. Any other key may be shared by two documents:
         # even two different ids may convert to the same number or UUID.
         self.key_is_id = self.keyed_on_id and all(
-            self.root.table.type(name).kind == "text" for name in root.primary_key
+            self.root.table.type(name).family == "text" for name in root.primary_key
         )
 
     @cached_property
@@ -61,7 +61,7 @@ class Tree:
     def key_from_id(self, doc_id: str) -> Row | None:
         """Return the root row's key for a document id, or None if the table cannot hold it."""
         try:
-            scope = Scope(named_document(doc_id, None, {}, many=self._many_databases), {})
+            scope = Scope(named_document(doc_id, None, {}, self._naming), {})
             return tuple(
                 [self.root.cells[position].value(scope) for position in self.root.key_positions]
             )
@@ -70,7 +70,5 @@ class Tree:
 
     def id_from_key(self, key: Row) -> str:
         """The reverse, where `key_is_id`. The id is escaped, as the key and the ledger have it."""
-        if not self._many_databases:
-            return str(key[0])
         parts = dict(zip(self.root.spec.key_fields, key, strict=True))
-        return joined_id(parts["source_db"], parts["id"])
+        return self._naming.name(str(parts["id"]), parts.get("source_db"))

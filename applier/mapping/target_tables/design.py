@@ -45,7 +45,7 @@ def _design(spec: TableSpec, designs: Catalog, existing: Catalog, sampled: _Type
         )
         for column, reference in zip(spec.link, spec.references, strict=True):
             type_ = known[reference].type
-            if known[reference].has_default and type_.kind == "integer":
+            if known[reference].has_default and type_.family == "integer":
                 type_ = replace(type_, sql="")
             table.columns[column] = ColumnInfo(type_, not_null=True)
         # Omit the constraint if these rows must outlive a deleted parent.

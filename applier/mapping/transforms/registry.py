@@ -95,7 +95,7 @@ class Transform:
 
     def result_type(self, given: ColumnType | None, constants: list[Any]) -> ColumnType | None:
         """Return the result's column type. A transform with none keeps its input's, `given`."""
-        if self.gives and self.gives.kind == "decimal" and self.parameters:
+        if self.gives and self.gives.family == "decimal" and self.parameters:
             places = constants[0] if constants else self.parameters[0].default
             if type(places) is int and 0 <= places <= 18:
                 return replace(self.gives, precision=38, scale=places)

@@ -63,7 +63,7 @@ def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Conv
     different keys stay different.
     """
     clean = escape_key if key else cleaner.text
-    match type_.kind:
+    match type_.family:
         case "text" | "other" | "enum":
             return _set(type_) if type_.is_set else _text(type_, clean)
         case "json":
@@ -73,7 +73,9 @@ def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Conv
         case "array":
             assert type_.element
             return _array(type_.element, converter(type_.element, cleaner))
-    convert = _decimal(type_, cleaner) if type_.kind == "decimal" else _SCALARS[type_.kind](type_)
+    convert = (
+        _decimal(type_, cleaner) if type_.family == "decimal" else _SCALARS[type_.family](type_)
+    )
     return lambda value: None if type(value) is str and is_blank(value) else convert(value)
 
 
@@ -88,19 +90,19 @@ def column_converter(
     convert = converter(real, cleaner, key=key)
     if declared is None or not real.declared:
         return convert
-    if (real.kind, declared.kind) == ("timestamp", "date"):
+    if (real.family, declared.family) == ("timestamp", "date"):
         return lambda value: None if is_blank(value) else convert(_date(value).isoformat())
-    if real.kind == "text" and declared.kind in ("json", "array", "uuid"):
-        first = converter(declared if declared.kind == "uuid" else JSON, cleaner)
+    if real.family == "text" and declared.family in ("json", "array", "uuid"):
+        first = converter(declared if declared.family == "uuid" else JSON, cleaner)
         return lambda value: None if (text := first(value)) is None else convert(text)
     return convert
 
 
 def from_stored_json(type_: ColumnType, value: Any) -> Any:
     """Restore a converted value to its column's type after it was stored as JSON."""
-    if value is None or type_.kind in ("json", "array"):
+    if value is None or type_.family in ("json", "array"):
         return value
-    if type_.kind == "binary":
+    if type_.family == "binary":
         return base64.b64decode(value)
     return converter(type_, Cleaner())(value)
 
@@ -219,7 +221,7 @@ def _timestamp(type_: ColumnType) -> Convert:
         moment = as_time(value)
         moment = moment.replace(microsecond=_truncate_microseconds(type_, moment.microsecond))
         moment = moment.replace(second=0) if type_.whole_minutes else moment
-        return moment if type_.kind == "timestamptz" else moment.replace(tzinfo=None)
+        return moment if type_.family == "timestamptz" else moment.replace(tzinfo=None)
 
     return convert
 
@@ -250,7 +252,7 @@ def _array(element: ColumnType, convert_element: Convert) -> Convert:
     """Return a converter that gives a Postgres array literal."""
 
     def item(value: object) -> str:
-        if isinstance(value, list) and element.kind not in ("json", "text"):
+        if isinstance(value, list) and element.family not in ("json", "text"):
             return convert(value)
         converted = None if value is None else convert_element(value)
         if converted is None:

@@ -24,14 +24,14 @@ _FRACTION = re.compile(r"\.(\d*?)0*(?!\d)")
 
 def meant_kind(real: ColumnType, declared: ColumnType | None) -> str:
     """The kind of value that a column is for, where the engine stores it in a wider type."""
-    wanted = declared.kind if declared else None
+    wanted = declared.family if declared else None
     if real.flag:
         return "integer" if wanted == "integer" else "boolean"
-    if real.kind == "text" and real.declared and wanted in ("json", "array", "uuid", "time"):
+    if real.family == "text" and real.declared and wanted in ("json", "array", "uuid", "time"):
         return "json" if wanted == "array" else str(wanted)
-    if real.kind == "timestamp" and real.declared and wanted in ("date", "timestamptz"):
+    if real.family == "timestamp" and real.declared and wanted in ("date", "timestamptz"):
         return str(wanted)
-    return real.kind
+    return real.family
 
 
 def exact_converter(real: ColumnType, declared: ColumnType | None, convert: Convert) -> Convert:

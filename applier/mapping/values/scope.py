@@ -6,8 +6,7 @@ from typing import Any, Literal
 import msgspec
 
 from applier.mapping.values.paths import Path
-from outbox.common.errors import DocumentError
-from outbox.ids import split_id
+from outbox.naming import Naming
 
 Origin = Literal["element", "parent", "root"]
 DOCUMENT_FIELDS = (("_id",), ("_rev",), ("_source_db",))
@@ -23,13 +22,10 @@ class Document(msgspec.Struct, gc=False):
     source_db: str | None = None
 
 
-def named_document(name: str, rev: str | None, body: dict[str, Any], *, many: bool) -> Document:
-    """`name` is as the outbox has it, which for a job with `many` databases is more than the id."""
-    if not many:
-        return Document(name, rev, body)
-    if not (parts := split_id(name)):
-        raise DocumentError("the job reads many databases, so an id must be DATABASE/ID")
-    return Document(parts[1], rev, body, parts[0])
+def named_document(name: str, rev: str | None, body: dict[str, Any], naming: Naming) -> Document:
+    """`name` is as the outbox has it, which may be more than the id."""
+    parts = naming.parts(name)
+    return Document(parts.id, rev, body, parts.database)
 
 
 class Scope(msgspec.Struct, gc=False):

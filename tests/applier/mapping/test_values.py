@@ -167,7 +167,7 @@ def test_a_key_type_that_merges_ids_overwrites_and_deletes_nothing(rig):
 @pytest.mark.parametrize(
     ("rule", "taken"),
     [
-        ({"field": "meta.kind", "value": ["a", 1]}, ["one::1", "two::2"]),
+        ({"field": "meta.family", "value": ["a", 1]}, ["one::1", "two::2"]),
         ({"id_prefix": "two::"}, ["two::2"]),
         ({"expression": 'split($._id,"::")[0]', "value": "one"}, ["one::1"]),
         ({}, ["one::1", "three", "two::2"]),

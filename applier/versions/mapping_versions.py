@@ -25,7 +25,7 @@ class Version:
     stored: StoredVersion | None = None
 
 
-class History:
+class MappingVersions:
     """The versions, oldest first. The last one is in use.
 
     A ledger entry names its version by a stamp. Entries from before versions were stored have none.
@@ -46,8 +46,8 @@ class History:
 
     @classmethod
     def load(
-        cls, database: Database, settings: ApplierSettings, known: "History | None" = None
-    ) -> "History":
+        cls, database: Database, settings: ApplierSettings, known: "MappingVersions | None" = None
+    ) -> "MappingVersions":
         """What is already `known` is not read or parsed again."""
         parsed = {v.stored.stamp: v for v in (known.versions if known else ()) if v.stored}
         stored, versions = (
@@ -65,8 +65,8 @@ class History:
                     raise
         return cls(versions)
 
-    def followed_by(self, mappings: MappingSet) -> "History":
-        return History([*self.versions, Version(mappings)])
+    def followed_by(self, mappings: MappingSet) -> "MappingVersions":
+        return MappingVersions([*self.versions, Version(mappings)])
 
     @property
     def current(self) -> Version:

@@ -18,11 +18,12 @@ from applier.versions.content import Content, configured_rules
 from applier.versions.grown import after_renames, same_json, was_offered, with_growth
 from outbox.common.errors import UsageError
 from outbox.mappings import StoredVersion
+from outbox.naming import BY_ID, Naming
 
 FOR_NO_MAPPINGS = 'To keep every document as JSON, set output.mapping.mode to "jsonb".'
 
 
-class Offer:
+class OfferedMappings:
     """The mappings that a command brings along. It is made once, by whichever process gets to it."""
 
     def __init__(
@@ -49,15 +50,14 @@ class Offer:
         self,
         stored: Sequence[StoredVersion],
         last_fingerprint: str | None,
-        *,
-        many_databases: bool = False,
+        jobs_naming: Naming = BY_ID,
     ) -> Content:
         """The mappings to use. `last_fingerprint` is of those that the job last ran with."""
         current = stored[-1] if stored else None
         if current and not self.pending:
             return Content.of(current)
         rules = self._rules(current)
-        if many_databases or self._settings.many_databases:
+        if jobs_naming.has_database or self._settings.naming.has_database:
             rules["many_databases"] = True
         nothing = Content({}, rules)
         ran_without = last_fingerprint and (
