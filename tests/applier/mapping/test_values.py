@@ -167,7 +167,7 @@ def test_a_key_type_that_merges_ids_overwrites_and_deletes_nothing(rig):
 @pytest.mark.parametrize(
     ("rule", "taken"),
     [
-        ({"field": "meta.family", "value": ["a", 1]}, ["one::1", "two::2"]),
+        ({"field": "meta.kind", "value": ["a", 1]}, ["one::1", "two::2"]),
         ({"id_prefix": "two::"}, ["two::2"]),
         ({"expression": 'split($._id,"::")[0]', "value": "one"}, ["one::1"]),
         ({}, ["one::1", "three", "two::2"]),
@@ -258,7 +258,7 @@ def test_generated_shortcuts_agree_with_the_general_way(type_, chain, keys, is_k
         mapping(parent("t", "v" if is_key else "doc_id", {"v": column})), "m", "m", []
     )
     mappings = mapping_set([spec], [], JsonTable(), "skip", lambda _: None)
-    tree = Tree(spec.roots[0], design_tables(mappings), Cleaner())
+    tree = Tree(spec.roots[0], design_tables(mappings), Cleaner(), naming=mappings.naming)
     document = Document("a", None, {"a": {"v": value}})
 
     def outcome(make):
