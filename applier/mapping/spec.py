@@ -34,8 +34,8 @@ class Problem:
     fatal: bool = True
 
     def __str__(self) -> str:
-        where = ": ".join(filter(None, (self.file, self.place)))
-        return f"{where}: {self.message}" if where else self.message
+        where = [part for part in (self.file, self.place) if part]
+        return ": ".join([*where, self.message])
 
 
 class MappingError(UsageError):
@@ -65,12 +65,19 @@ class ColumnSpec:
     @property
     def paths(self) -> list[Path]:
         """Its own path, and those among its transforms' arguments."""
-        return [*filter(None, [self.path]), *(self.chain.paths if self.chain else ())]
+        paths = []
+        if self.path:
+            paths.append(self.path)
+        if self.chain:
+            paths += self.chain.paths
+        return paths
 
     @property
     def document_field(self) -> str | None:
         """The attribute of `Document` that it takes unchanged, if any."""
-        return document_field(self.path, self.origin) if self.path and not self.chain else None
+        if self.path and not self.chain:
+            return document_field(self.path, self.origin)
+        return None
 
     @property
     def is_document_id(self) -> bool:
@@ -89,7 +96,9 @@ class ColumnSpec:
         value = self.read(scope)
         if self.chain:
             value = self.chain.apply(value, scope)
-        return self.default if value is None else value
+        if value is None:
+            return self.default
+        return value
 
 
 @dataclass(eq=False)
@@ -118,9 +127,11 @@ class TableSpec:
     @property
     def key_fields(self) -> list[str | None]:
         """For each column of the key, its `document_field`."""
-        return [
-            self.columns[c].document_field if c in self.columns else None for c in self.primary_key
-        ]
+        fields = []
+        for name in self.primary_key:
+            column = self.columns.get(name)
+            fields.append(column.document_field if column else None)
+        return fields
 
     @property
     def is_keyed_by_id(self) -> bool:
@@ -137,20 +148,23 @@ class TableSpec:
     @property
     def commands(self) -> Names:
         """The SQL commands that writing it takes."""
-        updates = (self.upserted and not self.keep_existing) or self.on_delete == "soft"
-        deletes = self.on_delete == "delete" or not self.upserted
-        return ("SELECT", "INSERT", *["UPDATE"] * updates, *["DELETE"] * deletes)
+        commands = ["SELECT", "INSERT"]
+        if (self.upserted and not self.keep_existing) or self.on_delete == "soft":
+            commands.append("UPDATE")
+        if self.on_delete == "delete" or not self.upserted:
+            commands.append("DELETE")
+        return tuple(commands)
 
     @property
     def written(self) -> Names:
         """The columns that a row fills, in the row's order: the foreign key first."""
         return (*self.link, *self.columns)
 
-    def family(self) -> Iterator["TableSpec"]:
+    def with_descendants(self) -> Iterator["TableSpec"]:
         """This table and its descendants, parents first."""
         yield self
         for child in self.children:
-            yield from child.family()
+            yield from child.with_descendants()
 
 
 @dataclass(eq=False)
@@ -187,11 +201,16 @@ class MappingSpec:
     @property
     def rule(self) -> dict[str, Any]:
         """`source.match`, as the file has it."""
-        return ((self.source or {}).get("source") or {}).get("match") or {}
+        content = self.source or {}
+        source_section = content.get("source") or {}
+        return source_section.get("match") or {}
 
     @property
     def tables(self) -> list[TableSpec]:
-        return [table for root in self.roots for table in root.family()]
+        tables: list[TableSpec] = []
+        for root in self.roots:
+            tables += root.with_descendants()
+        return tables
 
 
 class Inference(msgspec.Struct, frozen=True):

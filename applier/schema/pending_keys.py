@@ -1,6 +1,6 @@
 """What is left to do for a foreign key that is added after a table's first load.
 
-It is kept in the table's comment, which commits together with each step. The comment has a
+It is kept in the table's comment, which commits together with each stage. The comment has a
 sentence for people, and ends with a code in brackets for Rowcast.
 """
 

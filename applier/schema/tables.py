@@ -39,7 +39,7 @@ class EncodedRows(Sequence[Row]):
 
     @cached_property
     def _rows(self) -> list[Row]:
-        return [*chain.from_iterable(self._groups)]
+        return list(chain.from_iterable(self._groups))
 
     def __len__(self) -> int:
         return sum(map(len, self._groups))
@@ -60,7 +60,9 @@ class TableName(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "TableName":
         schema, dot, name = text.partition(".")
-        return cls(schema, name) if dot else cls(None, text)
+        if not dot:
+            return cls(None, text)
+        return cls(schema, name)
 
     def __str__(self) -> str:
         return f"{self.schema}.{self.name}" if self.schema else self.name
@@ -118,8 +120,10 @@ class TableInfo:
     def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
         if primary:
             self.primary_key = columns
+        elif unique:
+            self.unique.append(columns)
         else:
-            (self.unique if unique else self.indexes).append(columns)
+            self.indexes.append(columns)
 
     def with_column_spelling(
         self, wanted: Iterable[str], same_name: Callable[[str], str]
@@ -130,23 +134,28 @@ class TableInfo:
         """
         spellings = {same_name(name): name for name in wanted}
 
-        def names(columns: Iterable[str]) -> Names:
-            return tuple(spellings.get(same_name(name), name) for name in columns)
+        def spelled(name: str) -> str:
+            return spellings.get(same_name(name), name)
+
+        def names(columns: Names) -> Names:
+            return tuple(spelled(name) for name in columns)
 
         return replace(
             self,
-            columns=dict(zip(names(self.columns), self.columns.values(), strict=True)),
+            columns={spelled(name): column for name, column in self.columns.items()},
             primary_key=names(self.primary_key),
-            unique=[*map(names, self.unique)],
-            indexes=[*map(names, self.indexes)],
+            unique=[names(key) for key in self.unique],
+            indexes=[names(index) for index in self.indexes],
             foreign_keys=[key._replace(columns=names(key.columns)) for key in self.foreign_keys],
-            counter=self.counter and names([self.counter])[0],
+            counter=spelled(self.counter) if self.counter else self.counter,
         )
 
     @property
     def keys(self) -> list[Names]:
         """The primary key, if there is one, and then the unique keys."""
-        return [self.primary_key, *self.unique] if self.primary_key else self.unique
+        if self.primary_key:
+            return [self.primary_key, *self.unique]
+        return self.unique
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +182,11 @@ class Table:
         positions = self.positions(columns)
         if len(positions) > 1:
             return itemgetter(*positions)
-        return itemgetter(slice(positions[0], positions[0] + 1) if positions else slice(0))
+        # Given one position, `itemgetter` would return the bare value. A slice gives a tuple.
+        if not positions:
+            return itemgetter(slice(0))
+        (position,) = positions
+        return itemgetter(slice(position, position + 1))
 
     @property
     def has_loose_key(self) -> bool:
@@ -183,7 +196,9 @@ class Table:
     @property
     def updated_columns(self) -> Names:
         """The columns that an upsert sets in an existing row."""
-        return () if self.keep_existing else tuple(c for c in self.columns if c not in self.key)
+        if self.keep_existing:
+            return ()
+        return tuple(column for column in self.columns if column not in self.key)
 
 
 Catalog = Mapping[TableName, TableInfo]

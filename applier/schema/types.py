@@ -12,6 +12,8 @@ TypeFamily = Literal[
 
 # A `ColumnType.codec` that allows the characters up to U+FFFF.
 BASIC_PLANE = "basic plane"
+# The `ColumnType.precision` of a float of four bytes.
+SINGLE_PRECISION = 24
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class ColumnType:
     precision: int | None = None
     # Digits after the point, of a decimal or of seconds.
     scale: int | None = None
+    # The lowest and the highest value of an integer.
     bounds: tuple[int, int] | None = None
     domain: str = ""
     labels: tuple[str, ...] = ()
@@ -55,7 +58,8 @@ class ColumnType:
 
 def integer(bits: int) -> ColumnType:
     """Return the signed integer type of that many bits."""
-    return ColumnType("integer", bounds=(-(1 << bits - 1), (1 << bits - 1) - 1))
+    limit = 1 << (bits - 1)
+    return ColumnType("integer", bounds=(-limit, limit - 1))
 
 
 TEXT = ColumnType("text")
@@ -75,7 +79,7 @@ _NAMES = {
     "integer|int|int4|serial": INTEGER,
     "bigint|int8|bigserial": BIGINT,
     "numeric|decimal|number": DECIMAL,
-    "real|float4": ColumnType("float", precision=24),
+    "real|float4": ColumnType("float", precision=SINGLE_PRECISION),
     "double precision|double|float8|float": ColumnType("float", precision=53),
     "boolean|bool": BOOLEAN,
     "date": DATE,
@@ -87,7 +91,8 @@ _NAMES = {
     "bytea|blob|varbinary": ColumnType("binary"),
 }
 _BY_NAME = {name: type_ for names, type_ in _NAMES.items() for name in names.split("|")}
-_SIZE = re.compile(r"\(\s*(\d{1,9})\s*(?:,\s*(-?\d{1,9})\s*)?\)")
+# As in `(10)` and `(10,2)`.
+_SIZE = re.compile(r"\(\s*(?P<size>\d{1,9})\s*(?:,\s*(?P<scale>-?\d{1,9})\s*)?\)")
 
 
 def parse_type(sql: str) -> ColumnType:
@@ -97,13 +102,17 @@ def parse_type(sql: str) -> ColumnType:
         return ColumnType("array", sql, element=parse_type(sql.rstrip("[]")))
     name = " ".join(_SIZE.sub(" ", sql).lower().split())
     known = replace(_BY_NAME.get(name, ColumnType("other")), sql=sql)
-    if not (size := _SIZE.search(sql)):
+    found = _SIZE.search(sql)
+    if not found:
         return known
+    size = int(found["size"])
     if known.family in ("text", "binary"):
-        return replace(known, length=int(size[1]))
+        return replace(known, length=size)
     if known.family == "decimal":
-        return replace(known, precision=int(size[1]), scale=int(size[2] or 0))
-    return replace(known, scale=int(size[1])) if known.family.startswith("time") else known
+        return replace(known, precision=size, scale=int(found["scale"] or 0))
+    if known.family in ("time", "timestamp", "timestamptz"):
+        return replace(known, scale=size)
+    return known
 
 
 def without_size(sql: str) -> str:
@@ -119,7 +128,8 @@ class RowLimit(NamedTuple):
     value_bytes: int
 
     def holds(self, columns: Iterable[ColumnType]) -> bool:
-        return sum(_FIXED_BYTES.get(c.family, self.value_bytes) for c in columns) <= self.row_bytes
+        width = sum(_FIXED_BYTES.get(column.family, self.value_bytes) for column in columns)
+        return width <= self.row_bytes
 
 
 # With room for alignment. An integer is not among them, since it may be widened to a decimal.

@@ -10,11 +10,12 @@ from applier.mapping.values.scope import Document
 
 # Fields that say what a document is, in snake_case, the likeliest first.
 KIND_FIELDS = (
-    *("resource_type", "doc_type", "doctype", "document_type", "json_type", "type", "kind"),
-    *("record_type", "object_type", "entity_type", "typename"),
-)
+    "resource_type", "doc_type", "doctype", "document_type", "json_type", "type", "kind",
+    "record_type", "object_type", "entity_type", "typename",
+)  # fmt: skip
 FORM_FIELDS = ("form", "form_id", "form_name", "xmlns")
-_TELLING = {name.replace("_", "") for name in (*KIND_FIELDS, *FORM_FIELDS, "class")}
+# The keys whose values name a document's kind, as `comparable_name` gives them.
+_NAMING_KEYS = {name.replace("_", "") for name in (*KIND_FIELDS, *FORM_FIELDS, "class")}
 _ID_PREFIX = re.compile(r"[A-Za-z]+(?=[:/|_-])")
 
 
@@ -30,22 +31,31 @@ class KindChoice(msgspec.Struct, frozen=True, omit_defaults=True):
 
 def is_wanted(document: Document, choice: KindChoice) -> bool:
     names = kind_names(document, choice)
-    if choice.only and names.isdisjoint(map(plain, choice.only)):
+    if choice.only and names.isdisjoint(map(comparable_name, choice.only)):
         return False
-    return names.isdisjoint(map(plain, choice.skip))
+    return names.isdisjoint(map(comparable_name, choice.skip))
 
 
 def kind_names(document: Document, choice: KindChoice) -> set[str]:
     """Its kind and its form, or failing those the start of its id."""
-    fields = choice.fields or (
-        key for key in document.body if len(key) < 20 and plain(key) in _TELLING
-    )
-    values = (field_reader(field)(document) for field in fields)
-    names = {plain(as_text(v)) for v in values if v is not None and type(v) not in (dict, list)}
-    prefix = None if names else _ID_PREFIX.match(document.id)
-    return {plain(prefix[0])} if prefix else names
+    fields = choice.fields or [
+        key for key in document.body if len(key) < 20 and comparable_name(key) in _NAMING_KEYS
+    ]
+    names = set()
+    for field in fields:
+        value = field_reader(field)(document)
+        if value is not None and type(value) not in (dict, list):
+            names.add(comparable_name(as_text(value)))
+    if not names:
+        prefix = _ID_PREFIX.match(document.id)
+        if prefix:
+            names.add(comparable_name(prefix.group()))
+    return names
 
 
-def plain(name: str) -> str:
+def comparable_name(name: str) -> str:
     """`DataRecord` and `data_record` are one name."""
     return re.sub(r"[\W_]+", "", name[:200].casefold())
+
+
+plain = comparable_name  # SHIM

@@ -8,7 +8,7 @@ from applier.mapping.files.section import Section
 from applier.mapping.spec import ColumnSpec
 from applier.mapping.transforms.chain import Chain, compile_chain
 from applier.mapping.values.paths import Path, compile_path
-from applier.mapping.values.scope import Read, reader
+from applier.mapping.values.scope import Origin, Read, reader
 from applier.schema.types import BIGINT, BOOLEAN, INTEGER, ColumnType, parse_type
 
 # Types are checked strictly: they are the only part of a mapping that goes into SQL unquoted.
@@ -34,62 +34,106 @@ def read_columns(section: Section, *, in_child: bool) -> dict[str, ColumnSpec]:
 
 
 def _column(section: Section, in_child: bool) -> ColumnSpec:
-    section.only(COLUMN)
+    section.warn_of_unknown_keys(COLUMN)
     # With no "from", `$._id` and its like are the document's, even in a child.
-    origin = section.choice(COLUMN, "from") if section.data.get("from") else None
-    position = section.get("position", bool, False)
-    if not in_child and (origin == "parent" or position):
-        section.report("position" if position else "from", "Only a child table has that.")
-    known_problems = len(section.problems)
-    path, chain = _path_and_chain(section, origin)
+    origin = None
+    if section.data.get("from"):
+        origin = section.choice(COLUMN, "from")
+    is_position = section.get("position", bool, False)
+    if not in_child and is_position:
+        section.report("position", "Only a child table has that.")
+    elif not in_child and origin == "parent":
+        section.report("from", "Only a child table has that.")
 
-    sources = [path is not None, "value" in section.data, position]
-    if sum(sources) > 1:
+    problems_before = len(section.problems)
+    path = _read_path(section)
+    chain = _read_chain(section, origin)
+    if chain:
+        path = _input_of(chain, path, section)
+    is_reported = len(section.problems) > problems_before
+
+    sources = [path is not None, "value" in section.data, is_position]
+    if sources.count(True) > 1:
         section.report("", 'Give only one of "path", "value" and "position".')
-    elif not any(sources) and not chain and len(section.problems) == known_problems:
+    elif not any(sources) and not chain and not is_reported:
         section.report("", 'Give a "path", a "value" or "position": true.')
 
     constant = section.data.get("value")
-    read: Read = (
-        reader(path, origin) if path else lambda scope: scope.position if position else constant
-    )
     return ColumnSpec(
-        read=read,
+        read=_source_reader(path, origin, is_position, constant),
         path=path,
         origin=origin,
         chain=chain,
         default=section.data.get("default"),
         nullable=section.get("nullable", bool, True),
         null_on_error=section.choice(COLUMN, "on_error") == "null",
-        is_position=position,
-        type=_declared_type(section) or (chain.gives if chain else _type_of(constant, position)),
+        is_position=is_position,
+        type=_declared_type(section) or _implied_type(chain, is_position, constant),
     )
 
 
-def _path_and_chain(section: Section, origin: Any) -> tuple[Path | None, Chain | None]:
-    path = chain = None
-    if text := section.get("path", str):
+def _read_path(section: Section) -> Path | None:
+    text = section.get("path", str)
+    if text:
         with section.reporting("path"):
-            path = compile_path(text)
-    if text := section.get("transform", str):
+            return compile_path(text)
+    return None
+
+
+def _read_chain(section: Section, origin: Origin | None) -> Chain | None:
+    text = section.get("transform", str)
+    if text:
         with section.reporting("transform"):
-            chain = compile_chain(text, origin)
-    if chain and (subject := chain.subject):
-        if path is None or path.steps == ():
-            return subject, chain
-        if (subject.steps or subject.text) not in (path.steps, path.text, "$"):
-            message = f"The first argument stands for {path.text}, so {subject.text} is not read."
-            section.report("transform", message, fatal=False)
-    return path, chain
+            return compile_chain(text, origin)
+    return None
+
+
+def _input_of(chain: Chain, path: Path | None, section: Section) -> Path | None:
+    """The path whose value is transformed: the column's, or else the chain's first argument."""
+    subject = chain.subject
+    if subject is None:
+        return path
+    if path is None or path.steps == ():
+        return subject
+    if not _stands_for(subject, path):
+        message = f"The first argument stands for {path.text}, so {subject.text} is not read."
+        section.report("transform", message, fatal=False)
+    return path
+
+
+def _stands_for(subject: Path, path: Path) -> bool:
+    if subject.steps:
+        return subject.steps == path.steps
+    return subject.text in (path.text, "$")
+
+
+def _source_reader(
+    path: Path | None, origin: Origin | None, is_position: bool, constant: Any
+) -> Read:
+    if path:
+        return reader(path, origin)
+    if is_position:
+        return lambda scope: scope.position
+    return lambda _: constant
 
 
 def _declared_type(section: Section) -> ColumnType | None:
     sql = " ".join(section.get("type", str, "").split())
-    if sql and not _TYPE.fullmatch(sql):
+    if not sql:
+        return None
+    if not _TYPE.fullmatch(sql):
         section.report("type", f'"{sql[:80]}" is not the name of a type, such as numeric(10,2).')
         return None
-    return parse_type(sql) if sql else None
+    return parse_type(sql)
 
 
-def _type_of(constant: object, position: bool) -> ColumnType | None:
-    return INTEGER if position else {int: BIGINT, bool: BOOLEAN}.get(type(constant))
+def _implied_type(chain: Chain | None, is_position: bool, constant: object) -> ColumnType | None:
+    if chain:
+        return chain.gives
+    if is_position:
+        return INTEGER
+    if type(constant) is int:
+        return BIGINT
+    if type(constant) is bool:
+        return BOOLEAN
+    return None

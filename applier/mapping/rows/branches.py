@@ -12,26 +12,40 @@ from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner, from_stored_json
 from applier.mapping.values.json_values import BadValue, is_empty
 from applier.schema.pending_keys import KEY_TO_ADD, pending_key
-from applier.schema.tables import Catalog, Row, Table, as_lines
+from applier.schema.tables import Catalog, Names, Row, Table, as_lines
 from outbox.common.errors import DocumentError
 
-# A table's digest is a hash of its name and columns (the mark), then a hash of a document's rows.
-MARK_BYTES = 4
-DIGEST_BYTES = MARK_BYTES + 8
+# A table's digest is its `layout_hash`, then a hash of a document's rows in it.
+LAYOUT_HASH_BYTES = 4
+DIGEST_BYTES = LAYOUT_HASH_BYTES + 8
 _NO_ROWS = xxh3_64_digest(b"")
 
 
 def layout_hash(spec: TableSpec) -> bytes:
-    return xxh3_64_digest(as_lines([str(spec.name), spec.written]))[:MARK_BYTES]
+    """A hash of the table's name and columns."""
+    return xxh3_64_digest(as_lines([str(spec.name), spec.written]))[:LAYOUT_HASH_BYTES]
 
 
-def marks_with_rows(digests: bytes) -> set[bytes]:
+def layout_hashes_with_rows(digests: bytes) -> set[bytes]:
     """The `layout_hash` of each table in which a document with these digests has a row."""
-    return {
-        digests[at : at + MARK_BYTES]
-        for at in range(0, len(digests), DIGEST_BYTES)
-        if digests[at + MARK_BYTES : at + DIGEST_BYTES] != _NO_ROWS
-    }
+    hashes = set()
+    for start in range(0, len(digests), DIGEST_BYTES):
+        middle = start + LAYOUT_HASH_BYTES
+        if digests[middle : start + DIGEST_BYTES] != _NO_ROWS:
+            hashes.add(digests[start:middle])
+    return hashes
+
+
+MARK_BYTES = LAYOUT_HASH_BYTES  # SHIM
+marks_with_rows = layout_hashes_with_rows  # SHIM
+
+
+def _conflict_key(spec: TableSpec) -> Names:
+    """The columns by which a write finds an existing row. Empty if rows are only inserted."""
+    looks_for_rows = spec.upserted or spec.keep_existing
+    if looks_for_rows and set(spec.primary_key) <= set(spec.written):
+        return spec.primary_key
+    return ()
 
 
 class Branch:
@@ -53,8 +67,7 @@ class Branch:
         self.spec = spec
         self.parent = parent
         self.index = index
-        key = spec.primary_key if spec.upserted or spec.keep_existing else ()
-        key = key if set(key) <= set(spec.written) else ()
+        key = _conflict_key(spec)
         self.table = Table(catalog[spec.name], spec.written, key, spec.keep_existing)
         self.key_positions = self.table.positions(key)
         self.key_of = self.table.picker(key)
@@ -64,18 +77,13 @@ class Branch:
             parent is not None and not set(spec.references) <= parent.known_columns
         )
         # Whether foreign key constraints connect this table all the way up to the root.
-        self.has_foreign_key_to_root: bool = (
-            parent is not None
-            and (parent.has_foreign_key_to_root or not parent.parent)
-            and any(
-                (key.columns, key.parent) == (spec.link, parent.spec.name)
-                for key in self.table.info.foreign_keys
-            )
-        )
+        self.has_foreign_key_to_root: bool = self._is_constrained_up_to_root()
         # Rowcast has just created it, and every row that it wrote there has its parent.
         self.is_in_first_load = pending_key(self.table.info.comment) == KEY_TO_ADD
         # The columns whose values are known before anything is written.
-        self.known_columns: set[str] = set(spec.columns if self.generated_link else spec.written)
+        self.known_columns: set[str] = set(spec.columns)
+        if not self.generated_link:
+            self.known_columns.update(spec.link)
         self.cells = [
             Cell(spec, name, self.table.type(name), cleaner, search) for name in spec.columns
         ]
@@ -85,6 +93,17 @@ class Branch:
             self.copied_link = parent.table.positions(spec.references)
         # A digest starts with this, so that it changes with the columns too.
         self.layout_hash = layout_hash(spec)
+
+    def _is_constrained_up_to_root(self) -> bool:
+        parent = self.parent
+        if parent is None:
+            return False
+        if parent.parent and not parent.has_foreign_key_to_root:
+            return False
+        return any(
+            key.columns == self.spec.link and key.parent == parent.spec.name
+            for key in self.table.info.foreign_keys
+        )
 
     def link_to(self, parent_row: Row, number: int) -> Row:
         """Return the link for the children of `parent_row`, which is the parent's row `number`."""
@@ -127,8 +146,8 @@ class Branch:
 
     def _link_types_match(self) -> bool:
         assert self.parent
-        kinds = [self.parent.table.type(column).family for column in self.spec.references]
-        return kinds == [self.table.type(column).family for column in self.spec.link]
+        families = [self.parent.table.type(column).family for column in self.spec.references]
+        return families == [self.table.type(column).family for column in self.spec.link]
 
     def elements(self, parent_element: Any) -> list[Any]:
         """Return the values within the parent's element that each become a row of this table."""
@@ -139,8 +158,11 @@ class Branch:
             found = path.read(parent_element)
         except BadValue as error:
             raise DocumentError(f"table {self.spec.name}: {error}") from None
-        if type(found) is list or found is None:
-            return found or []
+        if found is None:
+            return []
+        if type(found) is list:
+            return found
+        # A lone value stands where an array was expected.
         search = self._search
         if search and search.refuses_lone_values and (type(found) is not dict or is_empty(found)):
             search.suspected = True

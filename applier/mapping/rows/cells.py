@@ -6,7 +6,7 @@ from typing import Any
 from applier.mapping.leftovers.search import LeftoverSearch
 from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner, column_converter
-from applier.mapping.values.exact import exact_converter, meant_kind
+from applier.mapping.values.exact import exact_converter, meant_family
 from applier.mapping.values.json_values import BadValue
 from applier.mapping.values.scope import Scope, document_field
 from applier.schema.types import ColumnType
@@ -24,23 +24,28 @@ class Cell:
         cleaner: Cleaner,
         search: LeftoverSearch | None,
     ) -> None:
-        self.column = column = table.columns[name]
+        column = table.columns[name]
+        self.column = column
         self.type = type_
-        self._table, self._name, self._search = table, name, search
+        self._table = table
+        self._name = name
+        self._search = search
         self._place = f"column {table.name}.{name}"
         self._in_key = name in table.primary_key
         self.required = self._in_key or not column.nullable or type_.replaces_null
-        referenced = any(name in child.references for child in table.children)
-        self.is_key = self._in_key or referenced or column.is_document_id
-        self.convert = self._convert_default = column_converter(
-            type_, column.type, cleaner, key=self.is_key
-        )
-        reads = column.path and not document_field(column.path, column.origin)
+        is_referenced = any(name in child.references for child in table.children)
+        self.is_key = self._in_key or is_referenced or column.is_document_id
+
+        reads_body = column.path is not None and not document_field(column.path, column.origin)
+        must_not_lose = reads_body and search is not None and search.keeps
         # A value that does not fit goes to `_rest`, unless the row cannot do without it.
-        self._spills = bool(
-            search and search.keeps and reads and not (self.required or self.is_key)
-        )
-        self.is_exact = bool(search and search.keeps and reads and not column.chain)
+        self._spills = must_not_lose and not (self.required or self.is_key)
+        # Whether it takes only values that it can give back unchanged.
+        self.is_exact = must_not_lose and not column.chain
+
+        self.convert = column_converter(type_, column.type, cleaner, key=self.is_key)
+        # A default comes from the mapping, so it need not be given back unchanged.
+        self._convert_default = self.convert
         if self.is_exact:
             self.convert = exact_converter(type_, column.type, self.convert)
 
@@ -51,7 +56,8 @@ class Cell:
             value = self.column.value(scope)
             if value is not None:
                 is_default = self.is_exact and self.column.read(scope) is None
-                value = self._convert_default(value) if is_default else self.convert(value)
+                convert = self._convert_default if is_default else self.convert
+                value = convert(value)
         except BadValue as error:
             if not (self.column.null_on_error or self._spills):
                 raise DocumentError(f"{self._place}: {error}") from None
@@ -60,13 +66,16 @@ class Cell:
                 self._search.note_misfit(self._table, self._name, scope.element, widen=widen)
             value = None
         if value is None and self.required:
-            source = self.column.path.text if self.column.path else "its value"
-            what = "a key" if self._in_key else "not nullable"
-            raise DocumentError(
-                f"{self._place}: {source} is missing or null, and the column is {what}"
-            )
+            raise self._missing()
         return value
 
+    def _missing(self) -> DocumentError:
+        source = self.column.path.text if self.column.path else "its value"
+        what = "a key" if self._in_key else "not nullable"
+        return DocumentError(
+            f"{self._place}: {source} is missing or null, and the column is {what}"
+        )
+
     def _fits_a_decimal(self, value: Any) -> bool:
-        is_integer = meant_kind(self.type, self.column.type) == "integer"
+        is_integer = meant_family(self.type, self.column.type) == "integer"
         return self.is_exact and is_integer and type(value) in (int, Decimal)

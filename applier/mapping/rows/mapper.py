@@ -18,7 +18,7 @@ from applier.mapping.values.convert import Cleaner
 from applier.mapping.values.json_values import depth, from_json, to_json
 from applier.mapping.values.paths import path_text
 from applier.mapping.values.scope import Document, named_document
-from applier.schema.tables import Catalog, TreeRows
+from applier.schema.tables import Catalog, TableName, TreeRows
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError
 from outbox.common.limits import Limits
@@ -26,6 +26,7 @@ from outbox.ids import unescape_key
 from outbox.naming import BY_ID, Naming
 
 UNMATCHED = "no mapping matches it, and schema_mappings is strict"
+_MOST_PATHS_SHOWN = 5
 
 
 class BoundMapping:
@@ -35,34 +36,44 @@ class BoundMapping:
         self, spec: MappingSpec, catalog: Catalog, cleaner: Cleaner, naming: Naming
     ) -> None:
         self.spec = spec
-        # The JSON table leaves nothing out.
-        self.search = LeftoverSearch(spec) if spec.source is not None else None
+        # The JSON table has no search, as it leaves nothing out.
+        self.search: LeftoverSearch | None = None
+        if spec.source is not None:
+            self.search = LeftoverSearch(spec)
         self.trees = [
             Tree(root, catalog, cleaner, self.search, naming=naming) for root in spec.roots
         ]
         self._cleaner = cleaner
 
-    def rows(self, document: Document, most: int) -> tuple[list[TreeRows], Sequence[Leftover]]:
+    def rows(self, document: Document, max_rows: int) -> tuple[list[TreeRows], Sequence[Leftover]]:
         """The document's rows, and the values that no column took."""
-        spec, search = self.spec, self.search
+        spec = self.spec
+        search = self.search
         for keys in spec.exclude:
             remove(document.body, keys)
-        if search and search.suspected:
-            search.reset()
-        rows = self._rows(document, most)
         if not search:
-            return rows, ()
-        leftovers = search.run(document.body) if search.suspected else ()
+            return self._rows(document, max_rows), ()
+
+        if search.suspected:
+            search.reset()
+        rows = self._rows(document, max_rows)
+        leftovers: Sequence[Leftover] = ()
+        if search.suspected:
+            leftovers = search.run(document.body)
         if spec.new_fields == "fail" and (leftovers or search.layout.is_guess):
             _refuse_leftovers(spec, document)
-        # Only now is it known what goes into `_rest`.
-        return self._rows(document, most) if search.rests else rows, leftovers
+        if search.rests:
+            # Only now is it known what goes into `_rest`.
+            rows = self._rows(document, max_rows)
+        return rows, leftovers
 
     def _rows(self, document: Document, rows_left: int) -> list[TreeRows]:
         self._cleaner.replaced = 0
         rows: list[TreeRows] = []
         for tree in self.trees:
-            rows_left -= sum(map(len, rows[-1].tables)) if rows else 0
+            if rows:
+                previous = rows[-1]
+                rows_left -= sum(map(len, previous.tables))
             rows.append(tree.rows(document, rows_left))
         return rows
 
@@ -72,8 +83,9 @@ class BoundMapping:
 
         In that case the value is the same for every document, so it is computed once.
         """
-        by_id = all(tree.key_is_id for tree in self.trees)
-        return to_json({tree.name: None for tree in self.trees}) if by_id else None
+        if all(tree.key_is_id for tree in self.trees):
+            return to_json({tree.name: None for tree in self.trees})
+        return None
 
 
 class Mapped(msgspec.Struct, gc=False):
@@ -96,14 +108,17 @@ def read_document(change: Claimed, limits: Limits, naming: Naming = BY_ID) -> Do
     """Parse a change's body. Raises `DocumentError` if it is unusable or over a limit."""
     if change.defect:
         raise DocumentError(change.defect)
-    if (text := change.body) is None:
-        raise DocumentError(
-            limits.too_large() if change.size else "it has no body and is not deleted"
-        )
+    text = change.body
+    if text is None:
+        if change.size:
+            raise DocumentError(limits.too_large())
+        raise DocumentError("it has no body and is not deleted")
     try:
         body = from_json(text)
-        too_deep = len(text) > 2 * limits.nesting and (
-            text.count("{") + text.count("[") > limits.nesting
+        # The first two tests are cheap, and spare nearly every document the third.
+        too_deep = (
+            len(text) > 2 * limits.nesting
+            and text.count("{") + text.count("[") > limits.nesting
             and depth(body, limits.nesting) > limits.nesting
         )
     except RecursionError:
@@ -129,7 +144,8 @@ class Mapper:
         self._strict = mappings.unmatched == "strict"
         self.cleaner = Cleaner()
         self._infers = mappings.inference is not None
-        self._naming, self._kinds = mappings.naming, mappings.kinds
+        self._naming = mappings.naming
+        self._kinds = mappings.kinds
         self._misses = NearMisses(mappings.own) if mappings.own else None
         self.mappings = [
             BoundMapping(spec, catalog, self.cleaner, self._naming) for spec in mappings.mappings
@@ -154,8 +170,13 @@ class Mapper:
         else:
             if self._strict:
                 raise DocumentError(UNMATCHED)
-            unmatched = self._misses.reason(document) if self._misses else None
-            return Mapped(change, document=document if self._infers else None, unmatched=unmatched)
+            skipped = Mapped(change)
+            if self._misses:
+                skipped.unmatched = self._misses.reason(document)
+            if self._infers:
+                skipped.document = document
+            return skipped
+
         try:
             rows, leftovers = mapping.rows(document, self._limits.rows_per_document)
         except OverflowError:
@@ -165,31 +186,45 @@ class Mapper:
             ) from None
         except RecursionError:
             raise DocumentError("a value nests too deeply") from None
+
         mapped = Mapped(change, mapping, rows, self.cleaner.replaced, leftovers)
-        if self._misses and not mapping.search:
+        is_in_json_table = mapping.search is None
+        if self._misses and is_in_json_table:
             mapped.unmatched = self._misses.reason(document)
         if self._infers and mapping.spec.matches_all:
             grows = leftovers and mapping.spec.new_fields == "add"
-            mapped.document = document if grows or not mapping.search else None
+            if grows or is_in_json_table:
+                mapped.document = document
         return mapped
 
 
 def _refuse_leftovers(mapping: MappingSpec, document: Document) -> None:
     places = Coverage(mapping, document.body).unforeseen()
-    if paths := ", ".join(map(path_text, places[:5])):
-        raise DocumentError(
-            f"no column takes {paths}{' and more' * (len(places) > 5)}, and the mapping "
-            f'{mapping.name} has "new_fields": "fail". Map that, or list it under "exclude"'
-        )
+    if not places:
+        return
+    paths = ", ".join(path_text(steps) for steps in places[:_MOST_PATHS_SHOWN])
+    if len(places) > _MOST_PATHS_SHOWN:
+        paths += " and more"
+    raise DocumentError(
+        f'no column takes {paths}, and the mapping {mapping.name} has "new_fields": "fail". '
+        'Map that, or list it under "exclude"'
+    )
 
 
 def _referenced_first(trees: list[Tree]) -> list[Tree]:
     """Sort trees by their foreign keys, so one batch can hold a row and the row it refers to."""
-    owners = {branch.spec.name: tree for tree in trees for branch in tree.branches}
-    sorter: graphlib.TopologicalSorter[Tree] = graphlib.TopologicalSorter(dict.fromkeys(trees, ()))
+    tree_of_table: dict[TableName, Tree] = {}
+    sorter: graphlib.TopologicalSorter[Tree] = graphlib.TopologicalSorter()
     for tree in trees:
-        parents = [key.parent for branch in tree.branches for key in branch.table.info.foreign_keys]
-        sorter.add(tree, *(owners[name] for name in parents if owners.get(name, tree) is not tree))
+        sorter.add(tree)
+        for table in tree.by_table:
+            tree_of_table[table] = tree
+    for tree in trees:
+        for branch in tree.branches:
+            for key in branch.table.info.foreign_keys:
+                referenced = tree_of_table.get(key.parent)
+                if referenced is not None and referenced is not tree:
+                    sorter.add(tree, referenced)
     try:
         return list(sorter.static_order())
     except graphlib.CycleError:

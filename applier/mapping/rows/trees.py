@@ -31,19 +31,14 @@ class Tree:
     ) -> None:
         self._naming = naming
         by_spec: dict[TableSpec | None, Branch] = {}
-        for index, spec in enumerate(root.family()):
+        for index, spec in enumerate(root.with_descendants()):
             by_spec[spec] = Branch(spec, by_spec.get(spec.parent), index, catalog, cleaner, search)
         self.branches = list(by_spec.values())
         self.by_table = {branch.spec.name: branch for branch in self.branches}
         self.root = self.branches[0]
         self.name = str(root.name)
         # Merged child tables whose key omits the parent, so two documents may produce the same key.
-        self.shared_key_branches = [
-            b
-            for b in self.branches[1:]
-            if b.spec.merge
-            and not (b.spec.children or b.generated_link or set(b.spec.link) <= set(b.table.key))
-        ]
+        self.shared_key_branches = [branch for branch in self.branches if _has_shared_key(branch)]
         self._search = search
         # The key follows from the id alone, so a tombstone needs no ledger entry to find it.
         self.keyed_on_id = root.has_documents_name_as_key(naming)
@@ -72,3 +67,10 @@ class Tree:
         """The reverse, where `key_is_id`. The id is escaped, as the key and the ledger have it."""
         parts = dict(zip(self.root.spec.key_fields, key, strict=True))
         return self._naming.name(str(parts["id"]), parts.get("source_db"))
+
+
+def _has_shared_key(branch: Branch) -> bool:
+    spec = branch.spec
+    if branch.parent is None or not spec.merge or spec.children or branch.generated_link:
+        return False
+    return not set(spec.link) <= set(branch.table.key)

@@ -1,6 +1,7 @@
 """Checks mappings against the tables that exist in the target database."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import Problem, TableSpec
@@ -14,6 +15,13 @@ class MissingTable(Problem):
     """A table that a mapping fills does not exist."""
 
 
+class _Mismatch(NamedTuple):
+    """A way in which a table does not suit its mapping. One that is not `fatal` is a warning."""
+
+    message: str
+    fatal: bool = True
+
+
 def check_tables(
     mappings: MappingSet, catalog: Catalog, schema_hints: Mapping[TableName, str] | None = None
 ) -> list[Problem]:
@@ -24,86 +32,112 @@ def check_tables(
     problems: list[Problem] = []
     for mapping in mappings.mappings:
         for spec in mapping.tables:
-            place, info = f"table {spec.name}", catalog.get(spec.name)
+            place = f"table {spec.name}"
+            info = catalog.get(spec.name)
             if info is None:
                 where = (schema_hints or {}).get(spec.name, ".")
                 message = f"The table does not exist{where} {_CREATE_HINT}"
                 problems.append(MissingTable(mapping.file, place, message))
                 continue
-            found = [
-                *_column_problems(spec, info),
-                *_index_problems(spec, info),
-                *_rule_problems(spec, info),
-            ]
-            problems += [Problem(mapping.file, place, message, fatal) for message, fatal in found]
+            for mismatch in _mismatches(spec, info):
+                problems.append(Problem(mapping.file, place, mismatch.message, mismatch.fatal))
     return problems
 
 
-def _column_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bool]]:
-    referenced = [column for child in spec.children for column in child.references]
-    for name in dict.fromkeys((*spec.written, *referenced)):
-        if name not in info.columns:
+def _mismatches(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
+    yield from _check_mapped_columns(spec, info)
+    yield from _check_unmapped_columns(spec, info)
+    yield from _check_upsert_key(spec, info)
+    if not info.is_view:
+        yield from _check_link_is_indexed(spec, info)
+        yield from _check_references_are_unique(spec, info)
+    yield from _check_policies(spec, info)
+    yield from _check_generated_references(spec, info)
+
+
+def _referenced_columns(spec: TableSpec) -> list[str]:
+    """The table's columns that its children's foreign keys point to."""
+    columns: list[str] = []
+    for child in spec.children:
+        columns += child.references
+    return columns
+
+
+def _check_mapped_columns(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
+    for name in dict.fromkeys((*spec.written, *_referenced_columns(spec))):
+        column = info.columns.get(name)
+        if column is None:
             unused = set(info.columns) - set(spec.written)
-            yield f'It has no column "{name}".{suggestion(name, unused)} {_CREATE_HINT}', True
-        elif name in spec.written and info.columns[name].read_only:
-            yield f'The database generates "{name}". Take it out of the mapping.', True
-        elif name in spec.written and (type_ := info.columns[name].type).unsupported:
-            yield (
-                f'"{name}" is of the type {type_.sql}, which Rowcast cannot write exactly. Give the '
-                "column another type, such as text, or take it out of the mapping.",
-                True,
+            yield _Mismatch(f'It has no column "{name}".{suggestion(name, unused)} {_CREATE_HINT}')
+        elif name in spec.written and column.read_only:
+            yield _Mismatch(f'The database generates "{name}". Take it out of the mapping.')
+        elif name in spec.written and column.type.unsupported:
+            yield _Mismatch(
+                f'"{name}" is of the type {column.type.sql}, which Rowcast cannot write exactly. '
+                "Give the column another type, such as text, or take it out of the mapping."
             )
+
+
+def _check_unmapped_columns(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
     for name, column in info.columns.items():
         if column.not_null and not column.has_default and name not in spec.written:
-            yield (
-                f'Nothing fills "{name}", which is NOT NULL. Map it, drop it or give it a default.',
-                True,
+            yield _Mismatch(
+                f'Nothing fills "{name}", which is NOT NULL. Map it, drop it or give it a default.'
             )
 
 
-def _index_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bool]]:
-    key = ", ".join(spec.primary_key)
-    upserts = spec.upserted or (spec.keep_existing and set(spec.primary_key) <= set(spec.written))
-    if upserts and info.is_view:
-        yield (
-            "It is a view, and an upsert needs a table with a unique key. Name the view's table.",
-            True,
+def _check_upsert_key(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
+    key = set(spec.primary_key)
+    upserts = spec.upserted or (spec.keep_existing and key <= set(spec.written))
+    if not upserts:
+        return
+    if info.is_view:
+        yield _Mismatch(
+            "It is a view, and an upsert needs a table with a unique key. Name the view's table."
         )
-    elif (
-        upserts and spec.primary_key and not any(set(k) == set(spec.primary_key) for k in info.keys)
-    ):
-        yield f"No unique index stands behind the upsert. Add a unique key on ({key}).", True
-    indexed = any(
-        set(index[: len(spec.link)]) == set(spec.link) for index in info.keys + info.indexes
-    )
-    if spec.link and not (indexed or info.is_view):
-        link = ", ".join(spec.link)
-        yield (
-            f"Its foreign key has no index, so every change reads it all. Create one on ({link}).",
-            False,
+    elif key and not any(set(unique) == key for unique in info.keys):
+        columns = ", ".join(spec.primary_key)
+        yield _Mismatch(
+            f"No unique index stands behind the upsert. Add a unique key on ({columns})."
         )
+
+
+def _check_link_is_indexed(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
+    link = spec.link
+    indexes = info.keys + info.indexes
+    if link and not any(set(index[: len(link)]) == set(link) for index in indexes):
+        columns = ", ".join(link)
+        yield _Mismatch(
+            f"Its foreign key has no index, so every change reads it all. Create one on ({columns}).",
+            fatal=False,
+        )
+
+
+def _check_references_are_unique(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
     for child in spec.children:
-        if not (info.is_view or any(set(k) <= set(child.references) for k in info.keys)):
+        if not any(set(unique) <= set(child.references) for unique in info.keys):
             columns = ", ".join(child.references)
-            yield (
+            yield _Mismatch(
                 f"{child.name} references ({columns}), which is not unique, so two parents with "
                 "one value would replace each other's rows. Add a unique key.",
-                False,
+                fatal=False,
             )
 
 
-def _rule_problems(spec: TableSpec, info: TableInfo) -> Iterator[tuple[str, bool]]:
-    if lacking := [command for command in info.without_policy if command in spec.commands]:
-        yield (
+def _check_policies(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
+    lacking = [command for command in info.without_policy if command in spec.commands]
+    if lacking:
+        yield _Mismatch(
             f"Row-level security gives this role no policy for {' or '.join(lacking)}, so rows would "
             f"be refused, or left as they are with no error. Add one: CREATE POLICY … ON {spec.name} "
-            f"FOR {lacking[0]} …",
-            True,
+            f"FOR {lacking[0]} …"
         )
-    generated = {c for child in spec.children for c in child.references if c not in spec.written}
+
+
+def _check_generated_references(spec: TableSpec, info: TableInfo) -> Iterator[_Mismatch]:
+    generated = set(_referenced_columns(spec)) - set(spec.written)
     if generated and not (spec.upserted or info.returns_generated):
-        yield (
+        yield _Mismatch(
             f"Its children reference {', '.join(sorted(generated))}, which the database generates. "
-            "This server can give that back only from a table that has an AUTO_INCREMENT column.",
-            True,
+            "This server can give that back only from a table that has an AUTO_INCREMENT column."
         )

@@ -17,7 +17,8 @@ _PATH = re.compile(
 )
 _WORD = re.compile(r"""([^,()'"]*)""")
 _INDEX = re.compile(r"\s*\[\s*(-?[0-9]{1,9})\s*\]")
-_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,99})(\.[0-9]+)?")
+_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,99})(?P<fraction>\.[0-9]+)?")
+_ESCAPE = re.compile(r"""\\([\\'"])""")
 _CONSTANTS = {"true": True, "false": False, "null": None}
 _MAX_CALLS = 100
 
@@ -32,14 +33,14 @@ class Constant:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ComparisonArgument:
     """A test as an argument, such as `> 0`."""
 
     operator: str
     operand: Constant | Path
 
 
-Argument = Constant | Path | Comparison | None
+Argument = Constant | Path | ComparisonArgument | None
 
 
 @dataclass
@@ -80,28 +81,34 @@ class _Parser:
         return call
 
     def _argument(self) -> Argument:
-        if not (operator := self._match(_OPERATOR)):
-            return self._operand()
-        if (operand := self._operand()) is None:
+        operator = self._match(_OPERATOR)
+        operand = self._operand()
+        if not operator:
+            return operand
+        if operand is None:
             raise self._expected(f"something to compare with after {operator}")
-        return Comparison(operator, operand)
+        return ComparisonArgument(operator, operand)
 
     def _operand(self) -> Constant | Path | None:
-        if quoted := self._match(_STRING):
+        quoted = self._match(_STRING)
+        if quoted:
             raw = quoted[1:-1]
-            return Constant(re.sub(r"""\\([\\'"])""", r"\1", raw), raw)
-        if path := self._match(_PATH):
+            return Constant(_ESCAPE.sub(r"\1", raw), raw)
+        path = self._match(_PATH)
+        if path:
             return compile_path(path.strip())
         word = (self._match(_WORD) or "").strip()
-        if number := _NUMBER.fullmatch(word):
-            return Constant(Decimal(word) if number[1] else int(word), word)
-        return Constant(_CONSTANTS.get(word, word), word) if word else None
+        if not word:
+            return None
+        return Constant(_value_of_word(word), word)
 
     def _match(self, pattern: re.Pattern[str]) -> str | None:
-        if found := pattern.match(self._text, self._position):
-            self._position = found.end()
-            return found[1]
-        return None
+        """If the pattern comes next, move past it and return its first group."""
+        found = pattern.match(self._text, self._position)
+        if not found:
+            return None
+        self._position = found.end()
+        return found[1]
 
     def _take(self, symbol: str) -> bool:
         return self._match(re.compile(rf"\s*({re.escape(symbol)})")) is not None
@@ -110,6 +117,16 @@ class _Parser:
         return UsageError(
             f"Expected {what} at character {self._position + 1} of {self._text[:200]}"
         )
+
+
+def _value_of_word(word: str) -> Any:
+    """Without quotes it is a number, true, false or null, or else text."""
+    number = _NUMBER.fullmatch(word)
+    if not number:
+        return _CONSTANTS.get(word, word)
+    if number["fraction"]:
+        return Decimal(word)
+    return int(word)
 
 
 def parse_chain(text: str) -> list[Call]:

@@ -23,7 +23,8 @@ def _as_given_text(value: object) -> str:
 
 
 def _as_count(value: object) -> int:
-    if not 0 <= (count := as_whole(value)) <= _MAX_COUNT:
+    count = as_whole(value)
+    if not 0 <= count <= _MAX_COUNT:
         raise BadValue(value, f"is not between 0 and {_MAX_COUNT:,}")
     return count
 
@@ -34,8 +35,12 @@ def _as_array(value: object) -> list[Any]:
     return value
 
 
-# Flags for an annotation: blank input gives null; backslashes are kept; it is a test like `> 0`.
-BLANK_IS_NULL, PATTERN, TEST = "blank is null", "pattern", "test"
+# Flags, which follow the reading function in an annotation.
+BLANK_IS_NULL = "blank is null"
+# The argument keeps its backslashes.
+PATTERN = "pattern"
+# The argument is a test, such as `> 0`.
+TEST = "test"
 
 Text = Annotated[str, _as_given_text]
 Whole = Annotated[int, as_whole]
@@ -89,13 +94,22 @@ class Transform:
     examples: Sequence[Example]
 
     @property
+    def name(self) -> str:
+        """The first of its names, which the docs and messages use."""
+        return self.names[0]
+
+    @property
     def usage(self) -> str:
-        names = [parameter.name for parameter in self.parameters] + ["…"] * bool(self.variadic)
-        return f"{self.names[0]}({''.join(f',{name}' for name in names)})"
+        """How a call is written, such as `left(,n)`."""
+        arguments = "".join(f",{parameter.name}" for parameter in self.parameters)
+        if self.variadic:
+            arguments += ",…"
+        return f"{self.name}({arguments})"
 
     def result_type(self, given: ColumnType | None, constants: list[Any]) -> ColumnType | None:
         """Return the result's column type. A transform with none keeps its input's, `given`."""
         if self.gives and self.gives.family == "decimal" and self.parameters:
+            # The first argument of such a transform is the number of decimal places.
             places = constants[0] if constants else self.parameters[0].default
             if type(places) is int and 0 <= places <= 18:
                 return replace(self.gives, precision=38, scale=places)
@@ -122,9 +136,14 @@ def transform(
     """
 
     def register(function: _Function) -> _Function:
-        signature = inspect.signature(function).parameters.values()
-        value, *fixed = [_parameter(p) for p in signature if p.kind is not p.VAR_POSITIONAL]
-        variadic = next((_parameter(p) for p in signature if p.kind is p.VAR_POSITIONAL), None)
+        named = []
+        variadic = None
+        for declared in inspect.signature(function).parameters.values():
+            if declared.kind is declared.VAR_POSITIONAL:
+                variadic = _parameter(declared)
+            else:
+                named.append(_parameter(declared))
+        value, *fixed = named
         TRANSFORMS.append(
             Transform(
                 names=tuple(names.split()),
@@ -143,10 +162,14 @@ def transform(
     return register
 
 
-def _parameter(parameter: inspect.Parameter) -> Parameter:
-    read, *flags = getattr(parameter.annotation, "__metadata__", [lambda value: value])
-    required = parameter.default is parameter.empty
-    accepted_type = getattr(parameter.annotation, "__origin__", None)
+def _parameter(declared: inspect.Parameter) -> Parameter:
+    """Read an annotation of the form `Annotated[accepted_type, read, *flags]`, or a bare `Any`."""
+    read, *flags = getattr(declared.annotation, "__metadata__", [lambda value: value])
     return Parameter(
-        parameter.name.rstrip("_"), accepted_type, read, tuple(flags), required, parameter.default
+        name=declared.name.rstrip("_"),
+        accepted_type=getattr(declared.annotation, "__origin__", None),
+        read=read,
+        flags=tuple(flags),
+        required=declared.default is declared.empty,
+        default=declared.default,
     )

@@ -22,10 +22,12 @@ from applier.mapping.values.json_values import (
     to_json,
 )
 from applier.mapping.values.times import as_time
-from applier.schema.types import BASIC_PLANE, JSON, ColumnType
+from applier.schema.types import BASIC_PLANE, JSON, SINGLE_PRECISION, ColumnType
 from outbox.ids import escape_key, replace_unstorable
 
 Convert = Callable[[Any], Any]
+
+_LARGEST_SINGLE_PRECISION = 3.4028234e38
 
 
 @dataclass
@@ -46,14 +48,19 @@ class Cleaner:
 
     def json(self, value: object) -> str:
         text = to_json(value)
-        return to_json(self._clean_nested(value)) if "\\u" in text else text
+        # Every character that cannot be stored is written as such an escape.
+        if "\\u" in text:
+            return to_json(self._clean_nested(value))
+        return text
 
     def _clean_nested(self, value: object) -> object:
         if isinstance(value, dict):
             return {escape_key(key): self._clean_nested(item) for key, item in value.items()}
         if isinstance(value, list):
             return [self._clean_nested(item) for item in value]
-        return self.text(value) if isinstance(value, str) else value
+        if isinstance(value, str):
+            return self.text(value)
+        return value
 
 
 def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Convert:
@@ -62,21 +69,45 @@ def converter(type_: ColumnType, cleaner: Cleaner, *, key: bool = False) -> Conv
     Characters that cannot be stored are replaced. In a `key` they are escaped instead, so that
     different keys stay different.
     """
-    clean = escape_key if key else cleaner.text
     match type_.family:
         case "text" | "other" | "enum":
-            return _set(type_) if type_.is_set else _text(type_, clean)
+            if type_.is_set:
+                return _set(type_)
+            return _text(type_, escape_key if key else cleaner.text)
         case "json":
             return cleaner.json
         case "binary":
-            return partial(_padded_bytes, type_) if type_.padded else values.as_bytes
+            if type_.padded:
+                return partial(_padded_bytes, type_)
+            return values.as_bytes
         case "array":
             assert type_.element
             return _array(type_.element, converter(type_.element, cleaner))
-    convert = (
-        _decimal(type_, cleaner) if type_.family == "decimal" else _SCALARS[type_.family](type_)
-    )
-    return lambda value: None if type(value) is str and is_blank(value) else convert(value)
+        case "integer":
+            return _blank_as_null(_integer(type_))
+        case "decimal":
+            return _blank_as_null(_decimal(type_, cleaner))
+        case "float":
+            return _blank_as_null(_float(type_))
+        case "boolean":
+            return _blank_as_null(values.as_boolean)
+        case "date":
+            return _blank_as_null(_date)
+        case "timestamp" | "timestamptz":
+            return _blank_as_null(_timestamp(type_))
+        case "time":
+            return _blank_as_null(_time(type_))
+        case "uuid":
+            return _blank_as_null(_uuid)
+
+
+def _blank_as_null(convert: Convert) -> Convert:
+    def convert_unless_blank(value: object) -> Any:
+        if type(value) is str and is_blank(value):
+            return None
+        return convert(value)
+
+    return convert_unless_blank
 
 
 def column_converter(
@@ -90,11 +121,31 @@ def column_converter(
     convert = converter(real, cleaner, key=key)
     if declared is None or not real.declared:
         return convert
-    if (real.family, declared.family) == ("timestamp", "date"):
-        return lambda value: None if is_blank(value) else convert(_date(value).isoformat())
-    if real.family == "text" and declared.family in ("json", "array", "uuid"):
-        first = converter(declared if declared.family == "uuid" else JSON, cleaner)
-        return lambda value: None if (text := first(value)) is None else convert(text)
+    if real.family == "timestamp" and declared.family == "date":
+        return _by_way_of_date(convert)
+    if real.family == "text" and declared.family == "uuid":
+        return _in_turn(converter(declared, cleaner), convert)
+    if real.family == "text" and declared.family in ("json", "array"):
+        return _in_turn(converter(JSON, cleaner), convert)
+    return convert
+
+
+def _by_way_of_date(to_timestamp: Convert) -> Convert:
+    def convert(value: object) -> Any:
+        if is_blank(value):
+            return None
+        return to_timestamp(_date(value).isoformat())
+
+    return convert
+
+
+def _in_turn(first: Convert, second: Convert) -> Convert:
+    def convert(value: object) -> Any:
+        converted = first(value)
+        if converted is None:
+            return None
+        return second(converted)
+
     return convert
 
 
@@ -118,7 +169,9 @@ def _text(type_: ColumnType, clean: Callable[[str], str]) -> Convert:
             raise BadValue(value, f"is not one of {', '.join(type_.labels)}")
         if type_.codec and not _can_encode(type_.codec, text):
             raise BadValue(value, f"has characters that {type_.sql} cannot hold")
-        return None if type_.empty_is_null and not text else text
+        if type_.empty_is_null and not text:
+            return None
+        return text
 
     return convert
 
@@ -127,8 +180,12 @@ def _set(type_: ColumnType) -> Convert:
     """From an array, or from text with commas. The result is in the type's order, as it is stored."""
 
     def convert(value: object) -> str:
-        given = value if isinstance(value, list) else filter(None, as_text(value).split(","))
-        if (members := set(map(as_text, given))) - set(type_.labels):
+        if isinstance(value, list):
+            members = set(map(as_text, value))
+        else:
+            members = set(as_text(value).split(","))
+            members.discard("")
+        if not members.issubset(type_.labels):
             raise BadValue(value, f"is not made of {', '.join(type_.labels)}")
         return ",".join(label for label in type_.labels if label in members)
 
@@ -136,7 +193,9 @@ def _set(type_: ColumnType) -> Convert:
 
 
 def _padded_bytes(type_: ColumnType, value: object) -> bytes:
-    if len(data := values.as_bytes(value)) > (length := type_.length or 1):
+    data = values.as_bytes(value)
+    length = type_.length or 1
+    if len(data) > length:
         raise BadValue(value, f"is too long: {len(data)} bytes for {type_.sql}")
     return data.ljust(length, b"\0")
 
@@ -164,14 +223,17 @@ def _integer(type_: ColumnType) -> Convert:
 
 def _decimal(type_: ColumnType, cleaner: Cleaner) -> Convert:
     if type_.scale is None:
-        return partial(_floating_decimal, type_) if type_.precision else as_number
-    step = Decimal(1).scaleb(-type_.scale)
+        if type_.precision:
+            return partial(_floating_decimal, type_)
+        return as_number
+    quantum = Decimal(1).scaleb(-type_.scale)
     limit = Decimal(1).scaleb((type_.precision or values.MOST_DIGITS) - type_.scale)
 
     def convert(value: object) -> Decimal:
         exact = as_number(value)
-        number = EXACT.quantize(exact, step)
-        cleaner.rounded |= number != exact
+        number = EXACT.quantize(exact, quantum)
+        if number != exact:
+            cleaner.rounded = True
         if number.copy_abs() >= limit:
             raise BadValue(value, f"is out of range for {type_.sql or 'the column'}")
         return number
@@ -182,22 +244,23 @@ def _decimal(type_: ColumnType, cleaner: Cleaner) -> Convert:
 def _floating_decimal(type_: ColumnType, value: object) -> Decimal:
     """Convert for Oracle's NUMBER with no scale, rejecting a value that it would round."""
     number = as_number(value)
-    if (
-        len(number.normalize(EXACT).as_tuple().digits) > (type_.precision or 0)
-        or abs(number.adjusted()) > 125
-    ):
+    digits = number.normalize(EXACT).as_tuple().digits
+    if len(digits) > (type_.precision or 0) or abs(number.adjusted()) > 125:
         raise BadValue(value, f"has too many digits for {type_.sql}")
     return number
 
 
 def _float(type_: ColumnType) -> Convert:
-    largest = 3.4028234e38 if type_.precision == 24 else math.inf
+    largest = math.inf
+    if type_.precision == SINGLE_PRECISION:
+        largest = _LARGEST_SINGLE_PRECISION
 
     def convert(value: object) -> float:
         exact = as_number(value)
         if type_.scale is not None:
             exact = EXACT.quantize(exact, Decimal(1).scaleb(-type_.scale))
         number = float(exact)
+        # Too large, or so small that it would be stored as zero.
         if not abs(number) < largest or (exact and not nearest_float(type_, number)):
             raise BadValue(value, f"is out of range for {type_.sql or 'the column'}")
         return number
@@ -207,21 +270,27 @@ def _float(type_: ColumnType) -> Convert:
 
 def nearest_float(type_: ColumnType, number: float) -> float:
     """Round `number` to single precision if the column has that, as the database would."""
-    return struct.unpack("f", struct.pack("f", number))[0] if type_.precision == 24 else number
+    if type_.precision == SINGLE_PRECISION:
+        (number,) = struct.unpack("f", struct.pack("f", number))
+    return number
 
 
 def _truncate_microseconds(type_: ColumnType, microsecond: int) -> int:
-    return microsecond - microsecond % int(
-        10 ** max(0, 6 - (6 if type_.scale is None else type_.scale))
-    )
+    if type_.scale is None or type_.scale >= 6:
+        return microsecond
+    resolution: int = 10 ** (6 - type_.scale)
+    return microsecond - microsecond % resolution
 
 
 def _timestamp(type_: ColumnType) -> Convert:
     def convert(value: object) -> datetime:
         moment = as_time(value)
         moment = moment.replace(microsecond=_truncate_microseconds(type_, moment.microsecond))
-        moment = moment.replace(second=0) if type_.whole_minutes else moment
-        return moment if type_.family == "timestamptz" else moment.replace(tzinfo=None)
+        if type_.whole_minutes:
+            moment = moment.replace(second=0)
+        if type_.family == "timestamptz":
+            return moment
+        return moment.replace(tzinfo=None)
 
     return convert
 
@@ -242,7 +311,8 @@ def _date(value: object) -> date:
 
 
 def _uuid(value: object) -> str:
-    if isinstance(value, str) and value.isascii() and not {"_", "+"} & set(value):
+    # `uuid.UUID` takes whatever `int` takes, such as "_", "+" and the digits of other scripts.
+    if isinstance(value, str) and value.isascii() and "_" not in value and "+" not in value:
         with suppress(ValueError):
             return str(uuid.UUID(value.strip()))
     raise BadValue(value, "is not a UUID")
@@ -254,25 +324,19 @@ def _array(element: ColumnType, convert_element: Convert) -> Convert:
     def item(value: object) -> str:
         if isinstance(value, list) and element.family not in ("json", "text"):
             return convert(value)
-        converted = None if value is None else convert_element(value)
+        if value is None:
+            return "NULL"
+        converted = convert_element(value)
         if converted is None:
             return "NULL"
-        text = f"\\x{converted.hex()}" if isinstance(converted, bytes) else str(converted)
-        return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+        if isinstance(converted, bytes):
+            converted = f"\\x{converted.hex()}"
+        escaped = str(converted).replace("\\", "\\\\").replace('"', '\\"')
+        return f'"{escaped}"'
 
     def convert(value: object) -> str:
-        return "{" + ",".join(map(item, value if isinstance(value, list) else [value])) + "}"
+        if not isinstance(value, list):
+            value = [value]
+        return "{" + ",".join(map(item, value)) + "}"
 
     return convert
-
-
-_SCALARS: dict[str, Callable[[ColumnType], Convert]] = {
-    "integer": _integer,
-    "float": _float,
-    "boolean": lambda _: values.as_boolean,
-    "date": lambda _: _date,
-    "timestamp": _timestamp,
-    "timestamptz": _timestamp,
-    "time": _time,
-    "uuid": lambda _: _uuid,
-}

@@ -12,46 +12,52 @@ from typing import Any
 from applier.mapping.values.convert import Cleaner, Convert, converter, nearest_float
 from applier.mapping.values.json_values import BadValue, is_blank, is_empty
 from applier.mapping.values.times import ISO_FORMS
-from applier.schema.types import ColumnType
+from applier.schema.types import SINGLE_PRECISION, ColumnType, TypeFamily
 
 # Given a value and what it was converted to, says whether that is the same.
-_Test = Callable[[Any, Any], bool]
+_IsSame = Callable[[Any, Any], bool]
 
 _NUMBERS = (int, Decimal)
 _TIMES = ("date", "time", "timestamp", "timestamptz")
-_FRACTION = re.compile(r"\.(\d*?)0*(?!\d)")
+# The digits of a fraction of a second, without the zeros at their end.
+_FRACTION = re.compile(r"\.(?P<digits>\d*?)0*(?!\d)")
+_NONZERO_SECONDS = re.compile(r"\d:\d\d:(?!00)")
 
 
-def meant_kind(real: ColumnType, declared: ColumnType | None) -> str:
-    """The kind of value that a column is for, where the engine stores it in a wider type."""
-    wanted = declared.family if declared else None
+def meant_family(real: ColumnType, declared: ColumnType | None) -> TypeFamily:
+    """The family that a column is meant for, where the engine stores it in a wider type."""
     if real.flag:
-        return "integer" if wanted == "integer" else "boolean"
-    if real.family == "text" and real.declared and wanted in ("json", "array", "uuid", "time"):
-        return "json" if wanted == "array" else str(wanted)
-    if real.family == "timestamp" and real.declared and wanted in ("date", "timestamptz"):
-        return str(wanted)
+        if declared and declared.family == "integer":
+            return "integer"
+        return "boolean"
+    if declared and real.declared:
+        if real.family == "text" and declared.family in ("json", "array"):
+            return "json"
+        if real.family == "text" and declared.family in ("uuid", "time"):
+            return declared.family
+        if real.family == "timestamp" and declared.family in ("date", "timestamptz"):
+            return declared.family
     return real.family
 
 
 def exact_converter(real: ColumnType, declared: ColumnType | None, convert: Convert) -> Convert:
     """Wrap a column's converter, so that it raises `BadValue` instead of changing a value."""
-    kind = meant_kind(real, declared)
-    same = _test(kind, real)
+    family = meant_family(real, declared)
+    is_same = _sameness_test(family, real)
 
     def exact(value: Any) -> Any:
-        if is_empty(value) or (kind in _TIMES and is_blank(value)):
+        if is_empty(value) or (family in _TIMES and is_blank(value)):
             return None
         converted = convert(value)
-        if converted is None or not same(value, converted):
-            raise BadValue(value, f"would be changed by the type {real.sql or kind}")
+        if converted is None or not is_same(value, converted):
+            raise BadValue(value, f"would be changed by the type {real.sql or family}")
         return converted
 
     return exact
 
 
-def _test(kind: str, type_: ColumnType) -> _Test:
-    match kind:
+def _sameness_test(family: TypeFamily, type_: ColumnType) -> _IsSame:
+    match family:
         case "json":
             return lambda *_: True
         case "boolean":
@@ -63,11 +69,9 @@ def _test(kind: str, type_: ColumnType) -> _Test:
                 type(value) in _NUMBERS and _same_float(type_, value, number)
             )
         case "date" | "timestamp" | "timestamptz":
-            return lambda value, _: _same_time(kind, type_, value)
+            return lambda value, _: _same_time(family, type_, value)
         case "time":
-            return lambda value, clock: (
-                value == (clock.isoformat() if type(clock) is time else clock)
-            )
+            return _same_clock
         case "binary":
             return lambda value, data: type(value) is str and value.encode(errors="replace") == data
         case "uuid" | "enum":
@@ -78,18 +82,29 @@ def _test(kind: str, type_: ColumnType) -> _Test:
 
 
 def _same_float(type_: ColumnType, value: Any, number: float) -> bool:
-    text = f"{nearest_float(type_, number):.6g}" if type_.precision == 24 else repr(number)
-    return bool(Decimal(text) == value)
+    if type_.precision == SINGLE_PRECISION:
+        # Six digits are as many as such a column always gives back.
+        return bool(Decimal(f"{nearest_float(type_, number):.6g}") == value)
+    return bool(Decimal(repr(number)) == value)
 
 
-def _same_time(kind: str, type_: ColumnType, text: str) -> bool:
+def _same_clock(value: object, clock: object) -> bool:
+    if type(clock) is time:
+        return value == clock.isoformat()
+    # The engine stores it as text.
+    return value == clock
+
+
+def _same_time(family: TypeFamily, type_: ColumnType, text: str) -> bool:
     fraction = _FRACTION.search(text)
-    is_cut = fraction and type_.scale is not None and len(fraction[1]) > type_.scale
-    has_seconds = type_.whole_minutes and re.search(r"\d:\d\d:(?!00)", text)
-    return bool(ISO_FORMS[kind].fullmatch(text)) and not (is_cut or has_seconds)
+    if fraction and type_.scale is not None and len(fraction["digits"]) > type_.scale:
+        return False
+    if type_.whole_minutes and _NONZERO_SECONDS.search(text):
+        return False
+    return bool(ISO_FORMS[family].fullmatch(text))
 
 
-def _array_test(type_: ColumnType) -> _Test:
+def _array_test(type_: ColumnType) -> _IsSame:
     assert type_.element
     exact = exact_converter(type_.element, None, converter(type_.element, Cleaner()))
     return lambda value, _: (

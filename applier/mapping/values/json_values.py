@@ -30,7 +30,9 @@ class BadValue(RowcastError):
 def show(value: object) -> str:
     """Format a value for an error message, cut to 60 characters."""
     text = repr(value) if isinstance(value, bytes) else to_json(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    if len(text) > 60:
+        return f"{text[:57]}..."
+    return text
 
 
 def from_json(text: str) -> Any:
@@ -47,7 +49,10 @@ def from_json(text: str) -> Any:
 
 
 def _integer(digits: str) -> int | Decimal:
-    return int(digits) if len(digits) < 4000 else Decimal(digits)
+    # Python refuses to make an int of much more than this.
+    if len(digits) < 4000:
+        return int(digits)
+    return Decimal(digits)
 
 
 def _refuse(word: str) -> None:
@@ -60,7 +65,8 @@ def to_json(value: object) -> str:
         return _encode(value).decode()
     except UnicodeEncodeError:
         if isinstance(value, dict):
-            return "{" + ",".join(f"{to_json(k)}:{to_json(v)}" for k, v in value.items()) + "}"
+            members = (f"{to_json(key)}:{to_json(item)}" for key, item in value.items())
+            return "{" + ",".join(members) + "}"
         if isinstance(value, list):
             return "[" + ",".join(map(to_json, value)) + "]"
         return json.dumps(value)
@@ -70,7 +76,10 @@ def as_text(value: object) -> str:
     if isinstance(value, str):
         return value
     if isinstance(value, Decimal):
-        return f"{value:f}" if abs(value.adjusted()) < 400 else str(value)
+        if abs(value.adjusted()) < 400:
+            return f"{value:f}"
+        # With its exponent, as it would be very long without.
+        return str(value)
     if isinstance(value, bytes):
         raise BadValue(value, "is binary, not text")
     return to_json(value)
@@ -100,15 +109,19 @@ def as_whole(value: object) -> int:
 
 
 def as_boolean(value: object) -> bool:
-    if isinstance(value, str) and (word := value.strip().lower()) in _TRUTH:
-        return _TRUTH[word]
+    if isinstance(value, str):
+        word = value.strip().lower()
+        if word in _TRUTH:
+            return _TRUTH[word]
     if isinstance(value, int | Decimal) and value in (0, 1):
         return bool(value)
     raise BadValue(value, "is not true/false, yes/no or 1/0")
 
 
 def as_bytes(value: object) -> bytes:
-    return value if isinstance(value, bytes) else as_text(value).encode(errors="surrogatepass")
+    if isinstance(value, bytes):
+        return value
+    return as_text(value).encode(errors="surrogatepass")
 
 
 def is_blank(value: object) -> bool:
@@ -124,8 +137,17 @@ def is_empty(value: object) -> bool:
 
 def depth(value: object, limit: int) -> int:
     """How deeply arrays and objects nest, counted no further than one past `limit`."""
-    level, containers = 0, [value]
-    while level <= limit and (containers := [c for c in containers if isinstance(c, list | dict)]):
+    level = 0
+    values = [value]
+    while level <= limit:
+        containers = [item for item in values if isinstance(item, list | dict)]
+        if not containers:
+            break
         level += 1
-        containers = [v for c in containers for v in (c.values() if isinstance(c, dict) else c)]
+        values = []
+        for container in containers:
+            if isinstance(container, dict):
+                values += container.values()
+            else:
+                values += container
     return level

@@ -47,14 +47,16 @@ Read = Callable[[Scope], Any]
 def document_field(path: Path, origin: Origin | None) -> str | None:
     """The attribute of `Document` that the path means, if it is not in the body."""
     if origin in (None, "root") and path.steps in DOCUMENT_FIELDS:
-        return str(path.steps[0])[1:]
+        (key,) = path.steps
+        return str(key).removeprefix("_")
     return None
 
 
 def reader(path: Path, origin: Origin | None) -> Read:
     """Return a function that reads `path` from a scope, starting at `origin`."""
     read = path.read
-    if field := document_field(path, origin):
+    field = document_field(path, origin)
+    if field:
         return lambda scope: getattr(scope.document, field)
     if origin == "root":
         return lambda scope: read(scope.document.body)

@@ -7,16 +7,18 @@ from datetime import UTC, datetime, timedelta, timezone
 from applier.mapping.values.json_values import BadValue
 
 MONTHS = [
-    *("January", "February", "March", "April", "May", "June"),
-    *("July", "August", "September", "October", "November", "December"),
-]
+    "January", "February", "March", "April", "May", "June",
+    "July", "August", "September", "October", "November", "December",
+]  # fmt: skip
 # The zone names of RFC 2822. Other abbreviations mean different things in different places.
-_ZONE_HOURS = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "edt": -4, "est": -5, "cdt": -5}
-_ZONE_HOURS |= {"cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+_ZONE_HOURS = {
+    "z": 0, "ut": 0, "utc": 0, "gmt": 0,
+    "edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8,
+}  # fmt: skip
 
 _ISO_DAY = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _ISO_CLOCK = rf"{_ISO_DAY}[T ][0-9]{{2}}:[0-9]{{2}}(:[0-9]{{2}}(\.[0-9]{{1,6}}0*)?)?"
-# The text that each kind of column holds without a loss.
+# The text that each family of column types holds without a loss.
 ISO_FORMS = {
     "date": re.compile(_ISO_DAY),
     "timestamp": re.compile(_ISO_CLOCK),
@@ -28,15 +30,14 @@ _ISO = re.compile(
 )
 _DAY_AND_MONTH_AS_NUMBERS = re.compile(r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2,4}\b")
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-_DAY, _MONTH, _YEAR = (
-    r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?",
-    r"(?P<month>[a-z]+)\.?",
-    r"(?P<year>\d{4})",
-)
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+_MONTH = r"(?P<month>[a-z]+)\.?"
+_YEAR = r"(?P<year>\d{4})"
 _CLOCK = (
     r"(?:(?:,? |,? at |t)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?P<fraction>\.\d+)?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>[a-z]{1,3})?(?P<offset>[+-]\d\d:?[0-5]\d)?(?: \([^)]*\))?)?"
 )
+# As in "5 March 2026", "March 5, 2026" and "2026/3/5", in small letters.
 _SPELLED = [
     re.compile(_WEEKDAY + date + _CLOCK)
     for date in (
@@ -50,25 +51,35 @@ _SPELLED = [
 def as_time(value: object) -> datetime:
     """Parse a date or time, and return it in UTC. A time with no offset is taken as UTC."""
     if not isinstance(value, str):
-        advice = "; for seconds since 1970 use from_epoch" if type(value) is int else ""
-        raise BadValue(value, f"is not a date{advice}")
+        if type(value) is int:
+            raise BadValue(value, "is not a date; for seconds since 1970 use from_epoch")
+        raise BadValue(value, "is not a date")
     text = " ".join(value[:200].split())
     if _DAY_AND_MONTH_AS_NUMBERS.match(text):
-        first, mark, second = re.split(r"(\D)", text)[:3]
-        pattern = mark.join(("MM", "dd", "yyyy") if int(second) > 12 else ("dd", "MM", "yyyy"))
-        is_clear = max(int(first), int(second)) > 12 or int(first) == int(second)
-        why = (
-            "has day and month as numbers, which other dates may swap"
-            if is_clear
-            else "is ambiguous"
-        )
-        raise BadValue(value, f'{why}; give its pattern, as in parse_date(,"{pattern}")')
+        raise BadValue(value, _why_it_needs_a_pattern(text))
     with suppress(ValueError, KeyError, OverflowError):
-        time = (
-            datetime.fromisoformat(text.upper()) if _ISO.fullmatch(text) else _spelled(text.lower())
-        )
-        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+        if _ISO.fullmatch(text):  # noqa: SIM108
+            time = datetime.fromisoformat(text.upper())
+        else:
+            time = _parse_spelled(text.lower())
+        if time.tzinfo:
+            return time.astimezone(UTC)
+        return time.replace(tzinfo=UTC)
     raise BadValue(value, "is not a date that can be read; parse_date takes a pattern")
+
+
+def _why_it_needs_a_pattern(text: str) -> str:
+    """The complaint about a date such as 03/04/2026, with the pattern that is likeliest to fit."""
+    first_digits, separator, second_digits = re.split(r"(\D)", text)[:3]
+    first = int(first_digits)
+    second = int(second_digits)
+    tokens = ("MM", "dd", "yyyy") if second > 12 else ("dd", "MM", "yyyy")
+    pattern = separator.join(tokens)
+    if first > 12 or second > 12 or first == second:
+        why = "has day and month as numbers, which other dates may swap"
+    else:
+        why = "is ambiguous"
+    return f'{why}; give its pattern, as in parse_date(,"{pattern}")'
 
 
 def month_number(name: str) -> int:
@@ -81,22 +92,40 @@ def month_number(name: str) -> int:
 
 def iso_time(time: datetime) -> str:
     """Format a UTC time as ISO 8601 with `Z`, with a fraction only if it has one."""
-    fraction = "milliseconds" if time.microsecond % 1000 == 0 else "microseconds"
-    return time.isoformat(timespec=fraction if time.microsecond else "seconds")[:-6] + "Z"
+    if not time.microsecond:
+        timespec = "seconds"
+    elif time.microsecond % 1000 == 0:
+        timespec = "milliseconds"
+    else:
+        timespec = "microseconds"
+    # The last six characters are the offset, +00:00.
+    return time.isoformat(timespec=timespec)[:-6] + "Z"
 
 
-def _spelled(text: str) -> datetime:
-    found = next(filter(None, (pattern.fullmatch(text) for pattern in _SPELLED)), None)
-    if not found:
+def _parse_spelled(text: str) -> datetime:
+    for pattern in _SPELLED:
+        found = pattern.fullmatch(text)
+        if found:
+            break
+    else:
         raise ValueError(text)
+
     hour = int(found["hour"] or 0)
     if found["half"]:
         if hour > 12:
             raise ValueError(text)
-        hour = hour % 12 + (12 if found["half"] == "pm" else 0)
+        hour %= 12
+        if found["half"] == "pm":
+            hour += 12
+
     offset = timedelta(hours=_ZONE_HOURS[found["zone"] or "utc"])
-    if given := found["offset"]:
-        offset = timedelta(hours=int(given[:3]), minutes=int(given[0] + given[-2:]))
+    if found["offset"]:
+        # It is written +hhmm or +hh:mm.
+        written = found["offset"]
+        sign = written[0]
+        offset = timedelta(hours=int(written[:3]), minutes=int(sign + written[-2:]))
+
+    fraction_digits = (found["fraction"] or ".")[1:7]
     return datetime(
         int(found["year"]),
         month_number(found["month"]),
@@ -104,6 +133,6 @@ def _spelled(text: str) -> datetime:
         hour,
         int(found["minute"] or 0),
         int(found["second"] or 0),
-        int((found["fraction"] or ".")[1:7].ljust(6, "0")),
+        int(fraction_digits.ljust(6, "0")),
         timezone(offset),
     )

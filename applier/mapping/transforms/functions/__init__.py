@@ -12,12 +12,13 @@ from outbox.common.json_files import suggestion
 
 GROUPS = (text, numbers, dates, structures, logic)
 
-_BY_NAME = {name.lower(): transform for transform in TRANSFORMS for name in transform.names}
+_BY_NAME = {name: transform for transform in TRANSFORMS for name in transform.names}
+_BY_LOWER_NAME = {name.lower(): transform for name, transform in _BY_NAME.items()}
 
 
 def find_transform(name: str) -> Transform:
     """Look up a transform by any of its names, ignoring case."""
-    if found := _BY_NAME.get(name.lower()):
-        return found
-    known = [known for transform in TRANSFORMS for known in transform.names]
-    raise UsageError(f'There is no transform "{name[:80]}".{suggestion(name, known)}')
+    transform = _BY_LOWER_NAME.get(name.lower())
+    if transform is None:
+        raise UsageError(f'There is no transform "{name[:80]}".{suggestion(name, _BY_NAME)}')
+    return transform

@@ -17,12 +17,23 @@ from applier.schema.types import BIGINT, DATE, TEXT, TIMESTAMPTZ
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # In the first four months of 1970 a time in seconds was probably read as milliseconds, and after
 # the year 5000 the other way round.
-_FIRST_SECOND, _LAST_SECOND = 10**7, 10**11
+_FIRST_SECOND = 10**7
+_LAST_SECOND = 10**11
+_MILLISECONDS = ("ms", "millisecond")
 _MONTHS_IN = {"year": 12, "month": 1}
 _SECONDS_IN = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
-_TOKENS = {"yyyy": "year", "MMMM": "month", "MMM": "month", "MM": "month", "dd": "day"}
-_TOKENS |= {"HH": "hour", "mm": "minute", "ss": "second"}
+_TOKENS = {
+    "yyyy": "year",
+    "MMMM": "month",
+    "MMM": "month",
+    "MM": "month",
+    "dd": "day",
+    "HH": "hour",
+    "mm": "minute",
+    "ss": "second",
+}
+# A piece of a pattern is quoted text, a token, or any other character.
 _PIECE = re.compile(rf"'[^']*'|{'|'.join(_TOKENS)}|.", re.DOTALL)
 
 
@@ -45,11 +56,12 @@ def _as_json_number(value: object) -> object:
 
 def _as_pieces(value: object) -> list[str]:
     pieces: list[str] = _PIECE.findall(as_text(value))
-    if stray := next((p for p in pieces if len(p) == 1 and p.isalpha() and p not in "TZ"), None):
-        raise BadValue(
-            value,
-            f"has the letter {stray}, which is no token ({' '.join(_TOKENS)}); quote other text",
-        )
+    for piece in pieces:
+        if len(piece) == 1 and piece.isalpha() and piece not in "TZ":
+            tokens = " ".join(_TOKENS)
+            raise BadValue(
+                value, f"has the letter {piece}, which is no token ({tokens}); quote other text"
+            )
     return pieces
 
 
@@ -85,7 +97,9 @@ def to_iso_string(value: Time) -> str:
 @transform("to_epoch", BIGINT, ("1970-01-02", "to_epoch()", 86_400))
 def to_epoch(value: Time, unit: EpochUnit = "s") -> int:
     """Whole seconds since 1970, or with `"ms"` milliseconds."""
-    return (value - _EPOCH) // timedelta(milliseconds=1 if unit[0] == "m" else 1000)
+    if unit in _MILLISECONDS:
+        return (value - _EPOCH) // timedelta(milliseconds=1)
+    return (value - _EPOCH) // timedelta(seconds=1)
 
 
 @transform("from_epoch", TIMESTAMPTZ, (1500, 'from_epoch(,"ms")', "1970-01-01T00:00:01.500Z"))
@@ -93,7 +107,8 @@ def from_epoch(value: Number, unit: EpochUnit = "s") -> str:
     """From seconds since 1970, or with `"ms"` milliseconds."""
     if value.adjusted() > 20:
         raise BadValue(value, "is out of range")
-    microseconds = int(EXACT.scaleb(value, 3 if unit[0] == "m" else 6))
+    exponent = 3 if unit in _MILLISECONDS else 6
+    microseconds = int(EXACT.scaleb(value, exponent))
     return iso_time(_EPOCH + timedelta(microseconds=microseconds))
 
 
@@ -102,11 +117,17 @@ def from_epoch(value: Number, unit: EpochUnit = "s") -> str:
 )
 def epoch_time(value: Annotated[Any, _as_json_number, BLANK_IS_NULL], unit: EpochUnit = "s") -> str:
     """Like `from_epoch`, but refuses text, and a number that is likelier to be of another unit."""
-    per_second = 1000 if unit[0] == "m" else 1
+    if unit in _MILLISECONDS:
+        per_second = 1000
+        unit_name = "milliseconds"
+    else:
+        per_second = 1
+        unit_name = "seconds"
     plausible = -_LAST_SECOND < value / per_second < _LAST_SECOND
     if not (plausible and abs(value) >= _FIRST_SECOND * per_second):
-        raise BadValue(value, f"is not a likely time in {'milli' * (unit[0] == 'm')}seconds")
-    if (microseconds := value * (1_000_000 // per_second)) % 1:
+        raise BadValue(value, f"is not a likely time in {unit_name}")
+    microseconds = value * (1_000_000 // per_second)
+    if microseconds % 1:
         raise BadValue(value, "is finer than a microsecond")
     return iso_time(_EPOCH + timedelta(microseconds=int(microseconds)))
 
@@ -120,8 +141,10 @@ def format_date(value: Time, pattern: Annotated[list[str], _as_pieces]) -> str:
     """Writes the time in UTC. The tokens are `yyyy MMMM MMM MM dd HH mm ss`."""
 
     def written(piece: str) -> str:
-        if piece.startswith("MMM"):
-            return MONTHS[value.month - 1][: 3 if piece == "MMM" else None]
+        if piece == "MMMM":
+            return MONTHS[value.month - 1]
+        if piece == "MMM":
+            return MONTHS[value.month - 1][:3]
         if piece in _TOKENS:
             return str(getattr(value, _TOKENS[piece])).zfill(len(piece))
         return piece.strip("'")
@@ -132,32 +155,40 @@ def format_date(value: Time, pattern: Annotated[list[str], _as_pieces]) -> str:
 @transform("parse_date", TIMESTAMPTZ, ("03/04/2026", 'parse_date(,"dd/MM/yyyy")', "2026-04-03"))
 def parse_date(value: DateText, pattern: Annotated[list[str], _as_full_pattern]) -> str:
     """Reads by the tokens of `format_date`, as UTC. A pattern with no clock gives a day."""
-    if not (found := _date_regex(tuple(pattern)).fullmatch(value.strip())):
+    found = _date_regex(tuple(pattern)).fullmatch(value.strip())
+    if not found:
         raise BadValue(value, f"does not match {''.join(pattern)}")
     parts: dict[str, Any] = {"month": 1, "day": 1}
     parts |= {name: month_number(text) for name, text in found.groupdict().items()}
     time = datetime(**parts, tzinfo=UTC)
-    return iso_time(time) if "hour" in parts else to_date(time)
+    if "hour" in parts:
+        return iso_time(time)
+    return to_date(time)
 
 
 @lru_cache(maxsize=256)
 def _date_regex(pattern: tuple[str, ...]) -> re.Pattern[str]:
     # Where two numbers touch, only their widths tell them apart.
-    touching = any(a in _TOKENS and b in _TOKENS for a, b in pairwise(pattern))
-    shapes = {"yyyy": "[0-9]{4}", "MMMM": "[A-Za-z]+", "MMM": "[A-Za-z]+"}
+    touching = any(left in _TOKENS and right in _TOKENS for left, right in pairwise(pattern))
     digits = "[0-9]{2}" if touching else "[0-9]{1,2}"
-    pieces = (
-        f"(?P<{_TOKENS[p]}>{shapes.get(p, digits)})" if p in _TOKENS else re.escape(p.strip("'"))
-        for p in pattern
-    )
-    return re.compile("".join(pieces))
+    shapes = {"yyyy": "[0-9]{4}", "MMMM": "[A-Za-z]+", "MMM": "[A-Za-z]+"}
+    regex = ""
+    for piece in pattern:
+        if piece in _TOKENS:
+            regex += f"(?P<{_TOKENS[piece]}>{shapes.get(piece, digits)})"
+        else:
+            regex += re.escape(piece.strip("'"))
+    return re.compile(regex)
 
 
-def _add(time: datetime, unit: str, n: int) -> datetime:
+def _add(time: datetime, unit: str, count: int) -> datetime:
     if unit in _SECONDS_IN:
-        return time + timedelta(seconds=n * _SECONDS_IN[unit])
-    year, month = divmod(time.year * 12 + time.month - 1 + n * _MONTHS_IN[unit], 12)
-    return time.replace(year, month + 1, min(time.day, calendar.monthrange(year, month + 1)[1]))
+        return time + timedelta(seconds=count * _SECONDS_IN[unit])
+    months_since_year_0 = time.year * 12 + time.month - 1 + count * _MONTHS_IN[unit]
+    year = months_since_year_0 // 12
+    month = months_since_year_0 % 12 + 1
+    _, last_day = calendar.monthrange(year, month)
+    return time.replace(year, month, min(time.day, last_day))
 
 
 @transform("date_add", TIMESTAMPTZ, ("2026-01-31", 'date_add(,"months",1)', "2026-02-28"))
@@ -165,7 +196,9 @@ def date_add(value: DateText, unit: Unit, n: Whole) -> str:
     """Adds `years`, `months`, `weeks`, `days`, `hours`, `minutes` or `seconds`."""
     time = _add(as_time(value), unit, n)
     stays_a_day = ":" not in value and unit not in ("hour", "minute", "second")
-    return to_date(time) if stays_a_day else iso_time(time)
+    if stays_a_day:
+        return to_date(time)
+    return iso_time(time)
 
 
 @transform("date_diff", BIGINT, volatile=True)
@@ -177,7 +210,10 @@ def date_diff(value: Time, unit: Unit = "day") -> int:
         whole = (late - early) // timedelta(seconds=_SECONDS_IN[unit])
     else:
         months = (late.year - early.year) * 12 + late.month - early.month
-        whole = (months - (_add(early, "month", months) > late)) // _MONTHS_IN[unit]
+        if _add(early, "month", months) > late:
+            # The last month is not yet complete.
+            months -= 1
+        whole = months // _MONTHS_IN[unit]
     return whole if value <= present else -whole
 
 
@@ -188,8 +224,12 @@ def date_diff(value: Time, unit: Unit = "day") -> int:
 )
 def truncate_date(value: Time, unit: Field) -> str:
     """The start of the `year`, `month`, `day`, `hour`, `minute` or `second`, in UTC."""
-    kept = {name: getattr(value, name) for name in _FIELDS[: _FIELDS.index(unit) + 1]}
-    return iso_time(datetime(**{"month": 1, "day": 1} | kept, tzinfo=UTC))
+    parts: dict[str, Any] = {"month": 1, "day": 1}
+    for name in _FIELDS:
+        parts[name] = getattr(value, name)
+        if name == unit:
+            break
+    return iso_time(datetime(**parts, tzinfo=UTC))
 
 
 @transform("now", TIMESTAMPTZ, takes_null=True, volatile=True)

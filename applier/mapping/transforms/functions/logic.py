@@ -24,9 +24,9 @@ def comparing(symbol: str, operand: Any) -> Callable[[Any], bool]:
         if value is None or operand is None:
             return value in (None, "") and operand in (None, "")
         try:
-            return bool(
-                as_number(value) == operand if numeric else as_text(value) == as_text(operand)
-            )
+            if numeric:
+                return bool(as_number(value) == operand)
+            return as_text(value) == as_text(operand)
         except BadValue:
             return False
 
@@ -38,7 +38,9 @@ def comparing(symbol: str, operand: Any) -> Callable[[Any], bool]:
 
     if symbol in _ORDERINGS:
         return ordered
-    return equal if symbol == "==" else lambda value: not equal(value)
+    if symbol == "==":
+        return equal
+    return lambda value: not equal(value)
 
 
 @transform("startsWith", BOOLEAN, ("order::1", 'startsWith(,"order")', True), takes_null=True)
@@ -71,7 +73,10 @@ def regex_match(value: MaybeText, pattern: Regex) -> bool:
 def coalesce(value: Any, default: Any, *further: Any) -> Any:
     """The first that is not null, missing or `""`, or else the last."""
     choices = (value, default, *further)
-    return next((choice for choice in choices if choice not in (None, "")), choices[-1])
+    for choice in choices:
+        if choice not in (None, ""):
+            return choice
+    return choices[-1]
 
 
 @transform(

@@ -9,10 +9,15 @@ from applier.mapping.values.json_values import EXACT, BadValue, as_number, as_wh
 from applier.schema.types import BIGINT, DECIMAL
 
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# One separator between all groups of three digits, and another before any fraction.
 _GROUPED = re.compile(
-    r"([+-]?[1-9]\d{0,2}([,.' \xa0\u202f])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.ASCII
+    r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<separator>[,.' \xa0\u202f])\d{3}(?:(?P=separator)\d{3})*)"
+    r"(?:(?!(?P=separator))[.,](?P<fraction>\d+))?",
+    re.ASCII,
 )
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+", re.ASCII)
+# For each number of decimal places, the unit of the last one.
+_QUANTA = {places: Decimal(1).scaleb(-places) for places in range(-100, 101)}
 
 
 def _as_written_number(value: object) -> Decimal:
@@ -20,27 +25,30 @@ def _as_written_number(value: object) -> Decimal:
     try:
         return as_number(value)
     except BadValue:
-        text = value.strip() if isinstance(value, str) else ""
+        if not isinstance(value, str):
+            raise
+        text = value.strip()
         if _AMBIGUOUS.fullmatch(text):
             raise BadValue(value, "is ambiguous; use replace to say what the comma means") from None
-        if found := _GROUPED.fullmatch(text):
-            return as_number(f"{found[1].replace(found[2], '')}.{found[3] or ''}")
+        grouped = _GROUPED.fullmatch(text)
+        if grouped:
+            whole = grouped["whole"].replace(grouped["separator"], "")
+            fraction = grouped["fraction"] or ""
+            return as_number(f"{whole}.{fraction}")
         if _DECIMAL_COMMA.fullmatch(text):
             return as_number(text.replace(",", "."))
         raise
 
 
 def _as_places(value: object) -> int:
-    if (places := as_whole(value)) not in _STEPS:
+    places = as_whole(value)
+    if places not in _QUANTA:
         raise BadValue(value, "is not between -100 and 100")
     return places
 
 
 WrittenNumber = Annotated[Decimal, _as_written_number, BLANK_IS_NULL]
 Places = Annotated[int, _as_places]
-
-
-_STEPS = {places: Decimal(1).scaleb(-places) for places in range(-100, 101)}
 
 
 def _whole(value: Decimal, rounding: str) -> int:
@@ -67,8 +75,11 @@ def parse_float(value: WrittenNumber) -> Decimal:
 @transform("toFixed to_decimal", DECIMAL, (Decimal("1.005"), "toFixed(,2)", Decimal("1.01")))
 def to_fixed(value: Number, places: Places = 2) -> Decimal:
     """Rounds exactly, half away from zero, to 2 places by default."""
-    rounded = EXACT.quantize(value, _STEPS[places])
-    return rounded or rounded.copy_abs()
+    rounded = EXACT.quantize(value, _QUANTA[places])
+    if not rounded:
+        # A small negative number would round to -0.
+        return rounded.copy_abs()
+    return rounded
 
 
 @transform("round", DECIMAL, (Decimal("-2.5"), "round()", -3))

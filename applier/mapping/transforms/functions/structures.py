@@ -24,19 +24,29 @@ Bytes = Annotated[bytes, as_bytes]
 @transform("length", INTEGER, ("café", "length()", 4), ([1, 2], "length()", 2))
 def length(value: Any) -> int:
     """The number of characters, elements or keys."""
-    return len(value if isinstance(value, list | dict) else as_text(value))
+    if isinstance(value, list | dict):
+        return len(value)
+    return len(as_text(value))
 
 
 @transform("flat flatten", JSON, ([[1, 2], 3], "flat()", [1, 2, 3]))
 def flat(value: Array) -> list[Any]:
     """Removes one level of nesting."""
-    return [item for part in value for item in (part if isinstance(part, list) else [part])]
+    items = []
+    for part in value:
+        if isinstance(part, list):
+            items += part
+        else:
+            items.append(part)
+    return items
 
 
 @transform("slice", JSON, ([1, 2, 3, 4], "slice(,1,-1)", [2, 3]))
 def slice_(value: Any, start: Whole, end: Whole = sys.maxsize) -> Any:
     """Part of an array or a text, without `end`. Negative numbers count from the end."""
-    return (value if isinstance(value, list) else as_text(value))[start:end]
+    if isinstance(value, list):
+        return value[start:end]
+    return as_text(value)[start:end]
 
 
 @transform("keys", JSON, ({"a": 1, "b": 2}, "keys()", ["a", "b"]))
@@ -79,7 +89,8 @@ def base64_encode(value: Bytes) -> str:
 def base64_decode(value: Text) -> str | bytes:
     """Text, or where the result is not UTF-8, bytes for a binary column."""
     letters = "".join(value.split())
-    data = base64.b64decode(letters + "=" * (-len(letters) % 4), altchars=b"-_", validate=True)
+    padding = "=" * (-len(letters) % 4)
+    data = base64.b64decode(letters + padding, altchars=b"-_", validate=True)
     try:
         return data.decode()
     except UnicodeDecodeError:

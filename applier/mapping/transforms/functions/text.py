@@ -56,20 +56,29 @@ def lower(value: Text) -> str:
 @transform("toTitleCase propercase", TEXT, ("ana souza", "toTitleCase()", "Ana Souza"))
 def title(value: Text) -> str:
     """One capital at the start of each word."""
-    return re.sub(r"\w[\w']*", lambda word: word[0].capitalize(), value)
+    return re.sub(r"\w[\w']*", lambda word: word.group().capitalize(), value)
 
 
 @transform("camelcase", TEXT, ("ship_to", "camelcase()", "shipTo"))
 def camelcase(value: Text) -> str:
     """Joins the words, each after the first with a capital."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", value))
-    return "".join(word.capitalize() if n else word.lower() for n, word in enumerate(words))
+    spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", value)
+    words: list[str] = re.findall(r"[^\W_]+", spaced)
+    if not words:
+        return ""
+    first, *others = words
+    return first.lower() + "".join(word.capitalize() for word in others)
 
 
 @transform("concat", TEXT, ("a", 'concat(,"-",null,"b")', "a-b"), takes_null=True)
 def concat(value: Any, sep: Text = "", *further: Any) -> str:
     """Joins the value, or its elements, and any further arguments. Nulls are skipped."""
-    parts = [p for item in (value, *further) for p in (item if isinstance(item, list) else [item])]
+    parts = []
+    for item in (value, *further):
+        if isinstance(item, list):
+            parts += item
+        else:
+            parts.append(item)
     return sep.join(as_text(part) for part in parts if part is not None)
 
 
@@ -90,10 +99,14 @@ def replace_regex(value: Text, pattern: Regex, new: Text = "") -> str:
     """Replaces every match of a Python regular expression, within 1 s. Groups are `$1`, `$2`."""
 
     def filled(match: re.Match[str]) -> str:
-        def group(named: re.Match[str]) -> str:
-            if named[1] == "$":
+        def group(reference: re.Match[str]) -> str:
+            symbol = reference[1]
+            if symbol == "$":
                 return "$"
-            return (match[int(named[1])] or "") if int(named[1]) <= pattern.groups else named[0]
+            number = int(symbol)
+            if number > pattern.groups:
+                return reference.group()
+            return match[number] or ""
 
         return re.sub(r"\$([0-9]|\$)", group, new)
 
@@ -102,7 +115,11 @@ def replace_regex(value: Text, pattern: Regex, new: Text = "") -> str:
 
 def _filler(value: str, length: int, char: str) -> str:
     missing = max(0, length - len(value))
-    return (char[:missing] * (missing // max(1, len(char)) + 1))[:missing]
+    if not char:
+        return ""
+    # `char` may be several characters, of which the last repeat is cut.
+    repeats = missing // len(char) + 1
+    return (char[:missing] * repeats)[:missing]
 
 
 @transform("padStart pad_left", TEXT, (7, 'padStart(,3,"0")', "007"))
@@ -120,7 +137,10 @@ def pad_end(value: Text, length: Count, char: Text = " ") -> str:
 @transform("substring substr", TEXT, ("abcdef", "substring(,1,3)", "bcd"))
 def substring(value: Text, start: Whole, length: Count = -1) -> str:
     """`length` characters, or the rest. `start` counts from 0, or from the end if negative."""
-    return value[start:] if length < 0 else value[start:][:length]
+    rest = value[start:]
+    if length < 0:
+        return rest
+    return rest[:length]
 
 
 @transform("left", TEXT, ("abcdef", "left(,2)", "ab"))
@@ -132,13 +152,17 @@ def left(value: Text, n: Count) -> str:
 @transform("right", TEXT, ("abcdef", "right(,2)", "ef"))
 def right(value: Text, n: Count) -> str:
     """The last characters."""
-    return value[-n:] if n else ""
+    if n == 0:
+        return ""
+    return value[-n:]
 
 
 @transform("split", JSON, ("a, b", 'split(,",")[1].trim()', "b"))
 def split(value: Text, sep: Text = ",") -> list[str]:
     """An array of the parts. An index past its end gives null."""
-    return value.split(sep) if sep else list(value)
+    if not sep:
+        return list(value)
+    return value.split(sep)
 
 
 @transform(
