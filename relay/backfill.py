@@ -2,27 +2,22 @@
 
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 
-from outbox.backfills import DOCUMENTS_PER_REQUEST, Backfills, Request
+from outbox.backfills import Backfills, Request
 from outbox.changes import Change, Defect
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.ids import unescape_key
 from outbox.nodes import Node, backfill_of
-from relay.listing import ServerListing
-from relay.refetch import fetch_too_large
-from relay.server.databases import across_databases
-from relay.server.fetch import fetch
-from relay.server.server import Server
-from relay.settings import RelaySettings
+from relay.interface import Fetcher, Source
 
 _NOT_AT_SOURCE = Defect(
     "not_at_source",
     "the mappings changed, and the source no longer gives the revision that the target has; "
     "see `rowcast verify --repair`",
 )
+_MOVED_ON = "the source no longer gives this revision, which was too large; discard it"
 _PAUSE_SECONDS = 0.03
 _BUSY_SECONDS, _IDLE_SECONDS = 0.1, 1.0
 # A live change waits for the rows in front of it, so the outbox holds about this much work.
@@ -56,7 +51,9 @@ class Pace:
 class Fetching:
     """Answers one job's backfill requests on a thread of its own, beside the feed, until closed."""
 
-    def __init__(self, settings: RelaySettings, node: Node, *, once: bool) -> None:
+    def __init__(self, source: Source, node: Node, *, once: bool) -> None:
+        settings = source.settings
+        self._source = source
         self._settings, self._node, self._once = settings, node, once
         self._subject = backfill_of(settings.job)
         self._database = node.connect()
@@ -97,7 +94,7 @@ class Fetching:
         request = None
         try:
             if self._once or not self._node.is_quiet(self._settings.job):
-                fetch_too_large(self._settings, self._database)
+                self._fetch_too_large()
                 if request := self._backfills.next_request():
                     self._answer_from(request)
         except RowcastError as error:
@@ -107,11 +104,27 @@ class Fetching:
         self._last_round.wait(_BUSY_SECONDS if request or self._once else _IDLE_SECONDS)
         return last
 
+    def _fetch_too_large(self) -> None:
+        """Each row keeps its sequence id, so it cannot outrank a later change."""
+        rows = self._database.rows("to_refetch", job=self._settings.job)
+        if not rows:
+            return
+        with self._source.open_fetcher() as fetcher:
+            for sequence_id, doc_id, rev in rows:
+                change = fetcher.fetch([unescape_key(doc_id)]).get(unescape_key(doc_id))
+                found = change if change and not change.deleted and change.rev == rev else None
+                self._database.run(
+                    "refetched",
+                    id=sequence_id,
+                    body=found.body.decode() if found and found.body else None,
+                    defect=(found.defect and found.defect.message) if found else _MOVED_ON,
+                    channel=self._database.settings.schema,
+                )
+
     def _answer_from(self, request: Request | None) -> None:
-        assert not isinstance(self._settings.source, Path)
-        with Server(self._settings.source, self._settings) as server:
+        with self._source.open_fetcher() as fetcher:
             while request and not self._closing.is_set():
-                changes = list(self._changes(server, request))
+                changes = list(self._changes(fetcher, request))
                 while not self._pace.has_room():
                     if self._last_round.wait(_PAUSE_SECONDS):
                         return
@@ -120,12 +133,10 @@ class Fetching:
                 self._node.report(self._subject, None)
                 request = self._backfills.next_request()
 
-    def _changes(self, server: Server, request: Request) -> Iterator[Change]:
+    def _changes(self, fetcher: Fetcher, request: Request) -> Iterator[Change]:
         """A document that has another revision now is left out: the feed brings that one."""
         wanted = {unescape_key(doc_id): rev for doc_id, rev in request.wanted}
-        found = across_databases(
-            server, list(wanted), _thoroughly if request.last_try else _quickly
-        )
+        found = fetcher.fetch(list(wanted), thoroughly=request.last_try)
         for doc_id, rev in wanted.items():
             change = found.get(doc_id)
             if change and not change.deleted and change.rev == rev:
@@ -135,11 +146,3 @@ class Fetching:
                 yield Change(doc_id, rev, True, None)
             elif request.last_try:
                 yield Change(doc_id, rev, False, None, _NOT_AT_SOURCE)
-
-
-def _quickly(server: Server, doc_ids: Sequence[str]) -> Iterable[Change]:
-    return fetch(server, doc_ids, DOCUMENTS_PER_REQUEST).values()
-
-
-def _thoroughly(server: Server, doc_ids: Sequence[str]) -> Iterable[Change]:
-    return ServerListing(server).look_up(doc_ids)

@@ -1,8 +1,8 @@
-"""What a source holds now, for `verify`. It does not follow the feed as the relay does."""
+"""What each source holds now, for `verify`. It does not follow the feed as the relay does."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -10,7 +10,8 @@ from typing import Any
 
 from outbox.changes import Change
 from outbox.common.errors import RowcastError, UsageError
-from relay.files.reader import FileSource
+from relay.files.reader import FileReader
+from relay.interface import Listing
 from relay.pages import removal, tombstone
 from relay.parsing.sequences import sequence_text
 from relay.server.changes_request import changes_page
@@ -22,90 +23,109 @@ from relay.server.selector import matching_ids, matching_rows
 from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, NoDatabase, Server, is_replicated
 from relay.settings import RelaySettings
 
+__all__ = ["Listing"]  # SHIM: import it from relay.interface
 
-class FileListing:
+_IDS_PER_URL = 10
+
+
+class FileListing(Listing):
     """The documents of a file."""
 
-    read_by = "file"
-    replicated = False
-
-    def __init__(self, source: FileSource) -> None:
-        self._source = source
+    def __init__(self, reader: FileReader) -> None:
+        super().__init__(read_by="file")
+        self._reader = reader
 
     def documents(self, *, bodies: bool) -> Iterator[Change]:
-        return self._source.changes()
+        return self._reader.changes()
 
     def look_up(self, doc_ids: Sequence[str]) -> Iterable[Change]:
         wanted = set(doc_ids)
-        return {c.doc_id: c for c in self._source.changes() if c.doc_id in wanted}.values()
+        latest = {each.doc_id: each for each in self._reader.changes() if each.doc_id in wanted}
+        return latest.values()
 
 
-class ServerListing:
-    """The documents of a server, from `_all_docs`, or from the feed if that will not do."""
+class ServerListing(Listing):
+    """The documents of one database, from `_all_docs`, or from `_changes` if that will not do."""
 
     def __init__(self, server: Server, information: dict[str, Any] | None = None) -> None:
+        super().__init__(read_by="_all_docs")
         self._server = server
         self._retry = server.settings.retry
-        self.read_by = "_all_docs"
         self.replicated = is_replicated(information or self._retry.call(server.information))
         # Where to go on after an outage.
         self._start_key: str | None = None
         self._since = "0"
 
     def documents(self, *, bodies: bool) -> Iterator[Change]:
-        """Every document that the job should have. One may come twice, and then the later counts."""
         server = self._server
         if server.settings.feed.selector:
             self.read_by = "selector"
-            yield from self._completed(self._retry.resuming(self._from_selector), bodies=bodies)
+            yield from self._read(self._from_selector, bodies=bodies)
             return
-        # Edge Server's listing does not say which channels a document is in.
-        by_listing = not (server.kind is EDGE_SERVER and server.channels)
-        if by_listing:
-            read = partial(self._from_all_docs, bodies=bodies and server.kind is not SYNC_GATEWAY)
-            yield from self._completed(self._retry.resuming(read), bodies=bodies)
-        if not (by_listing and server.lists_documents):
-            self.read_by = "_changes"
-            yield from self._completed(self._retry.resuming(self._from_feed), bodies=bodies)
+        # Edge Server's `_all_docs` does not say which channels a document is in.
+        if not (server.kind is EDGE_SERVER and server.channels):
+            yield from self._read(partial(self._from_all_docs, bodies=bodies), bodies=bodies)
+            if server.lists_documents:
+                return
+        self.read_by = "_changes"
+        yield from self._read(self._from_changes, bodies=bodies)
 
     def look_up(self, doc_ids: Sequence[str]) -> Iterator[Change]:
-        """The current state of some documents. One outside the followed channels is a removal."""
+        """A document outside the followed channels is a removal."""
         server = self._server
         if server.settings.feed.selector:
             matching = self._retry.call(partial(matching_ids, server, doc_ids))
-            yield from (tombstone(doc_id, None) for doc_id in sorted({*doc_ids} - {*matching}))
+            for doc_id in sorted(set(doc_ids) - set(matching)):
+                yield tombstone(doc_id, None)
             doc_ids = matching
-        within = self._retry.call(partial(followed, server, doc_ids))
+        in_channels = self._retry.call(partial(followed, server, doc_ids))
         for start in range(0, len(doc_ids), IDS_PER_REQUEST):
             some = doc_ids[start : start + IDS_PER_REQUEST]
             found = self._retry.call(partial(fetch, server, some))
             # Only `ignore_remove` treats a deletion and a removal differently.
             if server.settings.ignore_remove:
                 hidden = [doc_id for doc_id, change in found.items() if change.removed]
-                found |= self._retry.call(partial(self._deleted, hidden))
+                found |= self._retry.call(partial(self._deleted_among, hidden))
             for doc_id, change in found.items():
-                yield change if change.deleted or doc_id in within else removal(doc_id, change.rev)
+                if change.deleted or doc_id in in_channels:
+                    yield change
+                else:
+                    yield removal(doc_id, change.rev)
+
+    def _read(self, read_on: Callable[[], Iterator[Change]], *, bodies: bool) -> Iterator[Change]:
+        """Read through outages, and with `bodies` fetch those that are lacking."""
+        changes = self._retry.resuming(read_on)
+        while some := list(islice(changes, IDS_PER_REQUEST)):
+            if bodies:
+                yield from self._with_bodies(some)
+            else:
+                yield from some
 
     def _from_all_docs(self, *, bodies: bool) -> Iterator[Change]:
         server = self._server
-        query = {"include_docs": "true"} if bodies else {}
-        query |= {"channels": "true"} if server.channels else {}
-        query |= {} if self._start_key is None else {"startkey": json.dumps(self._start_key)}
         resumed_at = self._start_key
+        query = {}
+        if bodies and server.kind is not SYNC_GATEWAY:
+            query["include_docs"] = "true"
+        if server.channels:
+            query["channels"] = "true"
+        if resumed_at is not None:
+            query["startkey"] = json.dumps(resumed_at)
         for row in all_docs(server, query):
-            wanted = row.is_document and row.id != resumed_at and in_followed_channel(row, server)
-            if wanted and (change := listed_change(row, server)):
-                yield change
+            if row.is_document and row.id != resumed_at and in_followed_channel(row, server):
+                change = listed_change(row, server)
+                if change:
+                    yield change
             self._start_key = row.id or self._start_key
 
     def _from_selector(self) -> Iterator[Change]:
         for rows in matching_rows(self._server, {"since": self._since}):
-            yield from (
-                Change(r.id, r.rev, r.deleted, None) for r in rows if r.id and r.is_document
-            )
+            for row in rows:
+                if row.id and row.is_document:
+                    yield Change(row.id, row.rev, row.deleted, None)
             self._since = sequence_text(rows[-1].seq) or self._since
 
-    def _from_feed(self) -> Iterator[Change]:
+    def _from_changes(self) -> Iterator[Change]:
         server = self._server
         for rows, since in active_pages(server, server.channels, self._since):
             for row in rows:
@@ -113,46 +133,44 @@ class ServerListing:
                     yield Change(row.id, row.rev, row.deleted, None)
             self._since = since
 
-    def _completed(self, changes: Iterator[Change], *, bodies: bool) -> Iterator[Change]:
-        """With `bodies`, fetch those that are lacking."""
-        while some := list(islice(changes, IDS_PER_REQUEST)):
-            lacking = [change.doc_id for change in some if lacks_body(change)] if bodies else []
-            found = self._retry.call(partial(fetch, self._server, lacking)) if lacking else {}
-            for change in some:
-                # One that was listed and then could not be fetched has just been purged.
-                gone = bodies and lacks_body(change)
-                yield found.get(change.doc_id, tombstone(change.doc_id, None) if gone else change)
+    def _with_bodies(self, changes: Sequence[Change]) -> Iterator[Change]:
+        lacking = [change.doc_id for change in changes if lacks_body(change)]
+        fetched = self._retry.call(partial(fetch, self._server, lacking)) if lacking else {}
+        for change in changes:
+            if change.doc_id in fetched:
+                yield fetched[change.doc_id]
+            elif lacks_body(change):
+                # It was listed and then could not be fetched, so it has just been purged.
+                yield tombstone(change.doc_id, None)
+            else:
+                yield change
 
-    def _deleted(self, doc_ids: Sequence[str]) -> dict[str, Change]:
+    def _deleted_among(self, doc_ids: Sequence[str]) -> dict[str, Change]:
         """Sync Gateway answers "forbidden" for a deleted document. Its feed tells them apart."""
         deleted = {}
-        # A few at a time, as they go into the URL.
-        for start in range(0, len(doc_ids), 10):
-            query = {"filter": "_doc_ids", "doc_ids": json.dumps(doc_ids[start : start + 10])}
+        for start in range(0, len(doc_ids), _IDS_PER_URL):
+            some = doc_ids[start : start + _IDS_PER_URL]
+            query = {"filter": "_doc_ids", "doc_ids": json.dumps(some)}
             for row in changes_page(self._server, query):
                 if row.id and row.deleted:
                     deleted[row.id] = tombstone(row.id, row.rev)
         return deleted
 
 
-class ManyListings:
+class ManyListings(Listing):
     """The documents of many databases. Nothing is known of those in `unreadable`."""
 
-    read_by = "_all_docs"
-    replicated = False
-
     def __init__(self, server: Server) -> None:
+        super().__init__(read_by="_all_docs")
         self._server = server
-        self.unreadable: dict[str, str] = {}
+        self._retry = server.settings.retry
 
     def documents(self, *, bodies: bool) -> Iterator[Change]:
-        for name in self._server.settings.retry.call(partial(database_names, self._server)):
+        for name in self._retry.call(partial(database_names, self._server)):
             try:
-                yield from (
-                    named(name, listing.documents(bodies=bodies))
-                    if (listing := self._of(name))
-                    else ()
-                )
+                listing = self._listing_of(name)
+                if listing:
+                    yield from named(name, listing.documents(bodies=bodies))
             except (Unreachable, UsageError):
                 raise
             except RowcastError as error:
@@ -161,30 +179,32 @@ class ManyListings:
     def look_up(self, doc_ids: Sequence[str]) -> Iterator[Change]:
         """A database that is gone, or that the job does not follow, has no documents."""
         for name, own_ids in by_database(doc_ids).items():
-            if self._server.client.settings.follows(name) and (listing := self._of(name)):
+            if not self._server.client.settings.follows(name):
+                continue
+            listing = self._listing_of(name)
+            if listing:
                 yield from named(name, listing.look_up(own_ids))
 
-    def _of(self, name: str) -> ServerListing | None:
-        server = self._server.at(name)
-
-        def information() -> dict[str, Any] | None:
-            with suppress(NoDatabase):
-                return server.information()
+    def _listing_of(self, name: str) -> ServerListing | None:
+        database = self._server.at(name)
+        information = self._retry.call(partial(_information_unless_gone, database))
+        if information is None:
             return None
-
-        if (found := server.settings.retry.call(information)) is None:
-            return None
-        self.replicated |= is_replicated(found)
-        return ServerListing(server, found)
+        self.replicated |= is_replicated(information)
+        return ServerListing(database, information)
 
 
-Listing = FileListing | ServerListing | ManyListings
+def _information_unless_gone(database: Server) -> dict[str, Any] | None:
+    try:
+        return database.information()
+    except NoDatabase:
+        return None
 
 
 @contextmanager
-def open_listing(settings: RelaySettings) -> Iterator[Listing]:
+def open_listing(settings: RelaySettings) -> Iterator[Listing]:  # SHIM: Source.open_listing
     if isinstance(source := settings.source, Path):
-        yield FileListing(FileSource(source, settings))
+        yield FileListing(FileReader(source, settings))
         return
     with settings.retry.call(partial(Server, source, settings)) as server:
         yield ManyListings(server) if settings.many_databases else ServerListing(server)

@@ -4,13 +4,10 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from datetime import datetime
 from functools import partial
-from pathlib import Path
-
-import msgspec
 
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import Halt, Outage
@@ -20,12 +17,13 @@ from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
 from outbox.nodes import Node
 from relay.backfill import Fetching
+from relay.interface import ReadOptions, ResumePoint
 from relay.many.congestion import Congestion
 from relay.pages import Page
 from relay.read_ahead import ReadAhead
 from relay.server.channels import after_change_of_channels
 from relay.settings import RelaySettings
-from relay.sources import read_source
+from relay.sources import source_for
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +59,8 @@ class Relay:
         self._node = node
         self._counters = counters
         self._stop = stop
-        self._once = once or isinstance(settings.source, Path)
+        self._source = source_for(settings)
+        self._once = once or not self._source.has_feed
         self._database = node.connect()
         self._room = 0
         self._congestion = Congestion(self._database, self._job)
@@ -81,7 +80,7 @@ class Relay:
         settle_naming(self._database, self._job, self._settings.naming)
         self._progressed, started = False, time.monotonic()
         try:
-            if isinstance(self._settings.source, Path):
+            if not self._source.has_feed:
                 job_state(self._database, self._job)
                 self._store(None)
             elif lease := self._await_lease():
@@ -130,7 +129,7 @@ class Relay:
         failed = True
         try:
             self._adopt_filters(lease)
-            with closing(Fetching(self._settings, self._node, once=self._once)) as fetching:
+            with closing(Fetching(self._source, self._node, once=self._once)) as fetching:
                 self._store(lease, fetching.raise_if_failed)
                 if self._once:
                     self._finish_backfill(lease, fetching)
@@ -173,23 +172,20 @@ class Relay:
 
     def _store(self, lease: Lease | None, check: Callable[[], None] = lambda: None) -> None:
         """Store pages until the source ends. A file has no checkpoint, and so needs no lease."""
-        settings = self._settings
-        if lease and lease.rereading:
-            from_zero = msgspec.structs.replace(settings.feed, since="0")
-            settings = msgspec.structs.replace(settings, feed=from_zero)
-        read = partial(
-            read_source,
-            settings,
-            checkpoint=lease.checkpoint if lease else None,
-            identity=lease.source_identity if lease else None,
-            follow=not self._once,
-            positions=read_positions(self._database, self._job, lease.checkpoint)
-            if lease and settings.many_databases
-            else None,
-            is_congested=self._congestion.is_high,
-            on_news=partial(self._node.note_reading, self._job),
-            already_read=[*self._first_pages] if lease and lease.has_read_nothing else (),
-        )
+        source, start = self._source, ResumePoint()
+        if lease:
+            start = ResumePoint(lease.checkpoint, lease.source_identity)
+            if lease.rereading:
+                source = source.with_feed_options(since="0")
+            if source.has_positions:
+                start.positions = dict(read_positions(self._database, self._job, lease.checkpoint))
+        already_read = [*self._first_pages] if lease and lease.has_read_nothing else []
+
+        def read(cancel: threading.Event) -> Iterator[Page]:
+            on_news = partial(self._node.note_reading, self._job)
+            options = ReadOptions(not self._once, cancel, self._congestion.is_high, on_news)
+            return source.pages_after(already_read, start, options)
+
         self._first_pages.clear()
         confirmed = time.monotonic()
         with closing(ReadAhead(read)) as ahead:
@@ -227,7 +223,7 @@ class Relay:
                 source=str(self._settings.source),
                 identity=page.identity,
                 warnings=page.warnings,
-                positions=page.positions if self._settings.many_databases else None,
+                positions=page.positions if self._source.has_positions else None,
                 complete=page.is_complete,
             )
             self._log_new(page.warnings | _about(page.positions))
@@ -240,7 +236,7 @@ class Relay:
         self._counters.add(Count.CHANGES_READ, read)
         self._counters.add(Count.DELETES_IGNORED, read - len(page.changes))
         # Of many databases, only those that are being read have said what they have left.
-        is_known = page.pending is not None and not self._settings.many_databases
+        is_known = page.pending is not None and not self._source.has_positions
         self._counters[Count.PENDING] = page.pending or 0
         self._counters[Count.PENDING_IS_UNKNOWN] = not (is_known or page.caught_up)
         self._node.report(self._job, None)

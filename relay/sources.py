@@ -1,105 +1,229 @@
-"""One way to read either kind of source."""
+"""The sources: a file, one database, or many databases. `interface.py` says what each method does."""
 
-import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
-from msgspec.structs import replace
-
+from outbox.backfills import DOCUMENTS_PER_REQUEST
 from outbox.changes import Change
 from outbox.common.errors import RowcastError
-from outbox.databases import Positions
 from relay.feed.follow import Feed
-from relay.files.reader import FileSource
+from relay.files.reader import FileReader
+from relay.interface import Fetcher, Listing, ReadOptions, ResumePoint, Source
+from relay.listing import FileListing, ManyListings, ServerListing
 from relay.many.follow import ManyFeeds
 from relay.pages import Page
 from relay.server.changes_request import changes_page
 from relay.server.channels import empty_channels, empty_channels_warning
-from relay.server.databases import database_names
+from relay.server.client import Unreachable
+from relay.server.databases import by_database, database_names, named
+from relay.server.fetch import fetch
 from relay.server.server import SYNC_GATEWAY, Server
-from relay.settings import RelaySettings
+from relay.settings import RelaySettings, ServerSettings
+
+log = logging.getLogger(__name__)
 
 # A job may have thousands of databases, so `check` tries only the first.
 _MOST_TRIED = 20
 
 
-def read_source(
-    settings: RelaySettings,
-    cancel: threading.Event | None = None,
-    *,
-    checkpoint: str | None = None,
-    identity: str | None = None,
-    follow: bool = False,
-    positions: Positions | None = None,
-    is_congested: Callable[[], bool] = lambda: False,
-    on_news: Callable[[], None] = lambda: None,
-    already_read: Sequence[Page] = (),
-) -> Iterator[Page]:
-    """The source's changes up to now, and with `follow` those still to come.
-
-    Many databases start at their `positions`, and the large ones pause while `is_congested`.
-    The pages that are `already_read` come first, and the feed goes on from where they end.
-    """
-    for page in already_read:
-        checkpoint, identity = page.checkpoint or checkpoint, page.identity or identity
-        # The source may have moved on since.
-        yield replace(page, caught_up=False)
+def source_for(settings: RelaySettings) -> Source:
+    """The source that the settings name. Nothing is opened yet."""
     if isinstance(settings.source, Path):
-        yield from FileSource(settings.source, settings).pages()
-        return
-    with Server(settings.source, settings) as server:
-        server.on_news = on_news
-        if settings.many_databases:
-            feeds = ManyFeeds(server, positions or {}, follow=follow, is_congested=is_congested)
-            yield from feeds.pages(cancel or threading.Event())
-            return
-        feed = Feed(server, checkpoint, identity, cancel)
-        yield from feed.follow() if follow else feed.catch_up()
+        return OneFile(settings.source, settings)
+    if settings.many_databases:
+        return ManyDatabases(settings.source, settings)
+    return OneDatabase(settings.source, settings)
 
 
-def describe_source(settings: RelaySettings) -> str:
-    """Read the first change, and say what gave it."""
-    if isinstance(settings.source, Path):
-        next(FileSource(settings.source, settings).pages())
-        return f"{settings.source} can be read."
-    one_row = replace(settings, feed=replace(settings.feed, throttle_feed=1))
-    with Server(settings.source, one_row) as server:
-        if settings.many_databases:
+class OneFile(Source):
+    """JSON lines, a JSON array, an export, or a saved response of a server."""
+
+    has_feed = False
+
+    def __init__(self, path: Path, settings: RelaySettings) -> None:
+        super().__init__(settings)
+        self._path = path
+
+    def pages(self, start: ResumePoint, options: ReadOptions) -> Iterator[Page]:
+        return FileReader(self._path, self.settings).pages()
+
+    @contextmanager
+    def open_listing(self) -> Iterator[Listing]:
+        yield FileListing(FileReader(self._path, self.settings))
+
+    def describe(self) -> str:
+        next(FileReader(self._path, self.settings).pages())
+        return f"{self._path} can be read."
+
+    def sample(self, documents: int, most_bytes: int, keep: list[Page]) -> Iterator[Change]:
+        return FileReader(self._path, self.settings, need_ids=False).changes()
+
+
+class _OnServer(Source):
+    """What one database and many have in common."""
+
+    has_feed = True
+
+    def __init__(self, address: ServerSettings, settings: RelaySettings) -> None:
+        super().__init__(settings)
+        self._address = address
+
+    def sample(self, documents: int, most_bytes: int, keep: list[Page]) -> Iterator[Change]:
+        # One more than the sample shows whether there are more, with no second page.
+        page_size = min(self.settings.feed.page_size, documents) + 1
+        source = self.with_feed_options(throttle_feed=page_size)
+        keep[:] = source.first_pages(documents, most_bytes)
+        reached = ResumePoint()
+        for page in keep:
+            yield from page.changes
+            reached.move_past(page)
+        if not (keep and keep[-1].caught_up):
+            yield from source.changes(bodies=True, since=reached.checkpoint)
+
+    def _connect(self) -> Server:
+        return Server(self._address, self.settings)
+
+
+class OneDatabase(_OnServer):
+    """A database of CouchDB, or a collection of Sync Gateway or Edge Server."""
+
+    def pages(self, start: ResumePoint, options: ReadOptions) -> Iterator[Page]:
+        with self._connect() as server:
+            server.on_news = options.on_news
+            feed = Feed(server, start.checkpoint, start.identity, options.cancel)
+            if options.follow:
+                yield from feed.follow()
+            else:
+                yield from feed.catch_up()
+
+    @contextmanager
+    def open_listing(self) -> Iterator[Listing]:
+        with self.settings.retry.call(self._connect) as server:
+            yield ServerListing(server)
+
+    @contextmanager
+    def open_fetcher(self) -> Iterator[Fetcher]:
+        with self._connect() as server:
+            yield _DatabaseFetcher(server)
+
+    def describe(self) -> str:
+        with self.with_feed_options(throttle_feed=1)._connect() as server:
+            # The first page only brings the database's identity.
+            list(islice(Feed(server, None).catch_up(), 2))
+        return f"{server.kind.name} at {server.url} gives its feed."
+
+    def warnings(self) -> list[str]:
+        with self._connect() as server:
+            warning = _why_empty(server)
+        return [warning] if warning else []
+
+    def first_pages(self, documents: int, most_bytes: int) -> list[Page]:
+        if str(self.settings.feed.since) not in ("", "0"):
+            return []
+        pages = []
+        with closing(self._pages_through_outages(bodies=True)) as feed:
+            for page in feed:
+                pages.append(page)
+                documents -= len([change for change in page.changes if not change.deleted])
+                most_bytes -= page.weight
+                # Only the empty page at the end of a response has a checkpoint for all of its rows.
+                if most_bytes < 0 or (documents < 0 and not page.changes):
+                    break
+        return pages
+
+
+class ManyDatabases(_OnServer):
+    """Databases of one server, given by names and patterns. Each id has its database in front."""
+
+    has_positions = True
+
+    def pages(self, start: ResumePoint, options: ReadOptions) -> Iterator[Page]:
+        with self._connect() as server:
+            server.on_news = options.on_news
+            feeds = ManyFeeds(
+                server, start.positions, follow=options.follow, is_congested=options.is_congested
+            )
+            yield from feeds.pages(options.cancel)
+
+    @contextmanager
+    def open_listing(self) -> Iterator[Listing]:
+        with self.settings.retry.call(self._connect) as server:
+            yield ManyListings(server)
+
+    @contextmanager
+    def open_fetcher(self) -> Iterator[Fetcher]:
+        with self._connect() as server:
+            yield _ManyFetcher(server)
+
+    def describe(self) -> str:
+        with self._connect() as server:
             names = database_names(server)
-            errors = [_error_in(server.at(name)) for name in names[:_MOST_TRIED]]
-            if errors and all(errors):
-                raise RowcastError(f"No database can be read. {errors[0]}")
-            return f"{server.kind.name} at {settings.source} has {len(names):,} to read."
-        # The first page only brings the database's identity.
-        list(islice(Feed(server, None).catch_up(), 2))
-    return f"{server.kind.name} at {server.url} gives its feed."
+            errors = [_why_unreadable(server.at(name)) for name in names[:_MOST_TRIED]]
+        if errors and all(errors):
+            raise RowcastError(f"No database can be read. {errors[0]}")
+        return f"{server.kind.name} at {self._address} has {len(names):,} to read."
+
+    def warnings(self) -> list[str]:
+        with self._connect() as server:
+            names = database_names(server)
+            if not names:
+                return ["No database fits the pattern yet."]
+            warnings = []
+            for name in names[:_MOST_TRIED]:
+                database = server.at(name)
+                warning = _why_unreadable(database) or _why_empty(database)
+                if warning:
+                    warnings.append(f"{name}: {warning}")
+        return warnings
 
 
-def source_warnings(settings: RelaySettings) -> list[str]:
-    """Reasons why a source that answers may still give nothing."""
-    if isinstance(settings.source, Path):
-        return []
-    with Server(settings.source, settings) as server:
-        if not settings.many_databases:
-            return list(filter(None, [_why_empty(server)]))
-        if not (names := database_names(server)):
-            return ["No database fits the pattern yet."]
-        tried = {name: server.at(name) for name in names[:_MOST_TRIED]}
-        found = {name: _error_in(each) or _why_empty(each) for name, each in tried.items()}
-        return [f"{name}: {text}" for name, text in found.items() if text]
+class _DatabaseFetcher(Fetcher):
+    def __init__(self, server: Server) -> None:
+        self._server = server
+
+    def fetch(self, doc_ids: Sequence[str], *, thoroughly: bool = False) -> dict[str, Change]:
+        if not thoroughly:
+            return fetch(self._server, doc_ids, DOCUMENTS_PER_REQUEST)
+        return {change.doc_id: change for change in ServerListing(self._server).look_up(doc_ids)}
 
 
-def _why_empty(server: Server) -> str | None:
-    if empty := empty_channels(server, server.channels):
+class _ManyFetcher(Fetcher):
+    """Passes over a database that fails."""
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
+
+    def fetch(self, doc_ids: Sequence[str], *, thoroughly: bool = False) -> dict[str, Change]:
+        server = self._server
+        found: dict[str, Change] = {}
+        for name, own_ids in by_database(doc_ids).items():
+            if not server.client.settings.follows(name):
+                continue
+            try:
+                own = _DatabaseFetcher(server.at(name)).fetch(own_ids, thoroughly=thoroughly)
+            except Unreachable:
+                raise
+            except RowcastError as error:
+                log.warning("Job %s: cannot fetch from %s. %s", server.settings.job, name, error)
+            else:
+                found |= {change.doc_id: change for change in named(name, own.values())}
+        return found
+
+
+def _why_empty(database: Server) -> str | None:
+    empty = empty_channels(database, database.channels)
+    if empty:
         return empty_channels_warning(empty)
-    if server.kind is SYNC_GATEWAY and not server.channels and empty_channels(server, ["*"]):
+    if database.kind is SYNC_GATEWAY and not database.channels and empty_channels(database, ["*"]):
         return "The user can read no document. Check which channels it has been granted."
     return None
 
 
-def _error_in(database: Server) -> str | None:
+def _why_unreadable(database: Server) -> str | None:
     try:
         changes_page(database, {"limit": "1"})
     except RowcastError as error:
@@ -107,63 +231,30 @@ def _error_in(database: Server) -> str | None:
     return None
 
 
-def list_documents(
+def read_source(  # SHIM: source_for(settings).pages(ResumePoint(...), ReadOptions(...))
     settings: RelaySettings,
+    _never_set: object = None,
     *,
-    bodies: bool,
-    since: str | None = None,
-    positions: Positions | None = None,
-) -> Iterator[Change]:
-    """The feed's changes, from the start or from a checkpoint, through passing outages."""
-    for page in _list_pages(settings, bodies=bodies, since=since, positions=positions):
-        yield from page.changes
+    follow: bool = False,
+    already_read: Sequence[Page] = (),
+    **start: Any,
+) -> Iterator[Page]:
+    start["positions"] = dict(start.get("positions") or {})
+    point = ResumePoint(**start)
+    return source_for(settings).pages_after(already_read, point, ReadOptions(follow))
 
 
-def first_pages(settings: RelaySettings, documents: int, most_bytes: int) -> list[Page]:
-    """The start of one database's feed, with more than that many documents if those fit.
-
-    A relay that begins at the start can store these pages, instead of reading them again.
-    """
-    starts_at_zero = str(settings.feed.since) in ("", "0")
-    if isinstance(settings.source, Path) or settings.many_databases or not starts_at_zero:
-        return []
-    pages = []
-    with closing(_list_pages(settings, bodies=True)) as feed:
-        for page in feed:
-            pages.append(page)
-            documents -= sum([not change.deleted for change in page.changes])
-            most_bytes -= page.weight
-            # Only the empty page at the end of a response has a checkpoint for all of its rows.
-            if most_bytes < 0 or (documents < 0 and not page.changes):
-                break
-    return pages
+def describe_source(settings: RelaySettings) -> str:  # SHIM
+    return source_for(settings).describe()
 
 
-def _list_pages(
-    settings: RelaySettings,
-    *,
-    bodies: bool,
-    since: str | None = None,
-    positions: Positions | None = None,
-) -> Generator[Page, None, None]:
-    feed = replace(
-        settings.feed, since=since or "0", include_docs=bodies and settings.feed.include_docs
-    )
-    checkpoint, identity, reached = None, None, dict(positions or {})
+def source_warnings(settings: RelaySettings) -> list[str]:  # SHIM
+    return source_for(settings).warnings()
 
-    def read_on() -> Iterator[Page]:
-        nonlocal checkpoint, identity
-        for page in read_source(
-            replace(settings, feed=feed, fetch_bodies=bodies),
-            checkpoint=checkpoint,
-            identity=identity,
-            positions=reached,
-        ):
-            # Yielding resets the count of retries, so a page with no news is left out.
-            is_news = page.identity or page.checkpoint not in (None, checkpoint)
-            if page.changes or page.caught_up or is_news:
-                yield page
-            checkpoint, identity = page.checkpoint or checkpoint, page.identity or identity
-            reached.update(page.positions)
 
-    yield from settings.retry.resuming(read_on)
+def list_documents(settings: RelaySettings, **options: Any) -> Iterator[Change]:  # SHIM
+    return source_for(settings).changes(**options)
+
+
+def first_pages(settings: RelaySettings, documents: int, most_bytes: int) -> list[Page]:  # SHIM
+    return source_for(settings).first_pages(documents, most_bytes)

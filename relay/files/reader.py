@@ -28,7 +28,7 @@ _RESPONSE_KEYS |= {"docs", "bookmark", "warning", "new_edits"}
 _split_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
-class FileSource:
+class FileReader:
     """Streams the changes of a file, in whichever of the known forms it is."""
 
     def __init__(self, path: Path, settings: RelaySettings, *, need_ids: bool = True) -> None:
@@ -228,3 +228,6 @@ def _syntax_error(text: bytes) -> str | None:
         except (ValueError, RecursionError) as error:
             return f"not valid JSON ({getattr(error, 'msg', error)})"
     return None
+
+
+FileSource = FileReader  # SHIM

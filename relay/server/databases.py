@@ -1,24 +1,19 @@
 """Which databases a source with many has, and fetching documents across them."""
 
 import json
-import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 from outbox.changes import Change
-from outbox.common.errors import DocumentError, RowcastError, UsageError
+from outbox.common.errors import DocumentError, UsageError
 from outbox.naming import BY_DATABASE_AND_ID
-from relay.server.client import Rejected, Unreachable
+from relay.server.client import Rejected
 from relay.server.server import COUCHDB, Server
-
-log = logging.getLogger(__name__)
 
 # CouchDB's limit, by default.
 _NAMES_PER_REQUEST = 100
-
-LookUp = Callable[[Server, Sequence[str]], Iterable[Change]]
 
 
 def database_names(server: Server) -> list[str]:
@@ -86,20 +81,3 @@ def named(name: str, changes: Iterable[Change]) -> Iterator[Change]:
     for change in changes:
         change.doc_id = prefix + change.doc_id
         yield change
-
-
-def across_databases(server: Server, doc_ids: Sequence[str], look_up: LookUp) -> dict[str, Change]:
-    """Look documents up wherever they are. Of many databases, one that fails is passed over."""
-    source = server.client.settings
-    if not source.databases:
-        return {change.doc_id: change for change in look_up(server, doc_ids)}
-    found: dict[str, Change] = {}
-    for name, own_ids in by_database(doc_ids).items():
-        try:
-            changes = look_up(server.at(name), own_ids) if source.follows(name) else ()
-            found |= {change.doc_id: change for change in named(name, changes)}
-        except Unreachable:
-            raise
-        except RowcastError as error:
-            log.warning("Job %s: cannot fetch from %s. %s", server.settings.job, name, error)
-    return found

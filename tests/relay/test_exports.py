@@ -8,7 +8,7 @@ import pytest
 from applier.mapping.values.json_values import BadValue
 from applier.mapping.values.times import as_time
 from outbox.common.errors import UsageError
-from relay.files.reader import FileSource
+from relay.files.reader import FileReader
 from relay.settings import RelaySettings
 from rowcast.config.jobs import load_jobs
 from rowcast.config.options import Options
@@ -30,7 +30,7 @@ EXPORTS = {
 def read(tmp_path, content, **settings):
     path = tmp_path / "export"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return list(FileSource(path, RelaySettings("default", path, **settings)).changes())
+    return list(FileReader(path, RelaySettings("default", path, **settings)).changes())
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
