@@ -1,11 +1,12 @@
 """Chooses types for columns whose mapping declares none, from the values in sample documents."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from typing import Any
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.infer.shapes import Shape
-from applier.mapping.spec import ColumnSpec, TableSpec
+from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.json_values import BadValue
 from applier.mapping.values.scope import Document, Scope
 from applier.schema.tables import TableName
@@ -14,46 +15,66 @@ from applier.schema.types import ColumnType, parse_type
 _ENOUGH_DOCUMENTS = 10_000
 
 Column = tuple[TableName, str]
-_Untyped = dict[TableSpec, list[tuple[str, ColumnSpec, Shape]]]
+# For each table, the columns that need a type, and what their values have been.
+_Shapes = dict[TableSpec, dict[str, Shape]]
 
 
 def sampled_types(
     mappings: MappingSet, wanted: Collection[Column], documents: Iterable[Document]
 ) -> dict[Column, ColumnType]:
-    """A column with no value in the sample, or with values of mixed kinds, is left out."""
-    # For each table, the columns that need a type, and what their values have been.
-    untyped: _Untyped = {
-        table: [(n, c, Shape()) for n, c in table.columns.items() if (table.name, n) in wanted]
-        for mapping in mappings.own
-        for table in mapping.tables
-    }
-    unseen = {m for m in mappings.own if any(untyped[table] for table in m.tables)}
+    """A column with no value in the sample, or with values of mixed types, is left out."""
+    types = {}
+    for table, shapes in _sample(mappings.own, wanted, documents).items():
+        for name, shape in shapes.items():
+            is_mixed = shape.sql_type == "jsonb" and not shape.types <= {"object", "array"}
+            if shape.count and not is_mixed:
+                types[table.name, name] = parse_type(shape.sql_type)
+    return types
+
+
+def _sample(
+    mappings: Sequence[MappingSpec], wanted: Collection[Column], documents: Iterable[Document]
+) -> _Shapes:
+    shapes: _Shapes = {}
+    awaited = set()
+    for mapping in mappings:
+        for table in mapping.tables:
+            shapes[table] = {
+                name: Shape() for name in table.columns if (table.name, name) in wanted
+            }
+            if shapes[table]:
+                awaited.add(mapping)
+
     for count, document in enumerate(documents, 1):
-        if mapping := next((each for each in mappings.own if each.matches(document)), None):
-            unseen.discard(mapping)
-            for root in mapping.roots:
-                _add_values(root, Scope(document, document.body), untyped)
+        matched = next((mapping for mapping in mappings if mapping.matches(document)), None)
+        if matched:
+            awaited.discard(matched)
+            for root in matched.roots:
+                _add_values(root, Scope(document, document.body), shapes)
         # Documents come in the order of their ids, so a kind may begin far into the source.
-        if count >= _ENOUGH_DOCUMENTS and not unseen:
+        if count >= _ENOUGH_DOCUMENTS and not awaited:
             break
-    return {
-        (table.name, name): parse_type(shape.sql_type)
-        for table, columns in untyped.items()
-        for name, _, shape in columns
-        if shape.count and (shape.sql_type != "jsonb" or shape.kinds <= {"object", "array"})
-    }
+    return shapes
 
 
-def _add_values(table: TableSpec, scope: Scope, untyped: _Untyped) -> None:
-    for _, column, shape in untyped[table]:
+def _add_values(table: TableSpec, scope: Scope, shapes: _Shapes) -> None:
+    """Add the values of one row, and of the rows below it."""
+    for name, shape in shapes[table].items():
         try:
-            shape.add(column.value(scope))
+            shape.add(table.columns[name].value(scope))
         except BadValue:
             continue
     for child in table.children:
         with suppress(BadValue):
-            found = child.source_array.read(scope.element) if child.source_array else scope.element
-            elements = found if type(found) is list else [] if found is None else [found]
-            for position, element in enumerate(elements):
-                inner = Scope(scope.document, element, scope.element, position)
-                _add_values(child, inner, untyped)
+            for position, element in enumerate(_elements(child, scope.element)):
+                child_scope = Scope(scope.document, element, scope.element, position)
+                _add_values(child, child_scope, shapes)
+
+
+def _elements(child: TableSpec, parent_element: Any) -> list[Any]:
+    found = child.source_array.read(parent_element) if child.source_array else parent_element
+    if found is None:
+        return []
+    if type(found) is list:
+        return found
+    return [found]

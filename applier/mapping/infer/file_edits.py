@@ -4,9 +4,9 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
-from applier.mapping.infer.additions import Additions
+from applier.mapping.infer.additions import Additions, JsonObject
 from applier.mapping.values.json_values import to_json
 from applier.schema.types import parse_type
 from outbox.common.text_files import strict_json
@@ -15,26 +15,43 @@ _GAP = re.compile(r"[\s,:]*")
 _WIDTH = 100
 
 
+class _Span(NamedTuple):
+    """Where a key or a value is in a file's text."""
+
+    start: int
+    end: int
+
+
+class _Token(NamedTuple):
+    """A key or a value, parsed."""
+
+    value: Any
+    span: _Span
+
+
 def render(value: Any, indent: str = "", *, spread: bool = False) -> str:
     """Format JSON, keeping an object or array on one line if it fits.
 
-    With `spread`, and always under `tables` and `columns`, each entry gets a line of its own.
+    With `spread`, and always under `tables` and `columns`, each member gets a line of its own.
     """
     if isinstance(value, dict):
-        items = [_member(key, item, indent + "  ") for key, item in value.items()]
-        inline = f"{{ {', '.join(items)} }}"
+        opening, closing = "{}"
+        members = [_render_member(key, item, indent + "  ") for key, item in value.items()]
+        one_line = f"{{ {', '.join(members)} }}"
     elif isinstance(value, list):
-        items = [render(item, indent + "  ") for item in value]
-        inline = f"[{', '.join(items)}]"
+        opening, closing = "[]"
+        members = [render(item, indent + "  ") for item in value]
+        one_line = f"[{', '.join(members)}]"
     else:
         return to_json(value)
-    if not (spread and items) and "\n" not in inline and len(indent + inline) <= _WIDTH:
-        return inline
-    lines = ",\n".join(f"{indent}  {item}" for item in items)
-    return f"{inline[0]}\n{lines}\n{indent}{inline[-1]}"
+    fits = "\n" not in one_line and len(indent + one_line) <= _WIDTH
+    if fits and not (spread and members):
+        return one_line
+    lines = ",\n".join(f"{indent}  {member}" for member in members)
+    return f"{opening}\n{lines}\n{indent}{closing}"
 
 
-def _member(key: str, value: Any, indent: str) -> str:
+def _render_member(key: str, value: Any, indent: str) -> str:
     return f"{render(key)}: {render(value, indent, spread=key in ('columns', 'tables'))}"
 
 
@@ -43,54 +60,73 @@ def with_additions(text: str | None, additions: Additions) -> str:
     if text is None:
         return render(additions.mapping, spread=True) + "\n"
     tables = json.loads(strict_json(text), parse_float=Decimal)["tables"]
-    numbers = {table["name"]: number for number, table in enumerate(tables)}
-    for name, column in additions.widened:
-        given = tables[numbers[name]]["columns"][column]
-        widened = dict(given) if isinstance(given, dict) else {"path": given}
-        if parse_type(widened.get("type") or "").family == "decimal":
-            continue
-        widened["type"] = "numeric"
-        start, end = _span(strict_json(text), ["tables", numbers[name], "columns", column])
-        text = text[:start] + render(widened) + text[end:]
-    for name, columns in additions.columns.items():
-        members = [_member(column, value, "") for column, value in columns.items()]
-        span = _span(strict_json(text), ["tables", numbers[name], "columns"])
-        text = _appended(text, span, members)
+    indexes = {table["name"]: index for index, table in enumerate(tables)}
+    for table, name in additions.widened:
+        index = indexes[table]
+        widened = _widened(tables[index]["columns"][name])
+        if widened:
+            span = _find(text, ["tables", index, "columns", name])
+            text = text[: span.start] + render(widened) + text[span.end :]
+    for table, columns in additions.columns.items():
+        members = [_render_member(name, column, "") for name, column in columns.items()]
+        text = _appended(text, _find(text, ["tables", indexes[table], "columns"]), members)
     if additions.tables:
-        span = _span(strict_json(text), ["tables"])
-        text = _appended(text, span, [*map(render, additions.tables)])
+        members = [render(table) for table in additions.tables]
+        text = _appended(text, _find(text, ["tables"]), members)
     return text
 
 
-def _entries(plain: str, start: int) -> Iterator[tuple[Any, int, int]]:
-    """Yield each key and value directly inside the bracket at `start`, with its start and end."""
-    position = start + 1
-    while (gap := _GAP.match(plain, position)) and plain[gap.end()] not in "]}":
-        value, position = json.JSONDecoder().raw_decode(plain, gap.end())
-        yield value, gap.end(), position
+def _widened(column: JsonObject | str) -> JsonObject | None:
+    """The column with a decimal type, or None if it has one already."""
+    if not isinstance(column, dict):
+        column = {"path": column}
+    if parse_type(column.get("type") or "").family == "decimal":
+        return None
+    return column | {"type": "numeric"}
 
 
-def _span(plain: str, route: Sequence[str | int]) -> tuple[int, int]:
-    """Return the start and end of the value that the keys and indexes in `route` lead to."""
-    start, end = plain.index("{"), len(plain)
-    for step in route:
-        entries = list(_entries(plain, start))
-        index = (
-            step
-            if isinstance(step, int)
-            else 2 * [key for key, _, _ in entries[::2]].index(step) + 1
-        )
-        _, start, end = entries[index]
-    return start, end
+def _find(text: str, steps: Sequence[str | int]) -> _Span:
+    """Where the value is that the keys and indexes lead to."""
+    # This blanks comments and trailing commas, so every position stays the same.
+    plain = strict_json(text)
+    span = _Span(plain.index("{"), len(plain))
+    for step in steps:
+        tokens = list(_tokens_inside(plain, span.start))
+        if isinstance(step, int):
+            span = tokens[step].span
+        else:
+            # In an object, keys and values alternate.
+            keys = [token.value for token in tokens[::2]]
+            values = tokens[1::2]
+            span = values[keys.index(step)].span
+    return span
 
 
-def _appended(text: str, span: tuple[int, int], members: Sequence[str]) -> str:
+def _tokens_inside(plain: str, bracket: int) -> Iterator[_Token]:
+    """Yield each key and value directly inside the bracket at that position."""
+    end = bracket + 1
+    while gap := _GAP.match(plain, end):
+        start = gap.end()
+        if plain[start] in "]}":
+            return
+        value, end = json.JSONDecoder().raw_decode(plain, start)
+        yield _Token(value, _Span(start, end))
+
+
+def _appended(text: str, span: _Span, members: Sequence[str]) -> str:
     """Return `text` with `members` added at the end of the object or array at `span`."""
-    start, close = span[0], span[1] - 1
-    last = len(strict_json(text)[:close].rstrip())
-    between = text[last:close].rstrip()
-    comma = "" if "," in strict_json(f"{between}\n0") else ","
-    line = text[text.rfind("\n", 0, start) + 1 :]
-    indent = line[: len(line) - len(line.lstrip())]
+    closing = span.end - 1
+    last_member_end = len(strict_json(text)[:closing].rstrip())
+    # Comments, and perhaps a trailing comma. With a value after it, that comma is not blanked.
+    trailing = text[last_member_end:closing].rstrip()
+    has_comma = "," in strict_json(f"{trailing}\n0")
+    comma = "" if has_comma else ","
+    indent = _indent_at(text, span.start)
     added = ",\n".join(members).replace("\n", f"\n{indent}  ")
-    return f"{text[:last]}{comma}{between}\n{indent}  {added}\n{indent}{text[close:]}"
+    return f"{text[:last_member_end]}{comma}{trailing}\n{indent}  {added}\n{indent}{text[closing:]}"
+
+
+def _indent_at(text: str, position: int) -> str:
+    """The white space at the start of the line that has the position."""
+    line = text[text.rfind("\n", 0, position) + 1 :]
+    return line[: len(line) - len(line.lstrip())]

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from applier.mapping.files.mapping_set import in_order, parse_file
 from applier.mapping.files.offered_fields import removed_fields, without_removed
 from applier.mapping.infer.additions import Additions
+from applier.mapping.infer.capacity import TargetCapacity
 from applier.mapping.infer.file_edits import with_additions
 from applier.mapping.infer.growth import grow
-from applier.mapping.infer.new_mappings import new_groups, new_mappings
-from applier.mapping.infer.room import Room
+from applier.mapping.infer.new_mappings import new_kinds, new_mappings
 from applier.mapping.leftovers.search import leftovers_of
 from applier.mapping.spec import Inference, MappingError, MappingSpec
 from applier.mapping.values.scope import Document
+from applier.schema.tables import TableName
 from applier.schema.types import NARROWEST_ROWS, RowLimit
 
 
@@ -40,26 +41,27 @@ def infer_mappings(
     `seen` holds the fields that earlier runs gave it, which are not added again.
     """
     mappings = [_parsed(name, existing[name], seen.get(name, ())) for name in sorted(existing)]
-    own_tables = [table.name for mapping in mappings for table in mapping.tables]
-    room = Room(row_limit, {}, own_tables, lambda _: taken_tables)
-    matched = _by_mapping(documents, mappings)
-    unmatched = matched.pop(None, [])
+    own_tables: list[TableName] = []
+    for mapping in mappings:
+        own_tables += [table.name for table in mapping.tables]
+    capacity = TargetCapacity(row_limit, {}, own_tables, lambda _schema: taken_tables)
+    by_mapping = _by_mapping(documents, mappings)
+    unmatched = by_mapping.pop(None, [])
 
     inferred = {}
-    for mapping, found in matched.items():
-        if mapping and mapping.roots and mapping.active:
-            additions = grow(mapping, leftovers_of(mapping, found), room)
-            text = with_additions(existing[mapping.file], additions)
-            inferred[mapping.file] = Inferred(text, additions, len(found))
+    for matched, its_documents in by_mapping.items():
+        if matched and matched.roots and matched.active:
+            additions = grow(matched, leftovers_of(matched, its_documents), capacity)
+            text = with_additions(existing[matched.file], additions)
+            inferred[matched.file] = Inferred(text, additions, len(its_documents))
     # The second round is for the documents that the first one's field or prefix left out.
     for is_sample in (True, False):
-        groups = new_groups(unmatched, mappings, inference, is_sample=is_sample)
-        new = new_mappings(groups, mappings, {*existing, *inferred}, inference, room)
-        for name, (additions, group) in new.items():
-            inferred[name] = Inferred(
-                with_additions(None, additions), additions, len(group.documents)
-            )
-            mappings.append(_parsed(name, inferred[name].text, ()))
+        kinds = new_kinds(unmatched, mappings, inference, is_sample=is_sample)
+        designed = new_mappings(kinds, mappings, {*existing, *inferred}, inference, capacity)
+        for file, new in designed.items():
+            text = with_additions(None, new.additions)
+            inferred[file] = Inferred(text, new.additions, len(new.kind.documents))
+            mappings.append(_parsed(file, text, ()))
         unmatched = _by_mapping(unmatched, mappings).get(None, [])
     return inferred
 
@@ -67,11 +69,16 @@ def infer_mappings(
 def _by_mapping(
     documents: Sequence[Document], mappings: Sequence[MappingSpec]
 ) -> dict[MappingSpec | None, list[Document]]:
-    """A mapping that is switched off matches too, so that its documents do not get a new one."""
-    matched, ordered = defaultdict(list), in_order(mappings)
+    """Those that match none are under None.
+
+    A mapping that is switched off matches too, so that its documents do not get a new one.
+    """
+    ordered = in_order(mappings)
+    by_mapping = defaultdict(list)
     for document in documents:
-        matched[next((m for m in ordered if m.matches(document)), None)].append(document)
-    return matched
+        matched = next((mapping for mapping in ordered if mapping.matches(document)), None)
+        by_mapping[matched].append(document)
+    return by_mapping
 
 
 def _parsed(name: str, text: str, seen: Collection[str]) -> MappingSpec:

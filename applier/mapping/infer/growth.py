@@ -6,13 +6,13 @@ from typing import Any
 
 from applier.mapping.files.choice import KIND_FIELDS
 from applier.mapping.infer.additions import Additions
+from applier.mapping.infer.capacity import TargetCapacity
 from applier.mapping.infer.fields import MAX_FIELDS, sparse_groups
 from applier.mapping.infer.key_counts import KeyCounts
 from applier.mapping.infer.names import joined, snake
-from applier.mapping.infer.room import Room
 from applier.mapping.infer.table_growth import GrowingTable, TableGrowth
-from applier.mapping.leftovers.keys import family
-from applier.mapping.leftovers.layout import Place
+from applier.mapping.leftovers.keys import key_pattern
+from applier.mapping.leftovers.layout import LayoutNode
 from applier.mapping.leftovers.search import Leftover, Reason, group_path
 from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.paths import EACH, Steps, path_text
@@ -26,7 +26,7 @@ _WRAPPERS = {"data", "doc", "document", "attributes", "properties", "fields", "p
 def grow(
     mapping: MappingSpec,
     leftovers: Iterable[Leftover],
-    room: Room,
+    capacity: TargetCapacity,
     declined: Collection[tuple[str, str]] = (),
     counts: KeyCounts | None = None,
 ) -> Additions:
@@ -36,88 +36,117 @@ def grow(
     that were passed over before, which stay so.
     """
     additions = Additions()
-    by_place: dict[Place, list[Leftover]] = defaultdict(list)
+    new_by_node: dict[LayoutNode, list[Leftover]] = defaultdict(list)
     for leftover in leftovers:
         if leftover.is_new:
-            by_place[leftover.place].append(leftover)
+            new_by_node[leftover.node].append(leftover)
         elif leftover.too_narrow:
             table, column = leftover.too_narrow
-            if (pair := (str(table.name), column)) not in additions.widened:
-                additions.widened.append(pair)
-    fields: dict[TableSpec, dict[Steps, list[Any]]] = defaultdict(lambda: defaultdict(list))
-    routes: dict[TableSpec, Steps] = {}
-    for place, found in by_place.items():
-        to_element = place.steps[: len(place.steps) - len(place.inner)]
-        routes[place.table] = tuple(step for step in to_element if step != EACH)
-        for leftover in _wanted(place, found, declined, counts or KeyCounts()):
-            steps = place.inner if leftover.key is None else (*place.inner, leftover.key)
-            fields[place.table][steps].append(leftover.value)
+            if (str(table.name), column) not in additions.widened:
+                additions.widened.append((str(table.name), column))
 
-    growth = TableGrowth(mapping, room)
-    for table, new in fields.items():
+    fields: dict[TableSpec, dict[Steps, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    keys_to_element: dict[TableSpec, Steps] = {}
+    for node, found in new_by_node.items():
+        keys_to_element[node.table] = _keys_to_element(node)
+        for leftover in _wanted(node, found, declined, counts or KeyCounts()):
+            steps = node.steps_from_element
+            if leftover.key is not None:
+                steps = (*steps, leftover.key)
+            fields[node.table][steps].append(leftover.value)
+
+    growth = TableGrowth(mapping, capacity)
+    for table, new_fields in fields.items():
         growing = GrowingTable(
-            table.name,
+            name=table.name,
             # Merged rows outlive their elements, and would keep a child table's rows with them.
-            () if table.merge else table.primary_key,
-            room.columns_of(table),
-            routes[table],
-            _level(table),
-            _wrapper(table, new),
+            key=() if table.merge else table.primary_key,
+            columns=capacity.columns_of(table),
+            keys_to_element=keys_to_element[table],
+            level=_level(table),
+            wrapper=_wrapper(table, new_fields),
             outlives_document=table.on_delete != "delete",
         )
-        if columns := growth.columns_for(growing, new):
+        columns = growth.columns_for(growing, new_fields)
+        if columns:
             additions.columns[str(table.name)] = columns
     additions.tables = growth.tables
     return additions
 
 
+def _keys_to_element(node: LayoutNode) -> Steps:
+    """The keys that lead from the document to the row's element that the node is in."""
+    length = len(node.steps) - len(node.steps_from_element)
+    return tuple(step for step in node.steps[:length] if step != EACH)
+
+
 def _wanted(
-    place: Place,
+    node: LayoutNode,
     leftovers: Sequence[Leftover],
     declined: Collection[tuple[str, str]],
     counts: KeyCounts,
 ) -> Iterator[Leftover]:
-    """Those that may have a column. Any that the caller then finds no room for is marked already."""
+    """Those of a node's new values that may have a column."""
     by_key: dict[str, list[Leftover]] = defaultdict(list)
     for leftover in leftovers:
-        leftover.reason, leftover.group = Reason.NO_ROOM, None
+        # This reason stands for any that gets no column, unless its key turns out to be rare.
+        leftover.reason = Reason.NO_ROOM
+        leftover.group = None
         if leftover.key is None:
             yield leftover
         else:
             by_key[leftover.key].append(leftover)
-    objects = [*{id(x.container): x.container for x in leftovers if x.container}.values()]
-    sparse = sparse_groups({*place.fields, *by_key}, objects, _CROWD)
-    common = counts.common(place.steps, by_key, len(objects))
-    is_full = bool(place.inner) and len(place.fields) >= MAX_FIELDS
+
+    objects_by_id = {id(each.container): each.container for each in leftovers if each.container}
+    objects = list(objects_by_id.values())
+    sparse = sparse_groups({*node.fields, *by_key}, objects, _CROWD)
+    common = counts.common(node.steps, by_key, len(objects))
+    is_full = bool(node.steps_from_element) and len(node.fields) >= MAX_FIELDS
     for key, found in by_key.items():
-        groups = (group for group in (family(key), "*") if key not in common)
-        if rare := next(
-            (
-                g
-                for g in groups
-                if g in sparse or (group_path(place.steps, g), Reason.RARE_KEY) in declined
-            ),
-            None,
-        ):
+        rare_group = None if key in common else _rare_group(node, key, sparse, declined)
+        if rare_group:
             for leftover in found:
-                leftover.reason, leftover.group = Reason.RARE_KEY, rare
-        elif not is_full and (path_text(found[0].steps), Reason.NO_ROOM) not in declined:
+                leftover.reason = Reason.RARE_KEY
+                leftover.group = rare_group
+        elif not is_full and (path_text((*node.steps, key)), Reason.NO_ROOM) not in declined:
             yield from found
 
 
+def _rare_group(
+    node: LayoutNode, key: str, sparse: Collection[str], declined: Collection[tuple[str, str]]
+) -> str | None:
+    """The group of keys that this one is in, if that is sparse now or was found so before."""
+    for group in (key_pattern(key), "*"):
+        if group in sparse or (group_path(node.steps, group), Reason.RARE_KEY) in declined:
+            return group
+    return None
+
+
 def _level(table: TableSpec) -> int:
-    return _level(table.parent) + 1 if table.parent else 0
+    """How many tables are above it."""
+    if table.parent is None:
+        return 0
+    return _level(table.parent) + 1
 
 
-def _wrapper(table: TableSpec, new: Collection[Steps]) -> str | None:
+def _wrapper(table: TableSpec, new_paths: Collection[Steps]) -> str | None:
     """The key that all of a document's fields are under, as `data` is in relational-pouch."""
     if table.parent:
         return None
-    paths = {name: c.path.leading_keys for name, c in table.columns.items() if c.path}
-    for name, keys in paths.items():
+    mapped = {
+        name: column.path.leading_keys for name, column in table.columns.items() if column.path
+    }
+    # A column whose name leaves out its path's first key shows that this is the wrapper.
+    for name, keys in mapped.items():
         if len(keys) > 1 and name == joined(keys[1:]) and keys[0] in _WRAPPERS:
             return keys[0]
-    is_seed = all(keys in DOCUMENT_FIELDS for keys in paths.values())
-    tops = {str(steps[0]) for steps in new}
-    tops = {key for key in tops if not key.startswith("_") and snake(key) not in KIND_FIELDS}
-    return tops.pop() if is_seed and len(tops) == 1 and tops <= _WRAPPERS else None
+    has_fields = any(keys not in DOCUMENT_FIELDS for keys in mapped.values())
+    if has_fields:
+        return None
+    first_keys = {str(steps[0]) for steps in new_paths}
+    others = [
+        key for key in first_keys if not key.startswith("_") and snake(key) not in KIND_FIELDS
+    ]
+    if len(others) == 1 and others[0] in _WRAPPERS:
+        return others[0]
+    return None

@@ -4,15 +4,16 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TypeVar
 
 COLUMN_BYTES = 63
 # MySQL names a foreign key after its table, and adds seven characters.
 TABLE_BYTES = 56
-# Postgres keeps the first for itself, and InnoDB the others.
-SYSTEM_COLUMNS: tuple[str, ...] = ("tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
-SYSTEM_COLUMNS += ("db_row_id", "db_trx_id", "db_roll_ptr", "fts_doc_id")
+_POSTGRES_COLUMNS = ("tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
+_INNODB_COLUMNS = ("db_row_id", "db_trx_id", "db_roll_ptr", "fts_doc_id")
+# The names that a database keeps for itself.
+SYSTEM_COLUMNS = _POSTGRES_COLUMNS + _INNODB_COLUMNS
 
 _Key = TypeVar("_Key", bound=Hashable)
 
@@ -21,21 +22,25 @@ _Key = TypeVar("_Key", bound=Hashable)
 def snake(text: str) -> str:
     """Convert text to snake_case, without accents or punctuation."""
     spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
-    bare = re.sub(
-        "[\u0300-\u036f\ufe00-\ufe0f]", "", unicodedata.normalize("NFKD", spaced)
-    ).casefold()
-    # Marks are the vowels of many scripts. MySQL takes no character beyond U+FFFF in a name.
-    kept = (
-        c if unicodedata.category(c)[0] in "LNM" and c <= "\uffff" else " "
-        for c in unicodedata.normalize("NFC", bare)
-    )
-    return "_".join("".join(kept).split())
+    decomposed = unicodedata.normalize("NFKD", spaced)
+    without_accents = re.sub("[\u0300-\u036f\ufe00-\ufe0f]", "", decomposed)
+    folded = unicodedata.normalize("NFC", without_accents.casefold())
+    words = "".join(char if _may_be_in_name(char) else " " for char in folded).split()
+    return "_".join(words)
+
+
+def _may_be_in_name(char: str) -> bool:
+    # Letters, numbers, and category M, which has the vowels of many scripts.
+    # MySQL takes no character beyond U+FFFF in a name.
+    return unicodedata.category(char).startswith(("L", "N", "M")) and char <= "\uffff"
 
 
 def plural(noun: str) -> str:
     if re.search(r"(ss|x|ch|sh|us)$", noun):
         return f"{noun}es"
-    return noun if noun.endswith("s") else re.sub(r"(?<=[^aeiou])y$", "ie", noun) + "s"
+    if noun.endswith("s"):
+        return noun
+    return re.sub(r"(?<=[^aeiou])y$", "ie", noun) + "s"
 
 
 def singular(noun: str) -> str:
@@ -51,22 +56,29 @@ def joined(parts: Sequence[str], most_bytes: int = COLUMN_BYTES) -> str:
 
     Those are the words that come again later, then the path's middle, then the middle of what is left.
     """
-    kept = [words for part in parts if (words := snake(part).split("_")) != [""]]
+    # The words of each part that has any.
+    kept = [snake(part).split("_") for part in parts if snake(part)]
     for words, following in pairwise(kept):
         # `vaccines_received.received_flu` says it once.
         if len(following) > 1 and following[0] == words[-1] and following != words:
             del following[0]
 
     def name() -> str:
-        return "_".join(word for words in kept for word in words)
+        return "_".join(chain.from_iterable(kept))
 
-    for place, words in enumerate(kept[:-1]):
-        if place and len(name().encode()) > most_bytes:
-            later = {word for others in kept[place + 1 :] for word in others}
-            words[:] = [word for word in words if word not in later]
-    while len(name().encode()) > most_bytes and len(kept) > 2:
+    def is_too_long() -> bool:
+        return len(name().encode()) > most_bytes
+
+    for index in range(1, len(kept) - 1):
+        if is_too_long():
+            later_words = set(chain.from_iterable(kept[index + 1 :]))
+            kept[index] = [word for word in kept[index] if word not in later_words]
+    while is_too_long() and len(kept) > 2:
         del kept[1]
-    while len(name().encode()) > most_bytes and len(longest := max(kept, key=len)) > 1:
+    while is_too_long():
+        longest = max(kept, key=len)
+        if len(longest) <= 1:
+            break
         del longest[len(longest) // 2]
     return _cut(name(), most_bytes) or "field"
 
@@ -80,13 +92,20 @@ def choose_names(
     others end in a number.
     """
     used = {name.lower() for name in taken}
-    plain = {key: joined(parts, most_bytes) for key, parts in wanted.items()}
+    preferred = {key: joined(parts, most_bytes) for key, parts in wanted.items()}
+
+    def precedence(key: _Key) -> tuple[bool, str]:
+        is_respelled = list(wanted[key]) != [preferred[key]]
+        return is_respelled, repr(key)
+
     names = {}
-    for key in sorted(wanted, key=lambda key: (list(wanted[key]) != [plain[key]], repr(key))):
-        name, number = plain[key], 1
-        while name in used or (number > 1 and name in plain.values()):
+    for key in sorted(wanted, key=precedence):
+        name = preferred[key]
+        number = 1
+        # A numbered name must not be one that another key prefers.
+        while name in used or (number > 1 and name in preferred.values()):
             number += 1
-            name = f"{_cut(plain[key], most_bytes - 5)}_{number}"
+            name = f"{_cut(preferred[key], most_bytes - 5)}_{number}"
         used.add(name)
         names[key] = name
     return {key: names[key] for key in wanted}

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from applier.mapping.files.choice import plain
 from applier.mapping.files.mapping_set import SOURCE_DB
 from applier.mapping.files.read_mapping import parse_mapping
-from applier.mapping.infer.additions import Additions, one_or_list
+from applier.mapping.infer.additions import Additions, JsonObject, file_stem, one_or_list
+from applier.mapping.infer.capacity import MAX_KINDS, TargetCapacity
 from applier.mapping.infer.growth import grow
-from applier.mapping.infer.kind_search import find_kinds, further_kinds, given_kinds
+from applier.mapping.infer.kinds import find_kinds, further_kinds, given_kinds
 from applier.mapping.infer.names import TABLE_BYTES, choose_names
-from applier.mapping.infer.room import MAX_KINDS, Room
 from applier.mapping.leftovers.exclusion import text_of
 from applier.mapping.leftovers.search import leftovers_of
 from applier.mapping.spec import Inference, MappingSpec
@@ -20,7 +20,7 @@ from applier.mapping.values.scope import Document
 _FIRST_COLUMNS = {"doc_id": "$._id", "rev": "$._rev", "_synced_at": {"transform": "now()"}}
 
 
-class Group(NamedTuple):
+class NewKind(NamedTuple):
     """Documents that are to have a mapping. With no `rule`, it takes every document."""
 
     name: str
@@ -28,80 +28,117 @@ class Group(NamedTuple):
     rule: dict[str, Any] | None
     documents: Sequence[Document]
 
-    def inherited_exclusions(self, mappings: Sequence[MappingSpec]) -> list[str]:
-        """Those of a mapping that takes every document, or whose kind differs only in form or spelling."""
-        kin = (m for m in mappings if m.matches_all or _kind(m.rule) == _kind(self.rule or {}))
-        return sorted({text_of(keys) for mapping in kin for keys in mapping.exclude})
+
+class NewMapping(NamedTuple):
+    additions: Additions
+    kind: NewKind
 
 
-def _kind(rule: dict[str, Any]) -> str:
-    first = (rule.get("all") or [rule])[0]
-    return plain(str(sorted(first.items())))
-
-
-def new_groups(
+def new_kinds(
     documents: Sequence[Document],
     mappings: Sequence[MappingSpec],
     inference: Inference,
     *,
     is_sample: bool,
-) -> list[Group]:
-    """The kinds among documents that none of the `mappings` is for.
+) -> list[NewKind]:
+    """The kinds among documents that none of the `mappings` is for, the largest first.
 
     Only a sample may reveal a new way to tell kinds apart.
     """
     if inference.kind_by:
         kinds = given_kinds(documents, inference.kind_by)
-    elif not (kinds := find_kinds(documents) if is_sample else []) and mappings:
-        kinds = further_kinds(documents, mappings)
-    if documents and not (kinds or mappings or inference.kind_by):
-        return [Group(inference.name, inference.name, None, documents)]
+    else:
+        kinds = find_kinds(documents) if is_sample else []
+        if not kinds and mappings:
+            kinds = further_kinds(documents, mappings)
+        elif not kinds and documents:
+            # Nothing tells the documents apart, so one table takes them all.
+            return [NewKind(inference.name, inference.name, None, documents)]
     kinds.sort(key=lambda kind: -len(kind.documents))
-    return [Group(kind.name, kind.table, kind.rule, kind.documents) for kind in kinds]
+    return [NewKind(kind.name, kind.table, kind.rule, kind.documents) for kind in kinds]
+
+
+Group = NewKind  # SHIM
+new_groups = new_kinds  # SHIM
 
 
 def new_mappings(
-    groups: Sequence[Group],
+    kinds: Sequence[NewKind],
     mappings: Sequence[MappingSpec],
     files: Collection[str],
     inference: Inference,
-    room: Room,
-) -> dict[str, tuple[Additions, Group]]:
-    """A mapping for each group that there is room for, by a file name that is not in `files`."""
-    chosen = dict(enumerate(groups[: max(0, min(MAX_KINDS - len(files), room.tables_left))]))
+    capacity: TargetCapacity,
+) -> dict[str, NewMapping]:
+    """A mapping for each kind that there is room for, by a file name that is not in `files`."""
+    most_kinds = max(0, min(MAX_KINDS - len(files), capacity.tables_left))
+    chosen = kinds[:most_kinds]
     stems = choose_names(
-        {number: [group.name] for number, group in chosen.items()},
-        (name.rpartition(".")[0] for name in files),
-        TABLE_BYTES,
+        {index: [kind.name] for index, kind in enumerate(chosen)},
+        taken=[file_stem(file) for file in files],
+        most_bytes=TABLE_BYTES,
     )
-    tables = room.name_tables({number: [group.table] for number, group in chosen.items()})
-    return {
-        f"{stems[number]}.json": (_design(group, tables[number], mappings, inference, room), group)
-        for number, group in sorted(chosen.items(), key=lambda pair: stems[pair[0]])
-    }
+    tables = capacity.name_tables({index: [kind.table] for index, kind in enumerate(chosen)})
+    designed = {}
+    for index in sorted(stems, key=lambda index: stems[index]):
+        kind = chosen[index]
+        mapping = _design(kind, tables[index], mappings, inference, capacity)
+        designed[f"{stems[index]}.json"] = NewMapping(Additions(mapping), kind)
+    return designed
 
 
 def _design(
-    group: Group, table: str, mappings: Sequence[MappingSpec], inference: Inference, room: Room
-) -> Additions:
+    kind: NewKind,
+    table: str,
+    mappings: Sequence[MappingSpec],
+    inference: Inference,
+    capacity: TargetCapacity,
+) -> JsonObject:
     """Start from a table with only the id and the revision, and let it grow."""
-    columns, excluded = dict(_FIRST_COLUMNS), group.inherited_exclusions(mappings)
-    key = ["doc_id"]
-    if group.documents[0].source_db is not None:
-        columns, key = {SOURCE_DB: "$._source_db", **columns}, [SOURCE_DB, "doc_id"]
-    data: dict[str, Any] = {
-        **({"source": {"match": group.rule}} if group.rule else {}),
-        "new_fields": "add",
-        **({"exclude": excluded} if excluded else {}),
-        **({"max_depth": inference.max_depth} if inference.max_depth else {}),
-        "tables": [{"name": table, "primary_key": one_or_list(key), "columns": columns}],
-    }
-    seed = parse_mapping(data, group.name, "", [])
+    mapping: JsonObject = {}
+    if kind.rule:
+        mapping["source"] = {"match": kind.rule}
+    mapping["new_fields"] = "add"
+    excluded = _inherited_exclusions(kind, mappings)
+    if excluded:
+        mapping["exclude"] = excluded
+    if inference.max_depth:
+        mapping["max_depth"] = inference.max_depth
+    root = _seed_table(table, many_databases=kind.documents[0].source_db is not None)
+    mapping["tables"] = [root]
+
+    seed = parse_mapping(mapping, kind.name, "", [])
     assert seed
     # The kind's own field gets a column too.
     seed = replace(seed, implied=())
-    grown = grow(seed, leftovers_of(seed, group.documents), room)
-    columns |= grown.columns.get(table, {})
+    grown = grow(seed, leftovers_of(seed, kind.documents), capacity)
+
+    columns = root["columns"]
+    columns.update(grown.columns.get(table, {}))
+    # This moves it to the end.
     columns["_synced_at"] = columns.pop("_synced_at")
-    data["tables"] += grown.tables
-    return Additions(data)
+    mapping["tables"] += grown.tables
+    return mapping
+
+
+def _seed_table(name: str, *, many_databases: bool) -> JsonObject:
+    key = ["doc_id"]
+    columns = dict(_FIRST_COLUMNS)
+    if many_databases:
+        key = [SOURCE_DB, *key]
+        columns = {SOURCE_DB: "$._source_db", **columns}
+    return {"name": name, "primary_key": one_or_list(key), "columns": columns}
+
+
+def _inherited_exclusions(kind: NewKind, mappings: Sequence[MappingSpec]) -> list[str]:
+    """Those of a mapping that takes every document, or whose kind differs only in form or spelling."""
+    excluded: set[str] = set()
+    for mapping in mappings:
+        if mapping.matches_all or _main_condition(mapping.rule) == _main_condition(kind.rule or {}):
+            excluded.update(text_of(keys) for keys in mapping.exclude)
+    return sorted(excluded)
+
+
+def _main_condition(rule: dict[str, Any]) -> str:
+    """A rule's first condition, as text without case or punctuation."""
+    first = rule["all"][0] if rule.get("all") else rule
+    return plain(str(sorted(first.items())))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import pglast
@@ -14,23 +15,24 @@ from applier.schema.types import parse_type
 from outbox.common.errors import UsageError
 
 _PSQL_COMMAND = re.compile(r"^\\.*$", re.MULTILINE)
+_SERIAL_TYPES = {"serial": "integer", "bigserial": "bigint", "smallserial": "smallint"}
+_KEY_CONSTRAINTS = (ConstrType.CONSTR_PRIMARY, ConstrType.CONSTR_UNIQUE)
+_DEFAULT_CONSTRAINTS = (
+    ConstrType.CONSTR_DEFAULT,
+    ConstrType.CONSTR_IDENTITY,
+    ConstrType.CONSTR_GENERATED,
+)
+# How the parser says `GENERATED ALWAYS`.
+_ALWAYS = "a"
 
 
 def read_ddl(text: str, origin: str) -> dict[TableName, TableInfo]:
     """Return the tables that the SQL creates. `origin` names the text in error messages."""
-    sql = _PSQL_COMMAND.sub("", text)
-    try:
-        statements = [raw.stmt for raw in pglast.parse_sql(sql)]
-    except pglast.parser.ParseError as error:
-        message, position = (*error.args, None)[:2]
-        line = sql.count("\n", 0, position) + 1
-        raise UsageError(
-            f"{origin}, line {line}: {message}. This takes Postgres SQL, without data."
-        ) from None
     tables: dict[TableName, TableInfo] = {}
-    for statement in statements:
+    for statement in _parse(text, origin):
         if isinstance(statement, ast.CreateStmt) and not statement.partbound:
-            table = tables[_name(statement.relation)] = TableInfo(_name(statement.relation), {})
+            table = TableInfo(_name(statement.relation), {})
+            tables[table.name] = table
             for element in statement.tableElts or ():
                 _add(table, element)
         elif isinstance(statement, ast.AlterTableStmt) and _name(statement.relation) in tables:
@@ -41,17 +43,30 @@ def read_ddl(text: str, origin: str) -> dict[TableName, TableInfo]:
             if statement.unique and all(columns) and not statement.whereClause:
                 tables[_name(statement.relation)].unique.append(columns)
     for table in tables.values():
-        if unknown := {column for key in table.keys for column in key} - set(table.columns):
+        unknown = set(chain.from_iterable(table.keys)) - set(table.columns)
+        if unknown:
             raise UsageError(
                 f"{origin}: a key of {table.name} names {min(unknown)}, which is no column of it."
             )
     return tables
 
 
+def _parse(text: str, origin: str) -> list[Any]:
+    sql = _PSQL_COMMAND.sub("", text)
+    try:
+        return [raw.stmt for raw in pglast.parse_sql(sql)]
+    except pglast.parser.ParseError as error:
+        message, *details = error.args
+        position = details[0] if details else None
+        line = sql.count("\n", 0, position) + 1
+        raise UsageError(
+            f"{origin}, line {line}: {message}. This takes Postgres SQL, without data."
+        ) from None
+
+
 def _name(relation: Any) -> TableName:
-    return TableName(
-        None if relation.schemaname == "public" else relation.schemaname, relation.relname
-    )
+    schema = None if relation.schemaname == "public" else relation.schemaname
+    return TableName(schema, relation.relname)
 
 
 def _names(nodes: Any) -> Names:
@@ -75,35 +90,32 @@ def _alter(tables: dict[TableName, TableInfo], name: TableName, command: Any) ->
 def _add(table: TableInfo, element: Any, column: str = "") -> None:
     """Add a column or a constraint to `table`. `column` is set for a column's own constraint."""
     if isinstance(element, ast.ColumnDef) and element.colname and element.typeName:
-        sql = RawStream()(element.typeName)
-        serial = sql.endswith("serial")
-        type_ = parse_type(
-            {"serial": "integer", "bigserial": "bigint", "smallserial": "smallint"}.get(sql, sql)
-        )
-        table.columns[element.colname] = ColumnInfo(type_, not_null=serial, has_default=serial)
+        table.columns[element.colname] = _column_info(RawStream()(element.typeName))
         for constraint in element.constraints or ():
             _add(table, constraint, element.colname)
-    if not isinstance(element, ast.Constraint):
-        return
-    kind = element.contype
-    if kind in (ConstrType.CONSTR_PRIMARY, ConstrType.CONSTR_UNIQUE) and (element.keys or column):
-        table.add_index(
-            _names(element.keys) or (column,),
-            primary=kind == ConstrType.CONSTR_PRIMARY,
-            unique=True,
-        )
-    elif kind == ConstrType.CONSTR_FOREIGN:
-        columns = _names(element.fk_attrs) or (column,)
+    elif isinstance(element, ast.Constraint):
+        _add_constraint(table, element, column)
+
+
+def _column_info(sql_type: str) -> ColumnInfo:
+    is_serial = sql_type.endswith("serial")
+    column_type = parse_type(_SERIAL_TYPES.get(sql_type, sql_type))
+    return ColumnInfo(column_type, not_null=is_serial, has_default=is_serial)
+
+
+def _add_constraint(table: TableInfo, constraint: ast.Constraint, column: str) -> None:
+    contype = constraint.contype
+    if contype in _KEY_CONSTRAINTS and (constraint.keys or column):
+        columns = _names(constraint.keys) or (column,)
+        table.add_index(columns, primary=contype == ConstrType.CONSTR_PRIMARY, unique=True)
+    elif contype == ConstrType.CONSTR_FOREIGN:
+        columns = _names(constraint.fk_attrs) or (column,)
         table.foreign_keys.append(
-            ForeignKey(columns, _name(element.pktable), _names(element.pk_attrs))
+            ForeignKey(columns, _name(constraint.pktable), _names(constraint.pk_attrs))
         )
-    elif column and kind == ConstrType.CONSTR_NOTNULL:
+    elif column and contype == ConstrType.CONSTR_NOTNULL:
         table.columns[column] = replace(table.columns[column], not_null=True)
-    elif column and kind in (
-        ConstrType.CONSTR_DEFAULT,
-        ConstrType.CONSTR_IDENTITY,
-        ConstrType.CONSTR_GENERATED,
-    ):
+    elif column and contype in _DEFAULT_CONSTRAINTS:
         table.columns[column] = replace(
-            table.columns[column], has_default=True, read_only=element.generated_when == "a"
+            table.columns[column], has_default=True, read_only=constraint.generated_when == _ALWAYS
         )

@@ -24,29 +24,32 @@ class Shape:
     """A summary of the values seen at one path: their types, their fields and their elements."""
 
     def __init__(self) -> None:
-        self.kinds: set[str] = set()
+        # "object", "array", or the name of an SQL type.
+        self.types: set[str] = set()
+        # How many values there were, apart from nulls.
         self.count = 0
         self.fields: dict[str, Shape] = defaultdict(Shape)
-        self.items: Shape | None = None
+        self.elements: Shape | None = None
 
     def add(self, value: Any, depth: int = 0) -> None:
         if value is None:
             return
         self.count += 1
         if depth > _MAX_DEPTH and isinstance(value, dict | list):
-            self.kinds.add("jsonb")
+            self.types.add("jsonb")
         elif isinstance(value, dict):
-            self.kinds.add("object")
+            self.types.add("object")
             for key, item in value.items():
                 if key in self.fields or len(self.fields) <= 5 * _MAX_FIELDS:
                     self.fields[key].add(item, depth + 1)
         elif isinstance(value, list):
-            self.kinds.add("array")
+            self.types.add("array")
             for item in value:
-                self.items = self.items or Shape()
-                self.items.add(item, depth + 1)
+                if self.elements is None:
+                    self.elements = Shape()
+                self.elements.add(item, depth + 1)
         else:
-            self.kinds.add(scalar_type(value))
+            self.types.add(scalar_type(value))
 
     @property
     def has_nameable_fields(self) -> bool:
@@ -58,43 +61,57 @@ class Shape:
     @property
     def is_record(self) -> bool:
         """Whether this is an object whose keys are field names, rather than data such as ids."""
-        if self.kinds != {"object"} or not 0 < len(self.fields) <= _MAX_FIELDS:
+        if self.types != {"object"} or not 0 < len(self.fields) <= _MAX_FIELDS:
             return False
-        like_ids = sum(bool(_LOOKS_LIKE_AN_ID.search(key)) for key in self.fields)
-        filled = sum(field.count for field in self.fields.values()) / len(self.fields) / self.count
-        sparse = len(self.fields) >= 10 and filled < 0.15
-        return self.has_nameable_fields and 2 * like_ids <= len(self.fields) and not sparse
+        keys_like_ids = [key for key in self.fields if _LOOKS_LIKE_AN_ID.search(key)]
+        is_mostly_ids = 2 * len(keys_like_ids) > len(self.fields)
+        values = sum(field.count for field in self.fields.values())
+        share_filled = values / len(self.fields) / self.count
+        is_sparse = len(self.fields) >= 10 and share_filled < 0.15
+        return self.has_nameable_fields and not is_mostly_ids and not is_sparse
 
     @property
     def sql_type(self) -> str:
         """The type that holds every value. Mixed values stay JSON, where `1` and `"1"` differ."""
-        if len(self.kinds) == 1 and not self.kinds & {"object", "array"}:
-            return next(iter(self.kinds))
-        if self.kinds == {"bigint", "numeric"}:
+        if len(self.types) == 1 and not self.types & {"object", "array"}:
+            return next(iter(self.types))
+        if self.types == {"bigint", "numeric"}:
             return "numeric"
-        return "text" if self.kinds <= {"text", *ISO_FORMS} else "jsonb"
+        if self.types <= {"text", *ISO_FORMS}:
+            return "text"
+        return "jsonb"
 
 
 def leaves(shape: Shape, steps: Steps = ()) -> Iterator[tuple[Steps, Shape]]:
     """Flatten nested objects, yielding the path and shape of each field that remains."""
-    if (shape.is_record and len(steps) < _MAX_LEVELS and steps != ("_attachments",)) or (
-        not steps and shape.kinds == {"object"} and shape.has_nameable_fields
-    ):
+    if _is_flattened(shape, steps):
         for key, inner in shape.fields.items():
             yield from leaves(inner, (*steps, key))
     else:
         yield steps, shape
 
 
+def _is_flattened(shape: Shape, steps: Steps) -> bool:
+    if not steps:
+        # The outermost object is flattened even if its keys look like data.
+        return shape.types == {"object"} and shape.has_nameable_fields
+    return shape.is_record and len(steps) < _MAX_LEVELS and steps != ("_attachments",)
+
+
 def scalar_type(value: object) -> str:
+    """The name of the SQL type for a value that is neither an object nor an array."""
     if isinstance(value, bool):
         return "boolean"
     if isinstance(value, int):
         return "bigint" if -(2**63) <= value < 2**63 else "numeric"
     if isinstance(value, Decimal):
         return "numeric"
-    for name, pattern in ISO_FORMS.items() if str(value)[4:5] == "-" else ():
-        if pattern.fullmatch(str(value)):
+    text = str(value)
+    # A date has a dash after its year. That rules out most texts without trying the patterns.
+    if text[4:5] != "-":
+        return "text"
+    for name, pattern in ISO_FORMS.items():
+        if pattern.fullmatch(text):
             with suppress(BadValue):
                 as_time(value)
                 return name

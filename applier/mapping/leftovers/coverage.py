@@ -6,15 +6,24 @@ This is slow, and shares nothing with the row function or with `Layout`. `verify
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.json_values import is_empty
 from applier.mapping.values.paths import EACH, Path, Steps
-from applier.mapping.values.scope import document_field
+from applier.mapping.values.scope import Origin, document_field
 
+# These two are plain tuples because one is made for each value, and for each row.
 # A path in a document, and the value there.
 Located = tuple[Steps, Any]
+# A row's element, and what each column reads for it.
+CoveredRow = tuple[Located, dict[str, list[Located]]]
+
+
+class _ColumnPath(NamedTuple):
+    column: str
+    origin: Origin | None
+    path: Path
 
 
 class Coverage:
@@ -22,43 +31,58 @@ class Coverage:
 
     def __init__(self, mapping: MappingSpec, body: dict[str, Any]) -> None:
         self._mapping = mapping
+        self._body = body
         self._root: Located = ((), body)
-        # For each row of each table, its element, and what each column reads for it.
-        self.rows: dict[TableSpec, list[tuple[Located, dict[str, list[Located]]]]]
-        self.rows = defaultdict(list)
+        self.rows: dict[TableSpec, list[CoveredRow]] = defaultdict(list)
         # The places that need no column: the id, the revision and arrays that give no rows.
         self.needless: set[Steps] = {("_id",), ("_rev",)}
         if mapping.shape == {}:
+            # The document is sent whole.
             self.needless.add(())
-        for table in mapping.roots if mapping.shape != {} else ():
+            return
+        for table in mapping.roots:
             self._visit(table, [(self._root, self._root)])
 
     @property
     def read(self) -> set[Steps]:
-        columns = (
-            found for rows in self.rows.values() for _, row in rows for found in row.values()
-        )
-        return {place for found in columns for place, _ in found}
+        """The places that some column reads."""
+        places = set()
+        for rows in self.rows.values():
+            for _, by_column in rows:
+                for found in by_column.values():
+                    for place, _value in found:
+                        places.add(place)
+        return places
 
     @cached_property
     def elements(self) -> set[Steps]:
         """The places that become rows."""
-        return {place for rows in self.rows.values() for (place, _), _ in rows}
+        places = set()
+        for rows in self.rows.values():
+            for (place, _value), _by_column in rows:
+                places.add(place)
+        return places
 
     def is_nothing(self, place: Steps, value: Any) -> bool:
         """Whether a value is empty, and is not needed to tell the length of an array around it."""
-        indexes = (place[: n + 1] for n, step in enumerate(place) if type(step) is int)
-        return is_empty(value) and all(index in self.elements for index in indexes)
+        if not is_empty(value):
+            return False
+        elements_around = (place[: n + 1] for n, step in enumerate(place) if type(step) is int)
+        return all(element in self.elements for element in elements_around)
 
     def misplaced(self) -> Iterator[tuple[TableSpec, str]]:
         """Child columns whose path finds nothing in any array element, but does at the root."""
         for table, rows in self.rows.items():
-            for name, column in table.columns.items() if table.source_array else ():
+            if not table.source_array:
+                continue
+            elements = [element for (_place, element), _by_column in rows]
+            for name, column in table.columns.items():
                 path = column.path
-                if path and path.steps and not column.origin and not document_field(path, None):
-                    nowhere = all(path.read(element) is None for (_, element), _ in rows)
-                    if nowhere and path.read(self._root[1]) is not None:
-                        yield table, name
+                if not path or not path.steps or column.origin or document_field(path, None):
+                    continue
+                is_in_no_element = all(path.read(element) is None for element in elements)
+                if is_in_no_element and path.read(self._body) is not None:
+                    yield table, name
 
     def unmapped(self) -> list[Steps]:
         """The paths of the values that no column reads, with `EACH` for every index."""
@@ -73,39 +97,50 @@ class Coverage:
 
     def outside(self, places: Collection[Steps]) -> Iterator[Located]:
         """The values that are not at or within one of the places."""
-        return leaves(*self._root, self.needless.union(places))
+        return leaves((), self._body, self.needless.union(places))
 
     def _visit(self, table: TableSpec, rows: list[tuple[Located, Located]]) -> None:
         """Record what a table and its children read. `rows` holds (element, parent) pairs."""
-        paths = _paths(table, self._mapping)
+        paths = _column_paths(table, self._mapping)
         for element, parent in rows:
-            starts = {"root": self._root, "parent": parent}
-            found: dict[str, list[Located]] = defaultdict(list)
+            by_column: dict[str, list[Located]] = defaultdict(list)
             for name, origin, path in paths:
-                place, value = starts.get(origin, element)
-                if path.steps is not None:
-                    found[name].append((place + path.steps, path.read(value)))
+                if origin == "root":
+                    place, value = self._root
+                elif origin == "parent":
+                    place, value = parent
                 else:
-                    found[name] += _locate(path, (place, value))
-            self.rows[table].append((element, found))
+                    place, value = element
+                if path.steps is not None:
+                    by_column[name].append((place + path.steps, path.read(value)))
+                else:
+                    by_column[name] += _locate(path, (place, value))
+            self.rows[table].append((element, by_column))
         for child in table.children:
-            pairs = [(each, parent) for parent, _ in rows for each in self._elements(child, parent)]
-            self._visit(child, pairs)
+            child_rows = []
+            for element, _ in rows:
+                for child_element in self._elements(child, element):
+                    child_rows.append((child_element, element))
+            self._visit(child, child_rows)
 
     def _elements(self, table: TableSpec, parent: Located) -> list[Located]:
+        """The values that become a child table's rows, under one row of its parent."""
         if table.source_array is None:
             return [parent]
         found = _locate(table.source_array, parent)
         if table.source_array.steps is None:
             return found
-        ((place, value),) = found
+        # A path without a search leads to exactly one place.
+        place, value = found[0]
         if type(value) is list and value:
-            return [((*place, n), item) for n, item in enumerate(value)]
-        takes_any = self._mapping.new_fields == "ignore"
-        if value is None or value == [] or (is_empty(value) and not takes_any):
+            return [((*place, index), item) for index, item in enumerate(value)]
+        takes_lone_values = self._mapping.new_fields == "ignore"
+        if value is None or value == [] or (is_empty(value) and not takes_lone_values):
             self.needless.add(place)
             return []
-        return found if takes_any or type(value) is dict else []
+        if takes_lone_values or type(value) is dict:
+            return found
+        return []
 
 
 def leaves(place: Steps, value: Any, skipped: Collection[Steps] = ()) -> Iterator[Located]:
@@ -113,8 +148,10 @@ def leaves(place: Steps, value: Any, skipped: Collection[Steps] = ()) -> Iterato
     if place in skipped:
         return
     if isinstance(value, dict | list) and value:
-        for step, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if (inner := (*place, step)) not in skipped:
+        members = value.items() if isinstance(value, dict) else enumerate(value)
+        for step, item in members:
+            inner = (*place, step)
+            if inner not in skipped:
                 yield from leaves(inner, item, skipped)
     elif place:
         yield place, value
@@ -125,15 +162,17 @@ def without_positions(place: Steps) -> Steps:
 
 
 @lru_cache(maxsize=2048)
-def _paths(table: TableSpec, mapping: MappingSpec) -> list[tuple[str, str, Path]]:
-    """Each column's name, origin and paths, but for those that read the id or the revision."""
-    return [
-        (name, column.origin or "", path)
-        for name, column in (mapping.shape or table.columns).items()
-        for path in column.paths
-        if not document_field(path, column.origin)
-    ]
+def _column_paths(table: TableSpec, mapping: MappingSpec) -> list[_ColumnPath]:
+    """The paths of all columns, but for those that read the id or the revision."""
+    columns = mapping.shape or table.columns
+    found = []
+    for name, column in columns.items():
+        for path in column.paths:
+            if not document_field(path, column.origin):
+                found.append(_ColumnPath(name, column.origin, path))
+    return found
 
 
 def _locate(path: Path, start: Located) -> list[Located]:
-    return [((*start[0], *steps), value) for steps, value in path.locate(start[1])]
+    place, value = start
+    return [((*place, *steps), found) for steps, found in path.locate(value)]

@@ -18,21 +18,33 @@ def keys_of(path: Path) -> Steps:
     if any(type(step) is not str and step != EACH for step in path.pattern):
         return ()
     # The parser does not tell `.*`, every key, from `[*]`, every element.
-    every_key = iter(mark == ".*" for mark in _WILDCARD.findall(_QUOTED.sub("", path.text)))
-    keys: list[str | int] = [
-        s if isinstance(s, str) else "*" if next(every_key, False) else EACH for s in path.pattern
-    ]
-    while keys[-1:] == [EACH]:
+    wildcards = iter(_WILDCARD.findall(_QUOTED.sub("", path.text)))
+    keys: list[str | int] = []
+    for step in path.pattern:
+        if isinstance(step, str):
+            keys.append(step)
+        elif next(wildcards, None) == ".*":
+            keys.append("*")
+        else:
+            keys.append(EACH)
+    while keys and keys[-1] == EACH:
         keys.pop()
     return tuple(keys)
 
 
 def text_of(keys: Steps) -> str:
-    return "$" + "".join(".*" if key == "*" else path_text((key,))[1:] for key in keys)
+    """The excluded path as a mapping file has it."""
+    text = "$"
+    for key in keys:
+        text += ".*" if key == "*" else path_text((key,)).removeprefix("$")
+    return text
 
 
 def remove(value: Any, keys: Steps) -> None:
-    """A value stays out when an object around it becomes an array, or an array an object."""
+    """Delete what the keys lead to.
+
+    A value stays out when an object around it becomes an array, or an array an object.
+    """
     first, rest = keys[0], keys[1:]
     if type(value) is list:
         for item in value:
@@ -43,20 +55,29 @@ def remove(value: Any, keys: Steps) -> None:
     elif type(value) is dict:
         if first == EACH:
             remove(value, rest)
-        for key in list(value) if first in ("*", EACH) else [first] * (first in value):
+        if first in ("*", EACH):
             if rest:
-                remove(value[key], rest)
+                for item in value.values():
+                    remove(item, rest)
             else:
-                del value[key]
+                value.clear()
+        elif first in value:
+            if rest:
+                remove(value[first], rest)
+            else:
+                del value[first]
 
 
 def is_excluded(steps: Steps, excluded: Iterable[Steps]) -> bool:
-    own = _without_indexes(steps)
-    return any(
-        len(keys) <= len(own)
-        and all(key in ("*", step) for key, step in zip(keys, own, strict=False))
-        for keys in map(_without_indexes, excluded)
-    )
+    """Whether the path is one of the excluded ones, or is within one."""
+    keys = _without_indexes(steps)
+    return any(_starts_with(keys, _without_indexes(start)) for start in excluded)
+
+
+def _starts_with(keys: Keys, start: Keys) -> bool:
+    if len(start) > len(keys):
+        return False
+    return all(wanted in ("*", key) for wanted, key in zip(start, keys, strict=False))
 
 
 def unread(mapping: MappingSpec, paths: Collection[Path]) -> list[Path]:
@@ -64,17 +85,18 @@ def unread(mapping: MappingSpec, paths: Collection[Path]) -> list[Path]:
     if not mapping.roots:
         return []
     # As a mapping that keeps nothing, it assumes that every doubtful path reads.
-    places = list(Layout(replace(mapping, new_fields="ignore")).root.family())
-    touched = {_without_indexes(place.steps) for place in places}
-    whole = [_without_indexes(place.steps) for place in places if place.taken or place.searched]
-    return [
-        path
-        for path in paths
-        if (keys := _without_indexes(keys_of(path)))
-        and "*" not in keys
-        and keys not in touched
-        and not any(keys[: len(start)] == start for start in whole)
-    ]
+    layout = Layout(replace(mapping, new_fields="ignore"))
+    nodes = list(layout.root.family())
+    read_in_part = {_without_indexes(node.steps) for node in nodes}
+    read_whole = [_without_indexes(node.steps) for node in nodes if node.taken or node.searched]
+    found = []
+    for path in paths:
+        keys = _without_indexes(keys_of(path))
+        if not keys or "*" in keys or keys in read_in_part:
+            continue
+        if not any(keys[: len(start)] == start for start in read_whole):
+            found.append(path)
+    return found
 
 
 def _without_indexes(steps: Steps) -> Keys:

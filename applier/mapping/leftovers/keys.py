@@ -24,6 +24,9 @@ def is_data(key: str) -> bool:
     return len(key) > _LONGEST_NAME or not key.isprintable() or bool(_DATA.search(key))
 
 
-def family(key: str) -> str:
-    """The key with `#` for each number, so that `user_7` and `user_12` are of one family."""
+def key_pattern(key: str) -> str:
+    """The key with `#` for each number, so that `user_7` and `user_12` have one pattern."""
     return re.sub(r"\d+", "#", key)
+
+
+family = key_pattern  # SHIM

@@ -9,7 +9,7 @@ import msgspec
 
 from applier.mapping.leftovers.exclusion import remove
 from applier.mapping.leftovers.keys import is_data
-from applier.mapping.leftovers.layout import Layout, Place
+from applier.mapping.leftovers.layout import Layout, LayoutNode
 from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.json_values import is_empty
 from applier.mapping.values.paths import Steps, path_text
@@ -17,7 +17,11 @@ from applier.mapping.values.scope import Document
 
 
 class Reason(StrEnum):
-    """Why a value has no column."""
+    """Why a value has no column.
+
+    The values read as sentences, and are shown as such, but they are codes: the outbox stores
+    them, and the ledger holds hashes of them. Never reword one.
+    """
 
     NO_COLUMN = "no column takes it"
     MISFIT = "it does not fit its column"
@@ -28,35 +32,47 @@ class Reason(StrEnum):
     REFUSED = "the database refused to change the tables"
 
 
-class Leftover(msgspec.Struct, gc=False):
-    """A value that no column took: the one at `place`, or under its `key` if that is set."""
+# A table, and the name of one of its columns.
+TableColumn = tuple[TableSpec, str]
 
-    place: Place
+
+class Leftover(msgspec.Struct, gc=False):
+    """A value that no column took: the one at `node`, or under its `key` if that is set."""
+
+    node: LayoutNode
     key: str | None
     value: Any
     reason: Reason
     # The object that has the key.
     container: dict[str, Any] | None = None
-    # Whether a new column could take it, or the column that could if it were wider.
+    # Whether a new column could take it.
     is_new: bool = False
-    too_narrow: tuple[TableSpec, str] | None = None
-    # Keys that are data are reported together, as there is no end to them: as a family, or as "*".
+    # The column that could take it if it were wider.
+    too_narrow: TableColumn | None = None
+    # Keys that are data are reported together, as there is no end to them: by `key_pattern`, or as "*".
     group: str | None = None
 
     @property
     def steps(self) -> Steps:
-        return self.place.steps if self.key is None else (*self.place.steps, self.key)
+        if self.key is None:
+            return self.node.steps
+        return (*self.node.steps, self.key)
 
     @property
     def path(self) -> str:
-        return group_path(self.place.steps, self.group) if self.group else _text(self.steps)
+        if self.group:
+            return group_path(self.node.steps, self.group)
+        return _cached_path_text(self.steps)
 
 
-_text = lru_cache(maxsize=4096)(path_text)
+_cached_path_text = lru_cache(maxsize=4096)(path_text)
 
 
 def group_path(steps: Steps, group: str) -> str:
-    return f"{path_text(steps)}.*" if group == "*" else path_text((*steps, group))
+    """The path that stands for a group of keys of the object at `steps`."""
+    if group == "*":
+        return f"{path_text(steps)}.*"
+    return path_text((*steps, group))
 
 
 class LeftoverSearch:
@@ -73,13 +89,15 @@ class LeftoverSearch:
         self.suspected = False
         # The value of `_rest`, by a table and the `id` of its row's element.
         self.rests: dict[tuple[TableSpec, int], Any] = {}
-        self._misfits: dict[tuple[Place, int], tuple[TableSpec, str] | None] = {}
+        # The values that did not fit their column, by their node and the `id` of their row's element.
+        # Each has its column, if a wider type would hold it.
+        self._misfits: dict[tuple[LayoutNode, int], TableColumn | None] = {}
         self._found: list[Leftover] = []
 
     def note_misfit(self, table: TableSpec, column: str, element: Any, *, widen: bool) -> None:
         self.suspected = True
-        for place in self.layout.taken_by[table, column]:
-            self._misfits[place, id(element)] = (table, column) if widen else None
+        for node in self.layout.taken_by[table, column]:
+            self._misfits[node, id(element)] = (table, column) if widen else None
 
     def run(self, body: dict[str, Any]) -> list[Leftover]:
         """Also fills `rests`, if the mapping keeps its leftovers."""
@@ -92,46 +110,58 @@ class LeftoverSearch:
         self.rests.clear()
         self._misfits.clear()
 
-    def _visit_row(self, place: Place, element: Any) -> None:
-        if (rest := self._visit(place, element, element)) is not None and self.keeps:
-            self.rests[place.table, id(element)] = rest
+    def _visit_row(self, node: LayoutNode, element: Any) -> None:
+        rest = self._visit(node, element, element)
+        if rest is not None and self.keeps:
+            self.rests[node.table, id(element)] = rest
 
-    def _visit(self, place: Place, value: Any, element: Any) -> Any:
+    def _visit(self, node: LayoutNode, value: Any, element: Any) -> Any:
         """Returns the part of the value that is left over, or None."""
-        if place.taken and (place, id(element)) not in self._misfits:
+        if node.taken and (node, id(element)) not in self._misfits:
             return None
-        kind = type(value)
-        is_one_row = (kind is dict or not self.refuses_lone_values) and not place.searched
-        if place.elements and (kind is list or is_one_row):
-            for item in value if kind is list else [value]:
-                self._visit_row(place.elements, item)
+
+        value_type = type(value)
+        is_unused = not (node.taken or node.fields or node.elements or node.searched)
+        if node.elements:
+            if value_type is list:
+                for item in value:
+                    self._visit_row(node.elements, item)
+                return None
+            # A lone value in place of the array may be one row.
+            if (value_type is dict or not self.refuses_lone_values) and not node.searched:
+                self._visit_row(node.elements, value)
+                return None
+        elif value_type is dict and (node.fields or is_unused):
+            return self._visit_fields(node, value, element)
+
+        if is_empty(value) or (node.searched and not self.keeps):
             return None
-        unused = not (place.taken or place.fields or place.elements or place.searched)
-        if kind is dict and (place.fields or unused) and not place.elements:
-            return self._visit_fields(place, value, element)
-        if is_empty(value) or (place.searched and not self.keeps):
-            return None
-        if place.taken or not (unused or place.searched):
-            too_narrow = self._misfits.get((place, id(element)))
-            self._found.append(Leftover(place, None, value, Reason.MISFIT, too_narrow=too_narrow))
+        if is_unused or (node.searched and not node.taken):
+            self._found.append(Leftover(node, None, value, Reason.NO_COLUMN, is_new=is_unused))
         else:
-            self._found.append(Leftover(place, None, value, Reason.NO_COLUMN, is_new=unused))
+            too_narrow = self._misfits.get((node, id(element)))
+            self._found.append(Leftover(node, None, value, Reason.MISFIT, too_narrow=too_narrow))
         return value
 
-    def _visit_fields(self, place: Place, fields: dict[str, Any], element: Any) -> Any:
-        rest, known, any_misfit = {}, place.fields, bool(self._misfits)
+    def _visit_fields(self, node: LayoutNode, fields: dict[str, Any], element: Any) -> Any:
+        """The same for an object, key by key."""
+        rest = {}
+        children = node.fields
+        has_misfits = bool(self._misfits)
         for key, value in fields.items():
-            if inner := known.get(key):
-                if inner.taken and not any_misfit:
+            child = children.get(key)
+            if child:
+                if child.taken and not has_misfits:
                     continue
-                if (left := self._visit(inner, value, element)) is not None:
-                    rest[key] = left
+                left_over = self._visit(child, value, element)
+                if left_over is not None:
+                    rest[key] = left_over
             elif not is_empty(value):
-                self._found.append(
-                    Leftover(place, key, value, Reason.DATA_KEY, group="*")
-                    if is_data(key)
-                    else Leftover(place, key, value, Reason.NO_COLUMN, fields, is_new=True)
-                )
+                if is_data(key):
+                    leftover = Leftover(node, key, value, Reason.DATA_KEY, group="*")
+                else:
+                    leftover = Leftover(node, key, value, Reason.NO_COLUMN, fields, is_new=True)
+                self._found.append(leftover)
                 rest[key] = value
         return rest or None
 
