@@ -32,17 +32,19 @@ class Content:
 
     @classmethod
     def of(cls, stored: StoredVersion) -> "Content":
-        return cls(stored.files, stored.rules, PurePath(f"(version {stored.number})"), True)
+        folder = PurePath(f"(version {stored.number})")
+        return cls(stored.files, stored.rules, folder, is_stored=True)
 
     def parse(self, settings: ApplierSettings) -> MappingSet:
         """Raises `MappingError` if the files have mistakes."""
         problems: list[Problem] = []
-        removed, inference = self.rules.get("removed", {}), self.rules.get("inference")
+        removed = self.rules.get("removed", {})
+        specs = [
+            without_removed(mapping, removed.get(mapping.file_name, ()))
+            for mapping in parse_files(self.files, self.folder, problems)
+        ]
         mappings = mapping_set(
-            [
-                without_removed(mapping, removed.get(mapping.file_name, ()))
-                for mapping in parse_files(self.files, self.folder, problems)
-            ],
+            specs,
             problems,
             JsonTable(**self.rules["json_table"]),
             self.rules["unmatched"],
@@ -50,12 +52,14 @@ class Content:
             naming=naming_for(many_databases="many_databases" in self.rules),
         )
         kinds = msgspec.convert(self.rules.get("kinds", {}), KindChoice)
-        return replace(
-            mappings, inference=inference and msgspec.convert(inference, Inference), kinds=kinds
-        )
+        inference = None
+        if self.rules.get("inference"):
+            inference = msgspec.convert(self.rules["inference"], Inference)
+        return replace(mappings, inference=inference, kinds=kinds)
 
 
 def configured_rules(settings: ApplierSettings) -> dict[str, Any]:
+    """The `rules` as the configuration has them, defaults included."""
     return {
         "json_table": asdict(settings.json_table),
         "unmatched": settings.unmatched,

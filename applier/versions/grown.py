@@ -1,7 +1,6 @@
 """What appliers have added to a job's mappings, and how that joins files that do not have it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 
 import msgspec
 
@@ -12,6 +11,7 @@ from applier.mapping.leftovers.exclusion import is_excluded
 from applier.mapping.leftovers.layout import Layout
 from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.paths import compile_path, path_text
+from applier.schema.tables import TableName
 from applier.schema.types import BIGINT
 from outbox.common.errors import UsageError
 from outbox.common.json_files import parse_json
@@ -21,7 +21,7 @@ Files = Mapping[str, str]
 
 
 class Growth(msgspec.Struct, frozen=True):
-    """How a version that an applier made differs from the one before."""
+    """How a version that an applier made differs from the one before. It is stored as JSON."""
 
     # By file name.
     additions: dict[str, Additions]
@@ -32,8 +32,10 @@ class Growth(msgspec.Struct, frozen=True):
 
 
 def growth_of(version: StoredVersion | None) -> Growth | None:
-    text = version and version.growth
-    return msgspec.json.decode(text, type=Growth) if text else None
+    """None unless an applier made the version."""
+    if version is None or not version.growth:
+        return None
+    return msgspec.json.decode(version.growth, type=Growth)
 
 
 def with_growth(
@@ -44,17 +46,19 @@ def with_growth(
     What `offered_fields` shows to have been in a file before, the user has removed.
     """
     merged = dict(files)
-    current = {
-        str(t.name): t for m in _mappings(stored[-1].files if stored else {}) for t in m.tables
-    }
-    for growth in filter(None, map(growth_of, stored)):
+    current_tables = _tables_by_name(valid_mappings(stored[-1].files)) if stored else {}
+    for version in stored:
+        growth = growth_of(version)
+        if growth is None:
+            continue
         for file, added in growth.additions.items():
             if added.mapping and file in offered_fields:
                 continue
-            in_use = _still_in(current, added)
-            home = _home(in_use, file, merged)
-            if additions := applicable(in_use, home, merged, offered_fields.get(home, ())):
-                merged[home] = with_additions(merged.get(home), additions)
+            in_use = _still_in(current_tables, added)
+            home = _file_with_tables(in_use, merged, default=file)
+            lacking = applicable(in_use, home, merged, offered_fields.get(home, ()))
+            if lacking:
+                merged[home] = with_additions(merged.get(home), lacking)
     return merged
 
 
@@ -63,18 +67,33 @@ def after_renames(
 ) -> dict[str, list[str]]:
     """Paths by file name, where a file that has a former one's table also gets that one's paths."""
     followed = dict(paths)
-    former = {n: t for v in stored for n, t in v.files.items() if n in paths and n not in files}
-    tables = {m.file: {t.name for t in m.roots} for m in _mappings(former)}
-    for mapping in _mappings(files) if tables else ():
-        for name in (n for n in tables if tables[n] & {t.name for t in mapping.roots}):
-            followed[mapping.file] = [*followed.get(mapping.file, ()), *paths[name]]
+    former_files = {
+        name: text for name, text in _former_files(files, stored).items() if name in paths
+    }
+    former_mappings = valid_mappings(former_files)
+    if not former_mappings:
+        return followed
+    for mapping in valid_mappings(files):
+        for former in former_mappings:
+            if _root_names(former) & _root_names(mapping):
+                followed[mapping.file] = [*followed.get(mapping.file, ()), *paths[former.file]]
     return followed
 
 
 def removed_mappings(files: Files, stored: Sequence[StoredVersion]) -> list[MappingSpec]:
     """Those for a kind, which the job once had in a file that is not among these."""
-    former = {n: text for v in stored for n, text in v.files.items() if n not in files}
-    return [mapping for mapping in _mappings(former) if not mapping.matches_all]
+    former_mappings = valid_mappings(_former_files(files, stored))
+    return [mapping for mapping in former_mappings if not mapping.matches_all]
+
+
+def _former_files(files: Files, stored: Sequence[StoredVersion]) -> Files:
+    """The last text of each file that the job once had, and that is not among these."""
+    former = {}
+    for version in stored:
+        for name, text in version.files.items():
+            if name not in files:
+                former[name] = text
+    return former
 
 
 def was_offered(files: Files, stored: Sequence[StoredVersion]) -> bool:
@@ -89,79 +108,135 @@ def was_offered(files: Files, stored: Sequence[StoredVersion]) -> bool:
 
 def same_json(ours: Files, theirs: Files) -> bool:
     """Whether the files differ at most in their comments and layout."""
-    with suppress(UsageError):
-        return ours.keys() == theirs.keys() and all(
-            ours[name] == theirs[name]
-            or repr(parse_json(ours[name], name)) == repr(parse_json(theirs[name], name))
-            for name in ours
-        )
-    return False
+    if ours.keys() != theirs.keys():
+        return False
+    try:
+        for name in ours:
+            if ours[name] == theirs[name]:
+                continue
+            # Unlike `==`, `repr` tells the order of keys, and 1 from 1.0 and from true.
+            if repr(parse_json(ours[name], name)) != repr(parse_json(theirs[name], name)):
+                return False
+    except UsageError:
+        return False
+    return True
 
 
 def applicable(
     additions: Additions, file: str, files: Files, removed: Collection[str] = ()
 ) -> Additions:
     """Those that one of these files has neither got, nor excluded, nor a clash with."""
-    mappings = _mappings(files)
-    taken = {str(table.name) for mapping in mappings for table in mapping.tables}
+    mappings = valid_mappings(files)
+    taken_tables = set(_tables_by_name(mappings))
     if additions.mapping:
         rule = additions.mapping.get("source", {}).get("match", {})
         is_new = file not in files and all(mapping.rule != rule for mapping in mappings)
-        return additions if is_new and not taken & set(additions.table_names) else Additions()
+        if is_new and taken_tables.isdisjoint(additions.table_names):
+            return additions
+        return Additions()
+
     mapping = next((m for m in mappings if m.file == file and m.roots), None)
     if mapping is None:
         return Additions()
-    layout, tables = Layout(mapping), {str(table.name): table for table in mapping.tables}
+    existing = _ExistingMapping(mapping, removed)
 
-    def is_wanted(table: str, path: str) -> bool:
-        if not (element := table in tables and layout.element_of.get(tables[table])):
+    def can_add_table(table: JsonObject) -> bool:
+        if table["name"] in taken_tables:
+            return False
+        has_new_parent = table["parent"] in additions.table_names
+        return has_new_parent or existing.lacks_child(table)
+
+    return additions.only(can_add_table, existing.lacks_column, existing.can_widen)
+
+
+class _ExistingMapping:
+    """Tells which additions a mapping has a use for. `removed` are paths that its user took out."""
+
+    def __init__(self, mapping: MappingSpec, removed: Collection[str]) -> None:
+        self._excluded = mapping.exclude
+        self._removed = removed
+        self._layout = Layout(mapping)
+        self._tables = _tables_by_name([mapping])
+
+    def lacks_child(self, child: JsonObject) -> bool:
+        """Whether nothing reads the child's array, and its parent has the key that it refers to."""
+        if not self._lacks_path(child["parent"], child["source_array"]):
+            return False
+        references = child["foreign_key"]["references"]
+        key = tuple(references) if isinstance(references, list) else (references,)
+        return self._tables[child["parent"]].primary_key == key
+
+    def lacks_column(self, table: str, name: str, column: JsonObject | str) -> bool:
+        return self._lacks_path(table, path_of(column)) and name not in self._tables[table].written
+
+    def can_widen(self, table: str, name: str) -> bool:
+        if table not in self._tables:
+            return False
+        column = self._tables[table].columns.get(name)
+        if column is None or column.chain:
+            return False
+        column_type = column.type or BIGINT
+        return column_type.family in ("integer", "decimal")
+
+    def _lacks_path(self, table: str, path: str) -> bool:
+        """Whether the value at a path from the table's element is neither read nor left out."""
+        if table not in self._tables:
+            return False
+        element = self._layout.element_of.get(self._tables[table])
+        if element is None:
             return False
         steps = (*element.steps, *compile_path(path).leading_keys)
-        left_out = is_excluded(steps, mapping.exclude) or path_text(steps) in removed
-        is_read = element.taken or element.fields if steps == element.steps else layout.reads(steps)
-        return not (left_out or is_read)
+        if is_excluded(steps, self._excluded) or path_text(steps) in self._removed:
+            return False
+        if steps == element.steps:
+            return not (element.taken or element.fields)
+        return not self._layout.reads(steps)
 
-    def table_fits(table: JsonObject) -> bool:
-        parent, references = table["parent"], table["foreign_key"]["references"]
-        if table["name"] in taken or parent in additions.table_names:
-            return table["name"] not in taken
-        key = tuple(references) if isinstance(references, list) else (references,)
-        return is_wanted(parent, table["source_array"]) and tables[parent].primary_key == key
 
-    def is_narrow(table: str, name: str) -> bool:
-        column = tables[table].columns.get(name) if table in tables else None
-        kind = column and not column.chain and (column.type or BIGINT).family
-        return kind in ("integer", "decimal")
+def _still_in(tables: Mapping[str, TableSpec], additions: Additions) -> Additions:
+    """What a user has removed once stays removed, from whichever folder the files come next."""
+    if additions.mapping:
+        root_table = additions.table_names[0]
+        return additions if root_table in tables else Additions()
+
+    def has_column(table: str, name: str) -> bool:
+        return table in tables and name in tables[table].columns
 
     return additions.only(
-        table_fits,
-        lambda table, name, entry: (
-            is_wanted(table, path_of(entry)) and name not in tables[table].written
-        ),
-        is_narrow,
+        table=lambda table: table["name"] in tables,
+        column=lambda table, name, _column: has_column(table, name),
+        widening=has_column,
     )
 
 
-def _still_in(current: Mapping[str, TableSpec], additions: Additions) -> Additions:
-    """What a user has removed once stays removed, from whichever folder the files come next."""
-    if additions.mapping:
-        return additions if additions.table_names[0] in current else Additions()
-
-    def has_column(table: str, name: str, _: object = None) -> bool:
-        return table in current and name in current[table].columns
-
-    return additions.only(lambda table: table["name"] in current, has_column, has_column)
-
-
-def _home(additions: Additions, file: str, files: Files) -> str:
-    """The file that has the tables now, in case the user renamed it."""
-    tables = {*additions.columns, *(table["parent"] for table in additions.tables)}
-    tables |= {table for table, _ in additions.widened}
-    holders = (m.file for m in _mappings(files) if tables & {str(t.name) for t in m.tables})
-    return next(holders, file)
+def _file_with_tables(additions: Additions, files: Files, default: str) -> str:
+    """The file that now has the tables that were added to, in case the user renamed it."""
+    tables = set(additions.columns)
+    tables.update(child["parent"] for child in additions.tables)
+    tables.update(table for table, _column in additions.widened)
+    for mapping in valid_mappings(files):
+        if any(str(table.name) in tables for table in mapping.tables):
+            return mapping.file
+    return default
 
 
-def _mappings(files: Files) -> list[MappingSpec]:
+def valid_mappings(files: Files) -> list[MappingSpec]:
     """Those that have no mistakes, switched off or not."""
-    parsed = (parse_file(name, text) for name, text in files.items())
-    return [m for m, problems in parsed if m and not any(problem.fatal for problem in problems)]
+    mappings = []
+    for name, text in files.items():
+        mapping, problems = parse_file(name, text)
+        if mapping and not any(problem.fatal for problem in problems):
+            mappings.append(mapping)
+    return mappings
+
+
+def _tables_by_name(mappings: Sequence[MappingSpec]) -> dict[str, TableSpec]:
+    tables = {}
+    for mapping in mappings:
+        for table in mapping.tables:
+            tables[str(table.name)] = table
+    return tables
+
+
+def _root_names(mapping: MappingSpec) -> set[TableName]:
+    return {root.name for root in mapping.roots}

@@ -5,7 +5,7 @@ from typing import Any
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.leftovers.exclusion import text_of
-from applier.mapping.spec import MappingSpec
+from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.paths import Steps
 from applier.versions.compare import definition
 
@@ -16,60 +16,96 @@ def in_words(old: MappingSet | None, new: MappingSet) -> list[str]:
     """What changed, as phrases."""
     if old is None:
         names = ", ".join(mapping.name for mapping in new.own)
-        excluded = (phrase for mapping in new.own for phrase in _exclusions((), mapping))
-        return [f"first version, with {names or 'no mappings'}", *excluded]
-    before, after = ({mapping.name: mapping for mapping in each.own} for each in (old, new))
-    phrases = [f"added the mapping {name}" for name in after if name not in before]
-    phrases += [f"removed the mapping {name}" for name in before if name not in after]
+        phrases = [f"first version, with {names or 'no mappings'}"]
+        for mapping in new.own:
+            phrases += _exclusion_changes((), mapping)
+        return phrases
+    return [*_changed_mappings(old, new), *_changed_rules(old, new)]
+
+
+def _changed_mappings(old: MappingSet, new: MappingSet) -> Iterator[str]:
+    before = {mapping.name: mapping for mapping in old.own}
+    after = {mapping.name: mapping for mapping in new.own}
+    yield from (f"added the mapping {name}" for name in after if name not in before)
+    yield from (f"removed the mapping {name}" for name in before if name not in after)
     for name, mapping in after.items():
         if name not in before:
-            phrases += _exclusions((), mapping)
+            yield from _exclusion_changes((), mapping)
         elif definition(before[name]) != definition(mapping):
-            phrases += [*_changes(before[name], mapping)] or [f"changed the mapping {name}"]
+            details = list(_mapping_changes(before[name], mapping))
+            yield from details or [f"changed the mapping {name}"]
+
+
+def _changed_rules(old: MappingSet, new: MappingSet) -> Iterator[str]:
     if old.unmatched != new.unmatched:
-        phrases.append(f"unmatched documents are now {_UNMATCHED[new.unmatched]}")
+        yield f"unmatched documents are now {_UNMATCHED[new.unmatched]}"
     if old.kinds != new.kinds:
-        only, skip = ", ".join(new.kinds.only) or "every kind", ", ".join(new.kinds.skip)
-        phrases.append(f"now copies {only}" + f", but not {skip}" * bool(skip))
+        only = ", ".join(new.kinds.only) or "every kind"
+        skipped = ", ".join(new.kinds.skip)
+        if skipped:
+            yield f"now copies {only}, but not {skipped}"
+        else:
+            yield f"now copies {only}"
     if old.json_table != new.json_table:
-        phrases.append(f"the JSON table is now {new.json_table}")
+        yield f"the JSON table is now {new.json_table}"
     if old.inference != new.inference:
-        phrases.append(
-            f"new kinds of document {'get' if new.inference else 'no longer get'} tables"
-        )
-    return phrases
+        if new.inference:
+            yield "new kinds of document get tables"
+        else:
+            yield "new kinds of document no longer get tables"
 
 
-def _changes(old: MappingSpec, new: MappingSpec) -> Iterator[str]:
+def _mapping_changes(old: MappingSpec, new: MappingSpec) -> Iterator[str]:
     if old.rule != new.rule:
         yield f"changed which documents {new.name} takes"
     if old.new_fields != new.new_fields:
         yield f'{new.name} now has "new_fields": "{new.new_fields}"'
-    yield from _exclusions(old.exclude, new)
-    before, after = _tables([old]), _tables([new])
+    yield from _exclusion_changes(old.exclude, new)
+    before = _tables_as_written([old])
+    after = _tables_as_written([new])
     yield from (f"added the table {name}" for name in after if name not in before)
     yield from (f"removed the table {name}" for name in before if name not in after)
-    for name in (name for name in after if name in before):
-        was, now = before[name]["columns"], after[name]["columns"]
-        yield from (f"added {name}.{column}" for column in now if column not in was)
-        yield from (f"removed {name}.{column}" for column in was if column not in now)
-        yield from (f"changed {name}.{c}" for c in now if c in was and was[c] != now[c])
-        for key in dict.fromkeys([*before[name], *after[name]]):
-            if key != "columns" and before[name].get(key) != after[name].get(key):
-                yield f"changed the {key} of {name}"
+    for name in after:
+        if name in before:
+            yield from _table_changes(name, before[name], after[name])
 
 
-def _exclusions(before: Sequence[Steps], mapping: MappingSpec) -> Iterator[str]:
+def _table_changes(table: str, old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    before = old["columns"]
+    after = new["columns"]
+    yield from (f"added {table}.{column}" for column in after if column not in before)
+    yield from (f"removed {table}.{column}" for column in before if column not in after)
+    for column in after:
+        if column in before and before[column] != after[column]:
+            yield f"changed {table}.{column}"
+    for key in old | new:
+        if key != "columns" and old.get(key) != new.get(key):
+            yield f"changed the {key} of {table}"
+
+
+def _exclusion_changes(before: Sequence[Steps], mapping: MappingSpec) -> Iterator[str]:
     """Each path is named, since removing a column or changing its path excludes one too."""
-    if added := [text_of(keys) for keys in mapping.exclude if keys not in before]:
-        yield f"{mapping.name} leaves out {', '.join(dict.fromkeys(added))}"
-    if ended := [text_of(keys) for keys in before if keys not in mapping.exclude]:
-        yield f"{mapping.name} no longer leaves out {', '.join(dict.fromkeys(ended))}"
+    added = [keys for keys in mapping.exclude if keys not in before]
+    if added:
+        yield f"{mapping.name} leaves out {_listed(added)}"
+    ended = [keys for keys in before if keys not in mapping.exclude]
+    if ended:
+        yield f"{mapping.name} no longer leaves out {_listed(ended)}"
 
 
-def _tables(mappings: Sequence[MappingSpec]) -> dict[str, Any]:
+def _listed(excluded: Sequence[Steps]) -> str:
+    distinct = dict.fromkeys(text_of(keys) for keys in excluded)
+    return ", ".join(distinct)
+
+
+def _tables_as_written(mappings: Sequence[MappingSpec]) -> dict[str, dict[str, Any]]:
     """Each table as its file has it, by name."""
-    return {t["name"]: t for m in mappings if not m.shape for t in m.source["tables"]}
+    tables = {}
+    for mapping in mappings:
+        if not mapping.shape:
+            for table in mapping.source["tables"]:
+                tables[table["name"]] = table
+    return tables
 
 
 def consequences(old: MappingSet | None, new: MappingSet, *, has_tables: bool) -> Iterator[str]:
@@ -81,7 +117,15 @@ def consequences(old: MappingSet | None, new: MappingSet, *, has_tables: bool) -
             "they are."
         )
         return
-    names, rules = {m.name for m in new.own}, [mapping.rule for mapping in new.own]
+    yield from _documents_without_mapping(old, new, has_tables=has_tables)
+    yield from _rows_that_stay(old, new)
+
+
+def _documents_without_mapping(
+    old: MappingSet, new: MappingSet, *, has_tables: bool
+) -> Iterator[str]:
+    names = {mapping.name for mapping in new.own}
+    rules = [mapping.rule for mapping in new.own]
     removed = [m for m in old.own if m.name not in names and m.rule not in rules]
     subject = f"the documents of {', '.join(m.name for m in removed)} now match no mapping"
     if removed and new.unmatched == "jsonb":
@@ -90,28 +134,33 @@ def consequences(old: MappingSet | None, new: MappingSet, *, has_tables: bool) -
             f"{subject}, so they are {fate} whole. To leave them out, set "
             'output.schema_mappings.default_mode to "skip".'
         )
-    roots = [root for mapping in removed for root in mapping.roots if root.on_delete == "delete"]
-    if has_tables and roots and new.unmatched != "strict":
-        tables = ", ".join(str(root.name) for root in roots)
+    emptied: list[str] = []
+    for mapping in removed:
+        emptied += [str(root.name) for root in mapping.roots if root.on_delete == "delete"]
+    if has_tables and emptied and new.unmatched != "strict":
+        tables = ", ".join(emptied)
         yield f"{subject}, so their rows leave {tables}. Put the mapping back to have them again."
-    yield from _rows_that_stay(old, new)
 
 
 def _rows_that_stay(old: MappingSet, new: MappingSet) -> Iterator[str]:
-    """A table that keeps history on purpose also keeps what the old mapping wrote."""
-    before, after = _tables(old.own), _tables(new.own)
-    for name, spec in new.tables.items():
-        was, now = before.get(str(name)), after.get(str(name))
-        if not (was and now):
+    """A table that keeps old rows on purpose also keeps what the old mapping wrote."""
+    before = _tables_as_written(old.own)
+    after = _tables_as_written(new.own)
+    for name, table in new.tables.items():
+        if str(name) not in before or str(name) not in after:
             continue
-        keys = [
-            [(c, t["columns"].get(c)) for c in s.primary_key]
-            for t, s in ((was, old.tables[name]), (now, spec))
-        ]
-        if keys[0] != keys[1] and (
-            spec.merge or (spec.upserted and old.tables[name].on_delete != "delete")
-        ):
-            cause = "replace_strategy" if spec.merge else "on_delete"
+        old_table = old.tables[name]
+        old_columns = before[str(name)]["columns"]
+        new_columns = after[str(name)]["columns"]
+        key_changed = _key_as_written(old_table, old_columns) != _key_as_written(table, new_columns)
+        keeps_rows = table.merge or (table.upserted and old_table.on_delete != "delete")
+        if key_changed and keeps_rows:
+            cause = "replace_strategy" if table.merge else "on_delete"
             yield f"the key of {name} changed, and its {cause} keeps the rows under the old key."
-        if spec.keep_existing and was["columns"] != now["columns"]:
+        if table.keep_existing and old_columns != new_columns:
             yield f'{name} has "on_conflict": "ignore", so the rows that it has do not change.'
+
+
+def _key_as_written(table: TableSpec, columns: dict[str, Any]) -> list[tuple[str, Any]]:
+    """The name of each column of the key, and how the file defines it."""
+    return [(name, columns.get(name)) for name in table.primary_key]
