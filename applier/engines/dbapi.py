@@ -5,12 +5,20 @@ from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from importlib import import_module
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from applier.engines.errors import Unexplained
 from applier.engines.interface.driver import Driver
 from applier.schema.tables import Row
 from outbox.common.errors import Outage, Refused, RowcastError, UsageError
+
+
+class ServerAnswer(NamedTuple):
+    """What one of the module's errors says."""
+
+    # 0 if it has none, as when the connection is lost.
+    number: int
+    text: str
 
 
 class DbApiDriver(Driver):
@@ -26,7 +34,7 @@ class DbApiDriver(Driver):
         """Bind the values to the statement's placeholders, and execute it."""
 
     @abstractmethod
-    def number_and_text(self, error: Any) -> tuple[int, str]:
+    def answer_in(self, error: Any) -> ServerAnswer:
         """The error number and the message of one of the module's errors."""
 
     @property
@@ -41,22 +49,30 @@ class DbApiDriver(Driver):
 
     def classify(self, error: Exception) -> RowcastError | None:
         if isinstance(error, OSError):
-            number, text = 0, str(error)
+            answer = ServerAnswer(0, str(error))
         elif isinstance(error, RowcastError) or not isinstance(error, self.module.Error):
             return None
         else:
-            number, text = self.number_and_text(error)
-        kind = self.errors.get(number, Unexplained if number else Outage)
-        text = " ".join(text[:500].split()).rstrip(".")
-        if kind is Refused:
+            answer = self.answer_in(error)
+        text = " ".join(answer.text[:500].split()).rstrip(".")
+        error_class = self.error_class(answer.number, text)
+        if error_class is Refused:
             return Refused(
                 f"{self.dialect.title} at {self.settings} refused the login: {text}. Check the "
                 "user, password and database."
             )
         failed = f"The target {self.settings} failed: {text}."
-        if kind is Unexplained:
-            return Unexplained(failed, text, lacks_privilege=number in self.privilege_errors)
-        return kind(failed if kind is Outage else text)
+        if error_class is Unexplained:
+            return Unexplained(failed, text, lacks_privilege=answer.number in self.privilege_errors)
+        if error_class is Outage:
+            return Outage(failed)
+        return error_class(text)
+
+    def error_class(self, number: int, server_text: str) -> type[RowcastError]:
+        """An engine overrides this where a number has several meanings."""
+        if not number:
+            return Outage
+        return self.errors.get(number, Unexplained)
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
         with self.connection.cursor() as cursor:
@@ -88,8 +104,6 @@ class DbApiDriver(Driver):
 
 def naive_utc(value: object) -> object:
     """A time in UTC with no offset, since these drivers may drop one without converting."""
-    return (
-        value.astimezone(UTC).replace(tzinfo=None)
-        if isinstance(value, datetime) and value.tzinfo
-        else value
-    )
+    if isinstance(value, datetime) and value.tzinfo:
+        return value.astimezone(UTC).replace(tzinfo=None)
+    return value

@@ -1,18 +1,24 @@
 """The operations on a target that every engine shares, written once over its parts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from applier.engines.confirm import confirm_deleted, confirm_written
 from applier.engines.errors import Operation, Unexplained
 from applier.engines.interface import EngineParts
-from applier.engines.placeholders import placeholder
+from applier.engines.interface.dialect import placeholder
 from applier.engines.settings import TargetSettings
 from applier.schema.tables import Names, Row, Table, TableInfo, TableName
 from outbox.common.errors import DocumentError, Outage
 from outbox.common.pools import Pool, SharedPool
+
+# Values of these families are read back just as they were written, so they can be compared.
+_COMPARABLE_FAMILIES = (
+    "text", "integer", "decimal", "boolean", "date", "timestamp", "timestamptz", "uuid",
+)  # fmt: skip
+_HOOKS = "A trigger, a rule or a row-level security policy"
 
 
 class Engine:
@@ -27,9 +33,11 @@ class Engine:
         self.driver = parts.driver(settings, self.dialect)
         self.inspector = parts.inspector(self.driver)
         self.sender = parts.sender(self.driver)
-        self._shared = pool
+        self._shared_pool = pool
         self._pool: Pool | None = None
-        self._is_broken = self._met_outage = False
+        # A broken connection is not used again. After an outage, `close` renews the whole pool.
+        self._is_broken = False
+        self._met_outage = False
         # What the last transaction has done, and the statement at which it failed.
         self.operations: set[Operation] = set()
         self.failed_operation: Operation | None = None
@@ -42,9 +50,10 @@ class Engine:
         return self.driver.connection
 
     def connect(self, name: str, idle_seconds: float) -> None:
-        self._name, self.driver.idle_seconds = name, idle_seconds
-        if self._shared:
-            self._pool = self._shared.get(name, partial(self.driver.new_pool, name))
+        self._name = name
+        self.driver.idle_seconds = idle_seconds
+        if self._shared_pool:
+            self._pool = self._shared_pool.get(name, partial(self.driver.new_pool, name))
             with self._borrowing(), self._connecting():
                 self.driver.prepare_session()
         else:
@@ -67,26 +76,39 @@ class Engine:
         self, *, durable: bool = True, lock_seconds: float = 2.0, commit: bool = True
     ) -> Iterator[None]:
         """Any error rolls it back. A driver's error leaves as one of Rowcast's."""
-        self.operations, self.failed_operation = set(), None
+        self.operations = set()
+        self.failed_operation = None
         with self._borrowing():
             try:
                 with self.classifying():
                     self.driver.begin(durable=durable, lock_seconds=lock_seconds)
                     yield
-                    self.driver.commit() if commit else self.driver.rollback()
+                    if commit:
+                        self.driver.commit()
+                    else:
+                        self.driver.rollback()
             except BaseException as error:
-                self._is_broken = True
-                self._met_outage |= isinstance(error, Outage)
-                with suppress(Exception):
-                    self.driver.rollback()
-                    self._is_broken = False
-                if isinstance(error, Unexplained) and self._is_broken:
-                    raise Outage(str(error)) from None
+                self._roll_back_after(error)
                 if isinstance(error, Unexplained):
-                    error.operations = (
-                        [self.failed_operation] if self.failed_operation else self.operations
-                    )
+                    if self._is_broken:
+                        raise Outage(str(error)) from None
+                    error.operations = self._suspect_operations()
                 raise
+
+    def _roll_back_after(self, error: BaseException) -> None:
+        """The connection counts as broken unless the rollback works."""
+        self._is_broken = True
+        if isinstance(error, Outage):
+            self._met_outage = True
+        with suppress(Exception):
+            self.driver.rollback()
+            self._is_broken = False
+
+    def _suspect_operations(self) -> Collection[Operation]:
+        """The statement that failed. If none did, as when a commit fails, all that were run."""
+        if self.failed_operation:
+            return [self.failed_operation]
+        return self.operations
 
     @contextmanager
     def classifying(self) -> Iterator[None]:
@@ -94,7 +116,8 @@ class Engine:
         try:
             yield
         except Exception as error:
-            if meaning := self.driver.classify(error):
+            meaning = self.driver.classify(error)
+            if meaning:
                 raise meaning from None
             raise
 
@@ -111,10 +134,14 @@ class Engine:
                 yield
         except Outage as error:
             self._is_broken = True
-            raise Outage(str(error)) if isinstance(error, Unexplained) else error from None
+            if isinstance(error, Unexplained):
+                # No document is being written yet, so none can be at fault.
+                raise Outage(str(error)) from None
+            raise error from None
 
     @contextmanager
     def _borrowing(self) -> Iterator[None]:
+        """Hold one of the pool's connections, unless there is no pool or one is held already."""
         if not self._pool or self.connection is not None:
             yield
             return
@@ -127,7 +154,8 @@ class Engine:
         try:
             yield
         finally:
-            connection, self.driver.connection = self.connection, None
+            connection = self.connection
+            self.driver.connection = None
             self._pool.give_back(connection, broken=self._is_broken)
 
     @contextmanager
@@ -188,11 +216,13 @@ class Engine:
         self, table: Table, columns: Names, equal: Mapping[str, Any], limit: int = 0
     ) -> Iterator[Row]:
         """Stream a table. Nothing else may run on the connection until the last row is read."""
-        tests = [f"{self.dialect.quote(name)} = {placeholder(n)}" for n, name in enumerate(equal)]
-        sql = self.dialect.select(table, columns, " AND ".join(tests) or "1 = 1", limit=limit)
-        return self.sender.as_converted(
-            table, columns, self.driver.stream(sql, list(equal.values()))
-        )
+        conditions = [
+            f"{self.dialect.quote(name)} = {placeholder(index)}" for index, name in enumerate(equal)
+        ]
+        where = " AND ".join(conditions) or "1 = 1"
+        sql = self.dialect.select(table, columns, where, limit=limit)
+        rows = self.driver.stream(sql, list(equal.values()))
+        return self.sender.as_converted(table, columns, rows)
 
     def count(self, name: TableName) -> int:
         ((rows,),) = self.driver.stream(f"SELECT COUNT(*) FROM {self.dialect.table(name)}", [])
@@ -211,7 +241,7 @@ class Engine:
         if rows:
             with self._operation(table, "insert"):
                 counted = self.sender.insert(table, rows)
-            confirm_written(self.select, table, rows, counted)
+            self._confirm_written(table, rows, counted)
 
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         if not rows:
@@ -226,22 +256,14 @@ class Engine:
         with self._operation(table, "upsert"):
             counted = self.sender.upsert(table, rows)
         if table.has_loose_key:
-            # A loose collation may have matched another row's key, and left ours unwritten.
-            keys = [*map(table.picker(table.key), rows)]
-            for key, found in zip(keys, self.lookup(table, keys), strict=True):
-                if found is None:
-                    raise DocumentError(
-                        f"column {table.name}.{', '.join(table.key)}: its type or collation takes "
-                        f"{', '.join(map(repr, key))} for another row's key. Give it one that "
-                        "tells case, accents and trailing spaces apart"
-                    )
-        confirm_written(self.select, table, rows, counted)
+            self._confirm_keys_kept_apart(table, rows)
+        self._confirm_written(table, rows, counted)
 
     def delete(self, table: Table, by: Names, keys: Sequence[Row]) -> None:
         for where, values in self.sender.matching(table, by, keys):
             with self._operation(table, "delete"):
                 self.execute(self.dialect.delete(table, where), values)
-        confirm_deleted(self.select, table, by, keys)
+        self._confirm_deleted(table, by, keys)
 
     def set_if_null(
         self, table: Table, by: Names, keys: Sequence[Row], column: str, value: object
@@ -252,6 +274,59 @@ class Engine:
             sql = self.dialect.update(table, {column: placeholder(len(values))}, where)
             with self._operation(table, "update"):
                 self.execute(sql, [*values, value])
-        stamps = self.select(table, (column,), by, keys) if table.info.has_hooks else ()
-        if (None,) in stamps:
+        self._confirm_not_null(table, by, keys, column)
+
+    # Reading back, where the server may have swallowed a write with no error
+
+    def _confirm_written(self, table: Table, rows: Sequence[Row], counted: int | None) -> None:
+        """`counted` is how many rows the server said that it wrote, if it says.
+
+        Too few is no proof: a trigger may have put them into a partition, or found nothing to change.
+        """
+        is_short = counted is not None and counted < len(rows) and bool(table.updated_columns)
+        if not (is_short or table.info.has_hooks):
+            return
+        by = table.key or table.columns[:1]
+        compared = by
+        # If all were counted, a trigger may have changed their other values on purpose.
+        if is_short:
+            compared += _comparable_columns(table)
+        keys = list(dict.fromkeys(map(table.picker(by), rows)))
+        written = Counter(map(table.picker(compared), rows))
+        stored = Counter(self.select(table, compared, by, keys))
+        if written - stored:
+            raise DocumentError(
+                f"table {table.name}: a row is not there after it was written. {_HOOKS} dropped it "
+                "or hides it"
+            )
+
+    def _confirm_keys_kept_apart(self, table: Table, rows: Sequence[Row]) -> None:
+        """A loose collation may have matched another row's key, and left ours unwritten."""
+        keys = list(map(table.picker(table.key), rows))
+        for key, found in zip(keys, self.lookup(table, keys), strict=True):
+            if found is None:
+                raise DocumentError(
+                    f"column {table.name}.{', '.join(table.key)}: its type or collation takes "
+                    f"{', '.join(map(repr, key))} for another row's key. Give it one that "
+                    "tells case, accents and trailing spaces apart"
+                )
+
+    def _confirm_deleted(self, table: Table, by: Names, keys: Sequence[Row]) -> None:
+        if keys and table.info.has_hooks and self.select(table, by, by, keys):
+            raise DocumentError(
+                f"table {table.name}: a row is still there after it was deleted. {_HOOKS} kept it. "
+                'If rows are meant to stay, say so with "on_delete" or "replace_strategy"'
+            )
+
+    def _confirm_not_null(self, table: Table, by: Names, keys: Sequence[Row], column: str) -> None:
+        if table.info.has_hooks and (None,) in self.select(table, (column,), by, keys):
             raise DocumentError(f"column {table.name}.{column}: a trigger or policy kept it null")
+
+
+def _comparable_columns(table: Table) -> Names:
+    comparable = []
+    for column in table.updated_columns:
+        type_ = table.type(column)
+        if type_.family in _COMPARABLE_FAMILIES and not type_.padded:
+            comparable.append(column)
+    return tuple(comparable)

@@ -8,7 +8,7 @@ from outbox.common.errors import DocumentError, Outage, RowcastError
 
 
 class Operation(NamedTuple):
-    """One kind of statement on one table."""
+    """What a statement does, and to which table."""
 
     table: TableName
     verb: str
@@ -48,9 +48,7 @@ class Unexplained(Outage):
         self.operations: Collection[Operation] = ()
 
     def as_document_error(self) -> DocumentError:
-        place = "".join(
-            f"table {operation.table}: "
-            for operation in self.operations
-            if len(self.operations) == 1
-        )
-        return DocumentError(place + self.answer)
+        if len(self.operations) == 1:
+            (operation,) = self.operations
+            return DocumentError(f"table {operation.table}: {self.answer}")
+        return DocumentError(self.answer)

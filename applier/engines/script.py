@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from applier.engines.engine import Engine
-from applier.engines.interface.dialect import Sql
+from applier.engines.interface.dialect import Sql, fill_placeholders
 from applier.engines.interface.sender import RowSender
-from applier.engines.placeholders import fill_placeholders
 from applier.schema.tables import Names, Row, Table
 
 
@@ -28,7 +27,8 @@ class Script(Engine):
     """Writes what the given engine would run, supposing that every row it looks for exists."""
 
     def __init__(self, engine: Engine) -> None:
-        self.settings, self.dialect = engine.settings, engine.dialect
+        self.settings = engine.settings
+        self.dialect = engine.dialect
         self.sender = _PlainSender(engine.sender)
         self.operations = set()
         self.statements: list[Statement] = []
@@ -61,17 +61,19 @@ class Script(Engine):
     def select(
         self, table: Table, columns: Names, by: Names, keys: Sequence[Row], *, lock: bool = False
     ) -> list[Row]:
-        return [
-            tuple(
-                Sql(self._with_literals(self.dialect.select(table, (c,), where), values))
-                for c in columns
-            )
-            for where, values in self.sender.matching(table, by, keys)
-        ]
+        """In place of each value, the query that would read it."""
+        rows = []
+        for where, values in self.sender.matching(table, by, keys):
+            queries = [self.dialect.select(table, (column,), where) for column in columns]
+            rows.append(tuple(Sql(self._with_literals(query, values)) for query in queries))
+        return rows
 
     def lookup(self, table: Table, keys: Sequence[Row], columns: Names = ()) -> list[Row | None]:
-        queries = (self.select(table, columns, table.key, [key])[0] for key in keys)
-        return [tuple(Sql(f"({query})") for query in row) for row in queries]
+        rows: list[Row | None] = []
+        for key in keys:
+            (queries,) = self.select(table, columns, table.key, [key])
+            rows.append(tuple(Sql(f"({query})") for query in queries))
+        return rows
 
     def _with_literals(self, sql: str, values: Sequence[Any]) -> str:
         return fill_placeholders(sql, lambda index: self.dialect.literal(values[index]))
@@ -82,7 +84,8 @@ class _PlainSender(RowSender):
 
     def __init__(self, real: RowSender) -> None:
         super().__init__(real.driver)
-        self.most_parameters, self.most_rows = real.most_parameters, real.most_rows
+        self.most_parameters = real.most_parameters
+        self.most_rows = real.most_rows
 
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         raise NotImplementedError("a script has no database to return anything")

@@ -29,7 +29,8 @@ class TargetSettings(msgspec.Struct, frozen=True):
     options: Mapping[str, str] = {}
 
     def __repr__(self) -> str:
-        return f"{self.host or 'localhost'}{':' if self.port else ''}{self.port}/{self.database}"
+        port = f":{self.port}" if self.port else ""
+        return f"{self.host or 'localhost'}{port}/{self.database}"
 
     def postgres_address(self) -> Address:
         parameters = {
@@ -42,4 +43,5 @@ class TargetSettings(msgspec.Struct, frozen=True):
             "sslrootcert": self.ssl_ca,
             **self.options,
         }
-        return Address({k: v for k, v in parameters.items() if v}, self.prepared_statements)
+        given = {name: value for name, value in parameters.items() if value}
+        return Address(given, self.prepared_statements)

@@ -1,10 +1,33 @@
 """The part of an engine that reads the database's catalog."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from applier.engines.interface.driver import Driver
-from applier.schema.tables import ForeignKey, Row, TableInfo, TableName
+from applier.schema.tables import ForeignKey, TableInfo, TableName
+
+
+class IndexColumn(NamedTuple):
+    """One column of an index, as a catalog lists it. The flags are 0 or 1."""
+
+    # Its name or number.
+    index_id: str | int
+    is_primary: int
+    is_unique: int
+    column: str
+
+
+class ForeignKeyColumn(NamedTuple):
+    """One column of a foreign key, as a catalog lists it."""
+
+    # Its name or number.
+    key_id: str | int
+    parent_schema: str | None
+    parent_table: str
+    column: str
+    parent_column: str
 
 
 class Inspector(ABC):
@@ -30,34 +53,36 @@ class Inspector(ABC):
         """The names that a new table cannot have. An engine should add views and the like."""
         return self.table_names()
 
-    def column_marks(self, names: Sequence[TableName]) -> dict[TableName, object]:
+    def column_signatures(self, names: Sequence[TableName]) -> dict[TableName, object]:
         """For each table, a value that changes when the type of one of its columns does.
 
         It is asked for in every write, so an engine should override it with something quicker.
         """
-        return {name: (info := self.describe(name)) and info.columns for name in names}
+        signatures: dict[TableName, object] = {}
+        for name in names:
+            info = self.describe(name)
+            signatures[name] = info.columns if info else None
+        return signatures
 
-    def add_keys(
-        self, info: TableInfo, indexes: Iterable[Row], foreign_keys: Iterable[Row]
-    ) -> None:
-        """A helper for `describe`: fill in the keys from catalog rows, one per column, in order.
+    column_marks = column_signatures  # SHIM
 
-        An index row is (name, primary, unique, column). A foreign key row is (name, schema,
-        parent, column, referenced column).
-        """
-        for (_, primary, unique), columns in _grouped(indexes).items():
-            info.add_index(
-                tuple(name for (name,) in columns), primary=bool(primary), unique=bool(unique)
-            )
-        for (_, schema, parent), pairs in _grouped(foreign_keys).items():
-            name = TableName(None if schema == self.dialect.schema else schema, parent)
-            info.foreign_keys.append(
-                ForeignKey(tuple(p[0] for p in pairs), name, tuple(p[1] for p in pairs))
-            )
+    # Helpers for `describe`
 
+    def add_indexes(self, info: TableInfo, listed: Iterable[IndexColumn]) -> None:
+        """The columns of each index must be listed in its order."""
+        indexes = defaultdict(list)
+        for row in listed:
+            indexes[row.index_id, row.is_primary, row.is_unique].append(row.column)
+        for (_, is_primary, is_unique), columns in indexes.items():
+            info.add_index(tuple(columns), primary=bool(is_primary), unique=bool(is_unique))
 
-def _grouped(rows: Iterable[Row]) -> dict[Row, list[Row]]:
-    groups: dict[Row, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[:3]), []).append(tuple(row[3:]))
-    return groups
+    def add_foreign_keys(self, info: TableInfo, listed: Iterable[ForeignKeyColumn]) -> None:
+        """The columns of each key must be listed in its order."""
+        keys = defaultdict(list)
+        for row in listed:
+            parent = self.dialect.table_name(row.parent_schema, row.parent_table)
+            keys[row.key_id, parent].append(row)
+        for (_, parent), rows in keys.items():
+            columns = tuple(row.column for row in rows)
+            references = tuple(row.parent_column for row in rows)
+            info.foreign_keys.append(ForeignKey(columns, parent, references))

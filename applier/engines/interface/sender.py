@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from applier.engines.errors import Unexplained
-from applier.engines.interface.dialect import Cells
+from applier.engines.interface.dialect import Cells, placeholder
 from applier.engines.interface.driver import Driver
-from applier.engines.placeholders import placeholder
-from applier.engines.read_back import as_converted
 from applier.schema.tables import Names, Row, Table
 from outbox.common.errors import DocumentError, RowcastError
 
@@ -56,10 +55,11 @@ class RowSender(ABC):
         """
         if not self.outlives_errors:
             return None
+        write = self.upsert if table.key else self.insert
         refused: dict[int, RowcastError] = {}
         for number, rows in enumerate(groups):
             try:
-                (self.upsert if table.key else self.insert)(table, rows)
+                write(table, rows)
             except Exception as error:
                 meaning = error if isinstance(error, RowcastError) else self.driver.classify(error)
                 if not isinstance(meaning, DocumentError | Unexplained):
@@ -77,26 +77,31 @@ class RowSender(ABC):
 
     def as_converted(self, table: Table, columns: Names, rows: Iterable[Row]) -> Iterator[Row]:
         """Rows from the driver, with each value in the form that the converters give."""
-        return as_converted([table.type(name) for name in columns], self.driver.foreign_kinds, rows)
+        return self.driver.as_converted([table.type(name) for name in columns], rows)
 
     def chunks(self, rows: Sequence[Row]) -> Iterator[tuple[Cells, list[Any]]]:
         """Placeholders and values for as many rows as one statement takes."""
-        for some in self._split(rows):
-            width = len(some[0])
-            marks = [placeholder(index) for index in range(width * len(some))]
-            cells = [marks[start : start + width] for start in range(0, len(marks), width)]
-            yield cells, [value for row in some for value in row]
-
-    def _split(self, rows: Sequence[Row]) -> Iterator[Sequence[Row]]:
-        if rows:
-            size = max(1, min(self.most_rows, self.most_parameters // len(rows[0])))
-            for start in range(0, len(rows), size):
-                yield from self._split_by_size(rows[start : start + size])
+        if not rows:
+            return
+        width = len(rows[0])
+        most_rows = max(1, min(self.most_rows, self.most_parameters // width))
+        for start in range(0, len(rows), most_rows):
+            for chunk in self._split_by_size(rows[start : start + most_rows]):
+                yield _placeholders(width, len(chunk)), list(chain.from_iterable(chunk))
 
     def _split_by_size(self, rows: Sequence[Row]) -> Iterator[Sequence[Row]]:
-        size = sum([len(value) for row in rows for value in row if isinstance(value, str | bytes)])
+        """Halve the rows until each part's text fits in a statement, or the part is one row."""
+        values = chain.from_iterable(rows)
+        size = sum([len(value) for value in values if isinstance(value, str | bytes)])
         if size <= self.driver.most_characters or len(rows) == 1:
             yield rows
         else:
-            yield from self._split_by_size(rows[: len(rows) // 2])
-            yield from self._split_by_size(rows[len(rows) // 2 :])
+            middle = len(rows) // 2
+            yield from self._split_by_size(rows[:middle])
+            yield from self._split_by_size(rows[middle:])
+
+
+def _placeholders(width: int, rows: int) -> Cells:
+    """Rows of placeholders, numbered from left to right and then downwards."""
+    cells = [placeholder(index) for index in range(width * rows)]
+    return [cells[start : start + width] for start in range(0, len(cells), width)]

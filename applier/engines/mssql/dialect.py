@@ -4,18 +4,18 @@ from datetime import date, datetime, time
 from typing import ClassVar
 
 from applier.engines.dbapi import naive_utc
-from applier.engines.interface.dialect import Cells, Dialect, Sql
+from applier.engines.interface.dialect import Cells, Dialect, NameLimit, Sql
 from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
 from applier.schema.types import ColumnType, RowLimit
 
 # These need a CAST: in VALUES, a column of only NULLs is an int, which does not convert to them.
-_CAST_KINDS = ("date", "time", "timestamp", "timestamptz", "uuid", "other")
+_CAST_FAMILIES = ("date", "time", "timestamp", "timestamptz", "uuid", "other")
 
 
 class MssqlDialect(Dialect):
     title = "SQL Server"
     default_schema = "dbo"
-    longest_name = 128, "characters"
+    longest_name = NameLimit(128, "characters")
     identity = "IDENTITY(1,1)"
     key_characters = 430
     row_limit = RowLimit(7400, 28)
@@ -47,18 +47,22 @@ class MssqlDialect(Dialect):
         value = adapted(value)
         if isinstance(value, bytearray):
             return f"0x{value.hex()}"
-        prefix = "N" if isinstance(value, str) and not isinstance(value, Sql) else ""
-        return prefix + super().literal(value)
+        if isinstance(value, str) and not isinstance(value, Sql):
+            return "N" + super().literal(value)
+        return super().literal(value)
 
     def exact(self, expression: str, type_: ColumnType) -> str:
         # = ignores trailing spaces under every collation, so compare bytes. A char's are only padding.
         text = f"CAST({expression} AS nvarchar(max))"
-        return f"CAST({f'RTRIM({text})' if type_.padded else text} AS varbinary(max))"
+        if type_.padded:
+            text = f"RTRIM({text})"
+        return f"CAST({text} AS varbinary(max))"
 
     def select(
         self, table: Table, columns: Names, where: str, *, lock: bool = False, limit: int = 0
     ) -> str:
-        top, hint = f"TOP ({limit}) " * bool(limit), " WITH (UPDLOCK, ROWLOCK)" * lock
+        top = f"TOP ({limit}) " if limit else ""
+        hint = " WITH (UPDLOCK, ROWLOCK)" if lock else ""
         return (
             f"SELECT {top}{self.columns(columns)} FROM {self.table(table.name)}{hint} WHERE {where}"
         )
@@ -76,14 +80,17 @@ class MssqlDialect(Dialect):
     def upsert(self, table: Table, rows: Cells) -> str:
         same = " AND ".join(f"t.{name} = s.{name}" for name in map(self.quote, table.key))
         updates = ", ".join(f"{name} = s.{name}" for name in map(self.quote, table.updated_columns))
-        # Without HOLDLOCK, two merges can both find a key missing.
-        return (
-            f"MERGE {self.table(table.name)} WITH (HOLDLOCK) AS t\n"
-            f"USING ({self.values(self._typed(table, rows))}) AS s "
-            f"({self.columns(table.columns)})\nON {same}\n"
-            + (f"WHEN MATCHED THEN UPDATE SET {updates}\n" if updates else "")
-            + f"{self._when_missing(table)};"
-        )
+        source = self.values(self._typed(table, rows))
+        lines = [
+            # Without HOLDLOCK, two merges can both find a key missing.
+            f"MERGE {self.table(table.name)} WITH (HOLDLOCK) AS t",
+            f"USING ({source}) AS s ({self.columns(table.columns)})",
+            f"ON {same}",
+        ]
+        if updates:
+            lines.append(f"WHEN MATCHED THEN UPDATE SET {updates}")
+        lines.append(f"{self._when_missing(table)};")
+        return "\n".join(lines)
 
     def insert_returning(self, table: Table, rows: Cells, columns: Names) -> str:
         """Uses MERGE, which alone can output a row's number. With a trigger, OUTPUT needs INTO."""
@@ -92,10 +99,10 @@ class MssqlDialect(Dialect):
         return (
             f"DECLARE @made TABLE (rowcast_row int, {declared});\n"
             f"MERGE {self.table(table.name)} AS t\n"
-            f"USING ({self.values(numbered)}) AS s (rowcast_row, "
-            f"{self.columns(table.columns)})\nON 1 = 0\n"
-            f"{self._when_missing(table)}\nOUTPUT s.rowcast_row, "
-            f"{self.columns(columns, 'inserted.')} INTO @made;\n"
+            f"USING ({self.values(numbered)}) AS s (rowcast_row, {self.columns(table.columns)})\n"
+            "ON 1 = 0\n"
+            f"{self._when_missing(table)}\n"
+            f"OUTPUT s.rowcast_row, {self.columns(columns, 'inserted.')} INTO @made;\n"
             f"SELECT {self.columns(columns)} FROM @made ORDER BY rowcast_row"
         )
 
@@ -106,15 +113,15 @@ class MssqlDialect(Dialect):
         )
 
     def _typed(self, table: Table, rows: Cells) -> Cells:
-        types = [table.type(name) for name in table.columns]
-        casts = [t.family in _CAST_KINDS and self.type_name(t) for t in types]
-        return [
-            [
-                f"CAST({cell} AS {cast})" if cast else cell
-                for cell, cast in zip(row, casts, strict=True)
-            ]
-            for row in rows
-        ]
+        """The rows, with a CAST around each cell that needs one."""
+        typed = [list(row) for row in rows]
+        for position, name in enumerate(table.columns):
+            type_ = table.type(name)
+            if type_.family in _CAST_FAMILIES:
+                type_name = self.type_name(type_)
+                for row in typed:
+                    row[position] = f"CAST({row[position]} AS {type_name})"
+        return typed
 
 
 def adapted(value: object) -> object:
@@ -123,12 +130,15 @@ def adapted(value: object) -> object:
     The driver takes `bytes` that look like ASCII for text. Dates go as ISO 8601, which no
     language setting changes.
     """
-    if isinstance(moment := naive_utc(value), datetime):
-        return moment.isoformat(
-            timespec="microseconds" if moment.microsecond % 1000 else "milliseconds"
-        )
+    value = naive_utc(value)
+    if isinstance(value, datetime):
+        if value.microsecond % 1000:
+            return value.isoformat(timespec="microseconds")
+        return value.isoformat(timespec="milliseconds")
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, bytes):
         return bytearray(value)
-    return int(value) if isinstance(value, bool) else value
+    if isinstance(value, bool):
+        return int(value)
+    return value

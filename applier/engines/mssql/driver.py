@@ -2,18 +2,19 @@
 
 import os
 import re
+import socket
 import ssl
+import struct
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
-from applier.engines.dbapi import DbApiDriver
+from applier.engines.dbapi import DbApiDriver, ServerAnswer
 from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.interface.dialect import fill_placeholders
 from applier.engines.mssql.dialect import adapted
-from applier.engines.mssql.prelogin import says_it_cannot_encrypt
-from applier.engines.placeholders import fill_placeholders
 from applier.schema.tables import TableName
 from outbox.common.errors import DocumentError, Outage, Refused, RowcastError
 
@@ -24,7 +25,15 @@ _LOCK_SCHEMA = """
     SELECT @result"""
 _LINE_CONTINUATION = re.compile(r"\\[\r\n]")
 _CONNECTION_FAILED = 20002
-_environment = threading.Lock()
+_environment_lock = threading.Lock()
+
+# The first message of the server's protocol (MS-TDS 2.2.6.5), its options, and two of their values.
+_PRELOGIN = 0x12
+_VERSION_OPTION = 0
+_ENCRYPTION_OPTION = 1
+_END_OF_OPTIONS = 0xFF
+_ENCRYPT_ON = 1
+_ENCRYPT_NOT_SUPPORTED = 2
 
 
 class MssqlDriver(DbApiDriver):
@@ -50,13 +59,18 @@ class MssqlDriver(DbApiDriver):
             try:
                 return self._open(name, "require")
             except self.module.Error as error:
-                # It gives one number for a cut connection and for a server that has no TLS.
-                place = self.settings.host or "localhost", int(self.settings.port or 1433)
-                number, _ = self.number_and_text(error)
-                if number != _CONNECTION_FAILED or not says_it_cannot_encrypt(*place):
+                if not self._failed_for_lack_of_tls(error):
                     raise
         weaker = {"disable": "off", "allow": "request", "prefer": "request"}
         return self._open(name, weaker.get(mode, "require"))
+
+    def _failed_for_lack_of_tls(self, error: Exception) -> bool:
+        """The driver gives one number for a cut connection and for a server that has no TLS."""
+        host = self.settings.host or "localhost"
+        port = int(self.settings.port or 1433)
+        if self.answer_in(error).number != _CONNECTION_FAILED:
+            return False
+        return _says_it_cannot_encrypt(host, port)
 
     def _open(self, name: str, encryption: str) -> Any:
         settings = self.settings
@@ -79,7 +93,7 @@ class MssqlDriver(DbApiDriver):
     def _verifying_certificates(self) -> Iterator[None]:
         """Give FreeTDS the CA file. It reads that only from the file that FREETDSCONF names."""
         mode = self.settings.ssl_mode or ""
-        with _environment, tempfile.NamedTemporaryFile("w") as file:
+        with _environment_lock, tempfile.NamedTemporaryFile("w") as file:
             before = os.environ.get("FREETDSCONF")
             if mode.startswith("verify"):
                 authority = (
@@ -95,7 +109,8 @@ class MssqlDriver(DbApiDriver):
                 yield
             finally:
                 os.environ.pop("FREETDSCONF", None)
-                os.environ.update({"FREETDSCONF": before} if before else {})
+                if before:
+                    os.environ["FREETDSCONF"] = before
 
     def prepare_session(self) -> None:
         # Without XACT_ABORT, some errors undo only their own statement.
@@ -112,37 +127,37 @@ class MssqlDriver(DbApiDriver):
             value = adapted(values[index])
             if isinstance(value, str) and _LINE_CONTINUATION.search(value):
                 # T-SQL drops a backslash and a line break from a literal.
-                return (
-                    f"CAST({quoted(bytearray(value.encode('utf-16-le'))).decode()} AS "
-                    "nvarchar(max))"
-                )
+                as_binary = quoted(bytearray(value.encode("utf-16-le"))).decode()
+                return f"CAST({as_binary} AS nvarchar(max))"
             return str(quoted(value).decode())
 
         cursor.execute(fill_placeholders(sql, written))
 
-    def number_and_text(self, error: Any) -> tuple[int, str]:
-        details = error.args[0] if error.args and isinstance(error.args[0], tuple) else error.args
+    def answer_in(self, error: Any) -> ServerAnswer:
+        details = error.args
+        # The number and the message are either the arguments, or a pair in the first of them.
+        if details and isinstance(details[0], tuple):
+            details = details[0]
         if len(details) != 2:
-            return 0, str(error)
-        return details[0], details[1].decode(errors="replace").partition(
-            "DB-Lib error message 20018"
-        )[0]
+            return ServerAnswer(0, str(error))
+        number, message = details
+        text, _, _ = message.decode(errors="replace").partition("DB-Lib error message 20018")
+        return ServerAnswer(number, text)
 
-    def classify(self, error: Exception) -> RowcastError | None:
-        meaning = super().classify(error)
+    def error_class(self, number: int, server_text: str) -> type[RowcastError]:
+        error_class = super().error_class(number, server_text)
         # One number stands for foreign keys and for checks.
-        if isinstance(meaning, Dependency) and " CHECK " in str(meaning):
-            return DocumentError(str(meaning))
-        return meaning
+        if error_class is Dependency and " CHECK " in server_text:
+            return DocumentError
+        return error_class
 
     def begin(self, *, durable: bool, lock_seconds: float) -> None:
         self._durable = durable
         self.execute(f"SET LOCK_TIMEOUT {int(lock_seconds * 1000)}; BEGIN TRANSACTION")
 
     def commit(self) -> None:
-        self.execute(
-            f"COMMIT TRANSACTION WITH (DELAYED_DURABILITY = {'OFF' if self._durable else 'ON'})"
-        )
+        delayed = "OFF" if self._durable else "ON"
+        self.execute(f"COMMIT TRANSACTION WITH (DELAYED_DURABILITY = {delayed})")
         if self._durable and self._always_delayed:
             self.execute("EXEC sys.sp_flush_log")
 
@@ -150,8 +165,29 @@ class MssqlDriver(DbApiDriver):
         self.execute("IF @@TRANCOUNT > 0 ROLLBACK TRANSACTION")
 
     def make_way(self, table: TableName, *, patient: bool) -> None:
-        self.execute(f"SET LOCK_TIMEOUT {1000 if patient else 50}")
+        milliseconds = 1000 if patient else 50
+        self.execute(f"SET LOCK_TIMEOUT {milliseconds}")
 
     def lock_schema(self) -> None:
-        if self.execute(_LOCK_SCHEMA)[0][0] < 0:
+        if self.value(_LOCK_SCHEMA) < 0:
             raise LockWait("another node is creating tables")
+
+
+def _says_it_cannot_encrypt(host: str, port: int) -> bool:
+    """Ask the server itself. One that gives no clear answer has not said so."""
+    # Each option is listed with the offset and length of its value. The values follow the list.
+    options = struct.pack(
+        ">BHHBHHB", _VERSION_OPTION, 11, 6, _ENCRYPTION_OPTION, 17, 1, _END_OF_OPTIONS
+    )
+    message = options + bytes([9, 0, 0, 0, 0, 0, _ENCRYPT_ON])
+    try:
+        with socket.create_connection((host, port), 10) as server, server.makefile("rb") as reader:
+            # A packet's length counts its header of 8 bytes.
+            server.sendall(struct.pack(">BBHI", _PRELOGIN, 1, 8 + len(message), 0) + message)
+            (length,) = struct.unpack(">2xH4x", reader.read(8))
+            answer = reader.read(length - 8)
+        listed = answer[: answer.index(_END_OF_OPTIONS)]
+        offsets = {option: offset for option, offset, _ in struct.iter_unpack(">BHH", listed)}
+        return bool(answer[offsets[_ENCRYPTION_OPTION]] == _ENCRYPT_NOT_SUPPORTED)
+    except (OSError, struct.error, LookupError, ValueError):
+        return False

@@ -1,9 +1,10 @@
 """Reads SQL Server's catalog."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
-from applier.engines.interface.inspector import Inspector
-from applier.engines.placeholders import placeholder
+from applier.engines.interface.dialect import placeholder
+from applier.engines.interface.inspector import ForeignKeyColumn, IndexColumn, Inspector
 from applier.schema.tables import ColumnInfo, TableInfo, TableName
 from applier.schema.types import ColumnType, parse_type
 
@@ -39,60 +40,94 @@ _ALIKE = {
     "ntext": "text",
     "smalldatetime": "datetime(0)",
     "timestamp": "varbinary",
+    "tinyint": "smallint",
+    # It counts in 1/300 s, of which hundredths are a whole number.
+    "datetime": "datetime(2)",
 }
-# datetime counts in 1/300 s, of which hundredths are a whole number.
-_ALIKE |= {"datetime": "datetime(2)", "tinyint": "smallint"}
+_UTF_8_CODE_PAGE = 65001
+
+
+class _MssqlColumn(NamedTuple):
+    """A row of `_COLUMNS`."""
+
+    name: str
+    type_name: str | None
+    # -1 for (max).
+    most_bytes: int
+    precision: int
+    scale: int
+    collation: str | None
+    code_page: int | None
+    is_nullable: bool
+    # 0 if it has no default.
+    default_id: int
+    is_generated: int
 
 
 class MssqlInspector(Inspector):
     def describe(self, name: TableName) -> TableInfo | None:
         where = [self.dialect.table(name)]
-        info = TableInfo(name, {})
-        for column, *type_, nullable, default, generated in self.driver.execute(_COLUMNS, where):
-            # The catalog calls a rowversion by its old name.
-            generated = generated or type_[0] == "timestamp"
-            info.columns[column] = ColumnInfo(
-                _type(*type_), not nullable, bool(default or generated), bool(generated)
-            )
-        if not info.columns:
+        columns = self.driver.fetch_all(_MssqlColumn, _COLUMNS, where)
+        if not columns:
             return None
-        self.add_keys(
-            info, self.driver.execute(_INDEXES, where), self.driver.execute(_FOREIGN_KEYS, where)
-        )
+        info = TableInfo(name, {column.name: _column_info(column) for column in columns})
+        self.add_indexes(info, self.driver.fetch_all(IndexColumn, _INDEXES, where))
+        self.add_foreign_keys(info, self.driver.fetch_all(ForeignKeyColumn, _FOREIGN_KEYS, where))
         return info
 
     def names_in_use(self, schema: str | None) -> list[str]:
-        return [name for (name,) in self.driver.execute(_NAMES, [schema or self.dialect.schema])]
+        return self.driver.column(_NAMES, [schema or self.dialect.schema])
 
     def table_names(self) -> list[str]:
-        return [name for (name,) in self.driver.execute(_TABLE_NAMES, [self.dialect.schema])]
+        return self.driver.column(_TABLE_NAMES, [self.dialect.schema])
 
 
-def _type(
-    name: str | None,
-    size: int,
-    precision: int,
-    scale: int,
-    collation: str | None,
-    code_page: int | None,
-) -> ColumnType:
-    sql = name = name or "sql_variant"
-    if name in ("decimal", "numeric"):
-        sql = f"{name}({precision},{scale})"
-    elif name in ("time", "datetime2", "datetimeoffset"):
-        sql = f"{name}({scale})"
-    elif name.endswith(("char", "binary")):
-        sql = f"{name}({'max' if size < 0 else size // 2 if name[0] == 'n' else size})"
+def _column_info(column: _MssqlColumn) -> ColumnInfo:
+    # The catalog calls a rowversion by its old name.
+    is_generated = bool(column.is_generated) or column.type_name == "timestamp"
+    return ColumnInfo(
+        _type(column),
+        not_null=not column.is_nullable,
+        has_default=bool(column.default_id) or is_generated,
+        read_only=is_generated,
+    )
+
+
+def _type(column: _MssqlColumn) -> ColumnType:
+    name = column.type_name or "sql_variant"
+    sql = _with_size(name, column)
     type_ = parse_type(_ALIKE.get(name) or sql.removesuffix("(max)"))
     type_ = replace(
         type_, unsupported=type_.family == "other", whole_minutes=name == "smalldatetime"
     )
     if name == "binary":
-        type_ = ColumnType("binary", length=size, padded=True)
+        type_ = ColumnType("binary", length=column.most_bytes, padded=True)
     if name == "tinyint":
         type_ = replace(type_, bounds=(0, 255))
     if type_.family == "text":
-        # A varchar puts ? for what its code page lacks.
-        narrow = name[0] != "n" and code_page not in (None, 0, 65001)
-        type_ = replace(type_, loose=True, codec=f"cp{code_page}" if narrow else None)
-    return replace(type_, sql=sql, declared=f"{sql} COLLATE {collation}" if collation else sql)
+        type_ = replace(type_, loose=True, codec=_codec(name, column.code_page))
+    declared = f"{sql} COLLATE {column.collation}" if column.collation else sql
+    return replace(type_, sql=sql, declared=declared)
+
+
+def _with_size(name: str, column: _MssqlColumn) -> str:
+    """The type as it would be declared."""
+    if name in ("decimal", "numeric"):
+        return f"{name}({column.precision},{column.scale})"
+    if name in ("time", "datetime2", "datetimeoffset"):
+        return f"{name}({column.scale})"
+    if not name.endswith(("char", "binary")):
+        return name
+    if column.most_bytes < 0:
+        return f"{name}(max)"
+    if name.startswith("n"):
+        # nchar and nvarchar take two bytes for a character.
+        return f"{name}({column.most_bytes // 2})"
+    return f"{name}({column.most_bytes})"
+
+
+def _codec(type_name: str, code_page: int | None) -> str | None:
+    """None if the type holds all of Unicode. A varchar puts ? for what its code page lacks."""
+    if type_name.startswith("n") or code_page in (None, 0, _UTF_8_CODE_PAGE):
+        return None
+    return f"cp{code_page}"

@@ -14,7 +14,6 @@ class MssqlSender(RowSender):
     def insert_returning(self, table: Table, rows: Sequence[Row], columns: Names) -> list[Row]:
         found = []
         for cells, values in self.chunks(rows):
-            found += self.driver.execute(
-                self.dialect.insert_returning(table, cells, columns), values
-            )
+            sql = self.dialect.insert_returning(table, cells, columns)
+            found += self.driver.execute(sql, values)
         return list(self.as_converted(table, columns, found))

@@ -3,14 +3,14 @@
 from typing import ClassVar
 
 from applier.engines.dbapi import naive_utc
-from applier.engines.interface.dialect import Cells, Dialect, Sql
+from applier.engines.interface.dialect import Cells, Dialect, NameLimit, Sql
 from applier.schema.tables import Table, TableInfo
 from applier.schema.types import ColumnType
 
 
 class MysqlDialect(Dialect):
     title = "MySQL"
-    longest_name = 64, "characters"
+    longest_name = NameLimit(64, "characters")
     identity = "NOT NULL AUTO_INCREMENT"
     key_characters = 750
     # Only these keep all ids apart. MySQL and MariaDB each skip the other's comment.
@@ -40,18 +40,17 @@ class MysqlDialect(Dialect):
         return column.lower()
 
     def literal(self, value: object) -> str:
-        return (
-            value
-            if isinstance(value, Sql)
-            else super().literal(naive_utc(value)).replace("\\", "\\\\")
-        )
+        if isinstance(value, Sql):
+            return value
+        return super().literal(naive_utc(value)).replace("\\", "\\\\")
 
     def exact(self, expression: str, type_: ColumnType) -> str:
         return f"CAST(CONVERT({expression} USING utf8mb4) AS BINARY)"
 
     def selected(self, column: str, type_: ColumnType) -> str:
-        is_bits = type_.family == "integer" and type_.sql.startswith("bit")
-        return f"CAST({self.quote(column)} AS UNSIGNED)" if is_bits else self.quote(column)
+        if type_.family == "integer" and type_.sql.startswith("bit"):
+            return f"CAST({self.quote(column)} AS UNSIGNED)"
+        return self.quote(column)
 
     def storage(self, info: TableInfo) -> str:
         return f" ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 {self.collation}"
@@ -62,8 +61,8 @@ class MysqlDialect(Dialect):
     def upsert(self, table: Table, rows: Cells) -> str:
         # VALUES() is deprecated in MySQL, but MariaDB lacks the row alias that replaces it.
         updates = [f"{name} = VALUES({name})" for name in map(self.quote, table.updated_columns)]
-        unchanged = f"{self.quote(table.key[0])} = {self.quote(table.key[0])}"
-        return (
-            f"{self.insert_rows(table, rows)}\nON DUPLICATE KEY UPDATE "
-            f"{', '.join(updates) or unchanged}"
-        )
+        if not updates:
+            # There is no DO NOTHING, so a column is set to itself.
+            column = self.quote(table.key[0])
+            updates = [f"{column} = {column}"]
+        return f"{self.insert_rows(table, rows)}\nON DUPLICATE KEY UPDATE {', '.join(updates)}"

@@ -4,12 +4,12 @@ import logging
 from collections.abc import Sequence
 from datetime import datetime
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-from applier.engines.dbapi import DbApiDriver, naive_utc
+from applier.engines.dbapi import DbApiDriver, ServerAnswer, naive_utc
 from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.interface.dialect import split_placeholders
 from applier.engines.mysql.dialect import MysqlDialect
-from applier.engines.placeholders import split_placeholders
 from applier.schema.tables import TableName
 from outbox.common.errors import DocumentError, Outage, Refused
 
@@ -18,6 +18,15 @@ log = logging.getLogger(__name__)
 _SESSION = """
     SET SESSION time_zone = '+00:00', sql_mode = 'STRICT_ALL_TABLES,NO_ZERO_DATE,NO_ZERO_IN_DATE,\
 ERROR_FOR_DIVISION_BY_ZERO,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION'"""
+_SERVER = "SELECT version(), @@max_allowed_packet, @@innodb_flush_log_at_trx_commit, current_user()"
+
+
+class _MysqlServer(NamedTuple):
+    version: str
+    max_allowed_packet: int
+    flush_log_at_commit: int
+    # As user@host.
+    account: str
 
 
 class MysqlDriver(DbApiDriver):
@@ -41,7 +50,7 @@ class MysqlDriver(DbApiDriver):
     dialect: MysqlDialect
 
     # Until the server has been asked.
-    _packet = 1 << 30
+    _packet_bytes = 1 << 30
 
     def open(self, name: str) -> Any:
         settings = self.settings
@@ -63,43 +72,49 @@ class MysqlDriver(DbApiDriver):
         self.execute(_SESSION)
         # Gap locks would make appliers of neighbouring ids deadlock.
         self.execute("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED")
-        ((version, self._packet, flush, self._account),) = self.execute(
-            "SELECT version(), @@max_allowed_packet, @@innodb_flush_log_at_trx_commit, current_user()"
-        )
-        self.is_mariadb = "mariadb" in version.lower()
-        if not self.is_mariadb and version.startswith("5."):
+        (server,) = self.fetch_all(_MysqlServer, _SERVER)
+        self._packet_bytes = server.max_allowed_packet
+        self._account = server.account
+        self.is_mariadb = "mariadb" in server.version.lower()
+        if not self.is_mariadb and server.version.startswith("5."):
             # The best that it has. This still takes "a" and "a " for one key.
             self.dialect.collation = "COLLATE=utf8mb4_bin"
-        limit = self.execute("SELECT @@max_statement_time")[0][0] if self.is_mariadb else 0
-        # A lock must time out before its statement does, or it would look like a slow document.
-        self._longest_lock_seconds = int(limit / 2) if limit else 1 << 30
+        self._longest_lock_seconds = self._read_longest_lock()
         # A character may take four bytes, or be escaped.
-        self.most_characters = min(self._packet // 8, 1 << 20)
-        if flush != 1:
-            _warn_of_lax_commits(str(self.settings), flush)
+        self.most_characters = min(self._packet_bytes // 8, 1 << 20)
+        if server.flush_log_at_commit != 1:
+            _warn_of_lax_commits(str(self.settings), server.flush_log_at_commit)
+
+    def _read_longest_lock(self) -> int:
+        """A lock must time out before its statement does, or it would look like a slow document."""
+        if self.is_mariadb:
+            statement_seconds = self.value("SELECT @@max_statement_time")
+            if statement_seconds:
+                return int(statement_seconds / 2)
+        return 1 << 30
 
     @property
     def user(self) -> str:
         return "@".join(map(self.dialect.quote, self._account.rsplit("@", 1)))
 
     def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
-        text, order = split_placeholders(sql.replace("%", "%%"))
-        given = [values[index] for index in order]
-        statement = cursor.mogrify(
-            "%s".join(text), [naive_utc(v) if type(v) is datetime else v for v in given]
-        )
+        texts, indexes = split_placeholders(sql.replace("%", "%%"))
+        given = [values[index] for index in indexes]
+        adapted = [naive_utc(value) if type(value) is datetime else value for value in given]
+        statement = cursor.mogrify("%s".join(texts), adapted)
         # The server answers a packet that is too large by hanging up, which looks like an outage.
-        if (
-            4 * len(statement) >= self._packet - 100
-            and len(statement.encode()) >= self._packet - 100
-        ):
+        most_bytes = self._packet_bytes - 100
+        # The first test saves encoding a statement that is short enough in any case.
+        if 4 * len(statement) >= most_bytes and len(statement.encode()) >= most_bytes:
             raise DocumentError(
-                f"a row is larger than the server's max_allowed_packet of {self._packet:,} bytes"
+                f"a row is larger than the server's max_allowed_packet of {self._packet_bytes:,} bytes"
             )
         cursor.execute(statement)
 
-    def number_and_text(self, error: Any) -> tuple[int, str]:
-        return error.args if len(error.args) == 2 else (0, str(error))
+    def answer_in(self, error: Any) -> ServerAnswer:
+        if len(error.args) == 2:
+            return ServerAnswer(*error.args)
+        return ServerAnswer(0, str(error))
 
     def streaming_cursor(self) -> Any:
         return self.connection.cursor(self.module.cursors.SSCursor)
@@ -129,7 +144,8 @@ class MysqlDriver(DbApiDriver):
 
     def make_way(self, table: TableName, *, patient: bool) -> None:
         # MySQL cannot wait for less than a second.
-        self.execute(f"SET SESSION lock_wait_timeout = {int(patient or not self.is_mariadb)}")
+        seconds = 0 if self.is_mariadb and not patient else 1
+        self.execute(f"SET SESSION lock_wait_timeout = {seconds}")
 
     def unlock_schema(self) -> None:
         self.execute("DO release_lock('rowcast tables')")

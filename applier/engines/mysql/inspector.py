@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-from applier.engines.interface.inspector import Inspector
+from applier.engines.interface.dialect import placeholder
+from applier.engines.interface.inspector import ForeignKeyColumn, IndexColumn, Inspector
 from applier.engines.mysql.driver import MysqlDriver
-from applier.engines.placeholders import placeholder
 from applier.schema.tables import ColumnInfo, TableInfo, TableName
 from applier.schema.types import BASIC_PLANE, BOOLEAN, JSON, ColumnType, integer, parse_type
 from outbox.common.errors import UsageError
@@ -48,96 +49,139 @@ _TEXT_BYTES = {"tinytext": 255, "text": 65_535}
 _INTEGER_BITS = {"tinyint": 8, "smallint": 16, "mediumint": 24, "int": 32, "bigint": 64}
 
 
+class _MysqlStorage(NamedTuple):
+    """A row of `_STORAGE`."""
+
+    is_view: int
+    has_transactions: int | None
+
+
+class _MysqlColumn(NamedTuple):
+    """A row of `_COLUMNS`."""
+
+    name: str
+    # In full, as in "int(10) unsigned".
+    type: str
+    collation: str | None
+    not_null: int
+    default: str | None
+    extra: str
+
+    @property
+    def counts_up(self) -> bool:
+        return "auto_increment" in self.extra
+
+
 class MysqlInspector(Inspector):
     driver: MysqlDriver
 
     def describe(self, name: TableName) -> TableInfo | None:
-        where = [name.schema or self.dialect.schema, name.name]
-        if not (storage := self.driver.execute(_STORAGE, where)):
+        where = self._schema_and_table(name)
+        found = self.driver.fetch_all(_MysqlStorage, _STORAGE, where)
+        if not found:
             return None
-        ((is_view, has_transactions),) = storage
-        if not (is_view or has_transactions):
+        (storage,) = found
+        if not (storage.is_view or storage.has_transactions):
             raise UsageError(
                 f"{name} has no transactions. Run: ALTER TABLE {self.dialect.table(name)} "
                 "ENGINE=InnoDB"
             )
-        checks = (
-            [clause for (clause,) in self.driver.execute(_CHECKS, where)]
-            if self.driver.is_mariadb
-            else []
-        )
-        info = TableInfo(name, {}, is_view=bool(is_view))
-        for row in self.driver.execute(_COLUMNS, where):
-            # Some releases of MySQL 8 send parts of their catalog as binary.
-            column, sql, collation, not_null, default, extra = (
-                v.decode() if isinstance(v, bytes) else v for v in row
-            )
-            is_json = f"json_valid({self.dialect.quote(column)})" in checks
-            generated = bool(re.search("(VIRTUAL|STORED|PERSISTENT) GENERATED", extra))
-            has_default = default not in (None, "NULL") or "auto_increment" in extra or generated
-            type_ = replace(JSON, sql="json") if is_json else _type(sql, collation)
-            if not_null and sql.startswith("timestamp"):
-                type_ = replace(type_, replaces_null=True)
-            if "auto_increment" in extra and not self.driver.is_mariadb:
-                info.counter = column
-            info.columns[column] = ColumnInfo(type_, bool(not_null), has_default, generated)
+        info = TableInfo(name, {}, is_view=bool(storage.is_view))
+        checks = self.driver.column(_CHECKS, where) if self.driver.is_mariadb else []
+        for column in self._columns(where):
+            is_json = f"json_valid({self.dialect.quote(column.name)})" in checks
+            info.columns[column.name] = _column_info(column, is_json=is_json)
+            if column.counts_up and not self.driver.is_mariadb:
+                info.counter = column.name
         info.returns_generated = self.driver.is_mariadb or info.counter is not None
-        self.add_keys(
-            info, self.driver.execute(_INDEXES, where), self.driver.execute(_FOREIGN_KEYS, where)
-        )
+        self.add_indexes(info, self.driver.fetch_all(IndexColumn, _INDEXES, where))
+        self.add_foreign_keys(info, self.driver.fetch_all(ForeignKeyColumn, _FOREIGN_KEYS, where))
         return info
 
-    def column_marks(self, names: Sequence[TableName]) -> dict[TableName, object]:
-        schemas = [[name.schema or self.dialect.schema, name.name] for name in names]
+    def _columns(self, where: Sequence[str | None]) -> list[_MysqlColumn]:
+        columns = []
+        for row in self.driver.execute(_COLUMNS, where):
+            # Some releases of MySQL 8 send parts of their catalog as binary.
+            decoded = [value.decode() if isinstance(value, bytes) else value for value in row]
+            columns.append(_MysqlColumn._make(decoded))
+        return columns
+
+    def _schema_and_table(self, name: TableName) -> list[str | None]:
+        return [name.schema or self.dialect.schema, name.name]
+
+    def column_signatures(self, names: Sequence[TableName]) -> dict[TableName, object]:
         return {
-            name: self.driver.execute(_COLUMN_TYPES, where)
-            for name, where in zip(names, schemas, strict=True)
+            name: self.driver.execute(_COLUMN_TYPES, self._schema_and_table(name)) for name in names
         }
 
+    column_marks = column_signatures  # SHIM
+
     def schemas_with(self, table: str) -> list[str]:
-        return [schema for (schema,) in self.driver.execute(_SCHEMAS_WITH, [table])]
+        return self.driver.column(_SCHEMAS_WITH, [table])
 
     def names_in_use(self, schema: str | None) -> list[str]:
-        return [name for (name,) in self.driver.execute(_NAMES, [schema or self.dialect.schema])]
+        return self.driver.column(_NAMES, [schema or self.dialect.schema])
 
     def table_names(self) -> list[str]:
-        return [name for (name,) in self.driver.execute(_TABLE_NAMES, [self.dialect.schema])]
+        return self.driver.column(_TABLE_NAMES, [self.dialect.schema])
+
+
+def _column_info(column: _MysqlColumn, *, is_json: bool) -> ColumnInfo:
+    type_ = replace(JSON, sql="json") if is_json else _type(column.type, column.collation)
+    if column.not_null and column.type.startswith("timestamp"):
+        type_ = replace(type_, replaces_null=True)
+    is_generated = bool(re.search("(VIRTUAL|STORED|PERSISTENT) GENERATED", column.extra))
+    has_default = column.default not in (None, "NULL") or column.counts_up or is_generated
+    return ColumnInfo(type_, bool(column.not_null), has_default, read_only=is_generated)
 
 
 def _type(sql: str, collation: str | None) -> ColumnType:
-    name, sizes = re.split(r"[ (]", sql)[0], [*map(int, re.findall(r"(?<=[(,])\d+", sql))]
+    name, *_ = re.split(r"[ (]", sql)
+    type_ = _base_type(name, sql)
+    if type_.family.startswith("time"):
+        type_ = replace(type_, scale=type_.scale or 0)
+    character_set, *_ = (collation or "").split("_")
+    if name in _TEXT_BYTES:
+        # The server would cut trailing spaces to fit, even in strict mode.
+        if character_set.startswith("utf8"):
+            type_ = replace(type_, byte_length=_TEXT_BYTES[name])
+        else:
+            type_ = replace(type_, length=_TEXT_BYTES[name])
+    if type_.family == "text":
+        is_loose = type_.loose or collation not in _EXACT_COLLATIONS
+        type_ = replace(type_, loose=is_loose, codec=_CODECS.get(character_set))
+    declared = f"{sql} COLLATE {collation}" if collation else sql
+    return replace(type_, sql=sql, declared=declared)
+
+
+def _base_type(name: str, sql: str) -> ColumnType:
+    """The family and limits that the type's name and the numbers in its brackets give."""
+    sizes = [int(digits) for digits in re.findall(r"(?<=[(,])\d+", sql)]
     if name in _INTEGER_BITS:
         bits = _INTEGER_BITS[name]
         type_ = replace(integer(bits), flag=sql.startswith("tinyint(1)"))
-        type_ = replace(type_, bounds=(0, (1 << bits) - 1)) if "unsigned" in sql else type_
-    elif name in ("enum", "set"):
+        if "unsigned" in sql:
+            return replace(type_, bounds=(0, (1 << bits) - 1))
+        return type_
+    if name in ("enum", "set"):
         labels = (label.replace("''", "'") for label in re.findall("'((?:[^']|'')*)'", sql))
-        type_ = ColumnType("enum", labels=tuple(labels), is_set=name == "set")
-    elif name == "bit":
-        type_ = BOOLEAN if sizes == [1] else ColumnType("integer", bounds=(0, (1 << sizes[0]) - 1))
-    elif name == "year":
+        return ColumnType("enum", labels=tuple(labels), is_set=name == "set")
+    if name == "bit":
+        (bits,) = sizes
+        if bits == 1:
+            return BOOLEAN
+        return ColumnType("integer", bounds=(0, (1 << bits) - 1))
+    if name == "year":
         # It would take 5 for 2005.
-        type_ = ColumnType("integer", bounds=(1901, 2155))
-    elif name in ("float", "double"):
-        scale = sizes[1] if len(sizes) == 2 else None
-        type_ = ColumnType("float", precision=24 if name == "float" else 53, scale=scale)
-    elif name == "binary":
-        type_ = ColumnType("binary", length=sizes[0], padded=True)
-    else:
-        type_ = parse_type(re.sub(r"^(tiny|medium|long)| unsigned| zerofill| /\*.*\*/", "", sql))
-        type_ = replace(
-            type_, unsupported=type_.family == "other" and name not in ("inet4", "inet6")
-        )
-    if type_.family.startswith("time"):
-        type_ = replace(type_, scale=type_.scale or 0)
-    if limit := _TEXT_BYTES.get(name):
-        # The server would cut trailing spaces to fit, even in strict mode.
-        is_utf8 = (collation or "").startswith("utf8")
-        type_ = replace(type_, byte_length=limit) if is_utf8 else replace(type_, length=limit)
-    if type_.family == "text":
-        type_ = replace(
-            type_,
-            loose=type_.loose or collation not in _EXACT_COLLATIONS,
-            codec=_CODECS.get((collation or "").partition("_")[0]),
-        )
-    return replace(type_, sql=sql, declared=f"{sql} COLLATE {collation}" if collation else sql)
+        return ColumnType("integer", bounds=(1901, 2155))
+    if name in ("float", "double"):
+        type_ = ColumnType("float", precision=24 if name == "float" else 53)
+        if len(sizes) == 2:
+            _, scale = sizes
+            return replace(type_, scale=scale)
+        return type_
+    if name == "binary":
+        (length,) = sizes
+        return ColumnType("binary", length=length, padded=True)
+    type_ = parse_type(re.sub(r"^(tiny|medium|long)| unsigned| zerofill| /\*.*\*/", "", sql))
+    return replace(type_, unsupported=type_.family == "other" and name not in ("inet4", "inet6"))

@@ -5,7 +5,7 @@ from datetime import date, datetime, time
 from typing import Any, ClassVar
 
 from applier.engines.dbapi import naive_utc
-from applier.engines.interface.dialect import Cells, Dialect
+from applier.engines.interface.dialect import Cells, Dialect, NameLimit
 from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
 from applier.schema.types import ColumnType, RowLimit
 
@@ -18,16 +18,15 @@ def stored_name(name: str) -> str:
 
 
 def plain_name(stored: Any) -> Any:
-    return (
-        stored.lower()
-        if isinstance(stored, str) and stored_name(stored.lower()) == stored
-        else stored
-    )
+    """The reverse of `stored_name`. What is not text stays as it is."""
+    if isinstance(stored, str) and stored_name(stored.lower()) == stored:
+        return stored.lower()
+    return stored
 
 
 class OracleDialect(Dialect):
     title = "Oracle"
-    longest_name = 128, "bytes"
+    longest_name = NameLimit(128, "bytes")
     key_characters = 1500
     # A row may span blocks, so only the number of columns is limited.
     row_limit = RowLimit(1 << 30, 1)
@@ -56,42 +55,42 @@ class OracleDialect(Dialect):
         return stored_name(column)
 
     def name_problem(self, name: str) -> str | None:
-        return (
-            f"Oracle takes no double quote in a name: {name}"
-            if '"' in name
-            else super().name_problem(name)
-        )
+        if '"' in name:
+            return f"Oracle takes no double quote in a name: {name}"
+        return super().name_problem(name)
 
     def type_name(self, type_: ColumnType, key_length: int = 0) -> str:
         # A CLOB cannot be compared or grouped by, so text is one only where the mapping asks.
-        asks_for_long = (
-            type_.family == "text"
-            and type_.sql
-            and not (type_.length or type_.declared or key_length)
-        )
-        return "CLOB" if asks_for_long else super().type_name(type_, key_length)
+        is_sized = type_.length or type_.declared or key_length
+        if type_.family == "text" and type_.sql and not is_sized:
+            return "CLOB"
+        return super().type_name(type_, key_length)
 
     def literal(self, value: object) -> str:
         value = adapted(value)
-        if isinstance(value, datetime | date):
-            return f"{'TIMESTAMP' if isinstance(value, datetime) else 'DATE'} '{value}'"
-        return f"HEXTORAW('{value.hex()}')" if isinstance(value, bytes) else super().literal(value)
+        if isinstance(value, datetime):
+            return f"TIMESTAMP '{value}'"
+        if isinstance(value, date):
+            return f"DATE '{value}'"
+        if isinstance(value, bytes):
+            return f"HEXTORAW('{value.hex()}')"
+        return super().literal(value)
 
     def among(self, table: Table, by: Names, keys: Cells) -> str:
-        return super().among(
-            table,
-            by,
-            [[_padded(table, *pair) for pair in zip(by, key, strict=True)] for key in keys],
-        )
+        padded_keys = [
+            [_padded(table, column, cell) for column, cell in zip(by, key, strict=True)]
+            for key in keys
+        ]
+        return super().among(table, by, padded_keys)
 
     def selected(self, column: str, type_: ColumnType) -> str:
         if type_.declared == "JSON":
             # The driver would parse it, and give its numbers as floats.
             return f"JSON_SERIALIZE({self.quote(column)} RETURNING CLOB)"
-        # The driver drops an offset, and refuses a zone that has a name.
-        return self.quote(column) + (
-            " AT TIME ZONE '+00:00'" if type_.family == "timestamptz" else ""
-        )
+        if type_.family == "timestamptz":
+            # The driver drops an offset, and refuses a zone that has a name.
+            return f"{self.quote(column)} AT TIME ZONE '+00:00'"
+        return self.quote(column)
 
     def limited(self, select: str, limit: int) -> str:
         return f"{select} FETCH FIRST {limit} ROWS ONLY"
@@ -102,7 +101,7 @@ class OracleDialect(Dialect):
 
     def insert_rows(self, table: Table, rows: Cells) -> str:
         """One statement per row. Only printed SQL has several: the sender binds one to an array."""
-        return ";\n".join(super(OracleDialect, self).insert_rows(table, [row]) for row in rows)
+        return ";\n".join(self.insert(table, self.values([row])) for row in rows)
 
     def upsert(self, table: Table, rows: Cells) -> str:
         return ";\n".join(
@@ -118,13 +117,15 @@ class OracleDialect(Dialect):
         updates = ", ".join(
             f"t.{self.quote(name)} = {cells[name]}" for name in table.updated_columns
         )
-        return (
-            f"MERGE INTO {self.table(table.name)} t\nUSING (SELECT {keys} FROM dual) s ON "
-            f"({same})\n"
-            + (f"WHEN MATCHED THEN UPDATE SET {updates}\n" if updates else "")
-            + f"WHEN NOT MATCHED THEN INSERT ({self.columns(table.columns)}) "
-            + self.values([list(cells.values())])
-        )
+        lines = [
+            f"MERGE INTO {self.table(table.name)} t",
+            f"USING (SELECT {keys} FROM dual) s ON ({same})",
+        ]
+        if updates:
+            lines.append(f"WHEN MATCHED THEN UPDATE SET {updates}")
+        values = self.values([list(cells.values())])
+        lines.append(f"WHEN NOT MATCHED THEN INSERT ({self.columns(table.columns)}) {values}")
+        return "\n".join(lines)
 
 
 def _padded(table: Table, column: str, cell: str) -> str:
@@ -134,6 +135,9 @@ def _padded(table: Table, column: str, cell: str) -> str:
 
 
 def adapted(value: object) -> object:
+    """A value in a form that Oracle has a type for."""
     if isinstance(value, time):
         return value.isoformat()
-    return int(value) if isinstance(value, bool) else naive_utc(value)
+    if isinstance(value, bool):
+        return int(value)
+    return naive_utc(value)

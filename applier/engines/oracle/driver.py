@@ -7,15 +7,18 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any, ClassVar
 
-from applier.engines.dbapi import DbApiDriver
+from applier.engines.dbapi import DbApiDriver, ServerAnswer
 from applier.engines.errors import Conflict, Dependency, LockWait
+from applier.engines.interface.dialect import fill_placeholders
 from applier.engines.oracle.dialect import adapted
-from applier.engines.placeholders import fill_placeholders
 from outbox.common.errors import DocumentError, Outage, Refused, RowcastError
 
 _LONGEST_PLAIN_BYTES = 4000
 # DML has no lock timeout of its own.
 _CALL_MILLISECONDS = 120_000
+# The driver's own error codes.
+_NEEDS_NATIVE_ENCRYPTION = "DPY-3001"
+_CALL_TIMED_OUT = "DPY-4024"
 _CHARACTER_SET = (
     "SELECT t.\"VALUE\" FROM nls_database_parameters t WHERE parameter = 'NLS_CHARACTERSET'"
 )
@@ -45,7 +48,8 @@ class OracleDriver(DbApiDriver):
     codec: str | None = None
 
     def open(self, name: str) -> Any:
-        settings, tls = self.settings, self.tls_context()
+        settings = self.settings
+        tls = self.tls_context()
         connection = self.module.connect(
             host=settings.host or "localhost",
             port=int(settings.port or 1521),
@@ -65,21 +69,23 @@ class OracleDriver(DbApiDriver):
 
     def _fetch_exactly(self, cursor: Any, column: Any) -> Any:
         """Have the driver return numbers as exact decimals, and large objects as plain values."""
-        driver = self.module
-        wanted = {driver.DB_TYPE_NUMBER: Decimal, driver.DB_TYPE_BLOB: driver.DB_TYPE_LONG_RAW}
-        wanted |= {
-            driver.DB_TYPE_CLOB: driver.DB_TYPE_LONG,
-            driver.DB_TYPE_NCLOB: driver.DB_TYPE_LONG_NVARCHAR,
+        module = self.module
+        fetched_as = {
+            module.DB_TYPE_NUMBER: Decimal,
+            module.DB_TYPE_BLOB: module.DB_TYPE_LONG_RAW,
+            module.DB_TYPE_CLOB: module.DB_TYPE_LONG,
+            module.DB_TYPE_NCLOB: module.DB_TYPE_LONG_NVARCHAR,
         }
-        type_ = wanted.get(column.type_code)
-        return cursor.var(type_, arraysize=cursor.arraysize) if type_ else None
+        if column.type_code not in fetched_as:
+            return None
+        return cursor.var(fetched_as[column.type_code], arraysize=cursor.arraysize)
 
     def prepare_session(self) -> None:
         # The driver sends no offset, so times go as UTC.
         self.execute("ALTER SESSION SET TIME_ZONE = '+00:00'")
         self.execute("ALTER SESSION SET NLS_COMP = BINARY")
         with suppress(self.module.DatabaseError):
-            self.codec = _codec(self.execute(_CHARACTER_SET)[0][0])
+            self.codec = _codec(self.value(_CHARACTER_SET))
 
     def run(self, cursor: Any, sql: str, values: Sequence[Any]) -> None:
         if sql.endswith("FOR UPDATE"):
@@ -87,43 +93,53 @@ class OracleDriver(DbApiDriver):
         cursor.setinputsizes(**self.bind_types([values]))
         cursor.execute(named(sql), by_name(values))
 
-    def number_and_text(self, error: Any) -> tuple[int, str]:
-        return getattr(error.args[0], "code", 0), str(error).partition("\nHelp: ")[0]
+    def answer_in(self, error: Any) -> ServerAnswer:
+        text, _, _ = str(error).partition("\nHelp: ")
+        return ServerAnswer(getattr(error.args[0], "code", 0), text)
 
     def classify(self, error: Exception) -> RowcastError | None:
         meaning = super().classify(error)
-        if meaning and "DPY-3001" in str(error):
+        if meaning is None:
+            return None
+        if _NEEDS_NATIVE_ENCRYPTION in str(error):
             return Refused(
                 f"Oracle at {self.settings} demands native network encryption, which Rowcast's "
                 "driver does not have. Connect to a TLS listener, with ssl_mode and ssl_ca."
             )
-        timed_out = meaning and getattr(error.args[0], "full_code", "") == "DPY-4024"
-        return LockWait(str(error)) if timed_out else meaning
+        if getattr(error.args[0], "full_code", "") == _CALL_TIMED_OUT:
+            return LockWait(str(error))
+        return meaning
 
     def begin(self, *, durable: bool, lock_seconds: float) -> None:
-        self._durable, self._lock_seconds = durable, max(1, round(lock_seconds))
+        self._durable = durable
+        self._lock_seconds = max(1, round(lock_seconds))
 
     def commit(self) -> None:
-        self.execute(f"COMMIT WRITE {'IMMEDIATE WAIT' if self._durable else 'BATCH NOWAIT'}")
+        if self._durable:
+            self.execute("COMMIT WRITE IMMEDIATE WAIT")
+        else:
+            self.execute("COMMIT WRITE BATCH NOWAIT")
 
     def lock_schema(self) -> None:
         """Takes no lock, as that needs a grant. The loser of a race gets an error, and tries again."""
 
     def bind_types(self, rows: Sequence[Sequence[Any]]) -> dict[str, Any]:
         """The types to declare. Otherwise times lose their fractions, and long values bind as LONG."""
-        driver, types = self.module, {}
+        module = self.module
+        types = {}
         for index, values in enumerate(zip(*rows, strict=True)):
+            name = f"v{index}"
+            long_value = next(filter(is_long, values), None)
             if any(type(value) is National for value in values):
-                is_lob = any(map(is_long, values))
-                types[f"v{index}"] = driver.DB_TYPE_NCLOB if is_lob else driver.DB_TYPE_NVARCHAR
-            elif long := next(filter(is_long, values), None):
-                types[f"v{index}"] = (
-                    driver.DB_TYPE_CLOB if isinstance(long, str) else driver.DB_TYPE_BLOB
-                )
+                types[name] = module.DB_TYPE_NCLOB if long_value else module.DB_TYPE_NVARCHAR
+            elif isinstance(long_value, str):
+                types[name] = module.DB_TYPE_CLOB
+            elif isinstance(long_value, bytes):
+                types[name] = module.DB_TYPE_BLOB
             elif any(isinstance(value, datetime) for value in values):
-                types[f"v{index}"] = driver.DB_TYPE_TIMESTAMP
+                types[name] = module.DB_TYPE_TIMESTAMP
             elif any(isinstance(value, float) for value in values):
-                types[f"v{index}"] = driver.DB_TYPE_BINARY_DOUBLE
+                types[name] = module.DB_TYPE_BINARY_DOUBLE
         return types
 
 
@@ -131,20 +147,30 @@ def _codec(character_set: str) -> str | None:
     """Python's name for it, or None for Unicode. Of one that is not known, only ASCII is trusted."""
     if "UTF" in character_set:
         return None
-    if found := re.search(r"MSWIN(125\d)$|ISO8859P(\d+)$", character_set):
-        return f"cp{found[1]}" if found[1] else f"iso8859-{found[2]}"
+    windows = re.search(r"MSWIN(?P<page>125\d)$", character_set)
+    if windows:
+        return f"cp{windows['page']}"
+    iso = re.search(r"ISO8859P(?P<part>\d+)$", character_set)
+    if iso:
+        return f"iso8859-{iso['part']}"
     return "ascii"
 
 
 def named(sql: str) -> str:
+    """The statement with Oracle's own placeholders: :v0, :v1 and so on."""
     return fill_placeholders(sql, lambda index: f":v{index}")
 
 
 def by_name(values: Sequence[Any]) -> dict[str, object]:
-    return {f"v{n}": str(v) if type(v) is National else adapted(v) for n, v in enumerate(values)}
+    """The values for a statement that `named` wrote."""
+    return {
+        f"v{index}": str(value) if type(value) is National else adapted(value)
+        for index, value in enumerate(values)
+    }
 
 
 def is_long(value: object) -> bool:
+    """Whether it must be bound as a large object."""
     if isinstance(value, str):
         return len(value) > _LONGEST_PLAIN_BYTES // 4 and len(value.encode()) > _LONGEST_PLAIN_BYTES
     return isinstance(value, bytes) and len(value) > _LONGEST_PLAIN_BYTES // 2

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from decimal import Decimal
+from typing import NamedTuple
 
-from applier.engines.interface.inspector import Inspector
+from applier.engines.interface.dialect import placeholder
+from applier.engines.interface.driver import Record
+from applier.engines.interface.inspector import ForeignKeyColumn, IndexColumn, Inspector
 from applier.engines.oracle.dialect import plain_name, stored_name
 from applier.engines.oracle.driver import OracleDriver
-from applier.engines.placeholders import placeholder
-from applier.schema.tables import ColumnInfo, Row, TableInfo, TableName
+from applier.schema.tables import ColumnInfo, TableInfo, TableName
 from applier.schema.types import ColumnType, parse_type
 
 _OWNER = f"NVL({placeholder(0)}, USER)"
@@ -43,56 +45,102 @@ _ALIKE = {
     "RAW": "blob",
     "NCLOB": "clob",
 }
+_DIGITS_PER_BIT = 0.30103
+
+
+class _OracleColumn(NamedTuple):
+    """A row of `_COLUMNS`. Its plain words are in lower case, as `_catalog` gives them."""
+
+    name: str
+    type_name: str
+    most_characters: int
+    most_bytes: int
+    precision: int | None
+    scale: int | None
+    # "y" or "n".
+    nullable: str
+    default_length: int | None
+    # These two are "yes" or "no".
+    identity: str
+    virtual: str
+
+
+class _OracleTable(NamedTuple):
+    name: str
 
 
 class OracleInspector(Inspector):
     driver: OracleDriver
 
     def describe(self, name: TableName) -> TableInfo | None:
-        where = (name.schema or self.dialect.schema, name.name)
-        info = TableInfo(name, {})
-        for column, *type_, nullable, default, identity, virtual in self._catalog(_COLUMNS, *where):
-            filled = bool(default) or "yes" in (identity, virtual)
-            info.columns[column] = ColumnInfo(
-                self._with_codec(_type(*type_)), nullable == "n", filled, virtual == "yes"
-            )
-        if not info.columns:
+        where = [name.schema or self.dialect.schema, name.name]
+        columns = self._catalog(_OracleColumn, _COLUMNS, where)
+        if not columns:
             return None
-        self.add_keys(info, self._catalog(_INDEXES, *where), self._catalog(_FOREIGN_KEYS, *where))
+        info = TableInfo(name, {column.name: self._column_info(column) for column in columns})
+        self.add_indexes(info, self._catalog(IndexColumn, _INDEXES, where))
+        self.add_foreign_keys(info, self._catalog(ForeignKeyColumn, _FOREIGN_KEYS, where))
         return info
 
     def table_names(self) -> list[str]:
-        return [name for (name,) in self._catalog(_TABLE_NAMES, self.dialect.schema)]
+        tables = self._catalog(_OracleTable, _TABLE_NAMES, [self.dialect.schema])
+        return [table.name for table in tables]
 
-    def _with_codec(self, type_: ColumnType) -> ColumnType:
-        """The database puts ¿ for what its character set lacks. The N types have one of their own."""
-        is_narrow = type_.family == "text" and not type_.sql.startswith("N")
-        return replace(type_, codec=self.driver.codec) if is_narrow else type_
+    def _column_info(self, column: _OracleColumn) -> ColumnInfo:
+        type_ = _type(column)
+        # The database puts ¿ for what its character set lacks. The N types have one of their own.
+        if type_.family == "text" and not type_.sql.startswith("N"):
+            type_ = replace(type_, codec=self.driver.codec)
+        is_virtual = column.virtual == "yes"
+        return ColumnInfo(
+            type_,
+            not_null=column.nullable == "n",
+            has_default=bool(column.default_length) or column.identity == "yes" or is_virtual,
+            read_only=is_virtual,
+        )
 
-    def _catalog(self, sql: str, *names: str | None) -> list[Row]:
-        rows = self.driver.execute(sql, [name and stored_name(name) for name in names])
-        return [
-            tuple(int(v) if isinstance(v, Decimal) else plain_name(v) for v in row) for row in rows
-        ]
+    def _catalog(self, record: type[Record], sql: str, names: list[str | None]) -> list[Record]:
+        """Like `Driver.fetch_all`, with names going in and coming out as mappings spell them."""
+        stored_names = [stored_name(name) if name else name for name in names]
+        return [record(*map(_plain_value, row)) for row in self.driver.execute(sql, stored_names)]
 
 
-def _type(
-    name: str, characters: int, size: int, precision: int | None, scale: int | None
-) -> ColumnType:
-    sql = name = name.upper()
-    if name == "NUMBER" and scale is not None:
-        sql = f"NUMBER({precision or 38},{scale})"
+def _plain_value(value: object) -> object:
+    if isinstance(value, Decimal):
+        return int(value)
+    return plain_name(value)
+
+
+def _type(column: _OracleColumn) -> ColumnType:
+    name = column.type_name.upper()
+    if name == "NUMBER" and column.scale is not None:
+        sql = f"NUMBER({column.precision or 38},{column.scale})"
     elif "CHAR" in name:
-        sql = f"{name}({characters})"
-    type_ = parse_type(_ALIKE.get(name) or sql.replace(" LOCAL", ""))
-    if name == "NUMBER" and scale == 0:
-        largest = 10 ** (precision or 38) - 1
-        type_ = ColumnType("integer", bounds=(-largest, largest), flag=precision == 1)
-    elif name in ("NUMBER", "FLOAT") and scale is None:
-        # A FLOAT's precision is in bits.
-        digits = int((precision or 126) * 0.30103) + 1 if name == "FLOAT" else 38
-        type_ = ColumnType("decimal", precision=min(digits, 38))
-    declared = {"RAW": f"RAW({size})", "VARCHAR2": sql.replace(")", " CHAR)")}.get(name, sql)
+        sql = f"{name}({column.most_characters})"
+    else:
+        sql = name
+
+    if name == "RAW":
+        declared = f"RAW({column.most_bytes})"
+    elif name == "VARCHAR2":
+        declared = f"VARCHAR2({column.most_characters} CHAR)"
+    else:
+        declared = sql
+
+    type_ = _base_type(name, sql, column)
     return replace(
         type_, sql=sql, declared=declared, empty_is_null=True, unsupported=type_.family == "other"
     )
+
+
+def _base_type(name: str, sql: str, column: _OracleColumn) -> ColumnType:
+    if name == "NUMBER" and column.scale == 0:
+        largest = 10 ** (column.precision or 38) - 1
+        return ColumnType("integer", bounds=(-largest, largest), flag=column.precision == 1)
+    if name == "NUMBER" and column.scale is None:
+        return ColumnType("decimal", precision=38)
+    if name == "FLOAT" and column.scale is None:
+        # A FLOAT's precision is in bits.
+        digits = int((column.precision or 126) * _DIGITS_PER_BIT) + 1
+        return ColumnType("decimal", precision=min(digits, 38))
+    return parse_type(_ALIKE.get(name) or sql.replace(" LOCAL", ""))

@@ -3,7 +3,7 @@
 import re
 from typing import ClassVar
 
-from applier.engines.interface.dialect import Cells, Dialect
+from applier.engines.interface.dialect import Cells, Dialect, NameLimit
 from applier.schema.tables import ColumnInfo, Table, TableInfo
 from applier.schema.types import ColumnType, RowLimit, without_size
 
@@ -16,7 +16,7 @@ _OTHER_ENGINES_TYPE = re.compile(
 class PostgresDialect(Dialect):
     title = "Postgres"
     default_schema = "public"
-    longest_name = 63, "bytes"
+    longest_name = NameLimit(63, "bytes")
     row_limit = RowLimit(8000, 28)
     type_names: ClassVar = {
         "text": "text",
@@ -42,7 +42,9 @@ class PostgresDialect(Dialect):
         return super().type_name(type_)
 
     def literal(self, value: object) -> str:
-        return f"'\\x{value.hex()}'" if isinstance(value, bytes) else super().literal(value)
+        if isinstance(value, bytes):
+            return f"'\\x{value.hex()}'"
+        return super().literal(value)
 
     def exact(self, expression: str, type_: ColumnType) -> str:
         return f'{expression}::text COLLATE "C"'
@@ -52,9 +54,9 @@ class PostgresDialect(Dialect):
             return f"{self.quote(column)}::numeric"
         if type_.family == "array":
             return f"to_jsonb({self.quote(column)})::text"
-        return self.quote(column) + (
-            "::text" if type_.family in _READ_AS_TEXT or type_.loose else ""
-        )
+        if type_.family in _READ_AS_TEXT or type_.loose:
+            return f"{self.quote(column)}::text"
+        return self.quote(column)
 
     def grant_create(self, schema: str, user: str) -> str:
         return f"GRANT CREATE ON SCHEMA {self.quote(schema)} TO {user}"
@@ -63,20 +65,10 @@ class PostgresDialect(Dialect):
         return " WITH (fillfactor = 50)" if info.updated_often else ""
 
     def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
-        column, sql, kind = (
-            self.quote(name),
-            self.column_type(info, name),
-            info.columns[name].type.family,
-        )
-        text = f"({column}::jsonb #>> '{{}}')" if now.type.family == "json" else f"{column}::text"
-        if kind == "json":
-            value = f"to_jsonb({column})"
-        elif kind == "integer" and now.type.family in ("decimal", "float"):
-            value = column
-        else:
-            # A cast to a text type with a length would cut values, where assigning refuses them.
-            value = text if kind == "text" else f"{text}::{sql}"
-        return f"ALTER TABLE {self.table(info.name)} ALTER {column} TYPE {sql} USING {value}"
+        column = self.quote(name)
+        new_type = self.column_type(info, name)
+        value = _recast(column, now.type.family, info.columns[name].type.family, new_type)
+        return f"ALTER TABLE {self.table(info.name)} ALTER {column} TYPE {new_type} USING {value}"
 
     def upsert(self, table: Table, rows: Cells) -> str:
         return self.insert_rows(table, rows) + self.on_conflict(table)
@@ -87,3 +79,16 @@ class PostgresDialect(Dialect):
         )
         action = f"UPDATE SET {updates}" if updates else "NOTHING"
         return f"\nON CONFLICT ({self.columns(table.key)}) DO {action}"
+
+
+def _recast(column: str, old_family: str, new_family: str, new_type: str) -> str:
+    """An expression for the column's value in its new type."""
+    if new_family == "json":
+        return f"to_jsonb({column})"
+    if new_family == "integer" and old_family in ("decimal", "float"):
+        return column
+    text = f"({column}::jsonb #>> '{{}}')" if old_family == "json" else f"{column}::text"
+    if new_family == "text":
+        # A cast to a text type with a length would cut values, where assigning refuses them.
+        return text
+    return f"{text}::{new_type}"

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psycopg
+from psycopg.rows import class_row
 
 from applier.engines.errors import Conflict, Dependency, LockWait, Unexplained
-from applier.engines.interface.driver import Driver
-from applier.engines.placeholders import fill_placeholders
+from applier.engines.interface.dialect import fill_placeholders
+from applier.engines.interface.driver import Driver, Record
 from applier.schema.tables import Row, TableName
 from outbox.common.errors import DocumentError, Outage, RowcastError
 from outbox.common.pools import Pool, PoolSize, PostgresPool
@@ -25,10 +26,20 @@ ERRORS: dict[str, type[RowcastError]] = {
     # A full disk may still take a small write, which would put the blame on a large one.
     **dict.fromkeys(("08", "25", "26", "53100", "58"), Outage),
 }
+# An error that has no SQLSTATE is taken for one of this class.
+CONNECTION_EXCEPTION = "08"
+_INSUFFICIENT_PRIVILEGE = "42501"
+
+
+class _PostgresSession(NamedTuple):
+    synchronous_commit: str
+    # 0 for no limit.
+    statement_timeout_ms: int
+    role: str
 
 
 class PostgresDriver(Driver):
-    foreign_kinds = ("uuid",)
+    families_to_convert = ("uuid",)
     _cursor: psycopg.RawCursor[Row] | None = None
 
     def open(self, name: str) -> Any:
@@ -38,10 +49,16 @@ class PostgresDriver(Driver):
         return PostgresPool(self.settings.postgres_address(), name, size)
 
     def prepare_session(self) -> None:
-        ((level, timeout_ms, self._role),) = self.execute(QUERIES["session"])
-        self._durable_level = "on" if level == "off" else level
+        (session,) = self.fetch_all(_PostgresSession, QUERIES["session"])
+        self._role = session.role
+        self._durable_level = session.synchronous_commit
+        if self._durable_level == "off":
+            self._durable_level = "on"
         # A lock must time out before its statement does, or it would look like a slow document.
-        self._longest_lock_ms = max(1, timeout_ms // 2) if timeout_ms else 1 << 30
+        if session.statement_timeout_ms:
+            self._longest_lock_ms = max(1, session.statement_timeout_ms // 2)
+        else:
+            self._longest_lock_ms = 1 << 30
 
     @property
     def user(self) -> str:
@@ -55,7 +72,14 @@ class PostgresDriver(Driver):
 
     def execute(self, sql: str, values: Sequence[Any] = ()) -> list[Row]:
         cursor = self.cursor.execute(numbered(sql), values or None, binary=bool(values))
-        return cursor.fetchall() if cursor.pgresult and cursor.pgresult.nfields else []
+        if cursor.pgresult and cursor.pgresult.nfields:
+            return cursor.fetchall()
+        return []
+
+    def fetch_all(self, record: type[Record], sql: str, values: Sequence[Any] = ()) -> list[Record]:
+        """Here the query must also name its columns as `record` names its fields."""
+        with psycopg.RawCursor(self.connection, row_factory=class_row(record)) as cursor:
+            return cursor.execute(numbered(sql), values or None, binary=bool(values)).fetchall()
 
     def stream(self, sql: str, values: Sequence[Any]) -> Iterator[Row]:
         self.execute("SET LOCAL enable_seqscan = on")
@@ -77,22 +101,31 @@ class PostgresDriver(Driver):
             return None
         diag = error.diag
         meaning = self.meaning(
-            error.sqlstate or "08", explain(error), diag.table_name, diag.column_name
+            error.sqlstate or CONNECTION_EXCEPTION,
+            explain(error),
+            diag.table_name,
+            diag.column_name,
         )
         if isinstance(meaning, Dependency) and diag.table_name:
-            schema = None if diag.schema_name == self.dialect.schema else diag.schema_name
-            meaning.table = TableName(schema, diag.table_name)
+            meaning.table = self.dialect.table_name(diag.schema_name, diag.table_name)
         return meaning
 
     def meaning(
         self, code: str, sentence: str, table: str | None, column: str | None
     ) -> RowcastError:
-        kind = ERRORS.get(code) or ERRORS.get(code[:2], Unexplained)
-        failed, text = f"The target {self.settings} failed: {sentence}", sentence.rstrip(".")
-        if kind is Unexplained:
-            return Unexplained(failed, text, lacks_privilege=code == "42501")
-        place = f"column {table}.{column}: " if column else f"table {table}: " if table else ""
-        return kind(failed if kind is Outage else place + text)
+        """The error of Rowcast's for an SQLSTATE, with what the server said and where."""
+        error_class = ERRORS.get(code) or ERRORS.get(code[:2], Unexplained)
+        failed = f"The target {self.settings} failed: {sentence}"
+        text = sentence.rstrip(".")
+        if error_class is Unexplained:
+            return Unexplained(failed, text, lacks_privilege=code == _INSUFFICIENT_PRIVILEGE)
+        if error_class is Outage:
+            return Outage(failed)
+        if column:
+            return error_class(f"column {table}.{column}: {text}")
+        if table:
+            return error_class(f"table {table}: {text}")
+        return error_class(text)
 
     def lock_schema(self) -> None:
         self.execute(QUERIES["lock_schema"])

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 from applier.engines.interface.inspector import Inspector
 from applier.engines.postgres.driver import QUERIES
@@ -23,85 +24,123 @@ _UNSUPPORTED = re.compile(
 )
 
 
+class _PostgresTable(NamedTuple):
+    oid: int
+    is_view: bool
+    allows_bulk_load: bool
+    has_hooks: bool
+    without_policy: list[str]
+    comment: str
+
+
+class _PostgresColumn(NamedTuple):
+    name: str
+    # The type that is left once domains and arrays are taken off.
+    base_type: str
+    is_array: bool
+    domain: str
+    # Those of an enum.
+    labels: list[str]
+    is_loose: bool
+    not_null: bool
+    has_default: bool
+    read_only: bool
+
+
+class _PostgresIndex(NamedTuple):
+    is_primary: bool
+    is_unique: bool
+    columns: list[str]
+
+
+class _PostgresForeignKey(NamedTuple):
+    columns: list[str]
+    parent_schema: str
+    parent_table: str
+    parent_columns: list[str]
+    name: str
+
+
 class PostgresInspector(Inspector):
     def describe(self, name: TableName) -> TableInfo | None:
-        found = self.driver.execute(
-            QUERIES["table"], [name.schema or self.dialect.schema, name.name]
-        )
+        schema = name.schema or self.dialect.schema
+        found = self.driver.fetch_all(_PostgresTable, QUERIES["table"], [schema, name.name])
         if not found:
             return None
-        oid, is_view, plain, has_hooks, forbidden, comment = found[0]
-        columns = {
-            row[0]: _column(*row[1:]) for row in self.driver.execute(QUERIES["columns"], [oid])
-        }
-        if any(column.type.sql == "money" for column in columns.values()):
-            columns = self._with_usable_money(columns)
+        (table,) = found
         info = TableInfo(
             name,
-            columns,
-            allows_bulk_load=plain,
-            is_view=is_view,
-            has_hooks=has_hooks,
-            without_policy=tuple(forbidden),
-            comment=comment,
+            self._columns(table.oid),
+            allows_bulk_load=table.allows_bulk_load,
+            is_view=table.is_view,
+            has_hooks=table.has_hooks,
+            without_policy=tuple(table.without_policy),
+            comment=table.comment,
         )
-        for primary, unique, key in self.driver.execute(QUERIES["indexes"], [oid]):
-            info.add_index(tuple(key), primary=primary, unique=unique)
-        for key, schema, parent, references, label in self.driver.execute(
-            QUERIES["foreign_keys"], [oid]
-        ):
-            parent_name = TableName(None if schema == self.dialect.schema else schema, parent)
-            info.foreign_keys.append(ForeignKey(tuple(key), parent_name, tuple(references), label))
+        for index in self.driver.fetch_all(_PostgresIndex, QUERIES["indexes"], [table.oid]):
+            info.add_index(tuple(index.columns), primary=index.is_primary, unique=index.is_unique)
+        for key in self.driver.fetch_all(_PostgresForeignKey, QUERIES["foreign_keys"], [table.oid]):
+            parent = self.dialect.table_name(key.parent_schema, key.parent_table)
+            info.foreign_keys.append(
+                ForeignKey(tuple(key.columns), parent, tuple(key.parent_columns), key.name)
+            )
         return info
 
-    def _with_usable_money(self, columns: dict[str, ColumnInfo]) -> dict[str, ColumnInfo]:
-        """How `money` reads its input depends on the locale. Some take the point for a separator."""
-        ((reads_a_point,),) = self.driver.execute(QUERIES["money_has_cents"])
-        return {
-            name: replace(c, type=replace(c.type, unsupported=not reads_a_point))
-            if c.type.sql == "money"
-            else c
-            for name, c in columns.items()
-        }
+    def _columns(self, oid: int) -> dict[str, ColumnInfo]:
+        listed = self.driver.fetch_all(_PostgresColumn, QUERIES["columns"], [oid])
+        columns = {column.name: _column_info(column) for column in listed}
+        money = {name: column for name, column in columns.items() if column.type.sql == "money"}
+        if money:
+            # How it reads its input depends on the locale. Some take the point for a separator.
+            has_cents = self.driver.value(QUERIES["money_has_cents"])
+            for name, column in money.items():
+                type_ = replace(column.type, unsupported=not has_cents)
+                columns[name] = replace(column, type=type_)
+        return columns
 
-    def column_marks(self, names: Sequence[TableName]) -> dict[TableName, object]:
+    def column_signatures(self, names: Sequence[TableName]) -> dict[TableName, object]:
+        if not names:
+            return {}
         quoted = [self.dialect.table(name) for name in names]
-        found = self.driver.execute(_marks_query(len(names)), quoted) if names else [()]
-        return dict(zip(names, found[0], strict=True))
+        (signatures,) = self.driver.execute(_signatures_query(len(names)), quoted)
+        return dict(zip(names, signatures, strict=True))
+
+    column_marks = column_signatures  # SHIM
 
     def schemas_with(self, table: str) -> list[str]:
-        return [schema for (schema,) in self.driver.execute(QUERIES["schemas_with"], [table])]
+        return self.driver.column(QUERIES["schemas_with"], [table])
 
     def names_in_use(self, schema: str | None) -> list[str]:
-        rows = self.driver.execute(QUERIES["names_in_use"], [schema or self.dialect.schema])
-        return [name for (name,) in rows]
+        return self.driver.column(QUERIES["names_in_use"], [schema or self.dialect.schema])
 
     def table_names(self) -> list[str]:
-        return [
-            name for (name,) in self.driver.execute(QUERIES["table_names"], [self.dialect.schema])
-        ]
+        return self.driver.column(QUERIES["table_names"], [self.dialect.schema])
 
 
 @lru_cache(maxsize=256)
-def _marks_query(tables: int) -> str:
-    each = (QUERIES["column_mark"].replace("$1", f"${n + 1}") for n in range(tables))
-    return f"SELECT {', '.join(f'({query})' for query in each)}"
+def _signatures_query(tables: int) -> str:
+    """A query whose one row has a signature for each table that its parameters name."""
+    queries = [QUERIES["column_signature"].replace("$1", f"${n + 1}") for n in range(tables)]
+    return "SELECT " + ", ".join(f"({query})" for query in queries)
 
 
-def _column(
-    sql: str, is_array: bool, domain: str, labels: list[str], loose: bool, *constraints: bool
-) -> ColumnInfo:
-    type_ = ColumnType("enum", sql, labels=tuple(labels)) if labels else _type(sql)
-    type_ = replace(type_, domain=domain.removesuffix("[]"))
-    if loose:
+def _column_info(column: _PostgresColumn) -> ColumnInfo:
+    if column.labels:
+        type_ = ColumnType("enum", column.base_type, labels=tuple(column.labels))
+    else:
+        type_ = _type(column.base_type)
+    type_ = replace(type_, domain=column.domain.removesuffix("[]"))
+    if column.is_loose:
         type_ = replace(type_, family="text", loose=True)
-    return ColumnInfo(_array(type_) if is_array else type_, *constraints)
+    if column.is_array:
+        type_ = _array(type_)
+    return ColumnInfo(type_, column.not_null, column.has_default, column.read_only)
 
 
 @lru_cache(maxsize=1024)
 def _type(sql: str) -> ColumnType:
-    if alike := _ALIKE.get(sql):
-        return replace(alike, sql=sql)
+    if sql in _ALIKE:
+        return replace(_ALIKE[sql], sql=sql)
     return replace(parse_type(sql), unsupported=bool(_UNSUPPORTED.fullmatch(sql)))
 
 

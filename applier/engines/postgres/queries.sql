@@ -10,8 +10,9 @@ SET LOCAL lock_timeout = {lock_ms};
 SET LOCAL idle_in_transaction_session_timeout = {idle_ms}
 
 -- name: session
-SELECT current_setting('synchronous_commit'),
-       (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint, current_user::text
+SELECT current_setting('synchronous_commit') AS synchronous_commit,
+       (extract(epoch FROM current_setting('statement_timeout')::interval) * 1000)::bigint AS statement_timeout_ms,
+       current_user::text AS role
 
 -- name: lock_schema
 SELECT pg_advisory_xact_lock(hashtext('rowcast tables'))
@@ -36,41 +37,42 @@ ORDER BY array_position(current_schemas(false), n.nspname), 1
 
 -- name: table
 -- The bits of tgtype: 1 for each row, 2 before, 64 instead of.
-SELECT c.oid::bigint, c.relkind = 'v', c.relkind IN ('r', 'p') AND NOT c.relhasrules AND NOT c.relrowsecurity,
+SELECT c.oid::bigint AS oid, c.relkind = 'v' AS is_view,
+       c.relkind IN ('r', 'p') AND NOT c.relhasrules AND NOT c.relrowsecurity AS allows_bulk_load,
        c.relhasrules OR (c.relrowsecurity AND row_security_active(c.oid)) OR EXISTS (
            SELECT FROM pg_trigger
            WHERE tgrelid = ANY (c.oid || ARRAY(SELECT relid::oid FROM pg_partition_tree(c.oid) WHERE c.relkind = 'p'))
-             AND tgenabled <> 'D' AND tgtype & 1 > 0 AND tgtype & 66 > 0),
+             AND tgenabled <> 'D' AND tgtype & 1 > 0 AND tgtype & 66 > 0) AS has_hooks,
        ARRAY(SELECT command
              FROM (VALUES ('r', 'SELECT'), ('a', 'INSERT'), ('w', 'UPDATE'), ('d', 'DELETE')) AS v (letter, command)
              WHERE c.relrowsecurity AND row_security_active(c.oid) AND NOT EXISTS (
                  SELECT FROM pg_policy, unnest(polroles) AS role
                  WHERE polrelid = c.oid AND polpermissive AND polcmd::text IN ('*', letter)
-                   AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)),
-       coalesce(obj_description(c.oid, 'pg_class'), '')
+                   AND CASE role WHEN 0 THEN true ELSE pg_has_role(role, 'USAGE') END)) AS without_policy,
+       coalesce(obj_description(c.oid, 'pg_class'), '') AS comment
 FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
 WHERE n.nspname = $1 AND c.relname = $2 AND c.relkind IN ('r', 'p', 'v', 'f')
 
 -- name: columns
--- Steps through domains and arrays down to each column's base type.
-WITH RECURSIVE steps (attnum, type, modifier, is_array, not_null, has_default) AS (
+-- Goes through domains and arrays down to each column's base type.
+WITH RECURSIVE layers (attnum, type, modifier, is_array, not_null, has_default) AS (
     SELECT attnum, atttypid, atttypmod, false, attnotnull, atthasdef OR attidentity <> ''
     FROM pg_attribute WHERE attrelid = $1::bigint::oid AND attnum > 0 AND NOT attisdropped
     UNION ALL
     SELECT s.attnum, CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.typelem END,
            greatest(s.modifier, t.typtypmod), s.is_array OR t.typtype <> 'd',
            s.not_null OR (t.typnotnull AND NOT s.is_array), s.has_default OR t.typdefault IS NOT NULL
-    FROM steps AS s JOIN pg_type AS t ON t.oid = s.type
+    FROM layers AS s JOIN pg_type AS t ON t.oid = s.type
     WHERE t.typtype = 'd' OR (t.typcategory = 'A' AND t.typname NOT IN ('int2vector', 'oidvector')))
-SELECT a.attname::text,
-       format_type(s.type, CASE WHEN s.modifier >= 0 THEN s.modifier ELSE -1 END),
+SELECT a.attname::text AS name,
+       format_type(s.type, CASE WHEN s.modifier >= 0 THEN s.modifier ELSE -1 END) AS base_type,
        s.is_array,
-       CASE WHEN a.atttypid NOT IN (t.oid, t.typarray) THEN format_type(a.atttypid, NULL) ELSE '' END,
-       ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = s.type ORDER BY enumsortorder),
+       CASE WHEN a.atttypid NOT IN (t.oid, t.typarray) THEN format_type(a.atttypid, NULL) ELSE '' END AS domain,
+       ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = s.type ORDER BY enumsortorder) AS labels,
        t.typname = 'citext'
-           OR EXISTS (SELECT FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic),
-       s.not_null, s.has_default, a.attgenerated <> '' OR a.attidentity = 'a'
-FROM steps AS s
+           OR EXISTS (SELECT FROM pg_collation WHERE oid = a.attcollation AND NOT collisdeterministic) AS is_loose,
+       s.not_null, s.has_default, a.attgenerated <> '' OR a.attidentity = 'a' AS read_only
+FROM layers AS s
 JOIN pg_type AS t ON t.oid = s.type AND t.typtype <> 'd'
                  AND (t.typcategory <> 'A' OR t.typname IN ('int2vector', 'oidvector'))
 JOIN pg_attribute AS a ON a.attrelid = $1::bigint::oid AND a.attnum = s.attnum
@@ -79,27 +81,27 @@ ORDER BY s.attnum
 -- name: money_has_cents
 SELECT 1234.567::money::numeric = 1234.57 AND 1234.56::money::text LIKE '%.56%'
 
--- name: column_mark
+-- name: column_signature
 SELECT sum(hashtext(attname) # (atttypid::bigint << 32) # atttypmod)::text FROM pg_attribute
 WHERE attrelid = to_regclass($1::text) AND attnum > 0
 
 -- name: indexes
 -- ON CONFLICT can use neither a partial nor a deferrable index.
-SELECT indisprimary AND indimmediate, indisunique AND indimmediate,
+SELECT indisprimary AND indimmediate AS is_primary, indisunique AND indimmediate AS is_unique,
        ARRAY(SELECT coalesce(attname::text, '')
              FROM unnest(indkey) WITH ORDINALITY AS k (attnum, position)
              LEFT JOIN pg_attribute AS a ON a.attrelid = indrelid AND a.attnum = k.attnum
-             WHERE position <= indnkeyatts ORDER BY position)
+             WHERE position <= indnkeyatts ORDER BY position) AS columns
 FROM pg_index WHERE indrelid = $1::bigint::oid AND indisvalid AND indpred IS NULL
 ORDER BY indexrelid
 
 -- name: foreign_keys
 SELECT ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid AND attnum = ANY (conkey)
-             ORDER BY array_position(conkey, attnum)),
-       n.nspname::text, c.relname::text,
+             ORDER BY array_position(conkey, attnum)) AS columns,
+       n.nspname::text AS parent_schema, c.relname::text AS parent_table,
        ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = confrelid AND attnum = ANY (confkey)
-             ORDER BY array_position(confkey, attnum)),
-       conname::text
+             ORDER BY array_position(confkey, attnum)) AS parent_columns,
+       conname::text AS name
 FROM pg_constraint AS k
 JOIN pg_class AS c ON c.oid = k.confrelid JOIN pg_namespace AS n ON n.oid = c.relnamespace
 WHERE k.conrelid = $1::bigint::oid AND k.contype = 'f' AND k.conparentid = 0 AND k.convalidated
