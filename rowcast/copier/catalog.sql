@@ -1,24 +1,24 @@
 -- name: table
-SELECT c.oid::bigint, n.nspname::text, c.relname::text,
+SELECT c.oid::bigint AS oid, n.nspname::text AS schema, c.relname::text AS name,
        ARRAY(SELECT attname::text FROM pg_attribute
              WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = ''
-             ORDER BY attnum),
+             ORDER BY attnum) AS columns,
        ARRAY(SELECT attname::text FROM pg_attribute
-             WHERE attrelid = c.oid AND attnum > 0 AND attnotnull),
+             WHERE attrelid = c.oid AND attnum > 0 AND attnotnull) AS not_null,
        ARRAY(SELECT attname::text FROM pg_constraint
              JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
-             WHERE conrelid = c.oid AND contype = 'p' ORDER BY array_position(conkey, attnum))
+             WHERE conrelid = c.oid AND contype = 'p' ORDER BY array_position(conkey, attnum)) AS key
 FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
 WHERE c.oid = to_regclass(%s) AND c.relkind IN ('r', 'p')
 
 -- name: foreign_keys
 SELECT ARRAY(SELECT attname::text FROM pg_attribute
              WHERE attrelid = conrelid AND attnum = ANY (conkey)
-             ORDER BY array_position(conkey, attnum)),
-       confrelid::bigint,
+             ORDER BY array_position(conkey, attnum)) AS columns,
+       confrelid::bigint AS parent,
        ARRAY(SELECT attname::text FROM pg_attribute
              WHERE attrelid = confrelid AND attnum = ANY (confkey)
-             ORDER BY array_position(confkey, attnum))
+             ORDER BY array_position(confkey, attnum)) AS parent_columns
 FROM pg_constraint WHERE conrelid = %s::oid AND contype = 'f' AND conparentid = 0 ORDER BY oid
 
 -- name: key_default

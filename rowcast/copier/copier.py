@@ -9,18 +9,19 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 import psycopg
+from psycopg.rows import class_row
 
 from applier.batch.sizing import BatchSize
 from outbox.common.errors import RowcastError, UsageError
 from outbox.common.postgres import Address, PostgresConnection, explain, named_queries, quote
 from rowcast.config.urls import postgres_address
 from rowcast.copier.holding import HoldingTables
-from rowcast.copier.plan import CopyPlan
-from rowcast.copier.steps import SourceTable, Steps
+from rowcast.copier.plan import CopyPlan, CopyTable
+from rowcast.copier.resolve import ResolvedCopy, SourceTable
 
 _QUERIES = named_queries(Path(__file__).with_name("progress.sql"))
 
@@ -30,7 +31,7 @@ class CopyBatch:
     """One poured batch, as passed to the `in_batch` hook.
 
     It consists of the rows of `holding_table` whose `_row` is from `first_row` to `last_row`,
-    except those marked `_inert`.
+    except those whose `_inert` is true.
     """
 
     table: str
@@ -55,6 +56,26 @@ class CopyStatus:
     holding_tables: dict[str, str] = field(default_factory=dict)
 
 
+class _TableProgress(NamedTuple):
+    """A row of `_progress`."""
+
+    # That of the plan which was extracted.
+    fingerprint: str
+    source_table: str
+    holding_table: str
+    # The last `_row` that was poured. None until the table's pour has begun.
+    last_row: int | None
+    poured: int
+
+
+class _PouredRows(NamedTuple):
+    """What the statement that pours a batch returns. With no `rows`, the others are null."""
+
+    rows: int
+    first_row: int
+    last_row: int
+
+
 class Copier:
     """Clones the rows that a `CopyPlan` selects, inside one Postgres database.
 
@@ -77,11 +98,13 @@ class Copier:
         run inside a transaction, and can roll it back by raising. `on_progress` runs after each
         batch has committed.
         """
-        self._address = (
-            postgres_address(database, "the database") if isinstance(database, str) else database
-        )
+        if isinstance(database, str):
+            database = postgres_address(database, "the database")
+        self._address = database
         self._plan = plan
-        self._before_table, self._in_batch, self._on_progress = before_table, in_batch, on_progress
+        self._before_table = before_table
+        self._in_batch = in_batch
+        self._on_progress = on_progress
         self._schema = f"rowcast_copy_{plan.name}" if plan.restartable else "pg_temp"
         if len(self._schema.encode()) > 63 or not plan.name.isprintable():
             raise UsageError("A plan's name is at most 50 bytes, all printable.")
@@ -92,11 +115,11 @@ class Copier:
         """Extract, unless that is done, then pour, then drop the holding tables."""
         with self._session() as connection:
             self._has_extracted = False
-            steps = self._ensure_extracted(connection)
+            copy = self._ensure_extracted(connection)
             self._has_extracted = True
             status = self._status(connection)
-            for number, source in enumerate(steps.pour_order):
-                self._pour(connection, steps, number, source, status)
+            for number, source in enumerate(copy.pour_order):
+                self._pour(connection, copy, number, source, status)
             self._drop(connection)
         return CopyStatus("done", status.poured, status.remaining)
 
@@ -158,106 +181,134 @@ class Copier:
                 f'The copy "{self._plan.name}" is running elsewhere. Wait for it to end.'
             ) from None
 
-    def _query(
-        self, connection: PostgresConnection, query: str, *values: object
-    ) -> list[tuple[Any, ...]]:
-        cursor = psycopg.RawCursor(connection).execute(
-            _QUERIES[query].replace("{schema}", quote(self._schema)), values or None
-        )
-        return cursor.fetchall() if cursor.description else []
+    def _sql(self, query: str) -> str:
+        return _QUERIES[query].replace("{schema}", quote(self._schema))
 
-    def _progress(self, connection: PostgresConnection) -> list[tuple[Any, ...]] | None:
-        """Return the progress rows: None if no copy has begun, empty until the extract ends."""
-        begun = self._query(connection, "begun", f"{quote(self._schema)}._progress")[0][0]
-        return self._query(connection, "progress") if begun else None
+    def _execute(self, connection: PostgresConnection, query: str, *values: object) -> None:
+        psycopg.RawCursor(connection).execute(self._sql(query), values or None)
 
-    def _ensure_extracted(self, connection: PostgresConnection) -> Steps:
+    def _has_begun(self, connection: PostgresConnection) -> bool:
+        progress_table = f"{quote(self._schema)}._progress"
+        ((exists,),) = psycopg.RawCursor(connection).execute(self._sql("begun"), [progress_table])
+        return bool(exists)
+
+    def _progress(self, connection: PostgresConnection) -> list[_TableProgress]:
+        """Return a row for each table of a copy that has begun, or none until the extract ends."""
+        with psycopg.RawCursor(connection, row_factory=class_row(_TableProgress)) as cursor:
+            return cursor.execute(self._sql("progress")).fetchall()
+
+    def _ensure_extracted(self, connection: PostgresConnection) -> ResolvedCopy:
         """Check the plan, and fill the holding tables unless an earlier run has done so."""
-        steps, progress = Steps(self._plan, connection), self._progress(connection)
-        if progress:
-            if progress[0][0] != self._fingerprint:
-                raise UsageError(
-                    f"The holding tables in {self._schema} are of another plan. Finish that one, "
-                    "or abort it."
-                )
-            return steps
-        holding = HoldingTables(self._schema, steps)
-        if progress is None:
-            with connection.transaction():
-                if self._plan.restartable:
-                    self._query(connection, "create_schema")
-                self._query(connection, "create_progress")
+        copy = ResolvedCopy(self._plan, connection)
+        if not self._has_begun(connection):
+            self._begin(connection)
+        progress = self._progress(connection)
+        if not progress:
+            self._fill_holding_tables(connection, copy)
+        elif progress[0].fingerprint != self._fingerprint:
+            raise UsageError(
+                f"The holding tables in {self._schema} are of another plan. Finish that one, "
+                "or abort it."
+            )
+        return copy
+
+    def _begin(self, connection: PostgresConnection) -> None:
+        with connection.transaction():
+            if self._plan.restartable:
+                self._execute(connection, "create_schema")
+            self._execute(connection, "create_progress")
+
+    def _fill_holding_tables(self, connection: PostgresConnection, copy: ResolvedCopy) -> None:
+        holding = HoldingTables(self._schema, copy)
         with connection.transaction():
             connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-            for statement in holding.extraction():
+            for statement in holding.extract():
                 connection.execute(statement, prepare=False)
-            for number, source in enumerate(steps.pour_order):
-                self._query(
+            for number, source in enumerate(copy.pour_order):
+                self._execute(
                     connection,
                     "add_table",
                     number,
                     self._fingerprint,
-                    steps.label(source),
+                    copy.label(source),
                     holding.name(source),
                 )
-        return steps
 
     def _status(self, connection: PostgresConnection) -> CopyStatus:
-        if not (progress := self._progress(connection)):
-            return CopyStatus("none" if progress is None else "extracting")
-        status = CopyStatus(
-            "pouring" if any(row[3] is not None for row in progress) else "extracted"
-        )
-        for _, table, holding_table, last_row, poured in progress:
-            count = (
-                f"SELECT count(*) FROM {holding_table} WHERE _row > {last_row or 0} AND _inert IS "
-                "NOT TRUE"
+        if not self._has_begun(connection):
+            return CopyStatus("none")
+        progress = self._progress(connection)
+        if not progress:
+            return CopyStatus("extracting")
+        is_pouring = any(table.last_row is not None for table in progress)
+        status = CopyStatus("pouring" if is_pouring else "extracted")
+        for table in progress:
+            ((remaining,),) = connection.execute(
+                f"SELECT count(*) FROM {table.holding_table} "
+                f"WHERE _row > {table.last_row or 0} AND _inert IS NOT TRUE"
             )
-            status.remaining[table] = connection.execute(count).fetchall()[0][0]
-            status.poured[table], status.holding_tables[table] = poured, holding_table
+            status.remaining[table.source_table] = remaining
+            status.poured[table.source_table] = table.poured
+            status.holding_tables[table.source_table] = table.holding_table
         return status
 
     def _pour(
         self,
         connection: PostgresConnection,
-        steps: Steps,
+        copy: ResolvedCopy,
         number: int,
         source: SourceTable,
         status: CopyStatus,
     ) -> None:
         """Pour one table in batches, starting after the last committed one. Updates `status`."""
-        plan, table, holding = self._plan, steps.label(source), HoldingTables(self._schema, steps)
-        entries = [step.entry for step in steps.extractions if step.source is source]
-        last_row = self._query(connection, "progress")[number][3]
+        table = copy.label(source)
+        holding = HoldingTables(self._schema, copy)
+        requests = [extraction.request for extraction in copy.extractions_of(source)]
+        last_row = self._progress(connection)[number].last_row
         if last_row is None:
+            last_row = 0
             with connection.transaction():
-                for sql in filter(None, (entry.before_sql for entry in entries)):
-                    connection.execute(sql, prepare=False)
-                if self._before_table:
-                    self._before_table(connection, table)
-                self._query(connection, "advance", number, last_row := 0, 0)
+                self._run_before_table(connection, requests, table)
+                self._execute(connection, "advance", number, last_row, 0)
+        plan = self._plan
         batch_size = BatchSize(plan.seconds_per_batch, plan.minimum_batch_size, plan.max_batch_size)
         while True:
             started = time.monotonic()
             with connection.transaction():
-                ((rows, first_row, last),) = psycopg.RawCursor(connection).execute(
-                    holding.pour(source), [last_row, batch_size.rows]
-                )
-                if not rows:
+                cursor = psycopg.RawCursor(connection, row_factory=class_row(_PouredRows))
+                (poured,) = cursor.execute(holding.pour(source), [last_row, batch_size.rows])
+                if not poured.rows:
                     return
-                for sql in filter(None, (entry.batch_sql for entry in entries)):
-                    connection.execute(sql, prepare=False)
-                if self._in_batch:
-                    self._in_batch(
-                        connection, CopyBatch(table, holding.name(source), first_row, last, rows)
-                    )
-                self._query(connection, "advance", number, last_row := last, rows)
-            batch_size.record(rows, time.monotonic() - started)
-            status.poured[table] += rows
-            status.remaining[table] -= rows
+                batch = CopyBatch(
+                    table, holding.name(source), poured.first_row, poured.last_row, poured.rows
+                )
+                self._run_in_batch(connection, requests, batch)
+                last_row = poured.last_row
+                self._execute(connection, "advance", number, last_row, poured.rows)
+            batch_size.record(poured.rows, time.monotonic() - started)
+            status.poured[table] += poured.rows
+            status.remaining[table] -= poured.rows
             if self._on_progress:
                 self._on_progress(replace(status, phase="pouring"))
 
+    def _run_before_table(
+        self, connection: PostgresConnection, requests: list[CopyTable], table: str
+    ) -> None:
+        for request in requests:
+            if request.before_sql:
+                connection.execute(request.before_sql, prepare=False)
+        if self._before_table:
+            self._before_table(connection, table)
+
+    def _run_in_batch(
+        self, connection: PostgresConnection, requests: list[CopyTable], batch: CopyBatch
+    ) -> None:
+        for request in requests:
+            if request.batch_sql:
+                connection.execute(request.batch_sql, prepare=False)
+        if self._in_batch:
+            self._in_batch(connection, batch)
+
     def _drop(self, connection: PostgresConnection) -> None:
-        if self._plan.restartable and self._progress(connection) is not None:
-            self._query(connection, "drop_schema")
+        if self._plan.restartable and self._has_begun(connection):
+            self._execute(connection, "drop_schema")

@@ -23,7 +23,7 @@ class CopyJoin(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class CopyTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """One entry of a plan: which rows of a table to copy, and how they get new keys.
+    """One table of a plan: which of its rows to copy, and how they get new keys.
 
     `where`, `inert_where` and `new_key` are SQL expressions. `before_sql` and `batch_sql` are SQL
     statements. The other strings are names.
@@ -57,10 +57,10 @@ class CopyPlan(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def read(cls, path: str | os.PathLike[str]) -> "CopyPlan":
         """Read a plan from a JSON file. The plan's name defaults to the file's."""
         data = read_json(Path(path))
+        if isinstance(data, dict):
+            data = {"name": Path(path).stem, **data}
         try:
-            return msgspec.convert(
-                {"name": Path(path).stem, **data} if isinstance(data, dict) else data, cls
-            )
+            return msgspec.convert(data, cls)
         except msgspec.ValidationError as error:
             raise UsageError(f"{path}: {error}".replace("`", "").replace("$.", "")) from None
 
@@ -70,16 +70,19 @@ def one_expression(text: str, place: str) -> str:
 
     The result is printed from the parse tree, so no comment or stray bracket gets through.
     """
-    statements = parse_sql(f"SELECT WHERE {text}", place)
-    select: Any = statements[0].stmt
-    expression = (
-        RawStream()(select.whereClause) if len(statements) == 1 and select.whereClause else ""
-    )
-    if not expression or RawStream()(select) != RawStream()(
-        parse_sql(f"SELECT WHERE {expression}", place)
-    ):
-        raise UsageError(f"{place} must be one SQL expression, and nothing more.")
-    return f"({expression})"
+    first, *others = parse_sql(f"SELECT WHERE {text}", place)
+    select = first.stmt
+    if select.whereClause and not others:
+        expression = _printed(select.whereClause)
+        # Any other clause that the text brought, such as a LIMIT, is missing from this one.
+        only_where = parse_sql(f"SELECT WHERE {expression}", place)
+        if _printed(select) == _printed(only_where):
+            return f"({expression})"
+    raise UsageError(f"{place} must be one SQL expression, and nothing more.")
+
+
+def _printed(parse_tree: Any) -> str:
+    return str(RawStream()(parse_tree))
 
 
 def parse_sql(sql: str, place: str) -> Any:

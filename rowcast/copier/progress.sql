@@ -20,7 +20,8 @@ CREATE TABLE {schema}._progress (
 INSERT INTO {schema}._progress (place, plan, source_table, holding_table) VALUES ($1, $2, $3, $4)
 
 -- name: progress
-SELECT plan, source_table, holding_table, last_row, poured FROM {schema}._progress ORDER BY place
+SELECT plan AS fingerprint, source_table, holding_table, last_row, poured
+FROM {schema}._progress ORDER BY place
 
 -- name: advance
 UPDATE {schema}._progress SET last_row = $2, poured = poured + $3 WHERE place = $1
