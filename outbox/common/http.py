@@ -15,7 +15,8 @@ _LONGEST_RETRY_AFTER = 300.0
 
 
 def basic_authorization(username: str, password: str) -> str:
-    return f"Basic {base64.b64encode(f'{username}:{password}'.encode()).decode()}"
+    login = f"{username}:{password}".encode()
+    return f"Basic {base64.b64encode(login).decode()}"
 
 
 class _MadeOnFirstUse:
@@ -38,12 +39,12 @@ def tls_context(ca_file: str | None, *, accept_any: bool) -> ssl.SSLContext:
 
 
 def retry_after(header: str) -> float:
+    """The seconds to wait, from a Retry-After header that gives either seconds or a date."""
     try:
-        seconds = (
-            float(header)
-            if header.isdecimal()
-            else parsedate_to_datetime(header).timestamp() - time.time()
-        )
+        if header.isdecimal():
+            seconds = float(header)
+        else:
+            seconds = parsedate_to_datetime(header).timestamp() - time.time()
     except ValueError:
         return 0.0
     return min(seconds, _LONGEST_RETRY_AFTER)

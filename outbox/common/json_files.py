@@ -19,7 +19,8 @@ def read_json(path: Path, most_bytes: int = _FILE_BYTES) -> Any:
 
 
 def read_text(path: Path, most_bytes: int = _FILE_BYTES) -> str:
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     for chunk in read_chunks(path):
         size += len(chunk.encode())
         if size > most_bytes:

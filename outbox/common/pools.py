@@ -32,14 +32,18 @@ class Pool(Protocol):
         """Close the connections. After an outage they may be dead, or lead to a former primary."""
 
 
+class _FailedConnect(NamedTuple):
+    at: float
+    outage: Outage
+
+
 class PostgresPool:
     """psycopg's pool, made to say at once why it cannot connect, and to leave retries to us."""
 
     def __init__(self, address: Address, name: str, size: PoolSize) -> None:
         logging.getLogger("psycopg.pool").setLevel(logging.CRITICAL)
         self._turns = threading.Semaphore(size.most)
-        # When the last try to connect failed, and why.
-        self._failure: tuple[float, Outage] | None = None
+        self._last_failure: _FailedConnect | None = None
         owner = self
 
         class Opener(PostgresConnection):
@@ -49,7 +53,7 @@ class PostgresPool:
 
         self._pool: ConnectionPool[PostgresConnection] = ConnectionPool(
             connection_class=Opener,
-            min_size=min(size),
+            min_size=min(size.least, size.most),
             max_size=size.most,
             max_idle=_IDLE_SECONDS,
             reconnect_timeout=0,
@@ -64,9 +68,12 @@ class PostgresPool:
         while True:
             with suppress(PoolTimeout):
                 return self._pool.getconn(timeout=0.05)
-            if (failure := self._failure) and failure[0] > asked:
+            failure = self._last_failure
+            if failure and failure.at > asked:
                 self._turns.release()
-                raise type(failure[1])(str(failure[1]))
+                # A copy, since several threads may be waiting.
+                error_class = type(failure.outage)
+                raise error_class(str(failure.outage))
 
     def give_back(self, connection: PostgresConnection, *, broken: bool) -> None:
         if broken:
@@ -83,8 +90,13 @@ class PostgresPool:
         try:
             return address.connect(name)
         except Outage as outage:
-            self._failure = time.monotonic(), outage
+            self._last_failure = _FailedConnect(time.monotonic(), outage)
             raise
+
+
+class _IdleConnection(NamedTuple):
+    connection: Any
+    since: float
 
 
 class PlainPool:
@@ -94,14 +106,14 @@ class PlainPool:
         self._least = size.least
         self._turns = threading.Semaphore(size.most)
         self._lock = threading.Lock()
-        # Each with the time at which it came back, the oldest first.
-        self._idle: deque[tuple[Any, float]] = deque()
+        # The oldest first.
+        self._idle: deque[_IdleConnection] = deque()
 
     def borrow(self, connect: Callable[[], Any]) -> Any:
         self._turns.acquire()
         with self._lock:
             if self._idle:
-                return self._idle.pop()[0]
+                return self._idle.pop().connection
         try:
             return connect()
         except BaseException:
@@ -110,23 +122,26 @@ class PlainPool:
 
     def give_back(self, connection: Any, *, broken: bool) -> None:
         now = time.monotonic()
-        self._idle.append((connection, now))
-        self._close_while(
-            lambda: (
-                broken or (len(self._idle) > self._least and self._idle[0][1] < now - _IDLE_SECONDS)
-            )
-        )
+        self._idle.append(_IdleConnection(connection, now))
+        if broken:
+            self.renew()
+        else:
+            self._close_unused(now)
         self._turns.release()
 
     def renew(self) -> None:
-        self._close_while(lambda: True)
-
-    def _close_while(self, is_spare: Callable[[], bool]) -> None:
-        """Closes the oldest idle connections."""
         with self._lock:
-            while self._idle and is_spare():
-                with suppress(Exception):
-                    self._idle.popleft()[0].close()
+            while self._idle:
+                self._close_oldest()
+
+    def _close_unused(self, now: float) -> None:
+        with self._lock:
+            while len(self._idle) > self._least and self._idle[0].since < now - _IDLE_SECONDS:
+                self._close_oldest()
+
+    def _close_oldest(self) -> None:
+        with suppress(Exception):
+            self._idle.popleft().connection.close()
 
 
 class SharedPool:

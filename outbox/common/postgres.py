@@ -35,9 +35,12 @@ class Address(msgspec.Struct, frozen=True):
     prepared_statements: bool = True
 
     def __repr__(self) -> str:
-        get = self.parameters.get
-        port = f":{get('port')}" if get("port") else ""
-        return f"{get('host', 'localhost')}{port}/{get('dbname', '')}"
+        host = self.parameters.get("host", "localhost")
+        port = self.parameters.get("port")
+        database = self.parameters.get("dbname", "")
+        if port:
+            return f"{host}:{port}/{database}"
+        return f"{host}/{database}"
 
     def connect(self, name: str) -> PostgresConnection:
         """An autocommit connection that shows as `name` in pg_stat_activity."""
@@ -49,26 +52,33 @@ class Address(msgspec.Struct, frozen=True):
                 autocommit=True,
                 prepare_threshold=1 if self.prepared_statements else None,
             )
+            set_up = _READ_COMMITTED
             # Behind a pooler, a setting would stay for others, so only the needed one is made.
-            connection.execute(_READ_COMMITTED + _NO_JIT * self.prepared_statements, prepare=False)
+            if self.prepared_statements:
+                set_up += _NO_JIT
+            connection.execute(set_up, prepare=False)
             return connection
         except psycopg.Error as error:
-            cause = explain(error).rpartition("failed: ")[2]
-            if "root certificate file" in str(error):
-                raise Refused(
-                    f"Postgres at {self} cannot be verified: {cause} Check ssl_ca."
-                ) from None
-            if any(words in str(error) for words in _REFUSALS):
-                raise Refused(
-                    f"Postgres at {self} refused the login: {cause} "
-                    "Check the user, password and database."
-                ) from None
-            raise Outage(f"Cannot reach Postgres at {self}: {cause}") from None
+            raise self._why_not_connected(error) from None
+
+    def _why_not_connected(self, error: psycopg.Error) -> Outage:
+        # libpq's message starts with the address that it tried.
+        _, _, cause = explain(error).rpartition("failed: ")
+        if "root certificate file" in str(error):
+            return Refused(f"Postgres at {self} cannot be verified: {cause} Check ssl_ca.")
+        if any(words in str(error) for words in _REFUSALS):
+            return Refused(
+                f"Postgres at {self} refused the login: {cause} "
+                "Check the user, password and database."
+            )
+        return Outage(f"Cannot reach Postgres at {self}: {cause}")
 
 
 def explain(error: psycopg.Error) -> str:
     """The error as one sentence."""
-    message = error.diag.message_primary or str(error).strip().partition("\n")[0]
+    message = error.diag.message_primary
+    if not message:
+        message, _, _ = str(error).strip().partition("\n")
     return sentence(message, error.diag.message_detail)
 
 

@@ -30,35 +30,37 @@ class RetryPolicy(msgspec.Struct, frozen=True):
     def delay(self, retries: int, jitter: float | None = None) -> float:
         """Exponential, with jitter so that nodes do not return in step."""
         ceiling = min(self.backoff_max_seconds, self.backoff_base_seconds * 2.0 ** min(retries, 60))
-        return ceiling * (1 + (random.random() if jitter is None else jitter)) / 2
+        if jitter is None:
+            jitter = random.random()
+        return ceiling * (1 + jitter) / 2
 
     def retrying(
         self, *, patient: bool, stop: threading.Event, report: Callable[[str], None]
     ) -> tenacity.Retrying:
         """Retries through outages until `stop`: for ever if `patient`, else `max_retries` times."""
 
-        def outage(state: tenacity.RetryCallState) -> Outage:
-            error = state.outcome and state.outcome.exception()
-            assert isinstance(error, Outage)
-            return error
+        def may_pass(error: BaseException) -> bool:
+            if isinstance(error, Denied):
+                return patient
+            return isinstance(error, Outage)
+
+        def seconds_to_wait(state: tenacity.RetryCallState) -> float:
+            return max(self.delay(state.attempt_number - 1), _last_outage(state).retry_after)
+
+        def announce(state: tenacity.RetryCallState) -> None:
+            report(f"{_last_outage(state)} Trying again in {state.upcoming_sleep:.1f} s.")
 
         def sleep(seconds: float) -> None:
             stop.wait(seconds)
 
-        give_up = (
-            tenacity.stop_never if patient else tenacity.stop_after_attempt(self.max_retries + 1)
-        )
+        give_up: tenacity.stop.stop_base = tenacity.stop_never
+        if not patient:
+            give_up = tenacity.stop_after_attempt(self.max_retries + 1)
         return tenacity.Retrying(
-            retry=tenacity.retry_if_exception(
-                lambda error: (
-                    isinstance(error, Outage) and (patient or not isinstance(error, Denied))
-                )
-            ),
-            wait=lambda state: max(self.delay(state.attempt_number - 1), outage(state).retry_after),
+            retry=tenacity.retry_if_exception(may_pass),
+            wait=seconds_to_wait,
             stop=tenacity.stop_when_event_set(stop) | give_up,
-            before_sleep=lambda state: report(
-                f"{outage(state)} Trying again in {state.upcoming_sleep:.1f} s."
-            ),
+            before_sleep=announce,
             sleep=sleep,
             reraise=True,
         )
@@ -73,14 +75,23 @@ class RetryPolicy(msgspec.Struct, frozen=True):
         Each item that arrives starts the count of retries anew.
         """
 
-        def start() -> tuple[list[_Result], Iterator[_Result]]:
+        def start() -> Iterator[_Result]:
+            """Read the first item here, where an outage counts as a retry."""
             items = read_on()
-            return list(islice(items, 1)), items
+            first = list(islice(items, 1))
+            return chain(first, items)
 
         while True:
-            first, rest = self.call(start)
+            items = self.call(start)
             try:
-                yield from chain(first, rest)
+                yield from items
                 return
             except Outage as outage:
                 log.warning("%s Going on from there.", outage)
+
+
+def _last_outage(state: tenacity.RetryCallState) -> Outage:
+    assert state.outcome
+    error = state.outcome.exception()
+    assert isinstance(error, Outage)
+    return error

@@ -4,6 +4,6 @@ from pathlib import Path
 
 
 def shipped(folder: str) -> Path:
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parent.parent
     in_wheel = package / "data" / folder
     return in_wheel if in_wheel.is_dir() else package.parent / folder

@@ -5,6 +5,8 @@ import gzip
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
 from pathlib import Path
 
 from outbox.common.errors import UsageError
@@ -13,15 +15,16 @@ _CHUNK_BYTES = 1 << 16
 _GZIP = b"\x1f\x8b"
 # No pattern is possessive: Python before 3.11.5 gets some of those wrong.
 _STRING = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"?'
-_COMMENT = re.compile(rf"{_STRING}|(//[^\n]*|/\*.*?(?:\*/|\Z))", re.DOTALL)
-_TRAILING_COMMA = re.compile(rf"{_STRING}|(,)(?=\s*[\]}}])", re.DOTALL)
+# These also match strings, so that nothing inside one is taken for a comment or a comma.
+_COMMENT = re.compile(rf"{_STRING}|(?P<blanked>//[^\n]*|/\*.*?(?:\*/|\Z))", re.DOTALL)
+_TRAILING_COMMA = re.compile(rf"{_STRING}|(?P<blanked>,)(?=\s*[\]}}])", re.DOTALL)
 
 
 def read_chunks(path: Path) -> Iterator[str]:
     """The file's text, from UTF-8, UTF-16 or UTF-32, with no byte-order mark. It may be gzipped."""
     line = 1
     try:
-        with path.open("rb") as raw, gzip.open(raw) if raw.peek(2)[:2] == _GZIP else raw as file:
+        with _open_unzipped(path) as file:
             data = file.read(_CHUNK_BYTES)
             encoding = _encoding(data)
             decoder = codecs.getincrementaldecoder(encoding)()
@@ -47,21 +50,35 @@ def read_chunks(path: Path) -> Iterator[str]:
         raise UsageError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
+@contextmanager
+def _open_unzipped(path: Path) -> Iterator[BufferedIOBase]:
+    with path.open("rb") as file:
+        if file.peek(2).startswith(_GZIP):
+            with gzip.open(file) as unzipped:
+                yield unzipped
+        else:
+            yield file
+
+
 def _encoding(head: bytes) -> str:
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    # JSON starts with ASCII, so zero bytes give away UTF-16 that has no mark.
+    # JSON starts with ASCII, so zero bytes give away UTF-16 that has no BOM.
     if head[:1] == b"\0":
         return "utf-16-be"
-    return "utf-16-le" if head[1:2] == b"\0" else "utf-8-sig"
+    if head[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-8-sig"
 
 
 def strict_json(text: str) -> str:
     """Blank out comments and trailing commas. Lines and columns stay where they were."""
 
     def blank(found: re.Match[str]) -> str:
-        return re.sub(r"[^\n]", " ", found[1]) if found[1] else found[0]
+        if found["blanked"]:
+            return re.sub(r"[^\n]", " ", found["blanked"])
+        return found.group()
 
     return _TRAILING_COMMA.sub(blank, _COMMENT.sub(blank, text))

@@ -38,7 +38,9 @@ class EmbeddedPostgres:
         connect.
         """
         path = os.fsencode(self.home)
-        if len(path) <= _MAX_SOCKET_FOLDER_BYTES and path.isascii() and not set(path) & set(b',"'):
+        # The server's setting is a list of quoted folders.
+        is_plain = path.isascii() and b"," not in path and b'"' not in path
+        if is_plain and len(path) <= _MAX_SOCKET_FOLDER_BYTES:
             return self.home
         return Path("/tmp") / f"rowcast-{sha256(path).hexdigest()[:16]}"
 
@@ -48,13 +50,14 @@ class EmbeddedPostgres:
 
     def connection_fields(self) -> dict[str, Any]:
         """Return the fields of `TargetSettings` that connect to this server."""
-        fields = {
+        return {
+            "engine": "postgres",
+            "ssl_mode": None,
             "host": str(self.sockets),
             "port": "5432",
             "database": "postgres",
             "username": "postgres",
         }
-        return {"engine": "postgres", "ssl_mode": None, **fields}
 
     @contextmanager
     def running(self) -> Iterator[None]:

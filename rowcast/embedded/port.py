@@ -12,6 +12,7 @@ import struct
 import threading
 import time
 from contextlib import suppress
+from typing import NamedTuple
 
 import psycopg
 from psycopg import sql
@@ -22,20 +23,40 @@ from rowcast.embedded.folder import EmbeddedPostgres
 ROLE = "analyst"
 
 _RULE = f"local all {ROLE} scram-sha-256\n"
-_CANCEL, _ENCRYPTION_REQUESTS = 80877102, (80877103, 80877104)
+_RELOAD_SECONDS = 10.0
+
+# The codes that a greeting has in place of a protocol version.
+_CANCEL = 80877102
+_ENCRYPTION_REQUESTS = (80877103, 80877104)
+_PROTOCOL_MAJOR_VERSION = 3
 _LONGEST_GREETING = 10_000
-_GREETING_SECONDS = _RELOAD_SECONDS = 10.0
+_GREETING_SECONDS = 10.0
 
 
 def prepare_role(embedded: EmbeddedPostgres) -> str:
     """Returns its password, which stays the same from one start to the next."""
-    file, rules = embedded.home / f"{ROLE}.password", embedded.home / "data" / "pg_hba.conf"
+    password = _kept_password(embedded)
+    rules = embedded.home / "data" / "pg_hba.conf"
+    if not rules.read_text().startswith(_RULE):
+        rules.write_text(_RULE + rules.read_text())
+    _set_up_role(embedded, password)
+    deadline = time.monotonic() + _RELOAD_SECONDS
+    while _takes_any_password(embedded):
+        if time.monotonic() > deadline:
+            raise RowcastError(f"The embedded Postgres asks for no password. Check {rules}.")
+        time.sleep(0.05)
+    return password
+
+
+def _kept_password(embedded: EmbeddedPostgres) -> str:
+    file = embedded.home / f"{ROLE}.password"
     if not (file.exists() and file.read_text().strip()):
         file.touch(0o600)
         file.write_text(secrets.token_urlsafe(18))
-    password = file.read_text().strip()
-    if not rules.read_text().startswith(_RULE):
-        rules.write_text(_RULE + rules.read_text())
+    return file.read_text().strip()
+
+
+def _set_up_role(embedded: EmbeddedPostgres, password: str) -> None:
     try:
         with psycopg.connect(embedded.url, autocommit=True) as connection:
             with suppress(psycopg.errors.DuplicateObject):
@@ -47,12 +68,6 @@ def prepare_role(embedded: EmbeddedPostgres) -> str:
             connection.execute("SELECT pg_reload_conf()")
     except psycopg.Error as error:
         raise RowcastError(f'Cannot set up the role "{ROLE}": {error}') from None
-    deadline = time.monotonic() + _RELOAD_SECONDS
-    while _takes_any_password(embedded):
-        if time.monotonic() > deadline:
-            raise RowcastError(f"The embedded Postgres asks for no password. Check {rules}.")
-        time.sleep(0.05)
-    return password
 
 
 def _takes_any_password(embedded: EmbeddedPostgres) -> bool:
@@ -63,14 +78,15 @@ def _takes_any_password(embedded: EmbeddedPostgres) -> bool:
 
 
 class Port(socketserver.ThreadingTCPServer):
-    daemon_threads = allow_reuse_address = True
+    daemon_threads = True
+    allow_reuse_address = True
     # How long `handle_request` waits.
     timeout = 1.0
 
     def __init__(self, embedded: EmbeddedPostgres, number: int) -> None:
         self.socket_path = os.fspath(embedded.sockets / ".s.PGSQL.5432")
         try:
-            super().__init__(("127.0.0.1", number), _Connection)
+            super().__init__(("127.0.0.1", number), _ClientForwarder)
         except OSError as error:
             raise UsageError(
                 f"Cannot listen on port {number}: {error.strerror}. Give another --port."
@@ -80,47 +96,65 @@ class Port(socketserver.ThreadingTCPServer):
         """A client that hangs up is no error of ours."""
 
 
-class _Connection(socketserver.BaseRequestHandler):
+class _Greeting(NamedTuple):
+    """The first message of Postgres's protocol."""
+
+    # A request, or the protocol's version with the major number in the upper half.
+    code: int
+    # Names and values in turn, each ended by a zero byte.
+    body: bytes
+
+    def is_allowed(self) -> bool:
+        if self.code == _CANCEL:
+            return True
+        words = self.body.split(b"\0")
+        parameters = zip(words[::2], words[1::2], strict=False)
+        users = [value for name, value in parameters if name == b"user"]
+        return self.code >> 16 == _PROTOCOL_MAJOR_VERSION and users == [ROLE.encode()]
+
+    def encoded(self) -> bytes:
+        return struct.pack("!ii", 8 + len(self.body), self.code) + self.body
+
+
+class _ClientForwarder(socketserver.BaseRequestHandler):
+    """Checks one client's greeting, then passes bytes between it and the server's socket."""
+
     server: Port
 
     def handle(self) -> None:
         client: socket.socket = self.request
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         client.settimeout(_GREETING_SECONDS)
-        code, rest = _greeting(client)
-        while code in _ENCRYPTION_REQUESTS:
+        greeting = _read_greeting(client)
+        while greeting.code in _ENCRYPTION_REQUESTS:
             client.sendall(b"N")
-            code, rest = _greeting(client)
-        words = rest.split(b"\0")
-        users = [
-            value for key, value in zip(words[::2], words[1::2], strict=False) if key == b"user"
-        ]
-        if code != _CANCEL and (code >> 16, users) != (3, [ROLE.encode()]):
+            greeting = _read_greeting(client)
+        if not greeting.is_allowed():
             refusal = b'SFATAL\0C28000\0Mthis port takes only the user "%b"\0\0' % ROLE.encode()
             client.sendall(struct.pack("!ci", b"E", 4 + len(refusal)) + refusal)
             return
         client.settimeout(None)
         with socket.socket(socket.AF_UNIX) as postgres:
             postgres.connect(self.server.socket_path)
-            postgres.sendall(struct.pack("!ii", 8 + len(rest), code) + rest)
+            postgres.sendall(greeting.encoded())
             answers = threading.Thread(target=_pass_on, args=(postgres, client), daemon=True)
             answers.start()
             _pass_on(client, postgres)
             answers.join()
 
 
-def _greeting(client: socket.socket) -> tuple[int, bytes]:
-    """The first message of Postgres's protocol: its code, and what follows that."""
-    length, code = struct.unpack("!ii", _exactly(client, 8))
+def _read_greeting(client: socket.socket) -> _Greeting:
+    length, code = struct.unpack("!ii", _read_exactly(client, 8))
     if not 8 <= length <= _LONGEST_GREETING:
         raise ConnectionError
-    return code, _exactly(client, length - 8)
+    return _Greeting(code, _read_exactly(client, length - 8))
 
 
-def _exactly(client: socket.socket, size: int) -> bytes:
+def _read_exactly(client: socket.socket, size: int) -> bytes:
     data = b""
     while len(data) < size:
-        if not (more := client.recv(size - len(data))):
+        more = client.recv(size - len(data))
+        if not more:
             raise ConnectionError
         data += more
     return data

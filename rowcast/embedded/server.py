@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from outbox.common.errors import RowcastError
 
@@ -20,7 +20,23 @@ log = logging.getLogger(__name__)
 
 NEW_FOLDERS_VERSION = 18
 
-_AS_ANOTHER_USER = ["unshare", "--user", "--map-user=1", "--map-group=1"]
+_AS_ANOTHER_USER = ("unshare", "--user", "--map-user=1", "--map-group=1")
+
+
+class _RunAs(NamedTuple):
+    """How to run Postgres's programs as another user. The defaults change nothing."""
+
+    command_prefix: tuple[str, ...] = ()
+    user: int | None = None
+    group: int | None = None
+    extra_groups: list[int] | None = None
+
+
+class _PidFile(NamedTuple):
+    """The first lines of `postmaster.pid`. One that is not written yet is empty."""
+
+    pid: str
+    data_folder: str = ""
 
 
 def bundled_programs(version: int = NEW_FOLDERS_VERSION) -> Path:
@@ -49,8 +65,10 @@ class PostgresServer:
         self.folder = folder.resolve()
         self.data = self.folder / "data"
         self.log = self.folder / "postgres.log"
-        marker = self.data / "PG_VERSION"
-        self._version = int(marker.read_text()) if marker.exists() else NEW_FOLDERS_VERSION
+        self._version = NEW_FOLDERS_VERSION
+        version_file = self.data / "PG_VERSION"
+        if version_file.exists():
+            self._version = int(version_file.read_text())
         self._programs = programs
 
     @cached_property
@@ -63,9 +81,12 @@ class PostgresServer:
         )
 
     def has_process(self) -> bool:
+        pid_file = _read_pid_file(self.data)
+        if pid_file is None:
+            return False
         try:
-            os.kill(int(_lock_lines(self.data)[0]), 0)
-        except (ProcessLookupError, IndexError, ValueError):
+            os.kill(int(pid_file.pid), 0)
+        except (ProcessLookupError, ValueError):
             return False
         except PermissionError:
             pass
@@ -73,9 +94,12 @@ class PostgresServer:
 
     def forget_the_original(self) -> None:
         """A folder that was copied while in use has the lock files of a server that is not its own."""
-        pid, original, *_ = [*_lock_lines(self.data), "", ""]
-        is_running_there = original and _lock_lines(Path(original))[:1] == [pid]
-        if is_running_there and not self.data.samefile(original):
+        ours = _read_pid_file(self.data)
+        if ours is None or not ours.data_folder:
+            return
+        original = _read_pid_file(Path(ours.data_folder))
+        is_running_there = original is not None and original.pid == ours.pid
+        if is_running_there and not self.data.samefile(ours.data_folder):
             for lock in (*self.folder.glob(".s.PGSQL.*"), self.data / "postmaster.pid"):
                 lock.unlink()
 
@@ -86,8 +110,8 @@ class PostgresServer:
         """
         if not self.data.exists():
             self._initialise()
-        if owner := self._run_as.get("user"):
-            os.chown(sockets, owner, -1)
+        if self._run_as.user:
+            os.chown(sockets, self._run_as.user, -1)
         chosen = {
             "listen_addresses": "",
             "port": 5432,
@@ -107,27 +131,16 @@ class PostgresServer:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         unfinished = self.data.with_suffix(".new")
         shutil.rmtree(unfinished, ignore_errors=True)
-        unicode = (
-            [] if self._programs else ["--locale-provider=builtin", "--builtin-locale=C.UTF-8"]
-        )
-        self._run(
-            "initdb",
-            "-D",
-            unfinished,
-            "-U",
-            "postgres",
-            "-A",
-            "trust",
-            "-E",
-            "UTF8",
-            "--locale=C",
-            *unicode,
-        )
+        options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C"]
+        if not self._programs:
+            # The bundled programs are new enough for these. Others may not be.
+            options += ["--locale-provider=builtin", "--builtin-locale=C.UTF-8"]
+        self._run("initdb", "-D", unfinished, *options)
         unfinished.rename(self.data)
 
     def _run(self, program: str, *arguments: object, check: bool = True) -> int:
-        run_as = dict(self._run_as)
-        command = [*run_as.pop("prefix", []), str(self.programs / program), *map(str, arguments)]
+        run_as = self._run_as
+        command = [*run_as.command_prefix, str(self.programs / program), *map(str, arguments)]
         environment = {
             name: value for name, value in os.environ.items() if not name.startswith("PG")
         }
@@ -138,7 +151,9 @@ class PostgresServer:
             cwd="/",
             env=environment,
             start_new_session=True,
-            **run_as,
+            user=run_as.user,
+            group=run_as.group,
+            extra_groups=run_as.extra_groups,
         )
         if check and result.returncode:
             said = " ".join(result.stderr.split())
@@ -148,29 +163,26 @@ class PostgresServer:
         return result.returncode
 
     @cached_property
-    def _run_as(self) -> dict[str, Any]:
-        """The `subprocess` arguments, or command `prefix`, that avoid running as root.
+    def _run_as(self) -> _RunAs:
+        """A way not to run as root, which Postgres refuses to do.
 
-        Postgres refuses to run as root. A user namespace is the first choice, because it gives the
-        server another user id without changing any file.
+        A user namespace is the first choice, because it gives the server another user id without
+        changing any file.
         """
         if os.geteuid() != 0:
-            return {}
-        if self.folder.stat().st_uid == 0 and shutil.which("unshare"):
-            access_test = [
-                *_AS_ANOTHER_USER,
-                "test",
-                "-w",
-                str(self.folder),
-                "-a",
-                "-x",
-                str(self.programs),
-            ]
-            if subprocess.run(access_test, capture_output=True).returncode == 0:
-                return {"prefix": _AS_ANOTHER_USER}
+            return _RunAs()
+        if self._works_in_user_namespace():
+            return _RunAs(command_prefix=_AS_ANOTHER_USER)
         return self._as_folder_owner()
 
-    def _as_folder_owner(self) -> dict[str, Any]:
+    def _works_in_user_namespace(self) -> bool:
+        if self.folder.stat().st_uid != 0 or not shutil.which("unshare"):
+            return False
+        access_test = ["test", "-w", str(self.folder), "-a", "-x", str(self.programs)]
+        result = subprocess.run([*_AS_ANOTHER_USER, *access_test], capture_output=True)
+        return result.returncode == 0
+
+    def _as_folder_owner(self) -> _RunAs:
         """Run as the folder's owner. A folder that root owns is first given to a system user."""
         if self.folder.stat().st_uid == 0:
             account = _server_account()
@@ -183,14 +195,15 @@ class PostgresServer:
                     "Letting other users pass through %s, as Postgres cannot run as root.", parent
                 )
                 parent.chmod(parent.stat().st_mode | stat.S_IXOTH)
-        return {"user": owner.st_uid, "group": owner.st_gid, "extra_groups": []}
+        return _RunAs(user=owner.st_uid, group=owner.st_gid, extra_groups=[])
 
 
-def _lock_lines(data: Path) -> list[str]:
-    """The server's process id, its data folder, and more."""
-    with suppress(OSError):
-        return os.fsdecode((data / "postmaster.pid").read_bytes()).splitlines()
-    return []
+def _read_pid_file(data: Path) -> _PidFile | None:
+    try:
+        lines = os.fsdecode((data / "postmaster.pid").read_bytes()).splitlines()
+    except OSError:
+        return None
+    return _PidFile(*lines[:2]) if lines else None
 
 
 def _server_account() -> pwd.struct_passwd:
