@@ -2,6 +2,7 @@
 
 import threading
 import time
+from math import inf
 
 from outbox.claims import Claims
 
@@ -11,24 +12,6 @@ _FINISH_CHECK_SECONDS = 0.03
 _DEBOUNCE_SECONDS = 0.003
 
 
-class Timer:
-    """Due at once, and then at an interval."""
-
-    def __init__(self, seconds: float) -> None:
-        self._seconds = seconds
-        self.next_due = 0.0
-
-    def due(self) -> bool:
-        """Answering True starts the next interval."""
-        if (now := time.monotonic()) < self.next_due:
-            return False
-        self.next_due = now + self._seconds
-        return True
-
-    def make_due(self) -> None:
-        self.next_due = 0.0
-
-
 class ClaimSchedule:
     """A claim is due after a notification, after a full batch, for a sweep, and at each poll."""
 
@@ -36,7 +19,8 @@ class ClaimSchedule:
         self._claims = claims
         self._stop = stop
         self._once = once
-        self._polls = Timer(claims.database.settings.poll_interval_seconds)
+        self._poll_seconds = claims.database.settings.poll_interval_seconds
+        self._next_poll = 0.0
         self._woken = False
         self.wake = threading.Event()
         self.expects_rows = True
@@ -48,8 +32,11 @@ class ClaimSchedule:
     def is_due(self) -> bool:
         self._woken = self.wake.is_set()
         self.wake.clear()
-        sweep_due = time.monotonic() >= self._next_sweep()
-        return self._polls.due() or self._woken or self.expects_rows or sweep_due
+        now = time.monotonic()
+        if now >= self._next_poll:
+            self._next_poll = now + self._poll_seconds
+            return True
+        return self._woken or self.expects_rows or now >= self._next_sweep()
 
     def note_claim(self, *, found_rows: bool) -> None:
         self.expects_rows = self._claims.filled
@@ -58,15 +45,18 @@ class ClaimSchedule:
 
     def wait(self, until: float) -> None:
         """Sleep until a claim is due, or at the latest until that time."""
-        seconds = min(until, self._polls.next_due, self._next_sweep()) - time.monotonic()
-        self.wake.wait(min(seconds, _FINISH_CHECK_SECONDS) if self._once else seconds)
+        seconds = min(until, self._next_poll, self._next_sweep()) - time.monotonic()
+        if self._once:
+            seconds = min(seconds, _FINISH_CHECK_SECONDS)
+        self.wake.wait(seconds)
 
     def sleep(self, until: float) -> None:
         """Like `wait`, with no polling, for a job that the node's watch looks after."""
-        self.wake.wait(
-            min(min(until, self._next_sweep()) - time.monotonic(), threading.TIMEOUT_MAX)
-        )
+        seconds = min(until, self._next_sweep()) - time.monotonic()
+        self.wake.wait(min(seconds, threading.TIMEOUT_MAX))
 
     def _next_sweep(self) -> float:
         """A claim that began at the cursor may have passed over rows, so a sweep must follow it."""
-        return float("inf") if self._claims.swept else self._claims.sweep_due
+        if self._claims.swept:
+            return inf
+        return self._claims.sweep_due

@@ -69,6 +69,11 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     intervals: Intervals = Intervals()
 
     @property
+    def has_tables(self) -> bool:
+        """False for a job that sends HTTP requests."""
+        return self.http is None
+
+    @property
     def commits_durably(self) -> bool:
         """A commit may skip the disk only if a crash would undo the acknowledgement too."""
         return self.target.sync_commit or not self.shares_outbox

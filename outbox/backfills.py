@@ -34,10 +34,20 @@ class Search(NamedTuple):
     caught_up: bool
 
 
-class Request(NamedTuple):
+class FetchRequest(NamedTuple):
+    """A row of the table `backfill_requests`."""
+
     id: UUID
-    wanted: list[Wanted]
+    doc_ids: list[str]
+    revs: list[str | None]
     last_try: bool
+
+    @property
+    def wanted(self) -> list[Wanted]:
+        return [Wanted(doc_id, rev) for doc_id, rev in zip(self.doc_ids, self.revs, strict=True)]
+
+
+Request = FetchRequest  # SHIM
 
 
 class Backfills:
@@ -49,8 +59,7 @@ class Backfills:
         self._who = {"job": job, "node": node}
 
     def search(self) -> Search | None:
-        rows = self._database.rows("backfill", **self._who)
-        return Search(*rows[0]) if rows else None
+        return self._database.fetch_one(Search, "backfill", **self._who)
 
     def recheck(self) -> None:
         """If the job is marked as written by older mappings, look whether that still holds."""
@@ -60,9 +69,10 @@ class Backfills:
         return bool(self._database.value("backfill_settled", **self._who))
 
     def not_failed(self, wanted: Sequence[Wanted]) -> list[Wanted]:
+        if not wanted:
+            return []
         doc_ids = [each.doc_id for each in wanted]
-        rows = self._database.rows("failed_among", doc_ids=doc_ids, **self._who) if wanted else []
-        failed = {doc_id for (doc_id,) in rows}
+        failed = set(self._database.column("failed_among", doc_ids=doc_ids, **self._who))
         return [each for each in wanted if each.doc_id not in failed]
 
     def advance(
@@ -80,7 +90,9 @@ class Backfills:
                 estimate=round(found / share),
                 **self._who,
             )
-            for start in range(0, len(wanted) if moved else 0, DOCUMENTS_PER_REQUEST):
+            if not moved:
+                return
+            for start in range(0, len(wanted), DOCUMENTS_PER_REQUEST):
                 some = wanted[start : start + DOCUMENTS_PER_REQUEST]
                 self._database.run(
                     "add_backfill_request",
@@ -98,14 +110,10 @@ class Backfills:
             values = search._asdict() | self._who
             return bool(self._database.run("end_backfill", incomplete=incomplete, **values))
 
-    def next_request(self) -> Request | None:
-        for id_, doc_ids, revs, last_try in self._database.rows(
-            "next_backfill_request", **self._who
-        ):
-            return Request(id_, [*map(Wanted, doc_ids, revs)], last_try)
-        return None
+    def next_request(self) -> FetchRequest | None:
+        return self._database.fetch_one(FetchRequest, "next_backfill_request", **self._who)
 
-    def answer(self, request: Request, changes: Sequence[Change]) -> None:
+    def answer(self, request: FetchRequest, changes: Sequence[Change]) -> None:
         with self._database.transaction():
             if self._database.run("remove_backfill_request", id=request.id, **self._who):
                 copy_changes(self._database, "append_backfill", self._job, changes, flag=True)

@@ -54,3 +54,5 @@ class Claimed(msgspec.Struct, gc=False):
     backfill: bool = False
     # It had failed, and is tried again only because the mappings or columns have changed.
     failed_before: bool = False
+    # The stamp of the job's current mappings, in the same snapshot as the claim.
+    mappings_stamp: str | None = None

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import nullcontext
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -23,13 +22,18 @@ _LONGEST_SWEEP_GAP = 5.0
 BEFORE_ALL = -(2**63)
 
 
-class Setback(NamedTuple):
+class DelayOrFailure(NamedTuple):
     """What becomes of a row that was not applied. With no `delay`, it has failed."""
 
     row: Claimed
     error: str
     attempts: int
     delay: float | None
+
+
+class _Latest(NamedTuple):
+    doc_id: str
+    sequence_id: int
 
 
 def _ids(rows: Sequence[Claimed]) -> str:
@@ -55,42 +59,49 @@ class Claims:
         self._cursor = BEFORE_ALL
         self._looks_further = False
         self.sweep_due = 0.0
+        # Whether the last claim was a sweep.
         self.swept = False
         # Whether the last claim stopped at a limit, so that more rows may be waiting.
         self.filled = False
         # The stamp of the job's current mappings, as of the last claim.
         self.mappings_stamp: str | None = None
-        # Names the mappings and columns in use. It is stored with each failure.
-        self.tried_with = ""
 
     def claim(self, most_rows: int) -> list[Claimed]:
-        """The next batch, in version order.
+        """The next batch, in the order of its sequence ids.
 
         Dead rows make a search from the start slow, so most claims begin after the last row
-        claimed. Versions do not commit in order, so now and then a sweep begins at the start.
+        claimed. Sequence ids do not commit in order, so now and then a sweep begins at the start.
         """
+        if self._looks_further:
+            self._looks_further = False
+            rows = self._claim(most_rows, sweep=False)
+            if rows:
+                return rows
+        return self._claim(most_rows, sweep=time.monotonic() >= self.sweep_due)
+
+    def _claim(self, most_rows: int, *, sweep: bool) -> list[Claimed]:
         started = time.monotonic()
-        looks_further, self._looks_further = self._looks_further, False
-        self.swept = started >= self.sweep_due and not looks_further
-        above = BEFORE_ALL if self.swept else self._cursor
-        found = self.database.rows(
-            "claim", above=above, most_rows=most_rows, **self._who, **self._terms
+        self.swept = sweep
+        above = BEFORE_ALL if sweep else self._cursor
+        found = self.database.fetch_all(
+            Claimed, "claim", above=above, most_rows=most_rows, **self._who, **self._terms
         )
-        if self.swept:
+        if sweep:
             took = time.monotonic() - started
             self.sweep_due = started + min(took * _SWEEP_SHARE, took + _LONGEST_SWEEP_GAP)
-        self.mappings_stamp = found[0][-1]
-        rows = [Claimed(*row[:-1]) for row in found] if found[0][0] is not None else []
-        rows.sort(key=attrgetter("sequence_id"))
+        self.mappings_stamp = found[0].mappings_stamp
+        if found[0].sequence_id is None:
+            # There was nothing to claim, and this row only brought the stamp.
+            self.filled = False
+            return []
+        rows = sorted(found, key=attrgetter("sequence_id"))
         self.filled = len(rows) == most_rows or sum([row.size or 0 for row in rows]) >= _BATCH_BYTES
-        if rows:
-            self._cursor = rows[-1].sequence_id
-        elif looks_further:
-            return self.claim(most_rows)
+        self._cursor = rows[-1].sequence_id
         return rows
 
     def still_held(self, rows: Sequence[Claimed]) -> bool:
-        return bool(self.database.value("count_held", ids=_ids(rows), **self._who) == len(rows))
+        held: int = self.database.value("count_held", ids=_ids(rows), **self._who)
+        return held == len(rows)
 
     def acknowledge(
         self,
@@ -99,24 +110,39 @@ class Claims:
         within: PostgresConnection | None = None,
         unmapped: UnmappedCounts | None = None,
     ) -> bool:
-        """Delete the rows, and record `written` for the audit. False if some were no longer held."""
+        """Delete the rows, and leave a receipt for `written`. False if some were no longer held.
+
+        `within` is the target's transaction, if the outbox is in the same database.
+        """
+        if within:
+            return self._acknowledge(within, rows, written, unmapped)
+        if unmapped:
+            with self.database.transaction() as connection:
+                return self._acknowledge(connection, rows, written, unmapped)
+        with self.database.connection() as connection:
+            return self._acknowledge(connection, rows, written, None)
+
+    def _acknowledge(
+        self,
+        connection: PostgresConnection,
+        rows: Sequence[Claimed],
+        written: Claimed | None,
+        unmapped: UnmappedCounts | None,
+    ) -> bool:
         values = {
             "ids": _ids(rows),
             "count": len(rows),
             "outbox": rows[0].outbox,
             "doc_id": written and written.doc_id,
-            "version": written and written.sequence_id,
+            "sequence_id": written and written.sequence_id,
             "created_at": written and written.created_at,
             **self._who,
         }
-        if within is None and not unmapped:
-            return bool(self.database.value("acknowledge", **values) == len(rows))
         queries = self.database.queries
-        with nullcontext(within) if within else self.database.transaction() as connection:
-            found = connection.execute(queries["acknowledge"], values).fetchall()
-            if unmapped:
-                connection.execute(queries["count_unmapped"], unmapped.as_values() | self._who)
-        return bool(found[0][0] == len(rows))
+        ((deleted,),) = connection.execute(queries["acknowledge"], values).fetchall()
+        if unmapped:
+            connection.execute(queries["count_unmapped"], unmapped.as_values() | self._who)
+        return bool(deleted == len(rows))
 
     def others_hold_claims(self) -> bool:
         return bool(self.database.value("others_hold_claims", **self._who))
@@ -124,33 +150,42 @@ class Claims:
     def put_back(self, rows: Sequence[Claimed], *, look_further: bool = False) -> None:
         """With `look_further`, the next claim takes later rows, if there are any."""
         self.database.run("put_back", ids=_ids(rows), **self._who)
-        self.sweep_due, self._looks_further = 0.0, look_further
+        self.sweep_due = 0.0
+        self._looks_further = look_further
 
-    def set_aside(self, setbacks: Sequence[Setback]) -> list[Setback]:
-        """Delay or fail rows. Returns those that were still held."""
-        by_id = {
-            s.row.sequence_id: (replace_unstorable(s.error)[0], s.attempts, s.delay)
-            for s in setbacks
-        }
-        changed = self.database.rows(
-            "set_aside",
-            ids=_ids([setback.row for setback in setbacks]),
-            setbacks=msgspec.json.encode(by_id).decode(),
-            tried_with=self.tried_with,
-            **self._who,
+    def set_aside(
+        self, decisions: Sequence[DelayOrFailure], tried_with: str
+    ) -> list[DelayOrFailure]:
+        """Delay or fail rows. Returns those that were still held.
+
+        `tried_with` names the mappings and columns in use, and is stored with each failure.
+        """
+        by_sequence_id = {}
+        for decision in decisions:
+            error, _ = replace_unstorable(decision.error)
+            by_sequence_id[decision.row.sequence_id] = (error, decision.attempts, decision.delay)
+        rows = [decision.row for decision in decisions]
+        held = set(
+            self.database.column(
+                "set_aside",
+                ids=_ids(rows),
+                decisions=msgspec.json.encode(by_sequence_id).decode(),
+                tried_with=tried_with,
+                **self._who,
+            )
         )
-        doc_ids = [setback.row.doc_id for setback in setbacks]
-        self.database.run("keep_latest_failures", doc_ids=doc_ids, **self._who)
-        held = {version for (version,) in changed}
-        return [setback for setback in setbacks if setback.row.sequence_id in held]
+        self.database.run("keep_latest_failures", doc_ids=[row.doc_id for row in rows], **self._who)
+        return [decision for decision in decisions if decision.row.sequence_id in held]
 
     def set_crashes(self, row: Claimed, crashes: int) -> None:
         self.database.run("set_crashes", id=row.sequence_id, crashes=crashes, **self._who)
 
-    def latest_versions(self, rows: Sequence[Claimed]) -> dict[str, int]:
+    def overtaken(self, rows: Sequence[Claimed]) -> set[int]:
+        """The sequence ids of those rows whose document has a later change in the outbox."""
         doc_ids = [row.doc_id for row in rows]
-        found = self.database.rows("latest_versions", doc_ids=doc_ids, **self._who)
-        return {row[0]: row[1] for row in found}
+        found = self.database.fetch_all(_Latest, "latest_changes", doc_ids=doc_ids, **self._who)
+        latest = {change.doc_id: change.sequence_id for change in found}
+        return {row.sequence_id for row in rows if latest.get(row.doc_id, 0) > row.sequence_id}
 
     def wake_delayed(self, most_rows: int) -> int:
         woken = self.database.run("wake_delayed", most_rows=most_rows, **self._who)
@@ -158,18 +193,19 @@ class Claims:
             self.sweep_due = 0.0
         return woken
 
-    def retry_after_change(self, mappings_version: int) -> int:
+    def retry_after_change(self, mappings_version: int, tried_with: str) -> int:
         """Retry the rows that failed with other mappings or columns than `tried_with`.
 
         It does nothing for a node whose `mappings_version` is out of date.
         """
-        if retried := self.database.run(
+        retried = self.database.run(
             "retry_after_change",
-            tried_with=self.tried_with,
+            tried_with=tried_with,
             mappings_version=mappings_version,
             most_crashes=ALONE_AFTER_CRASHES,
             **self._who,
-        ):
+        )
+        if retried:
             self.sweep_due = 0.0
         return retried
 

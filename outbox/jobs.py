@@ -57,14 +57,22 @@ class JobState(msgspec.Struct, frozen=True):
 
 def describe_halt(halted_by: str | None, reason: str | None) -> str:
     """Completes a sentence that starts with the job."""
-    return f"is paused. {reason}" if halted_by == PAUSED else f"is halted: {reason}"
+    if halted_by == PAUSED:
+        return f"is paused. {reason}"
+    return f"is halted: {reason}"
+
+
+def find_job(database: Database, job: str) -> JobState | None:
+    return database.fetch_one(JobState, "job", job=job)
 
 
 def job_state(database: Database, job: str) -> JobState:
     """Read the job's row, adding it first if the job is new."""
-    while not (rows := database.rows("job", job=job)):
+    while True:
+        state = find_job(database, job)
+        if state:
+            return state
         database.run("add_job", job=job)
-    return JobState(*rows[0])
 
 
 def halt(database: Database, job: str, cause: Halt) -> None:

@@ -41,11 +41,13 @@ def stored_versions(
     database: Database, job: str, known: Sequence[StoredVersion] = ()
 ) -> list[StoredVersion]:
     """All of them, oldest first. The last is current. Those that are `known` are not read again."""
-    first = known[-1].number if known else 0
-    found = [StoredVersion(*row) for row in database.rows("mapping_versions", job=job, first=first)]
-    if known and not (found and found[0].stamp == known[-1].stamp):
-        return stored_versions(database, job)
-    return [*known[:-1], *found]
+    if known:
+        last = known[-1]
+        found = database.fetch_all(StoredVersion, "mapping_versions", job=job, first=last.number)
+        # In an outbox that was created again, that number may belong to another version.
+        if found and found[0].stamp == last.stamp:
+            return [*known[:-1], *found]
+    return database.fetch_all(StoredVersion, "mapping_versions", job=job, first=0)
 
 
 def add_version(
@@ -68,6 +70,7 @@ def add_version(
 
     With `check_ledger`, a backfill starts in the same transaction.
     """
+    summary, _ = replace_unstorable(summary)
     with database.transaction():
         added = database.run(
             "add_mapping_version",
@@ -76,7 +79,7 @@ def add_version(
             files=json.dumps(files),
             rules=json.dumps(rules),
             fingerprint=fingerprint,
-            summary=replace_unstorable(summary)[0],
+            summary=summary,
             created_by=f"{_user()}@{socket.gethostname()} ({by})",
             rewrites=sorted(rewrites),
             lagging=sorted(lagging),

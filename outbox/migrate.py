@@ -46,7 +46,8 @@ def schema_version(database: Database) -> int:
     if not database.value("has_migrations", schema=schema):
         return 0
     version: int = database.value("schema_version")
-    if version > (known := known_version()):
+    known = known_version()
+    if version > known:
         raise RowcastError(
             f'The outbox schema "{schema}" is at version {version}, newer than this program, '
             f"which knows {known}. Upgrade Rowcast."
@@ -84,7 +85,8 @@ def migrate(database: Database) -> list[Migration]:
 
 
 def refuse_narrow_encoding(database: Database) -> None:
-    if (encoding := database.value("encoding")) not in ("UTF8", "SQL_ASCII"):
+    encoding = database.value("encoding")
+    if encoding not in ("UTF8", "SQL_ASCII"):
         raise UsageError(
             f"The database at {database.settings.address} is in {encoding}, and so cannot hold "
             "every document. Name one in UTF8 with --outbox."

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 from outbox.common.errors import Outage
 from outbox.common.pools import PoolSize, PostgresPool
@@ -28,17 +28,33 @@ log = logging.getLogger(__name__)
 ALONE_AFTER_CRASHES = 2
 
 
+class _Expiry(NamedTuple):
+    id: str
+    seconds_left: float
+
+
 def new_node_id(role: str) -> str:
     return f"{role}-{secrets.token_hex(4)}"
 
 
+def role_of(node: str) -> str:
+    role, _, _ = node.partition("-")
+    return role
+
+
+def living_nodes(database: Database) -> list[str]:
+    return [node.id for node in database.fetch_all(_Expiry, "expiries") if node.seconds_left > 0]
+
+
 def connection_name(node: str, outbox: str = "") -> str:
     """What the server shows for a connection. In a target it also says which outbox the node uses."""
-    return f"rowcast {outbox[:8]} {node}" if outbox else f"rowcast {node}"
+    if outbox:
+        return f"rowcast {outbox[:8]} {node}"
+    return f"rowcast {node}"
 
 
 def backfill_of(job: str) -> str:
-    """The name under which a backfill's trouble is reported, so that the feed does not clear it."""
+    """The name under which a backfill's outage is reported, so that the feed does not clear it."""
     return f"{job}'s backfill"
 
 
@@ -48,16 +64,15 @@ def remove_node(database: Database, node: str, *, crashed: bool, if_expired: boo
         return
     if crashed:
         database.run("end_connections", node=node)
-    if node.startswith("relay"):
+    if role_of(node) == "relay":
         database.run("release_leases", node=node)
     else:
-        channel, alone_after = database.settings.schema, ALONE_AFTER_CRASHES
         database.run(
             "release_claims",
             node=node,
             crashed=crashed,
-            alone_after=alone_after,
-            channel=channel,
+            alone_after=ALONE_AFTER_CRASHES,
+            channel=database.settings.schema,
         )
 
 
@@ -76,7 +91,7 @@ class Node:
         self.jobs = jobs
         self.settings = settings
         self.timeout = timedelta(seconds=settings.heartbeat_timeout_seconds)
-        self._role = node_id.partition("-")[0]
+        self._role = role_of(node_id)
         self._facts = {
             "role": self._role,
             "jobs": list(jobs),
@@ -90,14 +105,15 @@ class Node:
         self.leases: set[str] = set()
         self._read_at: dict[str, float] = {}
         self._fingerprints = dict.fromkeys(jobs, "")
-        self._troubles: dict[str, str] = {}
+        self._outages: dict[str, str] = {}
         # The heartbeat must not wait for the pool.
         self._database = self.connect_alone()
-        name = connection_name(node_id)
-        self._pool = pool_size and PostgresPool(settings.address, name, pool_size)
-        self.watch = (
-            Watch(self.connect(), self._role, jobs) if pool_size and len(jobs) > 1 else None
-        )
+        self._pool: PostgresPool | None = None
+        self.watch: Watch | None = None
+        if pool_size:
+            self._pool = PostgresPool(settings.address, connection_name(node_id), pool_size)
+            if len(jobs) > 1:
+                self.watch = Watch(self.connect(), self._role, jobs)
         self._leaving = threading.Event()
         self._heart = threading.Thread(target=self._keep_beating, name="heartbeat", daemon=True)
 
@@ -114,32 +130,33 @@ class Node:
     def work(
         self,
         job: str,
-        step: Callable[[], bool],
+        turn: Callable[[], bool],
         retry: RetryPolicy,
         stop: threading.Event,
         *,
         once: bool,
     ) -> None:
-        """Repeat `step` until it returns True or `stop` is set.
+        """Repeat `turn` until it returns True or `stop` is set.
 
         An outage is reported and waited out: for ever, or with `once` for `retry.max_retries` tries.
         """
         retrying = retry.retrying(patient=not once, stop=stop, report=partial(self.report, job))
-        while not retrying(lambda: stop.is_set() or step()):
+        while not retrying(lambda: stop.is_set() or turn()):
             pass
 
-    def report(self, job: str, trouble: str | None, level: int = logging.WARNING) -> None:
+    def report(self, job: str, outage: str | None, level: int = logging.WARNING) -> None:
         """Log an outage and show it in `nodes.trouble`, or clear it."""
-        if trouble:
-            log.log(level, "Job %s: %s", job, trouble)
-            self._troubles[job] = trouble
-        elif self._troubles.pop(job, None):
+        if outage:
+            log.log(level, "Job %s: %s", job, outage)
+            self._outages[job] = outage
+        elif self._outages.pop(job, None):
             log.info("Job %s: the %s is working again.", job, self._role)
 
     def note_mappings(self, database: Database, job: str, fingerprint: str) -> None:
         """Show in `nodes.mappings` which mappings this node uses for the job."""
         self._fingerprints[job] = fingerprint
-        self._facts["mappings"] = listed = " ".join(filter(None, self._fingerprints.values()))
+        listed = " ".join(filter(None, self._fingerprints.values()))
+        self._facts["mappings"] = listed
         database.run("note_node_mappings", node=self.id, mappings=listed)
 
     def note_reading(self, job: str) -> None:
@@ -147,7 +164,7 @@ class Node:
         self._read_at[job] = time.monotonic()
 
     def is_troubled(self, job: str) -> bool:
-        return job in self._troubles or backfill_of(job) in self._troubles
+        return job in self._outages or backfill_of(job) in self._outages
 
     def __enter__(self) -> Self:
         with suppress(Outage):
@@ -173,17 +190,18 @@ class Node:
                 pause = min(interval, 0.5)
 
     def _beat(self) -> None:
-        troubles = self._troubles.copy()
-        trouble = " ".join(f"Job {job}: {text}" for job, text in troubles.items())
+        outages = self._outages.copy()
+        trouble = " ".join(f"Job {job}: {text}" for job, text in outages.items())
         self._database.run(
             "heartbeat",
             node=self.id,
             timeout=self.timeout,
             trouble=trouble or None,
-            troubled_jobs=[job for job in self.jobs if job in troubles],
+            troubled_jobs=[job for job in self.jobs if job in outages],
             **self._facts,
         )
-        if jobs := list(self.leases):
+        jobs = list(self.leases)
+        if jobs:
             now = time.monotonic()
             silences = json.dumps({job: now - at for job, at in self._read_at.copy().items()})
             self._database.run(
@@ -193,10 +211,10 @@ class Node:
     def _remove_expired(self) -> float:
         """Remove the nodes that have expired. Returns the seconds until the next one could."""
         soonest = self.timeout.total_seconds()
-        for node, seconds_left in self._database.rows("expiries"):
+        for node, seconds_left in self._database.fetch_all(_Expiry, "expiries"):
             if seconds_left > 0:
                 soonest = min(soonest, seconds_left)
-            elif self._role == "applier" or node.startswith("relay"):
+            elif self._role == "applier" or role_of(node) == "relay":
                 # A relay's role has no right to touch claims.
                 log.warning("Node %s has expired. What it held goes to the others.", node)
                 remove_node(self._database, node, crashed=True, if_expired=True)

@@ -4,6 +4,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from outbox.common.errors import Outage
 from outbox.database import Database
@@ -15,11 +16,20 @@ _LONGEST_INTERVAL = 1.0
 _PAUSE_PER_LOOK = 4
 
 
+class _Sighting(NamedTuple):
+    job: str
+    # A text that changes whenever the job's row does.
+    state: str
+    has_work: bool
+
+
 class Watch:
     """Stirs each job that has something to do, or whose row has changed."""
 
     def __init__(self, database: Database, role: str, jobs: Sequence[str]) -> None:
-        self._database, self._query, self._jobs = database, f"watch_for_{role}", list(jobs)
+        self._database = database
+        self._query = f"watch_for_{role}"
+        self._jobs = list(jobs)
         self._stirred = dict.fromkeys(jobs, time.monotonic())
         self._states: dict[str, str] = {}
         self._events: dict[str, list[threading.Event]] = defaultdict(list)
@@ -47,9 +57,10 @@ class Watch:
 
     def _look(self) -> list[str]:
         try:
-            rows = self._database.rows(self._query, jobs=self._jobs)
+            seen = self._database.fetch_all(_Sighting, self._query, jobs=self._jobs)
         except Outage:
             # Each job then meets the outage itself, and reports it.
             return self._jobs
-        before, self._states = self._states, {job: state for job, state, _ in rows}
-        return [job for job, state, has_work in rows if has_work or state != before.get(job)]
+        before = self._states
+        self._states = {each.job: each.state for each in seen}
+        return [each.job for each in seen if each.has_work or each.state != before.get(each.job)]

@@ -114,33 +114,36 @@ def _target(job: Job) -> Iterator[Finding]:
         Requests(job.applier, mappings)
         yield Finding("ok", f"Requests go to {job.applier.http}, which was not tried.")
         return
-    existing, whereabouts = {}, {}
+    existing, schema_hints = {}, {}
     if not job.embedded_target or EmbeddedPostgres().exists:
         with closing(Target(job.applier)) as target:
-            target.follow(history)
             engine = target.engine
             engine.connect("rowcast check", 60)
             yield Finding("ok", f"{engine.dialect.title} at {engine.settings} answers.")
             with engine.transaction():
-                existing = target.describe(mappings.tables)
-                whereabouts = target.whereabouts(existing)
-            yield from _live_target(job, target, existing)
+                existing = target.describe(mappings.tables, history)
+                schema_hints = target.schema_hints(
+                    name for name in mappings.tables if name not in existing
+                )
+            yield from _live_target(job, target, history, existing)
     if mappings.has_json_table and mappings.json_table not in existing:
         existing[mappings.json_table] = design_tables(mappings)[mappings.json_table]
-    problems = check_tables(mappings, existing, whereabouts)
+    problems = check_tables(mappings, existing, schema_hints)
     yield from map(_as_finding, problems)
     if not any(problem.fatal for problem in problems):
         yield Finding("ok", f"The mappings fit: {', '.join(map(str, mappings.tables))}.")
 
 
-def _live_target(job: Job, target: Target, existing: Catalog) -> Iterator[Finding]:
+def _live_target(
+    job: Job, target: Target, versions: MappingVersions, existing: Catalog
+) -> Iterator[Finding]:
     """What `run` would meet in the target, besides tables that do not fit the mappings."""
-    engine, mappings = target.engine, target.mappings
+    engine, mappings = target.engine, versions.current.mappings
     always_created = [own.name for own in OWN_TABLES] + [
         mappings.json_table
     ] * mappings.has_json_table
     with engine.transaction():
-        present, upgrades = target.describe(always_created), ledger_upgrades(engine)
+        present, upgrades = target.describe(always_created, versions), ledger_upgrades(engine)
     if upgrades:
         text = "The ledger is out of date. The next run upgrades it, if its role owns it."
         yield Finding("warning", f"{text} Otherwise run `rowcast migrate` as the owner.")
@@ -148,16 +151,17 @@ def _live_target(job: Job, target: Target, existing: Catalog) -> Iterator[Findin
         name for name in (*always_created, *mappings.tables) if name not in {*present, *existing}
     ]
     yield from (
-        Finding("error", text, 1) for text in (*uncreatable(engine, missing), *unwritable(target))
+        Finding("error", text, 1)
+        for text in (*uncreatable(engine, missing), *unwritable(target, versions))
     )
-    yield from map(_as_finding, notices(target))
+    yield from map(_as_finding, notices(target, versions))
     for name in (name for name, info in existing.items() if not (info.keys or info.is_view)):
         if not mappings.tables[name].upserted:
             text = f"{name} has no primary key, which replication and managed servers ask for."
             yield Finding("warning", f"{text} To add one, run: {engine.dialect.add_row_id(name)};")
     try:
         with engine.transaction():
-            refuse_tables_of_others(target, OfferedMappings(job.applier))
+            refuse_tables_of_others(target, versions, OfferedMappings(job.applier))
             binding = target.ledger.binding() if target.ledger.exists() else None
             if binding and (state := _state(job)) and not (state.halted or state.adopt):
                 target.ledger.binding_to(state.outbox)

@@ -8,6 +8,7 @@ from applier.ledger.upgrade import upgrade_ledger
 from outbox.common.errors import RowcastError, UsageError
 from outbox.database import Database
 from outbox.migrate import migrate, pending, schema_version
+from outbox.nodes import living_nodes
 from outbox.settings import OutboxSettings
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
@@ -78,7 +79,7 @@ def _upgrade(database: Database) -> None:
     Raises if nodes are running, the schema is missing, or `auto_create` is off.
     """
     settings, exists = database.settings, schema_version(database)
-    running = exists and any(seconds_left > 0 for _, seconds_left in database.rows("expiries"))
+    running = exists and living_nodes(database)
     if exists and settings.auto_create and not running:
         migrate(database)
         return

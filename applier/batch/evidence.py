@@ -18,28 +18,32 @@ class Evidence:
 
     def __init__(self) -> None:
         self._clock = count(1)
+        # By the change's sequence id.
         self._first_failures: dict[int, int] = {}
         self._last_successes: dict[Operation, int] = {}
         # The tables whose foreign keys have lately been broken, and so are worth checking first.
         self.broken_references: set[TableName] = set()
 
-    def failed(self, versions: Iterable[int]) -> None:
+    def failed(self, sequence_ids: Iterable[int]) -> None:
         if len(self._first_failures) > _MOST_SUSPECTS:
             self._first_failures.clear()
         now = next(self._clock)
-        for version in versions:
-            self._first_failures.setdefault(version, now)
+        for sequence_id in sequence_ids:
+            self._first_failures.setdefault(sequence_id, now)
 
-    def forget(self, versions: Iterable[int]) -> None:
+    def forget(self, sequence_ids: Iterable[int]) -> None:
         """Once a row is settled, its failure must not count against it in a later outage."""
-        for version in versions if self._first_failures else ():
-            self._first_failures.pop(version, None)
+        if not self._first_failures:
+            return
+        for sequence_id in sequence_ids:
+            self._first_failures.pop(sequence_id, None)
 
-    def succeeded(self, steps: Iterable[Operation]) -> None:
-        self._last_successes |= dict.fromkeys(steps, next(self._clock))
+    def succeeded(self, operations: Iterable[Operation]) -> None:
+        self._last_successes |= dict.fromkeys(operations, next(self._clock))
 
-    def would_convict(self, version: int, steps: Collection[Operation]) -> bool:
-        """Whether these steps have all worked since the document first failed."""
-        failed = self._first_failures.get(version)
-        successes = [self._last_successes.get(step, 0) for step in steps]
-        return bool(failed and successes and min(successes) > failed)
+    def would_convict(self, sequence_id: int, operations: Collection[Operation]) -> bool:
+        """Whether these operations have all worked since the document first failed."""
+        failed_at = self._first_failures.get(sequence_id)
+        if failed_at is None or not operations:
+            return False
+        return all(self._last_successes.get(each, 0) > failed_at for each in operations)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from applier.bound_mappings import BoundMappings
 from applier.engines.errors import Conflict, LockWait
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.infer.additions import Additions
@@ -19,12 +20,14 @@ _LOCK_SECONDS = 2.0
 class Alteration:
     """Runs the DDL for some additions, one table at a time, so that it cannot deadlock a writer."""
 
-    def __init__(self, target: Target, grown: MappingSet, *, patient: bool) -> None:
+    def __init__(
+        self, target: Target, bound: BoundMappings, grown: MappingSet, *, patient: bool
+    ) -> None:
         """`grown` are the mappings with the additions. See `Driver.make_way` for `patient`."""
         self._target, self._engine, self._grown = target, target.engine, grown
         self._patient = patient
-        self._designs = design_tables(grown, target.mapper.catalog)
-        self._reserved = set(target.table_names)
+        self._designs = design_tables(grown, bound.catalog)
+        self._reserved = set(target.full_names(bound.mappings))
         # What the database refused, each with its statement.
         self.refusals: list[str] = []
         # The names of new tables that someone else has taken meanwhile.

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import inf
 
+from applier.bound_mappings import BoundMappings, OutOfDate
 from applier.engines.errors import LockWait
 from applier.growth.altering import Alteration
 from applier.growth.marks import Marks
@@ -15,7 +16,7 @@ from applier.mapping.infer.additions import Additions
 from applier.mapping.infer.file_edits import with_additions
 from applier.mapping.rows.mapper import Mapped
 from applier.mapping.spec import MappingError
-from applier.target import OutOfDate, Target
+from applier.target import Target
 from applier.versions.content import Content
 from applier.versions.grown import applicable
 from applier.versions.mapping_versions import MappingVersions
@@ -39,7 +40,6 @@ class Grower:
 
     def __init__(self, target: Target, claims: Claims) -> None:
         self._target, self._claims = target, claims
-        self._proposals = Proposals(target, claims.database, claims.node)
         self._marks: tuple[MappingVersions, Marks] | None = None
         self._refused_until: dict[Wish, float] = {}
         self._clashes: set[str] = set()
@@ -47,7 +47,9 @@ class Grower:
         self._blocked: dict[str, tuple[LockWait, float]] = {}
         self._last_patient_try = -inf
 
-    def prepare(self, documents: Sequence[Mapped]) -> list[tuple[Mapped, LockWait]]:
+    def prepare(
+        self, bound: BoundMappings, documents: Sequence[Mapped]
+    ) -> list[tuple[Mapped, LockWait]]:
         """Make the documents ready to be written. Returns those that must wait for a table.
 
         Raises `OutOfDate` if the mappings have grown, since the documents must be mapped again.
@@ -60,10 +62,10 @@ class Grower:
             ]
         ):
             return []
-        marks = self._current_marks()
+        marks = self._current_marks(bound)
         while True:
-            needs = Needs(self._target, marks, odd, self._is_refused, self._clashes)
-            if not needs.by_file or self._try_to_meet(needs.by_file):
+            needs = Needs(self._target, bound, marks, odd, self._is_refused, self._clashes)
+            if not needs.by_file or self._try_to_meet(bound, needs.by_file):
                 break
         waiting = [
             (m, self._blocked[file][0]) for file, n in needs.by_file.items() for m in n.documents
@@ -72,18 +74,18 @@ class Grower:
         marks.set_for([m for m in odd if m.change.sequence_id not in held], needs.without_kind)
         return waiting
 
-    def finish_proposals(self) -> None:
+    def finish_proposals(self, bound: BoundMappings) -> None:
         """For those that a crash left, if no document has asked for them since."""
-        if pending := self._proposals.pending():
-            self._finish(pending)
+        if pending := self._proposals(bound).pending():
+            self._finish(bound, pending)
 
-    def _try_to_meet(self, needs: Mapping[str, Need]) -> bool:
+    def _try_to_meet(self, bound: BoundMappings, needs: Mapping[str, Need]) -> bool:
         """True if every need waits for a lock. False if they are to be worked out again."""
         if all(map(self._must_wait, needs)):
             return True
         clashes = len(self._clashes)
-        pending = self._proposals.add({file: need.additions for file, need in needs.items()})
-        refusals = self._finish(pending)
+        pending = self._proposals(bound).add({file: need.additions for file, need in needs.items()})
+        refusals = self._finish(bound, pending)
         for file, need in needs.items():
             is_ours = pending.get(file) is need.additions and len(self._clashes) == clashes
             if is_ours and file not in self._blocked:
@@ -92,9 +94,11 @@ class Grower:
                 self._blocked[file] = next(iter(self._blocked.values()))
         return all(file in self._blocked for file in needs)
 
-    def _finish(self, pending: Mapping[str, Additions]) -> dict[str, list[str]]:
+    def _finish(
+        self, bound: BoundMappings, pending: Mapping[str, Additions]
+    ) -> dict[str, list[str]]:
         """Raises `OutOfDate` if anything was added. Otherwise returns what was refused, by file."""
-        content = Content.of(self._target.history.stored[-1])
+        content = Content.of(bound.versions.stored[-1])
         self._blocked = {file: why for file, why in self._blocked.items() if file in pending}
         finished, done, refusals = {}, {}, {}
         for file, proposed in pending.items():
@@ -102,7 +106,7 @@ class Grower:
                 continue
             started = time.monotonic()
             try:
-                additions, refusals[file] = self._alter(file, proposed, content)
+                additions, refusals[file] = self._alter(bound, file, proposed, content)
             except LockWait as error:
                 pause = max(_AFTER_LOCK_SECONDS, 4 * (time.monotonic() - started))
                 why = LockWait(f"{'; '.join(proposed.phrases(file))} is still to be done ({error})")
@@ -114,13 +118,13 @@ class Grower:
             if additions:
                 done[file], content = additions, _with(content, file, additions)
         if finished:
-            self._proposals.settle(finished, done, content)
+            self._proposals(bound).settle(finished, done, content)
         if done:
             raise OutOfDate("The mappings have grown.")
         return refusals
 
     def _alter(
-        self, file: str, proposed: Additions, content: Content
+        self, bound: BoundMappings, file: str, proposed: Additions, content: Content
     ) -> tuple[Additions, list[str]]:
         """The additions that the target now has, and what it refused."""
         # A user may have pushed other mappings since this was proposed.
@@ -130,7 +134,7 @@ class Grower:
             grown = _with(content, file, additions).parse(self._target.settings)
         except MappingError as error:
             return Additions(), [str(error)]
-        alteration = Alteration(self._target, grown, patient=self._may_be_patient(file))
+        alteration = Alteration(self._target, bound, grown, patient=self._may_be_patient(file))
         additions = alteration.run(additions)
         self._clashes |= {name.rpartition(".")[2] for name in alteration.clashes}
         return additions, alteration.refusals
@@ -161,8 +165,11 @@ class Grower:
             }
         self._refused_until |= dict.fromkeys(need.wishes, time.monotonic() + _AFTER_REFUSAL_SECONDS)
 
-    def _current_marks(self) -> Marks:
-        history = self._target.history
+    def _proposals(self, bound: BoundMappings) -> Proposals:
+        return Proposals(self._target, bound, self._claims.database, self._claims.node)
+
+    def _current_marks(self, bound: BoundMappings) -> Marks:
+        history = bound.versions
         if not (self._marks and self._marks[0] is history):
             job = self._target.settings.job
             self._marks = history, Marks(self._claims.database, job, history.number)

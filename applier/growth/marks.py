@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
-from applier.ledger.schema import MOST_MARKS
+from applier.bound_mappings import OutOfDate
+from applier.ledger.schema import MOST_PATH_IDS
 from applier.mapping.files.mapping_set import JSON_MAPPING
 from applier.mapping.infer.key_counts import KeyCounts
 from applier.mapping.leftovers.search import Reason
 from applier.mapping.rows.mapper import Mapped
-from applier.target import OutOfDate
 from outbox.database import Database
 from outbox.ids import escape_key
 from outbox.unmapped import UnmappedPath, add_paths, known_paths
@@ -54,7 +54,7 @@ class Marks:
     def _bounded(self, keys: Iterable[_Key]) -> Iterator[UnmappedPath]:
         for number, (mapping, text, kept, reason) in enumerate(dict.fromkeys(keys)):
             path = UnmappedPath(mapping, escape_key(text), kept, reason)
-            fits = number < MOST_MARKS - len(Reason) and len(text) <= _LONGEST_PATH
+            fits = number < MOST_PATH_IDS - len(Reason) and len(text) <= _LONGEST_PATH
             yield path if fits else _other(path)
 
     def _add(self, paths: set[UnmappedPath]) -> None:
@@ -82,4 +82,4 @@ def _other(path: UnmappedPath) -> UnmappedPath:
 
 @lru_cache(maxsize=4096)
 def _mark(path: UnmappedPath) -> bytes:
-    return path.mark
+    return path.path_id

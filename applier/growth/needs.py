@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
+from applier.bound_mappings import BoundMappings
 from applier.growth.marks import Marks
 from applier.ledger.schema import OWN_TABLES
 from applier.mapping.files.mapping_set import JSON_MAPPING
@@ -38,17 +39,18 @@ class Needs:
     def __init__(
         self,
         target: Target,
+        bound: BoundMappings,
         marks: Marks,
         documents: Sequence[Mapped],
         is_refused: Callable[[Wish], bool],
         clashes: Collection[str],
     ) -> None:
         """`clashes` are table names that turned out to be taken."""
-        self._target, self._marks = target, marks
+        self._target, self._bound, self._marks = target, bound, marks
         self._is_refused, self._clashes = is_refused, clashes
-        own_tables = [*target.history.table_specs, target.mappings.json_table]
+        own_tables = [*bound.versions.table_specs, bound.mappings.json_table]
         own_tables += [table.name for table in OWN_TABLES]
-        limit, catalog = target.engine.dialect.row_limit, target.mapper.catalog
+        limit, catalog = target.engine.dialect.row_limit, bound.catalog
         self._room = Room(limit, catalog, own_tables, self._names_in_use)
         self.by_file: dict[str, Need] = {}
         # The documents whose new kind gets no mapping, by their version.
@@ -64,7 +66,7 @@ class Needs:
             self._for_new_fields(mapping, found)
 
     def _for_new_kinds(self, candidates: Sequence[Mapped]) -> None:
-        history, inference = self._target.history, self._target.mappings.inference
+        history, inference = self._bound.versions, self._bound.mappings.inference
         if not (candidates and inference):
             return
         # A kind whose mapping was removed or switched off is not a new one.
@@ -80,11 +82,11 @@ class Needs:
         groups = new_groups(documents, known, inference, is_sample=not known)
         allowed = [group for group in groups if not self._is_refused(_wish(group))]
         designed = new_mappings(
-            allowed, self._target.mappings.own, history.file_names, inference, self._room
+            allowed, self._bound.mappings.own, history.file_names, inference, self._room
         )
         for file, (additions, group) in designed.items():
             self.by_file[file] = Need(additions, members(group), {_wish(group)})
-        kept = self._target.mappings.unmatched == "jsonb"
+        kept = self._bound.mappings.unmatched == "jsonb"
         for group in groups:
             reason = Reason.REFUSED if self._is_refused(_wish(group)) else Reason.NO_ROOM
             # In a mapping that takes every document, its leftovers are counted instead.

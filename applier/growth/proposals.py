@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import msgspec
 
+from applier.bound_mappings import BoundMappings, OutOfDate
 from applier.growth.marks import OTHER_PATHS
 from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
 from applier.mapping.files.read_match import conditions, field_keys
@@ -16,7 +17,7 @@ from applier.mapping.rows.near_misses import NO_MAPPING
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.paths import Steps, path_text
 from applier.schema.tables import TableName
-from applier.target import OutOfDate, Target
+from applier.target import Target
 from applier.versions.compare import disjoint
 from applier.versions.content import Content
 from applier.versions.grown import Growth
@@ -32,8 +33,9 @@ _MAY_GET_A_COLUMN = (Reason.RARE_KEY, Reason.NO_ROOM, Reason.REFUSED)
 class Proposals:
     """One job's proposals. There is at most one for each mapping file."""
 
-    def __init__(self, target: Target, database: Database, node: str) -> None:
+    def __init__(self, target: Target, bound: BoundMappings, database: Database, node: str) -> None:
         self._target, self._database, self._node = target, database, node
+        self._bound = bound
         self._job = target.settings.job
 
     def pending(self) -> dict[str, Additions]:
@@ -65,11 +67,11 @@ class Proposals:
                 self._database.run("remove_proposal", **self._row(file, additions))
             summary = self._store(done, content, new) if done else None
         if summary:
-            number = self._target.history.number + 1
+            number = self._bound.versions.number + 1
             log.info("Job %s: mappings version %d: %s.", self._job, number, summary)
 
     def _store(self, done: Mapping[str, Additions], content: Content, new: MappingSet) -> str:
-        target, old = self._target, self._target.mappings
+        target, old = self._target, self._bound.mappings
         declined = [
             p for p in known_paths(self._database, self._job) if p.reason in _MAY_GET_A_COLUMN
         ]
@@ -83,13 +85,13 @@ class Proposals:
         add_version(
             self._database,
             self._job,
-            target.history.number + 1,
+            self._bound.versions.number + 1,
             content.files,
             content.rules,
             fingerprint=new.fingerprint,
             summary=summary,
             by=self._node,
-            lagging=target.history.stored[-1].lagging,
+            lagging=self._bound.versions.stored[-1].lagging,
             check_ledger=bool(growth.refetch or growth.takes_in),
             growth=msgspec.json.encode(growth).decode(),
         )
@@ -99,7 +101,7 @@ class Proposals:
         return summary
 
     def _lock(self) -> None:
-        if self._database.value("lock_mappings", job=self._job) != self._target.history.number:
+        if self._database.value("lock_mappings", job=self._job) != self._bound.versions.number:
             raise OutOfDate("The mappings have changed.")
 
     def _row(self, file: str, additions: Additions) -> dict[str, str]:

@@ -1,10 +1,10 @@
-"""Reads and writes one job's ledger, and decides whether a change is newer than its entry."""
+"""Reads and writes one job's ledger: its binding to an outbox, and its documents' entries."""
 
 import json
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, timedelta
-from itertools import islice
+from typing import NamedTuple
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import (
@@ -13,16 +13,14 @@ from applier.ledger.schema import (
     LEDGER,
     LIVE_STATES,
     Binding,
+    EntryState,
     LedgerEntry,
-    Raced,
     hashed,
     lock_or_insert,
 )
-from applier.schema.tables import Names, Row
-from outbox.changes import Claimed
 from outbox.common.errors import Halt, RowcastError, UsageError
 
-# Drawing a version and reading the clock are two steps, so concurrent writers may cross a little.
+# Drawing a sequence id and reading the clock are not one act, so concurrent writers may cross a little.
 RESTORE_SLACK = timedelta(seconds=1)
 _PRUNE_AT_ONCE = 50_000
 
@@ -35,12 +33,32 @@ def target_lost(job: str, sign: str) -> Halt:
     )
 
 
-def _outbox_changed(job: str, sign: str) -> Halt:
+def outbox_changed(job: str, sign: str) -> Halt:
     return Halt(
         "outbox",
-        f"{sign}, so its versions cannot be compared with the ledger's. If this is the one outbox "
-        f"for this target, `rowcast resume --job {job}` adopts it.",
+        f"{sign}, so its sequence ids cannot be compared with the ledger's. If this is the one "
+        f"outbox for this target, `rowcast resume --job {job}` adopts it.",
     )
+
+
+class EntrySummary(NamedTuple):
+    """The part of an entry that says which revision was written, and by which mappings."""
+
+    doc_hash: bytes
+    job: str
+    state: EntryState
+    doc_id: str
+    rev: str | None
+    mappings_version: str | None
+    mapping: str | None
+    unmapped: bytes | None
+
+
+class LedgerPage(NamedTuple):
+    # Only the job's own, and only those that the source still had.
+    documents: list[EntrySummary]
+    # Where the next page starts. None after the last.
+    end: bytes | None
 
 
 class Ledger:
@@ -49,21 +67,31 @@ class Ledger:
     def __init__(self, engine: Engine, job: str) -> None:
         self._engine = engine
         self.job = job
-        self._job_key = (hashed(job),)
+        # That of the binding, when it was last read.
         self.seen_epoch: int | None = None
 
     def exists(self) -> bool:
         return self._engine.describe(BINDINGS.name) is not None
 
+    # The job's binding
+
     def binding(self, *, lock: bool = False) -> Binding | None:
-        found = self._engine.select(
-            BINDINGS, BINDINGS.columns, BINDINGS.key, [self._job_key], lock=lock
-        )
-        binding = Binding._make(found[0]) if found else None
-        self.seen_epoch = binding.epoch if binding else None
-        if binding and binding.format > FORMAT:
+        key = (hashed(self.job),)
+        rows = self._engine.select(BINDINGS, BINDINGS.columns, BINDINGS.key, [key], lock=lock)
+        if not rows:
+            self.seen_epoch = None
+            return None
+        binding = Binding._make(rows[0])
+        self.seen_epoch = binding.epoch
+        if binding.format > FORMAT:
             raise RowcastError("The target's ledger is newer than this program. Upgrade Rowcast.")
         return binding
+
+    def binding_if_any(self) -> Binding | None:
+        """For a target in which Rowcast may never have created its tables."""
+        if not self.exists():
+            return None
+        return self.binding()
 
     def binding_to(self, outbox: str) -> Binding:
         """The job's binding. Raises `Halt` if it has none, or one to another outbox."""
@@ -74,65 +102,70 @@ class Ledger:
             sign = (
                 "The target was filled from another outbox: this one was re-created, or is a second"
             )
-            raise _outbox_changed(self.job, sign)
+            raise outbox_changed(self.job, sign)
         return binding
 
     def start(self, outbox: str, tables: Sequence[str]) -> None:
         self._engine.insert(BINDINGS, [self._new_binding(outbox, 0, tables, None)])
 
-    def adopt(self, outbox: str, last_version: int, tables: Sequence[str]) -> None:
+    def adopt(self, outbox: str, last_sequence_id: int, tables: Sequence[str]) -> None:
         """Bind the job to this outbox, in a new epoch."""
-        binding = self._new_binding(outbox, last_version, tables, self.binding(lock=True))
+        binding = self._new_binding(outbox, last_sequence_id, tables, self.binding(lock=True))
         self._engine.upsert(BINDINGS, [binding])
 
     def _new_binding(
-        self, outbox: str, last_version: int, tables: Sequence[str], before: Binding | None
+        self, outbox: str, adopted_after: int, tables: Sequence[str], before: Binding | None
     ) -> Binding:
         # From the clock, since a restored target has forgotten its last epoch.
-        epoch = max(time.time_ns() // 1_000_000, before.epoch + 1 if before else 0)
+        epoch = time.time_ns() // 1_000_000
+        if before:
+            epoch = max(epoch, before.epoch + 1)
         return Binding(
-            *self._job_key, self.job, FORMAT, outbox, epoch, last_version, json.dumps(tables)
+            hashed(self.job), self.job, FORMAT, outbox, epoch, adopted_after, json.dumps(tables)
         )
+
+    # Which job writes which table
 
     def reserve(self, tables: Sequence[str]) -> None:
         """Refuse tables that another job writes, and note ours."""
         self.refuse_shared(tables)
-        if own := self.binding():
-            wanted = own._replace(tables=json.dumps(tables), format=FORMAT)
-            self._engine.upsert(BINDINGS, [wanted] if wanted != own else [])
+        binding = self.binding()
+        if binding is None:
+            return
+        wanted = binding._replace(tables=json.dumps(tables), format=FORMAT)
+        if wanted != binding:
+            self._engine.upsert(BINDINGS, [wanted])
 
     def refuse_shared(self, tables: Sequence[str]) -> None:
         taken = self.tables_of_other_jobs()
-        for other in sorted({taken[table] for table in tables if table in taken}):
-            both = sorted(table for table in tables if taken.get(table) == other)
-            raise UsageError(
-                f'The jobs "{other}" and "{self.job}" would overwrite each other\'s rows '
-                f"in {', '.join(both)}. Give each its own tables. If you meant the first, add "
-                f"--job {other}. If that is retired, run `rowcast jobs remove {other}`."
-            )
+        others = {taken[table] for table in tables if table in taken}
+        if not others:
+            return
+        other = min(others)
+        shared = sorted(table for table in tables if taken.get(table) == other)
+        raise UsageError(
+            f'The jobs "{other}" and "{self.job}" would overwrite each other\'s rows '
+            f"in {', '.join(shared)}. Give each its own tables. If you meant the first, add "
+            f"--job {other}. If that is retired, run `rowcast jobs remove {other}`."
+        )
 
     def tables_of_other_jobs(self) -> dict[str, str]:
         """The job that writes each."""
-        rows = list(self._engine.scan(BINDINGS, ("job", "tables"), {})) if self.exists() else []
-        return {t: job for job, tables in rows if job != self.job for t in json.loads(tables)}
+        taken: dict[str, str] = {}
+        if self.exists():
+            for job, tables in self._engine.scan(BINDINGS, ("job", "tables"), {}):
+                if job != self.job:
+                    taken |= dict.fromkeys(json.loads(tables), job)
+        return taken
+
+    # Entries
 
     def lock(
         self, proposed: Sequence[LedgerEntry], never_insert: Collection[bytes] = ()
     ) -> dict[bytes, LedgerEntry]:
         """Lock the documents and return their entries. For a new one, insert the proposed entry."""
         rows = lock_or_insert(self._engine, LEDGER, proposed, never_insert)
-        return {row[0]: LedgerEntry._make(row) for row in rows}
-
-    def page(self, after: bytes | None, limit: int) -> tuple[list[Row], bytes | None]:
-        """Read on through the ledger, and say how far that got: None at its end.
-
-        Gives the id, revision, mappings version, mapping and marks of this job's live documents.
-        """
-        columns: Names = ("doc_hash", "job", "state", "doc_id", "rev")
-        columns += ("mappings_version", "mapping", "unmapped")
-        rows = self._engine.page(LEDGER, columns, after or bytes(16), limit)
-        live = [row[3:] for row in rows if row[1] == self.job and row[2] in LIVE_STATES]
-        return live, rows[-1][0] if len(rows) == limit else None
+        return {entry.doc_hash: entry for entry in map(LedgerEntry._make, rows)}
 
     def read(self, doc_ids: Iterable[str], *, lock: bool = False) -> dict[str, LedgerEntry]:
         keys = sorted({(hashed(self.job, doc_id),) for doc_id in doc_ids})
@@ -142,41 +175,33 @@ class Ledger:
     def write(self, entries: Sequence[LedgerEntry]) -> None:
         self._engine.upsert(LEDGER, entries)
 
-    def supersedes(
-        self, change: Claimed, entry: LedgerEntry, binding: Binding, last_version: Callable[[], int]
-    ) -> bool:
-        """Whether the change is newer than the entry. Raises `Halt` if the outbox was restored."""
-        if entry.epoch > binding.epoch:
-            raise Raced
-        if entry.epoch < binding.epoch:
-            return (
-                change.sequence_id > binding.adopted_after or change.created_at > entry.created_at
-            )
-        if change.sequence_id > entry.sequence_id:
-            return True
-        later = change.created_at - entry.created_at
-        if later > RESTORE_SLACK or (later > timedelta(0) and entry.sequence_id > last_version()):
-            raise _outbox_changed(
-                self.job,
-                f"The outbox was restored: {change.doc_id!r} has a new change at version "
-                f"{change.sequence_id} after one at {entry.sequence_id}",
-            )
-        return False
+    def page(self, after: bytes | None, limit: int) -> LedgerPage:
+        """Read on through the ledger, in the order of its hashes."""
+        rows = self._engine.page(LEDGER, EntrySummary._fields, after or bytes(16), limit)
+        found = [EntrySummary._make(row) for row in rows]
+        own = [each for each in found if each.job == self.job and each.state in LIVE_STATES]
+        if len(found) < limit:
+            return LedgerPage(own, None)
+        return LedgerPage(own, found[-1].doc_hash)
+
+    def some_written_by(self, mapping: str, most: int) -> list[str]:
+        """The ids of a few documents that have rows."""
+        wanted = {"job": self.job, "mapping": mapping, "state": "written"}
+        return [doc_id for (doc_id,) in self._engine.scan(LEDGER, ("doc_id",), wanted, most)]
 
     def old_tombstones(self, before: datetime) -> list[str]:
-        rows = self._engine.scan(
-            LEDGER, ("doc_id", "created_at"), {"job": self.job, "state": "deleted"}
-        )
-        old = (doc_id for doc_id, created_at in rows if created_at < before)
-        found = list(islice(old, _PRUNE_AT_ONCE))
-        for _ in old:
-            pass
+        wanted = {"job": self.job, "state": "deleted"}
+        found: list[str] = []
+        # A scan must be read to its end before the connection can be used again.
+        for doc_id, created_at in self._engine.scan(LEDGER, ("doc_id", "created_at"), wanted):
+            if created_at < before and len(found) < _PRUNE_AT_ONCE:
+                found.append(doc_id)
         return found
 
-    def prune(self, doc_ids: Sequence[str], before: datetime) -> int:
-        entries = self.read(doc_ids, lock=True).values()
+    def prune(self, doc_ids: Sequence[str], before: datetime) -> None:
         keys = [
-            entry[:1] for entry in entries if entry.state == "deleted" and entry.created_at < before
+            (entry.doc_hash,)
+            for entry in self.read(doc_ids, lock=True).values()
+            if entry.state == "deleted" and entry.created_at < before
         ]
         self._engine.delete(LEDGER, LEDGER.key, keys)
-        return len(keys)

@@ -3,7 +3,15 @@
 from collections.abc import Iterator, Sequence
 
 from applier.engines.engine import Engine
-from applier.ledger.schema import BINDINGS, CONTENDERS, LEDGER, OWNERS, Binding, LedgerEntry, hashed
+from applier.ledger.schema import (
+    BINDINGS,
+    CONTENDERS,
+    LEDGER,
+    OWNERS,
+    Binding,
+    LedgerEntry,
+    hashed,
+)
 from applier.schema.tables import Row, Table
 
 _PAGE_ROWS = 2000
@@ -14,32 +22,66 @@ def move_job(engine: Engine, job: str, new_name: str | None) -> None:
 
     A document's hash depends on its job, so each row is deleted and written anew.
     """
-
-    def replace(table: Table, old: Sequence[Row], new: Sequence[Row]) -> None:
-        engine.delete(table, table.key, [*map(table.picker(table.key), old)])
-        engine.insert(table, new if new_name else ())
-
-    name = new_name or ""
     # These name documents by their hash alone, so they go before the ledger.
     for owners in _pages(engine, OWNERS):
-        keys = [owner[:1] for owner in owners]
+        keys = _keys(OWNERS, owners)
         contenders = engine.select(CONTENDERS, CONTENDERS.columns, OWNERS.key, keys)
-        for table, rows in ((OWNERS, owners), (CONTENDERS, contenders)):
-            found = engine.lookup(LEDGER, [row[1:2] for row in rows], ("job", "doc_id"))
-            own = [(row, e[1]) for row, e in zip(rows, found, strict=True) if e and e[0] == job]
-            moved = [(row[0], hashed(name, doc_id), *row[2:]) for row, doc_id in own]
-            replace(table, [row for row, _ in own], moved)
+        _move_holders(engine, OWNERS, owners, job, new_name)
+        _move_holders(engine, CONTENDERS, contenders, job, new_name)
     for rows in _pages(engine, LEDGER):
-        entries = [entry for entry in map(LedgerEntry._make, rows) if entry.job == job]
-        renamed = [e._replace(job=name, doc_hash=hashed(name, e.doc_id)) for e in entries]
-        replace(LEDGER, entries, renamed)
-    bindings = engine.select(BINDINGS, BINDINGS.columns, BINDINGS.key, [(hashed(job),)])
-    bound = [Binding._make(row)._replace(job=name, job_hash=hashed(name)) for row in bindings]
-    replace(BINDINGS, bindings, bound)
+        _move_entries(engine, [LedgerEntry._make(row) for row in rows], job, new_name)
+    _move_binding(engine, job, new_name)
+
+
+def _move_holders(
+    engine: Engine, table: Table, rows: Sequence[Row], job: str, new_name: str | None
+) -> None:
+    """Move those owners or contenders that are the job's documents."""
+    doc_hashes = [(doc_hash,) for _, doc_hash, *_ in rows]
+    documents = engine.lookup(LEDGER, doc_hashes, ("job", "doc_id"))
+    own: list[Row] = []
+    renamed: list[Row] = []
+    for row, document in zip(rows, documents, strict=True):
+        if document is None:
+            continue
+        its_job, doc_id = document
+        if its_job != job:
+            continue
+        own.append(row)
+        if new_name:
+            key_hash, _, *rest = row
+            renamed.append((key_hash, hashed(new_name, doc_id), *rest))
+    engine.delete(table, table.key, _keys(table, own))
+    engine.insert(table, renamed)
+
+
+def _move_entries(
+    engine: Engine, entries: Sequence[LedgerEntry], job: str, new_name: str | None
+) -> None:
+    own = [entry for entry in entries if entry.job == job]
+    engine.delete(LEDGER, LEDGER.key, _keys(LEDGER, own))
+    if new_name:
+        renamed = [
+            entry._replace(job=new_name, doc_hash=hashed(new_name, entry.doc_id)) for entry in own
+        ]
+        engine.insert(LEDGER, renamed)
+
+
+def _move_binding(engine: Engine, job: str, new_name: str | None) -> None:
+    key = (hashed(job),)
+    for row in engine.select(BINDINGS, BINDINGS.columns, BINDINGS.key, [key]):
+        engine.delete(BINDINGS, BINDINGS.key, [key])
+        if new_name:
+            renamed = Binding._make(row)._replace(job=new_name, job_hash=hashed(new_name))
+            engine.insert(BINDINGS, [renamed])
+
+
+def _keys(table: Table, rows: Sequence[Row]) -> list[Row]:
+    return list(map(table.picker(table.key), rows))
 
 
 def _pages(engine: Engine, table: Table) -> Iterator[list[Row]]:
     after = bytes(16)
     while rows := engine.page(table, table.columns, after, _PAGE_ROWS):
         yield rows
-        after = rows[-1][0]
+        (after,) = table.picker(table.key)(rows[-1])

@@ -1,26 +1,25 @@
 """The tables that Rowcast keeps in a target. They are alike on every engine."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from hashlib import sha256
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from applier.engines.engine import Engine
 from applier.engines.errors import Dependency
-from applier.schema.tables import ColumnInfo, Row, Table, TableInfo, TableName
+from applier.schema.tables import ColumnInfo, Names, Row, Table, TableInfo, TableName
 from applier.schema.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
 from outbox.common.errors import RowcastError
-from outbox.unmapped import MARK_BYTES
+from outbox.unmapped import PATH_ID_BYTES
 
 FORMAT = 3
+# `kept` is deleted at the source, with its rows left in place.
+EntryState = Literal["written", "skipped", "deleted", "kept"]
 # The states of a document that the source still had when it was last heard of.
 LIVE_STATES = ("written", "skipped")
 # How many unmapped paths an entry can list.
-MOST_MARKS = 100
-
-# The columns that were released under another name than their field has.
-_RELEASED_NAMES = {"sequence_id": "version"}
+MOST_PATH_IDS = 100
 
 _HASH = ColumnType("binary", length=16)
 _NAME = ColumnType("text", length=255)
@@ -41,8 +40,7 @@ class LedgerEntry(NamedTuple):
     job: str
     doc_id: str
     rev: str | None
-    # written, skipped, deleted, or kept: deleted at the source, with its rows left in place.
-    state: str
+    state: EntryState
     mapping: str | None
     # JSON: for each table with no parent, the key of the row, or null where that is the id.
     parent_keys: str | None
@@ -52,17 +50,42 @@ class LedgerEntry(NamedTuple):
     # The ids of the rows of `rowcast.unmapped` that count this document, joined.
     unmapped: bytes | None = None
 
+    @property
+    def is_live(self) -> bool:
+        return self.state in LIVE_STATES
+
+    def is_same_write(self, other: "LedgerEntry") -> bool:
+        return self.epoch == other.epoch and self.sequence_id == other.sequence_id
+
+    def ranked_as(self, other: "LedgerEntry") -> "LedgerEntry":
+        """This entry, in the other's place among the document's changes."""
+        return self._replace(
+            epoch=other.epoch, sequence_id=other.sequence_id, created_at=other.created_at
+        )
+
+    def with_rows_of(self, other: "LedgerEntry") -> "LedgerEntry":
+        """This entry, for a document whose rows stay as the other left them."""
+        return self._replace(
+            mapping=other.mapping,
+            parent_keys=other.parent_keys,
+            mappings_version=other.mappings_version,
+            unmapped=other.unmapped,
+        )
+
+    def as_owner_of(self, key_hash: bytes) -> "Owner":
+        return Owner(key_hash, self.doc_hash, self.epoch, self.sequence_id, self.created_at)
+
 
 class Binding(NamedTuple):
-    """Which outbox a job's versions belong to."""
+    """Which outbox a job's sequence ids belong to."""
 
     job_hash: bytes
     job: str
     format: int
     outbox: str
-    # Rises when an outbox is adopted. Versions compare only within one epoch.
+    # Rises when an outbox is adopted. Sequence ids compare only within one epoch.
     epoch: int
-    # The outbox's last version at that time. A higher one is newer than every earlier epoch.
+    # The outbox's last sequence id at that time. A higher one is newer than every earlier epoch.
     adopted_after: int
     # JSON: the tables that the job writes.
     tables: str
@@ -78,43 +101,57 @@ class Owner(NamedTuple):
     created_at: datetime
 
 
-def _table(
-    name: str, fields: Sequence[str], types: Sequence[ColumnType], key_width: int = 1
-) -> Table:
-    columns = [_RELEASED_NAMES.get(field, field) for field in fields]
-    key = tuple(columns[:key_width])
-    described = {c: ColumnInfo(t, not_null=c in key) for c, t in zip(columns, types, strict=True)}
-    return Table(
-        TableInfo(TableName(None, name), described, key, updated_often=True), tuple(columns), key
-    )
+def _table(name: str, types: Mapping[str, ColumnType], key: Names) -> Table:
+    columns = {column: ColumnInfo(type_, not_null=column in key) for column, type_ in types.items()}
+    info = TableInfo(TableName(None, name), columns, key, updated_often=True)
+    return Table(info, tuple(columns), key)
 
 
-_OWNER_TYPES = [_HASH, _HASH, BIGINT, BIGINT, TIMESTAMPTZ]
-
+# Each table's columns are in the order of its record's fields. The column `version` was released
+# under that name, and holds the sequence id.
 LEDGER = _table(
     "rowcast_ledger",
-    LedgerEntry._fields,
-    [
-        _HASH,
-        BIGINT,
-        BIGINT,
-        TIMESTAMPTZ,
-        _NAME,
-        TEXT,
-        TEXT,
-        _NAME,
-        _NAME,
-        TEXT,
-        ColumnType("binary", length=2000),
-        ColumnType("text", length=32),
-        ColumnType("binary", length=MOST_MARKS * MARK_BYTES),
-    ],
+    {
+        "doc_hash": _HASH,
+        "epoch": BIGINT,
+        "version": BIGINT,
+        "created_at": TIMESTAMPTZ,
+        "job": _NAME,
+        "doc_id": TEXT,
+        "rev": TEXT,
+        "state": _NAME,
+        "mapping": _NAME,
+        "parent_keys": TEXT,
+        "digests": ColumnType("binary", length=2000),
+        "mappings_version": ColumnType("text", length=32),
+        "unmapped": ColumnType("binary", length=MOST_PATH_IDS * PATH_ID_BYTES),
+    },
+    key=("doc_hash",),
 )
 BINDINGS = _table(
-    "rowcast_jobs", Binding._fields, [_HASH, _NAME, INTEGER, _NAME, BIGINT, BIGINT, _LONG]
+    "rowcast_jobs",
+    {
+        "job_hash": _HASH,
+        "job": _NAME,
+        "format": INTEGER,
+        "outbox": _NAME,
+        "epoch": BIGINT,
+        "adopted_after": BIGINT,
+        "tables": _LONG,
+    },
+    key=("job_hash",),
 )
-OWNERS = _table("rowcast_keys", Owner._fields, _OWNER_TYPES)
-CONTENDERS = _table("rowcast_contenders", (*Owner._fields, "tree"), [*_OWNER_TYPES, _LONG], 2)
+_OWNER_COLUMNS = {
+    "key_hash": _HASH,
+    "doc_hash": _HASH,
+    "epoch": BIGINT,
+    "version": BIGINT,
+    "created_at": TIMESTAMPTZ,
+}
+OWNERS = _table("rowcast_keys", _OWNER_COLUMNS, key=("key_hash",))
+CONTENDERS = _table(
+    "rowcast_contenders", _OWNER_COLUMNS | {"tree": _LONG}, key=("key_hash", "doc_hash")
+)
 OWN_TABLES = (LEDGER, BINDINGS, OWNERS, CONTENDERS)
 
 
@@ -126,13 +163,20 @@ def hashed(within: str, name: str = "") -> bytes:
 def lock_or_insert(
     engine: Engine, table: Table, rows: Sequence[Row], never_insert: Collection[bytes] = ()
 ) -> list[Row]:
-    """Lock the rows that exist and return them; insert the others, which locks those too."""
-    rows = sorted(rows, key=itemgetter(0))
-    found = engine.select(table, table.columns, table.key, [row[:1] for row in rows], lock=True)
-    present = {row[0] for row in found}.union(never_insert)
+    """Lock the rows that exist and return them; insert the others, which locks those too.
+
+    The table's key is the hash in its first column.
+    """
+    hash_of = itemgetter(0)
+    # Appliers that lock rows in one order do not deadlock.
+    rows = sorted(rows, key=hash_of)
+    keys = [(hash_of(row),) for row in rows]
+    found = engine.select(table, table.columns, table.key, keys, lock=True)
+    present = {hash_of(row) for row in found}.union(never_insert)
     try:
         with engine.classifying():
-            engine.insert(table, [row for row in rows if row[0] not in present])
+            engine.insert(table, [row for row in rows if hash_of(row) not in present])
     except Dependency:
+        # Another applier has inserted one of them since we looked.
         raise Raced from None
     return found

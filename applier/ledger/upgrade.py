@@ -7,17 +7,20 @@ from outbox.common.errors import Outage, Refused
 
 def ledger_upgrades(engine: Engine) -> list[str]:
     """The statements that are due. Runs inside a transaction."""
-    if not (info := engine.describe(LEDGER.name)):
+    info = engine.describe(LEDGER.name)
+    if info is None:
         return []
     present = info.with_column_spelling(LEDGER.columns, engine.dialect.same_name).columns
-    return [engine.dialect.add_column(LEDGER.info, c) for c in LEDGER.columns if c not in present]
+    missing = [column for column in LEDGER.columns if column not in present]
+    return [engine.dialect.add_column(LEDGER.info, column) for column in missing]
 
 
 def upgrade_ledger(engine: Engine) -> bool:
     """True if there was something to do."""
     with engine.transaction():
-        if not (due := ledger_upgrades(engine)):
-            return False
+        due = ledger_upgrades(engine)
+    if not due:
+        return False
     try:
         with engine.changing_schema():
             for statement in ledger_upgrades(engine):

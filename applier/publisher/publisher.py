@@ -11,7 +11,7 @@ from applier.rollout.versions import roll_out_for_http
 from applier.settings import ApplierSettings
 from applier.versions.offered import OfferedMappings
 from outbox.changes import Claimed
-from outbox.claims import BEFORE_ALL, Claims, Setback
+from outbox.claims import BEFORE_ALL, Claims, DelayOrFailure
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import DocumentError, Halt, RowcastError
 from outbox.common.postgres import integer_array
@@ -85,8 +85,8 @@ class Publisher:
         history = roll_out_for_http(self._settings, self._database, self._offer)
         self._requests = Requests(self._settings, history.current.mappings)
         self._node.note_mappings(self._database, self._job, history.current.mappings.fingerprint)
-        self._claims.tried_with = history.stamp or ""
-        self._claims.retry_after_change(history.number)
+        self._tried_with = history.stamp or ""
+        self._claims.retry_after_change(history.number, self._tried_with)
         self._version = history.number
 
     def _step(self) -> bool:
@@ -161,19 +161,21 @@ class Publisher:
                     "discard that, then resume."
                 )
                 halt(self._database, self._job, Halt("document", cause))
-            self._claims.set_aside(setbacks)
+            self._claims.set_aside(setbacks, self._tried_with)
         self._unsettled = []
         for outcome in outcomes:
             self._in_flight.discard(outcome.row.sequence_id)
             self._record(outcome)
 
-    def _setback(self, outcome: Outcome) -> Setback:
+    def _setback(self, outcome: Outcome) -> DelayOrFailure:
         row = outcome.row
         if outcome.verdict == "failed":
-            return Setback(row, outcome.error, row.attempts + 1, None)
+            return DelayOrFailure(row, outcome.error, row.attempts + 1, None)
         delay = max(self._settings.retry.delay(row.attempts), outcome.retry_after)
         self._due.append(time.monotonic() + delay + 0.005)
-        return Setback(row, outcome.error, row.attempts + (outcome.verdict == "again"), delay)
+        return DelayOrFailure(
+            row, outcome.error, row.attempts + (outcome.verdict == "again"), delay
+        )
 
     def _record(self, outcome: Outcome) -> None:
         row, retry = outcome.row, self._settings.retry

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from applier.bound_mappings import BoundMappings
 from applier.engines.interface.dialect import Dialect
 from applier.mapping.spec import Problem, TableSpec
 from applier.mapping.target_tables.design import design_tables
 from applier.schema.tables import Catalog, TableInfo
 from applier.schema.types import ColumnType, parse_type
 from applier.target import Target
+from applier.versions.mapping_versions import MappingVersions
 
 
 class Retyping(NamedTuple):
@@ -24,39 +26,42 @@ class Retyping(NamedTuple):
     untouched: bool
 
 
-def retypings(target: Target, existing: Catalog) -> list[Retyping]:
+def retypings(target: Target, versions: MappingVersions, existing: Catalog) -> list[Retyping]:
     """Those that Rowcast may carry out by itself."""
-    return [each for each in _lagging(target, existing) if each.untouched]
+    return [each for each in _lagging(target, versions, existing) if each.untouched]
 
 
-def lagging_tables(target: Target) -> set[str]:
+def lagging_tables(target: Target, bound: BoundMappings) -> set[str]:
     """Those in which a column still lacks its declared type, as they were last read."""
-    return {str(each.table.name) for each in _lagging(target, target.mapper.catalog)}
+    return {str(each.table.name) for each in _lagging(target, bound.versions, bound.catalog)}
 
 
-def altered_by_hand(target: Target) -> set[str]:
+def altered_by_hand(target: Target, bound: BoundMappings) -> set[str]:
     """Tables that have got their declared types since the last version was stored.
 
     Their rows were written for the old types, and may have been rounded.
     """
-    lagged = {name for version in target.history.stored[-1:] for name in version.lagging}
-    return lagged and lagged & {*map(str, target.mappings.tables)} - lagging_tables(target)
+    lagged = {name for version in bound.versions.stored[-1:] for name in version.lagging}
+    return lagged and lagged & {*map(str, bound.mappings.tables)} - lagging_tables(target, bound)
 
 
-def notices(target: Target) -> list[Problem]:
+def notices(target: Target, versions: MappingVersions) -> list[Problem]:
     """What is left to the tables' owner, each with its statement."""
     with target.engine.transaction():
-        existing, retired = target.describe(target.mappings.tables), target.retired_tables()
+        existing, retired = (
+            target.describe(versions.current.mappings.tables, versions),
+            target.retired_tables(versions),
+        )
     dialect, texts = target.engine.dialect, []
-    for each in _lagging(target, existing):
+    for each in _lagging(target, versions, existing):
         texts.append(
             f"The mapping declares {each.place} as {each.type_name}, and the column has another "
             "type. `--create-tables` changes it in a table that Rowcast created. Elsewhere, run: "
             f"{each.statement};"
         )
-    earlier = [version.mappings.tables for version in target.history.versions]
+    earlier = [version.mappings.tables for version in versions.all]
     for name, info in existing.items():
-        spec = target.mappings.tables[name]
+        spec = versions.current.mappings.tables[name]
         texts += [
             f"{name} is still unique on its former key ({', '.join(key)}), so rows that share "
             "those values fail. Drop that constraint if they may."
@@ -80,16 +85,16 @@ def notices(target: Target) -> list[Problem]:
     return [Problem("", "", text, fatal=False) for text in texts]
 
 
-def _lagging(target: Target, existing: Catalog) -> Iterator[Retyping]:
-    dialect, designs = target.engine.dialect, design_tables(target.mappings, existing)
-    for name, spec in target.mappings.tables.items():
+def _lagging(target: Target, versions: MappingVersions, existing: Catalog) -> Iterator[Retyping]:
+    dialect, designs = target.engine.dialect, design_tables(versions.current.mappings, existing)
+    for name, spec in versions.current.mappings.tables.items():
         for column, mapped in spec.columns.items():
             if not (mapped.type and name in existing and column in existing[name].columns):
                 continue
             design, actual = designs[name], existing[name].columns[column]
             if _is(actual.type, mapped.type, design, column, dialect):
                 continue
-            earlier = _earlier_types(target, spec, column) - {mapped.type}
+            earlier = _earlier_types(versions, spec, column) - {mapped.type}
             too_narrow = actual.type.family == "integer" and mapped.type.family in (
                 "decimal",
                 "float",
@@ -107,9 +112,11 @@ def _lagging(target: Target, existing: Catalog) -> Iterator[Retyping]:
             )
 
 
-def _earlier_types(target: Target, spec: TableSpec, column: str) -> set[ColumnType | None]:
+def _earlier_types(
+    versions: MappingVersions, spec: TableSpec, column: str
+) -> set[ColumnType | None]:
     """What the versions have declared for the column. None where one declared nothing."""
-    tables = (version.mappings.tables.get(spec.name) for version in target.history.versions)
+    tables = (version.mappings.tables.get(spec.name) for version in versions.all)
     return {table.columns[column].type for table in tables if table and column in table.columns}
 
 

@@ -8,18 +8,19 @@ from applier.engines.errors import Conflict, LockWait, Unexplained
 from applier.ledger.schema import OWN_TABLES
 from applier.schema.tables import Names, Table, TableName
 from applier.target import Target
+from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import Denied, DocumentError, RowcastError
 
 _EVERY_COMMAND = ("SELECT", "INSERT", "UPDATE", "DELETE")
 
 
-def unwritable(target: Target) -> Iterator[str]:
+def unwritable(target: Target, versions: MappingVersions) -> Iterator[str]:
     """A message for each existing table that this role cannot write."""
     needs = {table.name: (table.columns, _EVERY_COMMAND) for table in OWN_TABLES}
-    specs = target.mappings.tables.items()
+    specs = versions.current.mappings.tables.items()
     wanted = needs | {name: (spec.written, spec.commands) for name, spec in specs}
     with target.engine.transaction():
-        existing = target.describe(wanted)
+        existing = target.describe(wanted, versions)
     dialect, user = target.engine.dialect, target.engine.driver.user
     for name, info in existing.items():
         written, commands = wanted[name]
@@ -36,8 +37,8 @@ def unwritable(target: Target) -> Iterator[str]:
             yield f"Cannot write {name}. {error}{grant * lacks_privilege}"
 
 
-def refuse_unwritable(target: Target) -> None:
-    if messages := list(unwritable(target)):
+def refuse_unwritable(target: Target, versions: MappingVersions) -> None:
+    if messages := list(unwritable(target, versions)):
         raise Denied("\n".join(messages))
 
 

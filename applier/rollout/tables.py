@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+from applier.bound_mappings import refuse_misfits
 from applier.engines.errors import LockWait, Unexplained
 from applier.ledger.schema import OWN_TABLES
 from applier.ledger.upgrade import upgrade_ledger
@@ -18,7 +19,8 @@ from applier.rollout.foreign_keys import create_for_first_load
 from applier.rollout.privileges import cannot_create
 from applier.schema.tables import Names, TableInfo, TableName
 from applier.schema.types import ColumnType
-from applier.target import Target, refuse_misfits
+from applier.target import Target
+from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import Denied, DocumentError, RowcastError
 from outbox.database import Database
 from outbox.jobs import JobState
@@ -29,9 +31,12 @@ log = logging.getLogger(__name__)
 class TableChanges:
     """Rowcast's own tables and the JSON table are always created. The rest needs `--create-tables`."""
 
-    def __init__(self, target: Target, job: JobState, *, may_alter: bool) -> None:
+    def __init__(
+        self, target: Target, versions: MappingVersions, job: JobState, *, may_alter: bool
+    ) -> None:
         """With `may_alter`, types and keys are changed too, in the tables that Rowcast created."""
         self._target, self._engine = target, target.engine
+        self._versions, self._mappings = versions, versions.current.mappings
         self._has_source = bool(job.source)
         self._has_caught_up = job.caught_up and job.checkpoint is not None
         self._alterable = job.created_tables if may_alter and target.settings.create_tables else ()
@@ -52,7 +57,7 @@ class TableChanges:
             if not self._plan():
                 return
         if (untyped := self._untyped()) and documents:
-            self._types = sampled_types(self._target.mappings, untyped, documents())
+            self._types = sampled_types(self._mappings, untyped, documents())
         elif untyped and self._has_source:
             log.warning(
                 'Job %s: with no "type" and no --source to take one from, these become text: %s.',
@@ -68,7 +73,7 @@ class TableChanges:
         except (Unexplained, DocumentError) as error:
             # The connection survived, so the server has refused, and would do so again.
             raise Denied(self._explain(error)) from None
-        job, mapped = self._target.settings.job, self._target.mappings.tables
+        job, mapped = self._target.settings.job, self._mappings.tables
         made = [info.name for info in self._tables if info.name in mapped]
         if made:
             names = [*map(self._target.full_name, made)]
@@ -81,12 +86,14 @@ class TableChanges:
 
     def _plan(self) -> bool:
         """Work out the changes from the tables as they are now. True if there are any."""
-        target, mappings = self._target, self._target.mappings
+        target, mappings = self._target, self._mappings
         own = {table.name: table.info for table in OWN_TABLES}
-        existing = target.describe([*own, *mappings.tables])
+        existing = target.describe([*own, *mappings.tables], self._versions)
         designs = design_tables(mappings, existing, self._types)
         alterable = [n for n in designs if n in existing and target.full_name(n) in self._alterable]
-        self._retypings = [r for r in retypings(target, existing) if r.table.name in alterable]
+        self._retypings = [
+            r for r in retypings(target, self._versions, existing) if r.table.name in alterable
+        ]
         self._keys = [
             (designs[name], key)
             for name in alterable
@@ -105,7 +112,7 @@ class TableChanges:
             and name not in existing[info.name].columns
             and not column.has_default
         ]
-        if target.history.stored:
+        if self._versions.stored:
             refuse_misfits(check_tables(mappings, self._afterwards(existing)))
         return bool(self._tables or self._columns or self._keys or self._retypings)
 
@@ -124,7 +131,7 @@ class TableChanges:
         return [(info.name, name) for info, name in new]
 
     def _untyped(self) -> set[tuple[TableName, str]]:
-        specs = self._target.mappings.tables
+        specs = self._mappings.tables
         return {
             (table, name)
             for table, name in self._new_columns()
@@ -164,7 +171,7 @@ class TableChanges:
     def _note_altered(self) -> None:
         """A column that an earlier version filled was dropped meanwhile, or has a new type."""
         self.altered = {str(retyping.table.name) for retyping in self._retypings}
-        for version in self._target.history.versions:
+        for version in self._versions.all:
             specs = version.mappings.tables if version.stored else {}
             self.altered |= {
                 str(table)

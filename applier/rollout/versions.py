@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Collection
 
+from applier.bound_mappings import BoundMappings, bind_to_target
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import REST
 from applier.publisher.requests import Requests
@@ -20,7 +21,7 @@ from applier.versions.wording import consequences, in_words
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.databases import settle_naming
-from outbox.jobs import JobState, job_state
+from outbox.jobs import find_job, job_state
 from outbox.mappings import add_version
 from outbox.naming import BY_ID
 
@@ -40,57 +41,59 @@ def look_up(
     """
     history = MappingVersions.load(database, settings, remembered)
     stored = history.stored or (remembered.stored if remembered else [])
-    state = database.fetch_one(JobState, "job", job=settings.job)
+    state = find_job(database, settings.job)
     content = offer.choose(stored, last_fingerprint, state.naming if state else BY_ID)
     if not history.stored or content != Content.of(history.stored[-1]):
         history = history.followed_by(content.parse(settings))
     return history, content
 
 
-def roll_out(target: Target, database: Database, offer: OfferedMappings) -> None:
+def roll_out(
+    target: Target, database: Database, offer: OfferedMappings, remembered: MappingVersions
+) -> BoundMappings:
     """Bind a connected target to the job's current version, first making the offer if it is due.
 
     The tables are checked and changed before a version is stored, so no node meets one that does
     not fit.
     """
     job, altered = target.settings.job, set[str]()
-    remembered = target.history
     while True:
         state = job_state(database, job)
         history, content = look_up(database, target.settings, offer, state.mappings, remembered)
-        target.follow(history)
         if not history.current.stored:
             with target.engine.transaction():
-                refuse_tables_of_others(target, offer)
+                refuse_tables_of_others(target, history, offer)
             if history.stored:
-                refuse_unwritable(target)
+                refuse_unwritable(target, history)
             elif not (content.files or remembered.stored or target.settings.wants_no_mappings):
-                _refuse_forgotten_mappings(target)
-        changes = TableChanges(target, state, may_alter=offer.pending)
+                _refuse_forgotten_mappings(target, history.current.mappings)
+        changes = TableChanges(target, history, state, may_alter=offer.pending)
         changes.apply(offer.documents, database)
-        target.refresh()
-        altered |= changes.altered | altered_by_hand(target)
+        bound = bind_to_target(target, history)
+        altered |= changes.altered | altered_by_hand(target, bound)
         if history.current.stored and not altered:
             offer.withdraw()
-            return
-        lagging = lagging_tables(target)
+            return bound
+        lagging = lagging_tables(target, bound)
         if _store(database, target.settings, offer, history, content, altered, lagging):
             altered.clear()
 
 
-def refuse_tables_of_others(target: Target, offer: OfferedMappings) -> None:
+def refuse_tables_of_others(
+    target: Target, versions: MappingVersions, offer: OfferedMappings
+) -> None:
     """Another job's, or anyone's if the files were inferred without a look at this target."""
-    target.ledger.refuse_shared(target.table_names)
+    target.ledger.refuse_shared(target.full_names(versions.current.mappings))
     inferred_files = offer.inferred_fields
-    used = {name for v in target.history.versions if v.stored for name in v.mappings.tables}
-    for mapping in target.mappings.own:
+    used = {name for v in versions.all if v.stored for name in v.mappings.tables}
+    for mapping in versions.current.mappings.own:
         is_inferred = mapping.file_name in inferred_files and mapping.new_fields == "add"
         new = [
             t.name
             for t in mapping.tables
             if is_inferred and REST in t.written and t.name not in used
         ]
-        for name, info in target.describe(new).items():
+        for name, info in target.describe(new, versions).items():
             if REST not in info.columns:
                 raise UsageError(
                     f'{mapping.file} was inferred, and the target already has a table "{name}" that '
@@ -99,11 +102,11 @@ def refuse_tables_of_others(target: Target, offer: OfferedMappings) -> None:
                 )
 
 
-def _refuse_forgotten_mappings(target: Target) -> None:
+def _refuse_forgotten_mappings(target: Target, mappings: MappingSet) -> None:
     """A new outbox has no versions, but the target still knows which tables the job filled."""
     with target.engine.transaction():
-        binding = target.ledger.binding() if target.ledger.exists() else None
-    if binding and (tables := set(json.loads(binding.tables)) - set(target.table_names)):
+        binding = target.ledger.binding_if_any()
+    if binding and (tables := set(json.loads(binding.tables)) - set(target.full_names(mappings))):
         raise UsageError(
             f'The job "{binding.job}" fills {", ".join(sorted(tables))}, and this outbox has no '
             f"mappings for it. Give them with --mappings PATH. {FOR_NO_MAPPINGS}"
@@ -137,7 +140,7 @@ def _store(
     new = history.current.mappings
     if new.naming.has_database:
         settle_naming(database, settings.job, new.naming)
-    old = next((each.mappings for each in reversed(history.versions) if each.stored), None)
+    old = next((each.mappings for each in reversed(history.all) if each.stored), None)
     phrases = in_words(old, new) + [
         f"{name} was altered or created again" for name in sorted(altered)
     ]

@@ -32,7 +32,7 @@ class MappingVersions:
     """
 
     def __init__(self, versions: Sequence[Version] = ()) -> None:
-        self.versions = versions
+        self.all = versions
         self.stored = [version.stored for version in versions if version.stored]
         self.number = self.stored[-1].number if self.stored else 0
         self._places: dict[str | None, int] = {
@@ -49,7 +49,7 @@ class MappingVersions:
         cls, database: Database, settings: ApplierSettings, known: "MappingVersions | None" = None
     ) -> "MappingVersions":
         """What is already `known` is not read or parsed again."""
-        parsed = {v.stored.stamp: v for v in (known.versions if known else ()) if v.stored}
+        parsed = {v.stored.stamp: v for v in (known.all if known else ()) if v.stored}
         stored, versions = (
             stored_versions(database, settings.job, known.stored if known else ()),
             [],
@@ -66,11 +66,11 @@ class MappingVersions:
         return cls(versions)
 
     def followed_by(self, mappings: MappingSet) -> "MappingVersions":
-        return MappingVersions([*self.versions, Version(mappings)])
+        return MappingVersions([*self.all, Version(mappings)])
 
     @property
     def current(self) -> Version:
-        return self.versions[-1]
+        return self.all[-1]
 
     @property
     def stamp(self) -> str | None:
@@ -80,7 +80,7 @@ class MappingVersions:
     def table_specs(self) -> dict[TableName, list[TableSpec]]:
         """Each form in which a version has had a table, oldest first."""
         specs: dict[TableName, dict[TableSpec, None]] = defaultdict(dict)
-        for version in self.versions:
+        for version in self.all:
             for name, spec in version.mappings.tables.items():
                 specs[name].pop(spec, None)
                 specs[name][spec] = None
@@ -99,7 +99,7 @@ class MappingVersions:
 
     def version_of(self, stamp: str | None) -> Version:
         """The version that wrote an entry. If that is not known, the nearest is a guess."""
-        return self.versions[self._places.get(stamp, -1 if stamp else 0)]
+        return self.all[self._places.get(stamp, -1 if stamp else 0)]
 
     def may_be_newer(self, stamp: str | None) -> bool:
         """Whether an entry may be by a version that was stored after this history was read."""
@@ -112,7 +112,7 @@ class MappingVersions:
 
     @cached_property
     def _last_rewrites(self) -> dict[str, int]:
-        stored = ((place, version.stored) for place, version in enumerate(self.versions))
+        stored = ((place, version.stored) for place, version in enumerate(self.all))
         return {table: place for place, each in stored if each for table in each.rewrites}
 
     def is_outdated(self, stamp: str | None, mapping: str | None, unmapped: bytes | None) -> bool:
@@ -127,23 +127,23 @@ class MappingVersions:
     def _unaffected_since(self, start: int) -> tuple[set[str | None], set[str | None]]:
         if start in self._unaffected:
             return self._unaffected[start]
-        mappings, place = self.versions[start].mappings, start
+        mappings, place = self.all[start].mappings, start
         same: set[str | None] = {mapping.name for mapping in mappings.mappings}
         same |= {None} if mappings.skips else set()
         unless_unmapped: set[str | None] = set()
-        while (end := place + 1) < len(self.versions):
+        while (end := place + 1) < len(self.all):
             if growth := self._growths[end]:
                 same -= set(growth.refetch)
                 unless_unmapped.update(growth.takes_in)
             else:
                 # Edits in a row are taken as one, so that one which was undone affects nothing.
-                while end + 1 < len(self.versions) and not self._growths[end + 1]:
+                while end + 1 < len(self.all) and not self._growths[end + 1]:
                     end += 1
-                edits = self.versions[place + 1 : end + 1]
+                edits = self.all[place + 1 : end + 1]
                 rewritten = {
                     table for each in edits if each.stored for table in each.stored.rewrites
                 }
-                same &= unaffected(self.versions[place].mappings, edits[-1].mappings, rewritten)
+                same &= unaffected(self.all[place].mappings, edits[-1].mappings, rewritten)
             place = end
         self._unaffected[start] = same, unless_unmapped
         return same, unless_unmapped
@@ -151,10 +151,10 @@ class MappingVersions:
     @cached_property
     def _growths(self) -> list[Growth | None]:
         """For each version, how it grew from the one listed before it. None for an edit."""
-        numbers = [version.stored.number if version.stored else 0 for version in self.versions]
+        numbers = [version.stored.number if version.stored else 0 for version in self.all]
         return [
             growth_of(version.stored)
             if place and numbers[place - 1] + 1 == numbers[place]
             else None
-            for place, version in enumerate(self.versions)
+            for place, version in enumerate(self.all)
         ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import islice
 from operator import attrgetter
+from typing import NamedTuple
 
 import msgspec
 
@@ -20,8 +21,12 @@ from outbox.common.errors import DocumentError, RowcastError
 
 EVERY_TABLE = -1
 
-# Columns, and the values that they have in the rows that are meant.
-Selection = tuple[Names, Sequence[Row]]
+
+class Selection(NamedTuple):
+    """Some rows of a table: those whose `by` columns hold one of the `keys`."""
+
+    by: Names
+    keys: Sequence[Row]
 
 
 class Write(msgspec.Struct, gc=False):
@@ -46,10 +51,15 @@ class TreeEdit:
     restores: bool = False
 
 
-class Tried(Exception):
-    """Ends the transaction of a trial. It has each write that was tried, and its error if any."""
+class TriedWrite(NamedTuple):
+    write: Write
+    error: RowcastError | None
 
-    def __init__(self, outcomes: Sequence[tuple[Write, RowcastError | None]]) -> None:
+
+class Tried(Exception):
+    """Ends the transaction of a trial."""
+
+    def __init__(self, outcomes: Sequence[TriedWrite]) -> None:
         self.outcomes = outcomes
 
 
@@ -59,180 +69,192 @@ def apply_edits(
     dependents: Dependents | None = None,
     trial: Operation | None = None,
 ) -> int:
-    """Run the deletes, then the writes. Returns the number of rows written.
+    """Run the deletes, children first, then the writes. Returns the number of rows written.
 
     In `edits`, a tree must come after those that it references. The rows of `dependents` go with
     their parents, even where no tree fills those tables any more.
 
-    At the step of a `trial`, it tries each document's rows by themselves, and raises `Tried`.
+    At the operation of a `trial`, it tries each document's rows by themselves, and raises `Tried`.
     """
     for tree, edit in reversed(list(edits.items())):
+        # Appliers that lock rows in one order do not deadlock.
         edit.removals.sort()
         edit.writes.sort(key=attrgetter("key"))
         for branch in reversed(tree.branches):
-            doomed = _old_rows(engine, branch, edit)
-            if dependents and doomed[1]:
-                own = {branch.spec.name, *(child.name for child in branch.spec.children)}
-                _clear_dependents(engine, dependents, branch.table, doomed, own)
-            engine.delete(branch.table, *doomed)
-    return sum(_fill(engine, tree, edit.writes, trial) for tree, edit in edits.items())
+            _delete_old_rows(engine, branch, edit, dependents or {})
+    rows_written = 0
+    for tree, edit in edits.items():
+        rows_written += _write_tree(engine, tree, edit.writes, trial)
+    return rows_written
 
 
 def children_of(engine: Engine, branch: Branch, parents: Selection) -> Selection:
     """Which rows of a child table belong to the selected rows of its parent."""
     assert branch.parent
-    (by, keys), spec = parents, branch.spec
-    if by == spec.references:
-        referenced = keys
-    elif set(spec.references) <= set(by):
-        referenced = [tuple(key[by.index(column)] for column in spec.references) for key in keys]
+    references = branch.spec.references
+    if parents.by == references:
+        referenced = parents.keys
+    elif set(references) <= set(parents.by):
+        positions = [parents.by.index(column) for column in references]
+        referenced = [tuple(key[position] for position in positions) for key in parents.keys]
     else:
-        referenced = engine.select(branch.parent.table, spec.references, by, keys)
-    return spec.link, branch.as_links(referenced)
+        referenced = engine.select(branch.parent.table, references, parents.by, parents.keys)
+    return Selection(branch.spec.link, branch.as_links(referenced))
 
 
-def _selection(
-    engine: Engine, branch: Branch, known: Callable[[Branch], Sequence[Row] | None]
-) -> Selection:
-    """The stored rows of a table, found from the nearest ancestor whose keys are `known`."""
-    if (keys := known(branch)) is not None:
-        return branch.table.key, keys
-    assert branch.parent
-    return children_of(engine, branch, _selection(engine, branch.parent, known))
-
-
-def _dirty(branch: Branch, writes: Sequence[Write]) -> list[Write]:
+def _writes_to(branch: Branch, writes: Sequence[Write]) -> list[Write]:
     bit = 1 << branch.index
     return [write for write in writes if write.dirty & bit]
 
 
-def _clear_dependents(
-    engine: Engine, dependents: Dependents, parent: Table, doomed: Selection, skip: set[TableName]
+# Deleting
+
+
+def _delete_old_rows(
+    engine: Engine, branch: Branch, edit: TreeEdit, dependents: Dependents
 ) -> None:
-    by, keys = doomed
-    for name, child in dependents.get(parent.name, {}).items():
-        if name not in skip:
-            links = (
-                keys
-                if by == child.references
-                else engine.select(parent, child.references, by, keys)
-            )
-            _clear_dependents(engine, dependents, child.table, (child.link, links), skip | {name})
-            engine.delete(child.table, child.link, links)
-
-
-def _old_rows(engine: Engine, branch: Branch, edit: TreeEdit) -> Selection:
-    """A table's rows to delete. This runs before any parent changes, while the links still hold."""
-    spec, table = branch.spec, branch.table
-    by: Names = ()
-    doomed: list[Row] = []
+    """This runs before any parent changes, while the links still hold."""
+    spec = branch.spec
+    doomed = Selection((), [])
     if edit.removals and spec.on_delete != "ignore":
-        by, keys = _selection(engine, branch, lambda b: None if b.parent else edit.removals)
+        removed = _stored_rows(engine, branch, lambda each: None if each.parent else edit.removals)
         if spec.on_delete == "soft":
-            now = from_stored_json(table.type(spec.deleted_at_column), iso_time(datetime.now(UTC)))
-            engine.set_if_null(table, by, keys, spec.deleted_at_column, now)
+            _soft_delete(engine, branch, removed)
         else:
-            doomed += keys
-    writes = [] if spec.upserted else _dirty(branch, edit.writes)
+            doomed = removed
+    replacing = _writes_that_replace(branch, edit.writes)
+    if replacing:
+        replaced = _stored_rows(engine, branch, lambda each: _keys_written(each, replacing))
+        doomed = Selection(replaced.by, [*doomed.keys, *replaced.keys])
+    if not doomed.keys:
+        return
+    own_tables = {spec.name, *(child.name for child in spec.children)}
+    _delete_dependents(engine, dependents, branch.table, doomed, own_tables)
+    engine.delete(branch.table, doomed.by, doomed.keys)
+
+
+def _writes_that_replace(branch: Branch, writes: Sequence[Write]) -> list[Write]:
+    """Those whose document may have rows in this table that must go first."""
+    if branch.spec.upserted:
+        return []
+    writes = _writes_to(branch, writes)
     if branch.has_foreign_key_to_root:
         # With a foreign key, a new parent can have no old children.
-        writes = [write for write in writes if not write.new]
-    elif branch.is_in_first_load:
-        writes = [write for write in writes if not write.new or write.repairs]
-    if writes:
-
-        def present(ancestor: Branch) -> list[Row] | None:
-            """A merged row that left its array keeps its children."""
-            if ancestor.parent is None:
-                return [write.key for write in writes]
-            if ancestor.spec.merge and set(ancestor.table.key) <= ancestor.known_columns:
-                return [
-                    ancestor.key_of(row)
-                    for write in writes
-                    for row in write.rows.tables[ancestor.index]
-                ]
-            return None
-
-        by, keys = _selection(engine, branch, present)
-        doomed += keys
-    return by, doomed
+        return [write for write in writes if not write.new]
+    if branch.is_in_first_load:
+        return [write for write in writes if not write.new or write.repairs]
+    return writes
 
 
-def _fill(engine: Engine, tree: Tree, writes: Sequence[Write], trial: Operation | None) -> int:
-    """Write the tree's tables, parents first. Returns the number of rows."""
-    # For a table and a document, what the database holds in the referenced columns of each row.
-    referenced: dict[tuple[int, Row], Sequence[dict[str, object]]] = {}
-    count = 0
-    for branch in tree.branches:
-        chosen = _dirty(branch, writes)
-        is_tried = trial is not None and trial.table == branch.spec.name
-        if trial and is_tried and _inserts_new_rows(tree, branch):
-            # That an insert works says nothing about an update.
-            chosen = [write for write in chosen if write.new == (trial.verb == "insert")]
-        rows: Sequence[Row]
-        if branch.parent and branch.generated_link:
-            rows = [
-                _linked(branch, row, referenced[branch.parent.index, write.key][row[0]])
-                for write in chosen
-                for row in write.rows.tables[branch.index]
-            ]
-        else:
-            rows = EncodedRows([write.rows for write in chosen], branch.index)
-        if is_tried:
-            raise Tried(_try_each(engine, branch, chosen, rows))
-        children = [b for b in tree.branches if b.parent is branch and b.generated_link]
-        wanted = tuple(
-            dict.fromkeys(column for child in children for column in child.spec.references)
-        )
-        count += len(rows)
-        if _inserts_new_rows(tree, branch):
-            engine.upsert(
-                branch.table, [write.rows.tables[0][0] for write in chosen if not write.new]
-            )
-            engine.insert(
-                branch.table, EncodedRows([write.rows for write in chosen if write.new], 0)
-            )
+def _keys_written(branch: Branch, writes: Sequence[Write]) -> list[Row] | None:
+    """For a table whose rows stay in place. A merged row that left its array keeps its children."""
+    if branch.parent is None:
+        return [write.key for write in writes]
+    if not branch.spec.merge or not set(branch.table.key) <= branch.known_columns:
+        return None
+    keys = []
+    for write in writes:
+        keys += [branch.key_of(row) for row in write.rows.tables[branch.index]]
+    return keys
+
+
+def _stored_rows(
+    engine: Engine, branch: Branch, known_keys: Callable[[Branch], Sequence[Row] | None]
+) -> Selection:
+    """The rows of a table, found from the nearest ancestor whose keys are known."""
+    keys = known_keys(branch)
+    if keys is not None:
+        return Selection(branch.table.key, keys)
+    assert branch.parent
+    return children_of(engine, branch, _stored_rows(engine, branch.parent, known_keys))
+
+
+def _soft_delete(engine: Engine, branch: Branch, rows: Selection) -> None:
+    column = branch.spec.deleted_at_column
+    now = from_stored_json(branch.table.type(column), iso_time(datetime.now(UTC)))
+    engine.set_if_null(branch.table, rows.by, rows.keys, column, now)
+
+
+def _delete_dependents(
+    engine: Engine, dependents: Dependents, parent: Table, doomed: Selection, skip: set[TableName]
+) -> None:
+    for name, child in dependents.get(parent.name, {}).items():
+        if name in skip:
             continue
-        stored = iter(_store(engine, branch, rows, wanted))
-        for write in chosen if wanted else ():
-            own = [
-                dict(zip(wanted, next(stored), strict=True))
-                for _ in write.rows.tables[branch.index]
-            ]
-            referenced[branch.index, write.key] = own
-    return count
+        if doomed.by == child.references:
+            links = doomed.keys
+        else:
+            links = engine.select(parent, child.references, doomed.by, doomed.keys)
+        children = Selection(child.link, links)
+        _delete_dependents(engine, dependents, child.table, children, skip | {name})
+        engine.delete(child.table, child.link, links)
 
 
-def _inserts_new_rows(tree: Tree, branch: Branch) -> bool:
-    """Whether new documents' rows go into this table by a plain insert, and the others by upsert."""
-    return branch is tree.root and not any(
-        b.generated_link for b in tree.branches if b.parent is branch
-    )
+# Writing
+
+# By a table's index and a document's key: for each of its rows there, what the database holds in
+# the columns that children refer to.
+_Referenced = dict[tuple[int, Row], list[dict[str, object]]]
 
 
-def _try_each(
-    engine: Engine, branch: Branch, writes: Sequence[Write], rows: Sequence[Row]
-) -> list[tuple[Write, RowcastError | None]]:
-    writes, remaining = [w for w in writes if w.rows.tables[branch.index]], iter(rows)
-    groups = [
-        _unique(branch, [*islice(remaining, len(w.rows.tables[branch.index]))]) for w in writes
-    ]
-    refused = engine.sender.try_each(branch.table, groups)
-    return [] if refused is None else [(w, refused.get(n)) for n, w in enumerate(writes)]
+def _write_tree(
+    engine: Engine, tree: Tree, writes: Sequence[Write], trial: Operation | None
+) -> int:
+    """Write the tree's tables, parents first. Returns the number of rows."""
+    referenced: _Referenced = {}
+    rows_written = 0
+    for branch in tree.branches:
+        chosen = _writes_to(branch, writes)
+        generated = _generated_references(tree, branch)
+        # Where nothing must be read back, new parents go in by a plain insert, which is quicker.
+        inserts_new = branch is tree.root and not generated
+        if trial and trial.table == branch.spec.name:
+            if inserts_new:
+                # That an insert works says nothing about an update.
+                chosen = [write for write in chosen if write.new == (trial.verb == "insert")]
+            raise Tried(_try_each(engine, branch, chosen, _rows(branch, chosen, referenced)))
+        if inserts_new:
+            _write_parents(engine, branch.table, chosen)
+            rows_written += len(chosen)
+            continue
+        rows = _rows(branch, chosen, referenced)
+        stored = iter(_store(engine, branch, rows, generated))
+        rows_written += len(rows)
+        if generated:
+            for write in chosen:
+                own = islice(stored, len(write.rows.tables[branch.index]))
+                referenced[branch.index, write.key] = [
+                    dict(zip(generated, values, strict=True)) for values in own
+                ]
+    return rows_written
 
 
-def _unique(branch: Branch, rows: Sequence[Row]) -> Sequence[Row]:
-    """One upsert must not meet a key twice."""
-    if not (branch.parent and branch.table.key):
-        return rows
-    ordered = reversed(rows) if branch.table.keep_existing else rows
-    by_key = {branch.key_of(row): row for row in ordered}
-    return [by_key[key] for key in sorted(by_key)]
+def _generated_references(tree: Tree, parent: Branch) -> Names:
+    """The columns to read back from a table, because its children's links depend on them."""
+    columns: list[str] = []
+    for branch in tree.branches:
+        if branch.parent is parent and branch.generated_link:
+            columns += branch.spec.references
+    return tuple(dict.fromkeys(columns))
 
 
-def _linked(branch: Branch, row: Row, parent: Mapping[str, object]) -> Row:
-    link = branch.as_link(tuple(parent[column] for column in branch.spec.references))
-    return link + row[len(link) :]
+def _write_parents(engine: Engine, table: Table, writes: Sequence[Write]) -> None:
+    engine.upsert(table, [write.rows.tables[0][0] for write in writes if not write.new])
+    engine.insert(table, EncodedRows([write.rows for write in writes if write.new], 0))
+
+
+def _rows(branch: Branch, writes: Sequence[Write], referenced: _Referenced) -> Sequence[Row]:
+    if branch.parent is None or not branch.generated_link:
+        return EncodedRows([write.rows for write in writes], branch.index)
+    rows = []
+    for write in writes:
+        for row in write.rows.tables[branch.index]:
+            # Until now, the link holds the number of the parent's row.
+            parent_number = row[0]
+            parent = referenced[branch.parent.index, write.key][parent_number]
+            link = branch.as_link(tuple(parent[column] for column in branch.spec.references))
+            rows.append(link + row[len(link) :])
+    return rows
 
 
 def _store(engine: Engine, branch: Branch, rows: Sequence[Row], wanted: Names) -> Sequence[Row]:
@@ -244,9 +266,36 @@ def _store(engine: Engine, branch: Branch, rows: Sequence[Row], wanted: Names) -
         engine.insert(table, rows)
         return ()
     engine.upsert(table, _unique(branch, rows))
-    found = engine.lookup(table, [branch.key_of(row) for row in rows], wanted) if wanted else []
+    if not wanted:
+        return ()
+    found = engine.lookup(table, [branch.key_of(row) for row in rows], wanted)
     if None in found:
         raise DocumentError(
             f"table {table.name}: a row is not found under the key that it was given"
         )
     return [row for row in found if row is not None]
+
+
+def _unique(branch: Branch, rows: Sequence[Row]) -> Sequence[Row]:
+    """One upsert must not meet a key twice. The last row wins, or the first if rows are kept."""
+    if branch.parent is None or not branch.table.key:
+        return rows
+    ordered = reversed(rows) if branch.table.keep_existing else rows
+    by_key = {branch.key_of(row): row for row in ordered}
+    return [by_key[key] for key in sorted(by_key)]
+
+
+def _try_each(
+    engine: Engine, branch: Branch, writes: Sequence[Write], rows: Sequence[Row]
+) -> list[TriedWrite]:
+    """Empty if the engine has no way to do that."""
+    writes = [write for write in writes if write.rows.tables[branch.index]]
+    remaining = iter(rows)
+    groups = []
+    for write in writes:
+        own = list(islice(remaining, len(write.rows.tables[branch.index])))
+        groups.append(_unique(branch, own))
+    refused = engine.sender.try_each(branch.table, groups)
+    if refused is None:
+        return []
+    return [TriedWrite(write, refused.get(number)) for number, write in enumerate(writes)]

@@ -14,10 +14,10 @@ WHERE job = %(job)s AND mappings_changed AND mappings_version IS NOT NULL
 ON CONFLICT DO NOTHING
 
 -- name: backfill
-SELECT version, started_at, pass, position, found, documents,
-       (SELECT count(*) FROM {schema}.backfill_requests WHERE job = %(job)s),
-       coalesce(scanner <> %(node)s AND scanned_at > now() - interval '2 seconds', false),
-       source IS NOT NULL, caught_up
+SELECT version, started_at, pass AS pass_number, position, found, documents,
+       (SELECT count(*) FROM {schema}.backfill_requests WHERE job = %(job)s) AS open_requests,
+       coalesce(scanner <> %(node)s AND scanned_at > now() - interval '2 seconds', false) AS another_is_searching,
+       source IS NOT NULL AS has_feed, caught_up
 FROM {schema}.backfills JOIN {schema}.jobs USING (job) WHERE job = %(job)s
 
 -- name: backfill_settled
@@ -49,9 +49,6 @@ WITH ended AS (
     DELETE FROM {schema}.backfills
     WHERE (job, started_at, pass) = (%(job)s, %(started_at)s, %(pass_number)s) RETURNING job)
 UPDATE {schema}.jobs SET mappings_changed = %(incomplete)s WHERE job IN (SELECT job FROM ended)
-
--- name: lock_job
-SELECT FROM {schema}.jobs WHERE job = %(job)s FOR UPDATE
 
 -- name: add_backfill_request
 INSERT INTO {schema}.backfill_requests (job, doc_ids, revs, last_try)

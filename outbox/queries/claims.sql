@@ -1,13 +1,16 @@
 -- name: claim
+-- With nothing to claim it still gives one row, which has only the stamp.
 SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
-       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body),
-       (SELECT id::text FROM {schema}.identity), backfill, failed_before, mappings_version
+       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END AS body,
+       octet_length(body) AS size, (SELECT id::text FROM {schema}.identity) AS outbox,
+       backfill, failed_before, mappings_version AS mappings_stamp
 FROM {schema}._claim(%(job)s, %(node)s, %(above)s, %(most_rows)s, %(most_bytes)s, %(lease)s, %(durable)s)
 
 -- name: peek
 -- What a claim would return, for a dry run.
 SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
-       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body), ''
+       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END AS body,
+       octet_length(body) AS size, '' AS outbox
 FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL AND name IS NULL AND sequence_id > %(above)s
 ORDER BY sequence_id LIMIT 100
 
@@ -18,7 +21,7 @@ WHERE sequence_id = ANY (%(ids)s::bigint[]) AND locked_by = %(node)s
 -- name: acknowledge
 WITH receipt AS (
     INSERT INTO {schema}.receipts AS r (job, node, doc_id, version, created_at, changes)
-    SELECT %(job)s, %(node)s, %(doc_id)s, %(version)s, %(created_at)s, %(count)s::bigint
+    SELECT %(job)s, %(node)s, %(doc_id)s, %(sequence_id)s, %(created_at)s, %(count)s::bigint
     WHERE %(doc_id)s::text IS NOT NULL AND %(outbox)s = (SELECT id::text FROM {schema}.identity)
     ON CONFLICT (job, node) DO UPDATE
     SET doc_id = excluded.doc_id, version = excluded.version, created_at = excluded.created_at,
@@ -34,14 +37,14 @@ UPDATE {schema}.outbox SET crashes = %(crashes)s WHERE sequence_id = %(id)s AND 
 
 -- name: set_aside
 -- Delays each row by its number of seconds, or fails it where that is null.
--- `setbacks` has an error, attempts and seconds for each id. A join would often be planned as quadratic.
+-- `decisions` has an error, attempts and seconds for each id. A join would often be planned as quadratic.
 UPDATE {schema}.outbox AS o
 SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL,
     (error, attempts, retry_at, failed_at, tried_with) = (
         SELECT s ->> 0, (s ->> 1)::int, now() + (s ->> 2)::float8 * interval '1 second',
                CASE WHEN s ->> 2 IS NULL THEN now() END,
                CASE WHEN s ->> 2 IS NULL THEN %(tried_with)s WHEN o.error IS NOT NULL THEN o.tried_with END
-        FROM jsonb_extract_path(%(setbacks)s::jsonb, o.sequence_id::text) AS s)
+        FROM jsonb_extract_path(%(decisions)s::jsonb, o.sequence_id::text) AS s)
 WHERE o.sequence_id = ANY (%(ids)s::bigint[]) AND o.locked_by = %(node)s
 RETURNING o.sequence_id
 
@@ -54,9 +57,9 @@ DELETE FROM {schema}.outbox WHERE sequence_id = ANY (ARRAY(
         ORDER BY backfill, sequence_id DESC OFFSET 1) AS older
     WHERE older.locked_by IS NULL))
 
--- name: latest_versions
+-- name: latest_changes
 -- No index serves this. It runs only before a halt.
-SELECT doc_id, max(sequence_id) FROM {schema}.outbox
+SELECT doc_id, max(sequence_id) AS sequence_id FROM {schema}.outbox
 WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)s) AND NOT backfill GROUP BY doc_id
 
 -- name: retry_after_change
@@ -90,7 +93,7 @@ SELECT (SELECT max(sequence_id) FROM {schema}.outbox
    AND (SELECT max(retry_at) FROM {schema}.outbox WHERE job = %(job)s) IS NULL
 
 -- name: receipts
-SELECT doc_id, version, created_at FROM {schema}.receipts WHERE job = %(job)s AND version <> 0
+SELECT doc_id, version AS sequence_id, created_at FROM {schema}.receipts WHERE job = %(job)s AND version <> 0
 
 -- name: forget_receipts
 -- If a much later write is in the target, so are the earlier ones.

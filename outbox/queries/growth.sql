@@ -16,7 +16,7 @@ WHERE job = %(job)s AND file = %(file)s AND additions::text = %(additions)s
 SELECT EXISTS (SELECT FROM {schema}.outbox WHERE job = %(job)s AND locked_by <> %(node)s)
 
 -- name: unmapped_paths
-SELECT mapping, path, kept, reason, documents > 0 OR last_seen > now() - interval '1 hour'
+SELECT mapping, path, kept, reason, documents > 0 OR last_seen > now() - interval '1 hour' AS in_use
 FROM {schema}.unmapped_paths WHERE job = %(job)s
 
 -- name: add_unmapped_paths

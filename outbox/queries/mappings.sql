@@ -1,5 +1,5 @@
 -- name: mapping_versions
-SELECT version, files, rules, created_at, created_by, summary, tag, rewrites, lagging, inherited,
+SELECT version AS number, files, rules, created_at, created_by, summary, tag, rewrites, lagging, inherited,
        offered, growth::text
 FROM {schema}.mappings WHERE job = %(job)s AND version >= %(first)s ORDER BY version
 

@@ -18,7 +18,7 @@ WHERE job IN (
     SELECT job FROM {schema}.jobs WHERE relay = %(node)s AND job = ANY (%(jobs)s) FOR UPDATE SKIP LOCKED)
 
 -- name: expiries
-SELECT id, extract(epoch FROM expiry - now())::float8 FROM {schema}.nodes
+SELECT id, extract(epoch FROM expiry - now())::float8 AS seconds_left FROM {schema}.nodes
 
 -- name: end_connections
 -- A frozen node keeps its locks until its connections end. A role may end only its own.
@@ -47,7 +47,7 @@ WHERE job IN (SELECT job FROM {schema}.jobs WHERE relay = %(node)s FOR UPDATE SK
 -- name: watch_for_applier
 -- For each job, a text that changes with its state, and whether it has work. Each min() has an index.
 SELECT job,
-       concat((SELECT max(version) FROM {schema}.migrations), state, adopt, mappings_version, caught_up),
+       concat((SELECT max(version) FROM {schema}.migrations), state, adopt, mappings_version, caught_up) AS state,
        state IS DISTINCT FROM 'halted' AND (
            resync IS NOT NULL
            OR job IN (SELECT job FROM {schema}.backfills)
@@ -56,12 +56,12 @@ SELECT job,
            OR EXISTS (SELECT FROM {schema}.outbox AS o
                       WHERE (o.job, sequence_id) > (own.job, -9223372036854775808) AND o.job <= own.job
                         AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL
-                      ORDER BY o.job, sequence_id OFFSET 0))
+                      ORDER BY o.job, sequence_id OFFSET 0)) AS has_work
 FROM unnest(%(jobs)s::text[]) AS own (job) LEFT JOIN {schema}.jobs USING (job)
 
 -- name: watch_for_relay
-SELECT job, concat(state, relay, lease_term, hashtext(checkpoint)),
+SELECT job, concat(state, relay, lease_term, hashtext(checkpoint)) AS state,
        (state = 'running' AND coalesce(lease_expiry <= now(), true))
        OR job IN (SELECT job FROM {schema}.backfill_requests)
-       OR job IN (SELECT job FROM {schema}.outbox WHERE refetch)
+       OR job IN (SELECT job FROM {schema}.outbox WHERE refetch) AS has_work
 FROM unnest(%(jobs)s::text[]) AS own (job) LEFT JOIN {schema}.jobs USING (job)

@@ -19,10 +19,7 @@ SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = %(schema)s AND tablename
 -- name: schema_version
 SELECT coalesce(max(version), 0) FROM {schema}.migrations
 
--- name: identity
-SELECT id::text FROM {schema}.identity
-
--- name: last_version
+-- name: last_sequence_id
 SELECT last_value FROM {schema}.outbox_sequence_id_seq
 
 -- name: may_migrate
@@ -30,7 +27,7 @@ SELECT coalesce((SELECT has_schema_privilege(oid, 'CREATE') FROM pg_namespace WH
                 has_database_privilege(current_database(), 'CREATE'))
 
 -- name: missing_privileges
-SELECT side, string_agg(privilege || ' on ' || name, ', ')
+SELECT side, string_agg(privilege || ' on ' || name, ', ') AS privileges
 FROM (VALUES ('relay', 'outbox', '{INSERT}'::text[]),
              ('relay', 'jobs', '{SELECT,INSERT,UPDATE}'),
              ('relay', 'nodes', '{SELECT,INSERT,UPDATE,DELETE}'),

@@ -57,7 +57,6 @@ class Details:
 
     def _counts(self, history: MappingVersions) -> list[dict[str, Any]]:
         with closing(Target(self._job.applier)) as target:
-            target.follow(history)
             target.engine.connect("rowcast console", 60)
             with target.engine.transaction():
                 if not (target.ledger.exists() and target.ledger.binding()):
@@ -65,7 +64,7 @@ class Details:
                         "This target does not know the job. Check the console's --target."
                     )
             counts = []
-            for name, spec in target.mappings.tables.items():
+            for name, spec in history.current.mappings.tables.items():
                 # A transaction for each, so that no table stays locked against a new column.
                 with target.engine.transaction():
                     rows = target.engine.count(name) if target.engine.describe(name) else None

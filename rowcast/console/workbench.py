@@ -16,7 +16,6 @@ from applier.mapping.spec import Inference, MappingError, Problem
 from applier.mapping.values.json_values import to_json
 from applier.mapping.values.scope import Document, named_document
 from applier.settings import ApplierSettings
-from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
@@ -46,7 +45,7 @@ def validate(settings: ApplierSettings, mapping_text: str, document_text: str) -
         found = list(problems)
         trial = None
         try:
-            preview = Preview(Target(own, own.complete([mapping], found)), live=False)
+            preview = Preview(own, own.complete([mapping], found), live=False)
             trial = try_document(preview, changes[0], own.limits) if changes else None
         except MappingError:
             pass

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import MappingError
-from applier.target import Target
 from applier.writing.preview import Preview
 from relay.settings import RelaySettings
 from rowcast.config.jobs import Job
@@ -37,7 +36,7 @@ def validate(job: Job, load: Callable[[], MappingSet], sample: Path | None, max_
         return 0
 
     limits = job.applier.limits
-    preview = Preview(Target(job.applier, mappings), live=False)
+    preview = Preview(job.applier, mappings, live=False)
     id_field = job.relay.id_field if job.relay else None
     changes = sample_file(sample, RelaySettings(job.name, sample, limits=limits, id_field=id_field))
     trials = (try_document(preview, change, limits) for change in changes)

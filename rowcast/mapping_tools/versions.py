@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
+from applier.connecting import connect
 from applier.mapping.files.mapping_set import read_files
 from applier.mapping.files.offered_fields import INFERRED_FOR, read_offered
 from applier.rollout.column_changes import notices
 from applier.rollout.versions import look_up, roll_out_for_http
 from applier.target import Target
-from applier.upkeep import prepare
 from applier.versions.grown import growth_of, same_json
 from outbox.common.errors import UsageError
 from outbox.database import Database
@@ -37,8 +37,8 @@ def push(job: Job, database: Database) -> Iterator[str]:
     else:
         with closing(Target(job.applier)) as target:
             _refuse_another_target(target, database, before.outbox)
-            prepare(target, database, "push", offer)
-            warnings += target.warnings + notices(target)
+            bound = connect(target, database, "push", offer)
+            warnings += bound.warnings + notices(target, bound.versions)
     yield from (f"warning: {warning}" for warning in warnings)
     after = job_state(database, job.name)
     if after.mappings_version == before.mappings_version:

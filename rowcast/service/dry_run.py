@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 
 from applier.publisher.requests import Requests
-from applier.target import Target
 from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError
@@ -57,10 +56,12 @@ def _changes(job: Job, *, relays: bool, applies: bool, has_outbox: bool) -> Iter
             positions = read_positions(database, job.name, checkpoint)
             above, limit = 0, job.applier.limits.document_bytes
             while applies and (
-                rows := database.rows("peek", job=job.name, above=above, document_bytes=limit)
+                rows := database.fetch_all(
+                    Claimed, "peek", job=job.name, above=above, document_bytes=limit
+                )
             ):
-                yield from (Claimed(*row) for row in rows)
-                above = rows[-1][0]
+                yield from rows
+                above = rows[-1].sequence_id
     if relays and job.relay:
         for page in read_source(job.relay, checkpoint=checkpoint, positions=positions):
             yield from (
@@ -74,7 +75,7 @@ def _describer(job: Job, *, live: bool) -> Callable[[Claimed], list[str]]:
     for warning in mappings.warnings:
         log.warning("%s", warning)
     if not job.applier.http:
-        preview = Preview(Target(job.applier, mappings), live=live)
+        preview = Preview(job.applier, mappings, live=live)
         return lambda change: [
             statement.script for statement in preview.statements(preview.map(change))
         ]

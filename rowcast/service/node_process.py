@@ -17,6 +17,7 @@ from typing import Any
 from applier.applier import Applier
 from applier.publisher.publisher import Publisher
 from applier.target import Target
+from applier.tasks.task import Task
 from applier.versions.offered import OfferedMappings
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import Denied, Outage, RowcastError
@@ -36,8 +37,8 @@ STOPPED = 75
 _CRASHED = 70
 _ALIVE_INTERVAL_SECONDS = 1.0
 
-# Given a job, makes the function that its applier calls when a resync is ready to be ended.
-Finisher = Callable[[Job], Callable[[], None]]
+# Given a job, makes the background task by which its applier ends a resync.
+Finisher = Callable[[Job], Task]
 
 
 @dataclass
@@ -123,7 +124,7 @@ class NodeProcess:
                 first_pages=job.first_pages,
             ).run
         offer, has_ended = offers[job.name], None if ended is None else lambda: bool(ended.value)
-        end_resync = finisher(job) if finisher and job.relay else None
+        end_resync = [finisher(job)] if finisher and job.relay else []
         target = Target(job.applier, pool=self._target_pools[job.name])
         applier = (
             Publisher(job.applier, offer, node, counters, self._stop, has_ended)

@@ -4,12 +4,15 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 
+from applier.bound_mappings import MissingTables
+from applier.connecting import connect
 from applier.engines.errors import Conflict, LockWait
 from applier.publisher.requests import Requests
 from applier.rollout.column_changes import notices
 from applier.rollout.versions import look_up
-from applier.target import MissingTables, Target
-from applier.upkeep import prepare
+from applier.session import RecentWrites
+from applier.target import Target
+from applier.tasks.audit import Audit
 from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Denied, DocumentError, Halt, Outage, Refused, UsageError
 from outbox.database import Database
@@ -31,7 +34,7 @@ def check_files(jobs: Sequence[Job]) -> None:
         if job.applier.http:
             Requests(job.applier, mappings)
         else:
-            tables[job.name] = job.applier.target, Target(job.applier, mappings).table_names
+            tables[job.name] = job.applier.target, Target(job.applier).full_names(mappings)
     refuse_overlaps(tables)
 
 
@@ -120,11 +123,11 @@ class StartUp:
         self, job: Job, database: Database, offer: OfferedMappings, *, halted: bool
     ) -> None:
         with closing(Target(job.applier)) as target:
-            audit = prepare(target, database, "start-up", offer)
-            for warning in target.warnings + notices(target):
+            bound = connect(target, database, "start-up", offer)
+            for warning in bound.warnings + notices(target, bound.versions):
                 log.warning("%s", warning)
             if not halted:
-                audit.check([])
+                Audit(target, database, bound).check(bound, RecentWrites())
 
     def _refuse_forgotten_source(self, job: Job, state: JobState) -> None:
         if self._command != "run" or job.relay or not state.source:

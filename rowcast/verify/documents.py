@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import msgspec
 
+from applier.bound_mappings import BoundMappings
 from applier.ledger.schema import LEDGER, OWNERS, LedgerEntry
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.mapper import Mapped, read_document
@@ -16,7 +17,7 @@ from applier.mapping.values.json_values import BadValue
 from applier.schema.tables import Row, TreeRows
 from applier.target import Target
 from applier.writing.owners import key_hash, own_rows
-from applier.writing.plan import recorded_keys
+from applier.writing.planner import recorded_keys
 from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError
@@ -60,6 +61,7 @@ class Comparison:
         self,
         target: Target,
         scanner: Target,
+        bound: BoundMappings,
         findings: Findings,
         *,
         deep: bool,
@@ -70,7 +72,8 @@ class Comparison:
         self._target = target
         self._engine = target.engine
         self._scanner = scanner.engine
-        self._trees = target.mapper.trees
+        self._bound = bound
+        self._trees = bound.mapper.trees
         self._findings = findings
         self._deep = deep
         self._keeps_deleted = target.settings.processing.ignore_delete
@@ -115,14 +118,14 @@ class Comparison:
             self._findings.add(changed)
 
     def _is_outdated(self, entry: LedgerEntry) -> bool:
-        history = self._target.history
+        history = self._bound.versions
         written = entry.mappings_version, entry.mapping, entry.unmapped
         return bool(history.stored) and history.is_outdated(*written)
 
     def _recorded_keys(self, entry: LedgerEntry) -> dict[Tree, Row]:
         """Where the entry's own version of the mappings put its parent rows."""
         former = (
-            self._target.former.trees(entry.mappings_version) if self._is_outdated(entry) else {}
+            self._bound.former.trees(entry.mappings_version) if self._is_outdated(entry) else {}
         )
         return recorded_keys(entry, self._trees | former)
 
@@ -205,7 +208,7 @@ class Comparison:
         by_tree: dict[Tree, list[tuple[LedgerEntry, Row, TreeRows]]] = defaultdict(list)
         for entry in entries:
             try:
-                mapped = self._target.mapper.map(as_claimed(changes[entry.doc_id]))
+                mapped = self._bound.mapper.map(as_claimed(changes[entry.doc_id]))
             except DocumentError as error:
                 yield Finding("stale", entry.doc_id, "", f"its mapping now fails: {error}")
                 continue

@@ -6,11 +6,12 @@ from datetime import UTC, datetime
 
 import msgspec
 
+from applier.bound_mappings import BoundMappings
 from applier.ledger.schema import LedgerEntry
 from applier.mapping.values.convert import from_stored_json
 from applier.target import Target
 from applier.writing.edits import apply_edits
-from applier.writing.owners import settle_owners
+from applier.writing.owners import ReleasedKey, settle_owners
 from outbox.changes import Change
 from outbox.common.errors import RowcastError
 from outbox.database import Database
@@ -52,6 +53,7 @@ class Repair:
     def __init__(
         self,
         target: Target,
+        bound: BoundMappings,
         database: Database,
         look_up: LookUp,
         *,
@@ -59,6 +61,7 @@ class Repair:
         may_go_back: bool = False,
     ) -> None:
         self._target = target
+        self._bound = bound
         self._database = database
         self._look_up = look_up
         self._replicated = replicated
@@ -73,7 +76,7 @@ class Repair:
         for chunk in chunked(findings, IDS_PER_LOOK_UP):
             for finding in chunk:
                 if finding.row_key:
-                    _remove_row(self._target, finding.tables, finding.row_key)
+                    _remove_row(self._target, self._bound, finding.tables, finding.row_key)
             if extra := {
                 f.doc_id: f.kind == "extra" or (f.kind == "failed" and f.doc_id in not_at_source)
                 for f in chunk
@@ -141,9 +144,9 @@ def _generation(rev: str | None) -> int:
     return int(number[:18]) if number.isascii() and number.isdecimal() else 0
 
 
-def _remove_row(target: Target, table: str, key_text: str) -> None:
+def _remove_row(target: Target, bound: BoundMappings, table: str, key_text: str) -> None:
     """Delete a row that no document owns. It has no id, so this cannot go through the outbox."""
-    tree, engine = target.mapper.trees[table], target.engine
+    tree, engine = bound.mapper.trees[table], target.engine
     root = tree.root.table
     key = tuple(map(from_stored_json, map(root.type, root.key), msgspec.json.decode(key_text)))
     nobody = LedgerEntry(
@@ -152,6 +155,6 @@ def _remove_row(target: Target, table: str, key_text: str) -> None:
     with engine.transaction():
         apply_edits(
             engine,
-            {tree: settle_owners(engine, tree, [(nobody, key)], [])},
-            target.former.dependents,
+            {tree: settle_owners(engine, tree, [ReleasedKey(nobody, key)], [])},
+            bound.former.dependents,
         )

@@ -7,6 +7,8 @@ import zlib
 from contextlib import suppress
 from functools import partial
 
+from applier.session import Session
+from applier.tasks.task import Task
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.jobs import job_state
@@ -19,7 +21,6 @@ from rowcast.verify.verification import verification
 
 log = logging.getLogger(__name__)
 
-_LOOK_AGAIN_SECONDS = 2.0
 # Each try lists the whole source, so one that cannot succeed is not repeated soon.
 _TRY_AGAIN_SECONDS = 600.0
 
@@ -84,20 +85,25 @@ def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> l
     return [done, *[REWOUND] * rewound]
 
 
-class ResyncFinisher:
-    """Lets a service end a resync whose command was stopped. Calling it starts that, on a thread."""
+class ResyncFinisher(Task):
+    """Lets a service end a resync whose command was stopped. That takes long, so it has a thread."""
 
     def __init__(self, job: Job) -> None:
+        super().__init__(job.applier.intervals.job_state)
         self._job = job
         self._not_before = 0.0
 
-    def __call__(self) -> None:
-        if time.monotonic() >= self._not_before:
+    def is_wanted(self, session: Session) -> bool:
+        state = session.state
+        return bool(state.resync) and state.caught_up and not (state.rereading or state.halted)
+
+    def run_once(self, session: Session) -> None:
+        if time.monotonic() >= self._not_before and session.claims.drained():
             self._not_before = float("inf")
             threading.Thread(target=self._run, name="resync", daemon=True).start()
 
     def _run(self) -> None:
-        job, pause = self._job, _LOOK_AGAIN_SECONDS
+        job, pause = self._job, self._job.applier.intervals.resync_check
         with suppress(Outage), Database(job.outbox) as database:
             try:
                 if not database.value("resync_command_runs", name=_connection_name(job)):

@@ -7,6 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from applier.bound_mappings import BoundMappings, bind_to_target
 from applier.ledger.upgrade import upgrade_ledger
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
@@ -61,6 +62,7 @@ class Verification:
         listing: Listing,
         target: Target,
         scanner: Target,
+        bound: BoundMappings,
         *,
         deep: bool,
         in_service: bool,
@@ -70,6 +72,7 @@ class Verification:
         self._job, self._source = job, job.relay
         self._database = database
         self._target = target
+        self._bound = bound
         self._deep, self._in_service = deep, in_service
         self._backfill = self._backfill_now()
         self.listing = listing
@@ -77,6 +80,7 @@ class Verification:
         self._comparison = Comparison(
             target,
             scanner,
+            bound,
             self.findings,
             deep=deep,
             ignore_remove=job.relay.ignore_remove,
@@ -113,7 +117,7 @@ class Verification:
         if backfill := self._backfill_now():
             return describe_backfill(backfill)
         state = job_state(self._database, self._job.name)
-        if self._backfill or (state.mappings_version or 0) != self._target.history.number:
+        if self._backfill or (state.mappings_version or 0) != self._bound.versions.number:
             return "its mappings or its backfill moved on meanwhile, so verify it again"
         return None
 
@@ -122,7 +126,7 @@ class Verification:
 
     def uses_unpushed_mappings(self) -> bool:
         """Whether the comparison is by files that give other rows than the job's current version."""
-        *earlier, used = self._target.history.versions
+        *earlier, used = self._bound.versions.all
         if used.stored or not earlier:
             return False
         ours, theirs = used.mappings, earlier[-1].mappings
@@ -212,9 +216,10 @@ class Verification:
             )
         if not force:
             refuse_large_deletions(self.findings, self._comparison.table_sizes)
-        lowest = self._database.value("last_version")
+        lowest = self._database.value("last_sequence_id")
         repair = Repair(
             self._target,
+            self._bound,
             self._database,
             self._to_write,
             replicated=self.listing.replicated,
@@ -267,13 +272,12 @@ def verification(
     with ExitStack() as stack:
         target, scanner = (stack.enter_context(closing(Target(job.applier))) for _ in range(2))
         for each in (target, scanner):
-            each.follow(history)
             each.engine.connect("rowcast verify", _IDLE_SECONDS)
         upgrade_ledger(target.engine)
-        target.refresh()
+        bound = bind_to_target(target, history)
         listing = stack.enter_context(open_listing(job.relay))
         done = Verification(
-            job, database, listing, target, scanner, deep=deep, in_service=in_service
+            job, database, listing, target, scanner, bound, deep=deep, in_service=in_service
         )
         stack.enter_context(closing(done.findings))
         done.run()

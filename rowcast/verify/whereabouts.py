@@ -6,11 +6,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from applier.bound_mappings import BoundMappings, bind_to_target
 from applier.ledger.schema import LedgerEntry
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from applier.writing.edits import Selection, children_of
-from applier.writing.plan import recorded_keys
+from applier.writing.planner import recorded_keys
 from outbox.changes import Change
 from outbox.common.errors import DocumentError, RowcastError, UsageError
 from outbox.common.retry import RetryPolicy
@@ -80,13 +81,12 @@ class Whereabouts:
             with closing(Target(self._job.applier)) as target:
                 if not (history := MappingVersions.load(self._database, target.settings)).stored:
                     raise RowcastError("No applier has run yet.")
-                target.follow(history)
                 target.engine.connect("rowcast show", 60)
-                target.refresh()
-                self._compare(target)
+                bound = bind_to_target(target, history)
+                self._compare(target, bound)
                 with target.engine.transaction():
                     entry = target.ledger.read([self._id]).get(self._id)
-                    tables = [*_tables(target, entry)] if entry else []
+                    tables = [*_tables(target, bound, entry)] if entry else []
         except RowcastError as error:
             return {"ledger": {"error": str(error)}, "tables": []}
         if not entry:
@@ -100,12 +100,18 @@ class Whereabouts:
         }
         return {"ledger": ledger, "tables": tables}
 
-    def _compare(self, target: Target) -> None:
+    def _compare(self, target: Target, bound: BoundMappings) -> None:
         """As `verify --deep` would."""
         keeps_removed = bool(self._job.relay and self._job.relay.ignore_remove)
         with closing(Findings()) as findings:
             comparison = Comparison(
-                target, target, findings, deep=True, ignore_remove=keeps_removed, backfilling=False
+                target,
+                target,
+                bound,
+                findings,
+                deep=True,
+                ignore_remove=keeps_removed,
+                backfilling=False,
             )
             if self._change:
                 comparison.source_documents([self._change])
@@ -147,10 +153,10 @@ def _places(report: dict[str, Any]) -> Iterator[list[str | None]]:
     yield ["ledger", ledger.get("state"), ledger.get("rev"), ledger.get("error", ", ".join(notes))]
 
 
-def _tables(target: Target, entry: LedgerEntry) -> Iterator[dict[str, Any]]:
+def _tables(target: Target, bound: BoundMappings, entry: LedgerEntry) -> Iterator[dict[str, Any]]:
     engine = target.engine
-    for tree, key in recorded_keys(entry, target.mapper.trees).items():
-        selected: dict[int, Selection] = {0: (tree.root.table.key, [key])}
+    for tree, key in recorded_keys(entry, bound.mapper.trees).items():
+        selected: dict[int, Selection] = {0: Selection(tree.root.table.key, [key])}
         for branch in tree.branches:
             if branch.parent:
                 selected[branch.index] = children_of(engine, branch, selected[branch.parent.index])

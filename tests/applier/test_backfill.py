@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from applier.backfill import LedgerSearch
-from applier.target import OutOfDate
+from applier.bound_mappings import OutOfDate
+from applier.tasks.search_ledger import SearchLedger
 from tests.support.documents import child, gone, mapping, parent, typed
 
 LINES = child("note_lines", "notes", "$.lines", {"line": "$"})
@@ -109,10 +109,10 @@ def test_a_batch_that_was_mapped_before_the_change_is_found_by_a_later_pass(rig)
         in_flight = slow.claim()
         rig.push(notes("$.new"))
         with rig.hand() as hand:
-            search = LedgerSearch(hand.target, hand.claims.database, hand.node.id)
+            search = SearchLedger(0, once=False)
 
             def answer(doc_id):
-                while search.step(may_give_up=True):
+                while search.search_page(hand.session, may_give_up=True):
                     pass
                 assert rig.outbox.column(asked) == [doc_id]
                 rig.outbox.run("DELETE FROM rowcast.backfill_requests")
@@ -120,11 +120,12 @@ def test_a_batch_that_was_mapped_before_the_change_is_found_by_a_later_pass(rig)
                 hand.settle(hand.claim())
 
             answer("first")
-            assert not search.step(may_give_up=True) and search.under_way
+            assert not search.search_page(hand.session, may_give_up=True)
+            assert rig.outbox.count("rowcast.backfills")
             slow.settle(in_flight)
             assert texts(rig) == ["new 1", "old 1"]
             answer("late")
-            while search.step(may_give_up=True):
+            while search.search_page(hand.session, may_give_up=True):
                 pass
     assert (texts(rig), search.under_way) == (["new 1", "new 1"], False)
 

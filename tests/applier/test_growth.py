@@ -6,9 +6,9 @@ from decimal import Decimal
 
 import pytest
 
+from applier.bound_mappings import OutOfDate
 from applier.growth.altering import Alteration
 from applier.growth.proposals import Proposals
-from applier.target import OutOfDate
 from tests.support.documents import child, gone, mapping, parent, typed
 from tests.support.rebuild import differences, rebuilt, stored_mappings
 

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from applier.tasks.prune_ledger import PruneLedger
 from applier.writing.writer import ClaimLost
 from outbox.common.counters import Count
 from tests.support.documents import child, gone, mapping, order, parent, typed
@@ -66,14 +67,14 @@ def test_a_new_document_is_locked_before_it_is_read(on_a_server):
     rig.enqueue(order(1, 1), {"_id": "order::1", "type": "product"})
     with rig.hand() as first, rig.hand() as second, ThreadPoolExecutor(1) as pool:
         as_order, as_product = first.claim(1), second.claim(1)
-        commit, racing = first.target.engine.driver.commit, []
+        commit, racing = first.session.target.engine.driver.commit, []
 
         def commit_once_the_other_waits():
             racing.append(pool.submit(second.settle, as_product))
             rig.await_(lambda: rig.target.lock_waits() or racing[0].done())
             commit()
 
-        first.target.engine.driver.commit = commit_once_the_other_waits
+        first.session.target.engine.driver.commit = commit_once_the_other_waits
         first.settle(as_order)
         racing[0].result()
     rig.apply()
@@ -90,13 +91,13 @@ def test_a_node_that_slept_through_a_pruning_revives_nothing(rig):
         other.settle(other.claim())
         rig.enqueue(order(2))
         other.settle(other.claim())
-        other.audit.prune()
+        PruneLedger(other.session.settings).run_once(other.session)
         assert rig.target.count("rowcast_ledger") == 2, (
             "the older row in the outbox keeps the tombstone"
         )
         rig.outbox.run("SELECT rowcast.release()")
         other.settle(other.claim())
-        other.audit.prune()
+        PruneLedger(other.session.settings).run_once(other.session)
         assert rig.target.count("rowcast_ledger") == 1
         with pytest.raises(ClaimLost):
             sleeper.settle(stale)

@@ -99,7 +99,7 @@ def test_a_burst_of_notifications_causes_few_claims(rig):
     rig.migrate()
     job, stop, claims = rig.job(), threading.Event(), []
     with Node(job.outbox, "applier-1", ["default"]) as node:
-        applier = Applier(Target(job.applier, job.applier.load_mappings()), node, Counters(), stop)
+        applier = Applier(Target(job.applier), node, Counters(), stop)
         claim = applier._claims.claim
         applier._claims.claim = lambda size: claims.append(size) or claim(size)
         thread = threading.Thread(target=applier.run)

@@ -12,14 +12,16 @@ from pathlib import Path
 from applier.applier import Applier
 from applier.batch.evidence import Evidence
 from applier.batch.settle import Batch
+from applier.connecting import connect
 from applier.growth.grower import Grower
+from applier.session import RecentWrites, Session
 from applier.target import Target
-from applier.upkeep import prepare
-from applier.writing.writer import Writer
+from applier.versions.offered import OfferedMappings
 from outbox.claims import Claims
 from outbox.common.counters import Counters
 from outbox.database import Database
 from outbox.ids import escape_key
+from outbox.jobs import job_state
 from outbox.migrate import migrate
 from outbox.nodes import Node, new_node_id
 from rowcast.config.files import merged
@@ -193,7 +195,7 @@ class Rig:
         self.enqueue(*documents)
         job = self.job(create_tables=create_tables).with_applier(infers=infer)
         counters = Counters()
-        target = Target(job.applier, job.applier.load_mappings())
+        target = Target(job.applier)
         with Node(job.outbox, new_node_id("applier"), [job.name]) as node:
             Applier(target, node, counters, threading.Event(), lambda: True).run()
         return counters
@@ -214,7 +216,7 @@ class Rig:
         with (
             Node(job.outbox, new_node_id("applier"), [job.name]) as node,
             node.connect() as database,
-            closing(Target(job.applier, job.applier.load_mappings())) as target,
+            closing(Target(job.applier)) as target,
         ):
             yield Hand(node, database, target)
 
@@ -249,18 +251,17 @@ class Hand:
     def __init__(self, node, database, target):
         settings = target.settings
         self.node = node
-        self.target = target
-        self.audit = prepare(target, database, node.id)
         self.counters = Counters()
         self.claims = Claims(database, node, settings.job, settings.limits, durable=False)
-        self.writer = Writer(target, self.claims, self.counters)
-        self.lasting = {"grower": Grower(target, self.claims), "evidence": Evidence()}
+        bound = connect(target, database, node.id, OfferedMappings(settings))
+        state = job_state(database, settings.job)
+        self.session = Session(target, self.claims, self.counters, RecentWrites(), bound, state)
+        self._grower = Grower(target, self.claims)
+        self._evidence = Evidence()
 
     def claim(self, count=1000):
         self.claims.sweep_due = 0
         return self.claims.claim(count)
 
     def settle(self, rows):
-        Batch(
-            self.target, self.claims, self.writer, self.counters, feed_ended=False, **self.lasting
-        ).settle(rows)
+        Batch(self.session, self._grower, self._evidence, feed_ended=False).settle(rows)

@@ -15,9 +15,9 @@ pytestmark = pytest.mark.slow
 FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 20))
 SEED = int(os.environ.get("ROWCAST_CHAOS_SEED", 1))
 WITHOUT_THE_FENCE = """
-from applier.audit import Audit
-from applier.ledger.entries import Ledger
-Ledger.supersedes = lambda *_: True
+from applier.tasks.audit import Audit
+from applier.writing import fence
+fence._is_newer = lambda *_: True
 # Or the product itself may notice first that its ledger went backwards, and halt.
 Audit.check = lambda *_: None
 """

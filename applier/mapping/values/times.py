@@ -58,7 +58,7 @@ def as_time(value: object) -> datetime:
     if _DAY_AND_MONTH_AS_NUMBERS.match(text):
         raise BadValue(value, _why_it_needs_a_pattern(text))
     with suppress(ValueError, KeyError, OverflowError):
-        if _ISO.fullmatch(text):  # noqa: SIM108
+        if _ISO.fullmatch(text):
             time = datetime.fromisoformat(text.upper())
         else:
             time = _parse_spelled(text.lower())

@@ -10,14 +10,16 @@ from pathlib import Path
 import pymssql
 import pytest
 
+from applier.bound_mappings import bind
 from applier.engines.errors import Conflict, Dependency, LockWait, Unexplained
 from applier.ledger.schema import LEDGER, OWN_TABLES, OWNERS
 from applier.mapping.target_tables.design import design_tables
 from applier.schema.tables import ColumnInfo, TableName
 from applier.schema.types import BIGINT
 from applier.target import Target
+from applier.versions.mapping_versions import MappingVersions
 from applier.writing.edits import apply_edits
-from applier.writing.plan import Plan, entry_for
+from applier.writing.planner import EditPlanner, entry_for
 from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError, Outage, Refused
@@ -109,21 +111,30 @@ def target(rig, monkeypatch):
         outbox={"url": rig.outbox.url},
     )
     settings = rig.job().applier
-    target = Target(settings, settings.load_mappings())
+    target = Target(settings)
     target.engine.connect("test", 5)
-    target.bind(design_tables(target.mappings))
     return target
 
 
-def write(target, change):
-    mapped = target.mapper.map(as_claimed(change))
+def designs(target):
+    return design_tables(target.settings.load_mappings())
+
+
+def bound_to(target, catalog=None):
+    versions = MappingVersions().followed_by(target.settings.load_mappings())
+    return bind(versions, catalog or designs(target), target.settings.limits)
+
+
+def write(target, change, catalog=None):
+    bound = bound_to(target, catalog)
+    mapped = bound.mapper.map(as_claimed(change))
     entry = entry_for(mapped, "default", 1, ignore_delete=False)
-    plan = Plan(target, skip_unchanged=False)
+    plan = EditPlanner(bound, skip_unchanged=False)
     plan.add(mapped, entry, None)
     with target.engine.transaction():
         target.ledger.lock([entry])
         target.ledger.write([entry])
-        apply_edits(target.engine, plan.edits(None))
+        apply_edits(target.engine, plan.edits_for_preview())
 
 
 def parses(folder, statements):
@@ -141,9 +152,9 @@ def parses(folder, statements):
 
 
 def test_every_kind_of_statement_passes_the_grammar(target, rig, tmp_path_factory):
-    engine, lines = target.engine, target.mapper.trees["Order [100%s]"].branches[3].table
+    engine, lines = target.engine, bound_to(target).mapper.trees["Order [100%s]"].branches[3].table
     with engine.changing_schema():
-        for info in [own.info for own in OWN_TABLES] + [*design_tables(target.mappings).values()]:
+        for info in [own.info for own in OWN_TABLES] + [*designs(target).values()]:
             engine.create_table(info)
     write(target, Change("o'1", "1-a", False, BODY % b'"x", "y"'))
     write(target, Change("o'1", "2-a", True, None))
@@ -223,12 +234,11 @@ def test_a_narrow_column_refuses_what_it_would_turn_into_question_marks(target):
     target.engine.connection.answers = {
         "FROM sys.columns": [("note", "varchar", 9, 0, 0, "X", 1252, 1, 0, 0)]
     }
-    catalog = design_tables(target.mappings)
+    catalog = designs(target)
     name = TableName(None, "Order [100%s]")
     catalog[name].columns |= target.engine.describe(name).columns
-    target.bind(catalog)
     with pytest.raises(DocumentError, match=r"note: .* varchar\(9\) cannot hold"):
-        write(target, Change("a", None, False, '{"note": "é 日本"}'.encode()))
+        write(target, Change("a", None, False, '{"note": "é 日本"}'.encode()), catalog)
 
 
 def test_encryption_is_demanded_and_the_certificate_checked(target):

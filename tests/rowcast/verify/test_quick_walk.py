@@ -12,7 +12,6 @@ from applier.mapping.infer.from_documents import infer_mappings
 from applier.mapping.rows.mapper import read_document
 from applier.mapping.spec import Inference
 from applier.settings import ApplierSettings
-from applier.target import Target
 from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Change
 from rowcast.verify.held import HeldValues
@@ -43,7 +42,7 @@ def test_both_agree_on_right_and_on_spoiled_rows(seed, new_fields, monkeypatch):
     (inferred,) = infer_mappings(copy.deepcopy(documents[:100]), {}, {}, [], Inference()).values()
     text = json.dumps(json.loads(inferred.text) | {"new_fields": "add"})
     spec, _ = parse_file("thing.json", text)
-    preview = Preview(Target(settings, settings.complete([spec], [])), live=False)
+    preview = Preview(settings, settings.complete([spec], []), live=False)
     cases = []
     for change, document in zip(changes, documents, strict=True):
         mapped = preview.map(change)

@@ -32,7 +32,9 @@ def differences(rig, *, deep=True, mend=False):
     job = rig.job()
     with Database(job.outbox) as database, verification(job, database, deep=deep) as found:
         if mend:
-            Repair(found._target, database, found.listing.look_up).mend(found.findings)
+            Repair(found._target, found._bound, database, found.listing.look_up).mend(
+                found.findings
+            )
             rig.apply()
         return {
             finding.doc_id or finding.row_key: (finding.kind, finding.detail)

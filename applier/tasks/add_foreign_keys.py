@@ -1,0 +1,60 @@
+"""Gives new tables their foreign keys, once the first load has caught up."""
+
+import logging
+from collections.abc import Callable
+
+from applier.engines.errors import Conflict, LockWait, Unexplained
+from applier.rollout.foreign_keys import add_unvalidated_key, validate_key
+from applier.schema.tables import TableName
+from applier.session import Session
+from applier.tasks.task import Task
+from outbox.common.errors import DocumentError
+
+log = logging.getLogger(__name__)
+
+
+class AddForeignKeys(Task):
+    def __init__(self, interval: float, *, once: bool, has_source: bool) -> None:
+        super().__init__(interval)
+        self._once = once
+        self._has_source = has_source
+        # Trying these again would only repeat a warning and a scan.
+        self._refused: set[TableName] = set()
+
+    def is_wanted(self, session: Session) -> bool:
+        state = session.state
+        if self._once or state.halted or not self._waiting(session):
+            return False
+        # A job counts as caught up before its relay has begun.
+        if self._has_source and not state.checkpoint:
+            return False
+        return state.caught_up and not session.claims.filled
+
+    def finish(self, session: Session) -> None:
+        if self._waiting(session):
+            self.run_once(session)
+
+    def run_once(self, session: Session) -> None:
+        engine, mappings = session.target.engine, session.bound.mappings
+        self._for_each_table(session, lambda name: add_unvalidated_key(engine, mappings, name))
+        self._for_each_table(session, lambda name: validate_key(engine, name))
+        session.rebind()
+
+    def _waiting(self, session: Session) -> list[TableName]:
+        return [name for name in session.bound.with_pending_key if name not in self._refused]
+
+    def _for_each_table(self, session: Session, change: Callable[[TableName], None]) -> None:
+        for name in self._waiting(session):
+            try:
+                change(name)
+            except (LockWait, Conflict):
+                log.debug("The foreign key of %s waits for a lock.", name)
+            except (Unexplained, DocumentError) as error:
+                self._refused.add(name)
+                log.warning(
+                    "Job %s: cannot finish the foreign key of %s, and tries again at its next "
+                    "start. %s. `rowcast verify --deep --repair` removes rows with no parent.",
+                    session.job,
+                    name,
+                    str(error).rstrip("."),
+                )
