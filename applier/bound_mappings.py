@@ -66,7 +66,7 @@ class BoundMappings:
         expected = {name: known[name] for name in written if name in known}
         if not expected:
             return
-        found = engine.inspector.column_marks(list(expected))
+        found = engine.inspector.column_signatures(list(expected))
         if found != expected:
             raise OutOfDate(f"The columns of {', '.join(map(str, found))} have changed.")
 
@@ -92,7 +92,7 @@ def bind_to_target(
     tables = list(versions.current.mappings.tables)
     with target.engine.transaction():
         # Signatures first: a change in between then shows as a change at the next write.
-        signatures = target.engine.inspector.column_marks(tables)
+        signatures = target.engine.inspector.column_signatures(tables)
         catalog = target.describe(tables, versions) | target.retired_tables(versions)
         hints = target.schema_hints(name for name in tables if name not in catalog)
     if earlier and earlier.catalog == catalog:

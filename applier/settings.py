@@ -8,13 +8,8 @@ import msgspec
 
 from applier.engines import dialect_for
 from applier.engines.settings import TargetSettings
-from applier.mapping.files.mapping_set import (
-    JsonTable,
-    MappingSet,
-    Unmatched,
-    mapping_set,
-    read_mappings,
-)
+from applier.mapping.files.loading import read_mappings
+from applier.mapping.files.mapping_set import JsonTable, MappingSet, Unmatched, mapping_set
 from applier.mapping.spec import Inference, MappingSpec, Problem
 from applier.publisher.settings import HttpSettings
 from outbox.common.intervals import Intervals

@@ -9,9 +9,9 @@ from applier.growth.marks import Marks
 from applier.ledger.schema import OWN_TABLES
 from applier.mapping.files.mapping_set import JSON_MAPPING
 from applier.mapping.infer.additions import Additions
+from applier.mapping.infer.capacity import TargetCapacity
 from applier.mapping.infer.growth import grow
-from applier.mapping.infer.new_mappings import Group, new_groups, new_mappings
-from applier.mapping.infer.room import Room
+from applier.mapping.infer.new_mappings import NewKind, new_kinds, new_mappings
 from applier.mapping.leftovers.search import Leftover, Reason
 from applier.mapping.rows.mapper import Mapped
 from applier.mapping.spec import MappingSpec
@@ -51,7 +51,7 @@ class Needs:
         own_tables = [*bound.versions.table_specs, bound.mappings.json_table]
         own_tables += [table.name for table in OWN_TABLES]
         limit, catalog = target.engine.dialect.row_limit, bound.catalog
-        self._room = Room(limit, catalog, own_tables, self._names_in_use)
+        self._room = TargetCapacity(limit, catalog, own_tables, self._names_in_use)
         self.by_file: dict[str, Need] = {}
         # The documents whose new kind gets no mapping, by their version.
         self.without_kind: dict[int, UnmappedPath] = {}
@@ -76,10 +76,10 @@ class Needs:
         documents = [d for d in documents if not any(matches(d) for matches in rules)]
         by_document = {id(mapped.document): mapped for mapped in candidates}
 
-        def members(group: Group) -> list[Mapped]:
+        def members(group: NewKind) -> list[Mapped]:
             return [by_document[id(document)] for document in group.documents]
 
-        groups = new_groups(documents, known, inference, is_sample=not known)
+        groups = new_kinds(documents, known, inference, is_sample=not known)
         allowed = [group for group in groups if not self._is_refused(_wish(group))]
         designed = new_mappings(
             allowed, self._bound.mappings.own, history.file_names, inference, self._room
@@ -114,7 +114,7 @@ class Needs:
             return [*self._target.engine.inspector.names_in_use(schema), *self._clashes]
 
 
-def _wish(group: Group) -> Wish:
+def _wish(group: NewKind) -> Wish:
     return "", to_json(group.rule)
 
 

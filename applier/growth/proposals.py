@@ -10,7 +10,7 @@ from applier.growth.marks import OTHER_PATHS
 from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
 from applier.mapping.files.read_match import conditions, field_keys
 from applier.mapping.infer.additions import Additions
-from applier.mapping.leftovers.keys import family
+from applier.mapping.leftovers.keys import key_pattern
 from applier.mapping.leftovers.layout import Layout
 from applier.mapping.leftovers.search import Reason, group_path
 from applier.mapping.rows.near_misses import NO_MAPPING
@@ -135,8 +135,8 @@ def _taken_in(
         return
     before = Layout(next(m for m in old.own if m.name == mapping.name))
     layout = Layout(mapping)
-    had = {(place.steps, place.taken) for place in before.root.family()}
-    places = [p.steps for p in layout.root.family() if (p.steps, p.taken) not in had]
+    had = {(place.steps, place.taken) for place in before.root.with_descendants()}
+    places = [p.steps for p in layout.root.with_descendants() if (p.steps, p.taken) not in had]
     widened = (key for key in layout.taken_by if (str(key[0].name), key[1]) in additions.widened)
     places += [place.steps for key in widened for place in layout.taken_by[key]]
     texts = {OTHER_PATHS, *(text for steps in places for text in _recorded_as(steps))}
@@ -146,4 +146,4 @@ def _taken_in(
 def _recorded_as(steps: Steps) -> Iterator[str]:
     yield path_text(steps)
     if steps and isinstance(key := steps[-1], str):
-        yield from (group_path(steps[:-1], group) for group in ("*", family(key)))
+        yield from (group_path(steps[:-1], group) for group in ("*", key_pattern(key)))

@@ -17,7 +17,7 @@ from applier.connecting import adopt_if_asked
 from applier.engines.errors import Conflict, LockWait
 from applier.ledger.entries import target_lost
 from applier.ledger.schema import LedgerEntry
-from applier.mapping.rows.branches import Branch, layout_hash, marks_with_rows
+from applier.mapping.rows.branches import Branch, layout_hash, layout_hashes_with_rows
 from applier.mapping.rows.mapper import BoundMapping
 from applier.mapping.rows.trees import Tree
 from applier.schema.tables import Row
@@ -209,7 +209,7 @@ class _Samples:
         layouts = {layout_hash(spec) for spec in bound.versions.table_specs[branch.spec.name]}
         keys: dict[str, Row] = {}
         for entry in entries:
-            if marks_with_rows(entry.digests or b"") & layouts:
+            if layout_hashes_with_rows(entry.digests or b"") & layouts:
                 key = recorded_keys(entry, bound.mapper.trees).get(tree)
                 if key:
                     keys[entry.doc_id] = key

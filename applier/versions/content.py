@@ -9,8 +9,9 @@ import msgspec
 
 from applier.engines import dialect_for
 from applier.mapping.files.choice import KindChoice
-from applier.mapping.files.mapping_set import JsonTable, MappingSet, mapping_set, parse_files
-from applier.mapping.files.offered_fields import without_removed
+from applier.mapping.files.inferred_fields import without_removed
+from applier.mapping.files.loading import parse_files
+from applier.mapping.files.mapping_set import JsonTable, MappingSet, mapping_set
 from applier.mapping.spec import Inference, Problem
 from applier.settings import ApplierSettings
 from outbox.mappings import StoredVersion

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import msgspec
 
-from applier.mapping.files.mapping_set import parse_file
+from applier.mapping.files.loading import parse_file
 from applier.mapping.infer.additions import Additions, JsonObject, path_of
 from applier.mapping.infer.file_edits import with_additions
 from applier.mapping.leftovers.exclusion import is_excluded

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet, parse_file
+from applier.mapping.files.loading import parse_file
+from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
 from applier.mapping.spec import MappingError, MappingSpec, TableSpec
 from applier.mapping.values.json_values import to_json
 from applier.schema.tables import TableName

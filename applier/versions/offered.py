@@ -10,8 +10,8 @@ from typing import Any
 
 import msgspec
 
-from applier.mapping.files.mapping_set import read_files
-from applier.mapping.files.offered_fields import read_offered, removed_fields
+from applier.mapping.files.inferred_fields import read_inferred_fields, removed_fields
+from applier.mapping.files.loading import read_files
 from applier.mapping.values.scope import Document
 from applier.settings import ApplierSettings
 from applier.versions.content import Content, configured_rules
@@ -161,7 +161,7 @@ class OfferedMappings:
     @cached_property
     def inferred_fields(self) -> dict[str, list[str]]:
         """By file name, the paths that Rowcast has written into the files."""
-        return read_offered(self._settings.mappings) if self._settings.mappings else {}
+        return read_inferred_fields(self._settings.mappings) if self._settings.mappings else {}
 
     @cached_property
     def _files(self) -> dict[str, str]:

@@ -14,7 +14,7 @@ import msgspec
 from applier.bound_mappings import BoundMappings
 from applier.engines.engine import Engine
 from applier.ledger.schema import EntryState, LedgerEntry, hashed
-from applier.mapping.rows.branches import DIGEST_BYTES, MARK_BYTES
+from applier.mapping.rows.branches import DIGEST_BYTES, LAYOUT_HASH_BYTES
 from applier.mapping.rows.mapper import Mapped
 from applier.mapping.rows.trees import Tree
 from applier.mapping.values.convert import from_stored_json
@@ -231,7 +231,7 @@ def _look_for_parent_rows(engine: Engine, tree: Tree, writes: Sequence[Write]) -
 def _rearranged(tree: Tree, digests: bytes, altered: Collection[str]) -> bytes:
     """Digests that other mappings made, arranged for this tree, with zeros where none is valid."""
     by_layout = {
-        digests[at : at + MARK_BYTES]: digests[at : at + DIGEST_BYTES]
+        digests[at : at + LAYOUT_HASH_BYTES]: digests[at : at + DIGEST_BYTES]
         for at in range(0, len(digests), DIGEST_BYTES)
     }
     arranged = b""

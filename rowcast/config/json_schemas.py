@@ -49,7 +49,7 @@ def _mapping() -> dict[str, Any]:
     return {"title": "A Rowcast mapping", **_mapping_object(keys.MAPPING), "$defs": parts}
 
 
-def _mapping_object(listed: keys.Keys) -> dict[str, Any]:
+def _mapping_object(listed: keys.KnownKeys) -> dict[str, Any]:
     unset = {"enum": [None, ""]}
     known = {
         name: {"description": text, "anyOf": [shape, unset]}

@@ -4,8 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from applier.mapping.files.mapping_set import mapping_files
-from applier.mapping.files.offered_fields import INFERRED_FILE, INFERRED_FOR
+from applier.mapping.files.inferred_fields import INFERRED_FILE, INFERRED_FOR
+from applier.mapping.files.loading import mapping_files
 from applier.settings import ApplierSettings
 from outbox.common.errors import UsageError
 from outbox.common.json_files import read_json

@@ -19,7 +19,7 @@ from starlette.responses import Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from applier.mapping.files.mapping_set import read_files
+from applier.mapping.files.loading import read_files
 from applier.mapping.infer.file_edits import render
 from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import Outage, RowcastError, UsageError

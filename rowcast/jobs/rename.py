@@ -5,7 +5,11 @@ from collections.abc import Iterator
 
 from applier.ledger.entries import Ledger
 from applier.ledger.moving import move_job
-from applier.mapping.files.offered_fields import INFERRED_FOR, offered_file, read_offered
+from applier.mapping.files.inferred_fields import (
+    INFERRED_FOR,
+    inferred_fields_file,
+    read_inferred_fields,
+)
 from applier.target import Target
 from outbox.common.errors import UsageError
 from rowcast.config.jobs import refuse_unusable_name
@@ -26,10 +30,10 @@ def rename(options: Options, name: str, new_name: str) -> Iterator[str]:
         records.in_every_outbox_table(
             "UPDATE {table} SET job = %(new_name)s WHERE job = %(job)s", new_name=new_name
         )
-    offered = read_offered(DEFAULT_MAPPINGS)
+    offered = read_inferred_fields(DEFAULT_MAPPINGS)
     if name in (jobs := offered.get(INFERRED_FOR, [])):
         offered[INFERRED_FOR] = sorted({*jobs, new_name} - {name})
-        write_file(offered_file(DEFAULT_MAPPINGS), json.dumps(offered, indent=1) + "\n")
+        write_file(inferred_fields_file(DEFAULT_MAPPINGS), json.dumps(offered, indent=1) + "\n")
     yield f"The job {name} is now {new_name}. Its tables and its place in the feed are as before."
     yield f'Give commands --job {new_name}, or give it that "id" under "jobs" in the configuration.'
 

@@ -4,8 +4,13 @@ import json
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from applier.mapping.files.mapping_set import parse_file
-from applier.mapping.files.offered_fields import INFERRED_FOR, fields_of, offered_file, read_offered
+from applier.mapping.files.inferred_fields import (
+    INFERRED_FOR,
+    fields_of,
+    inferred_fields_file,
+    read_inferred_fields,
+)
+from applier.mapping.files.loading import parse_file
 from outbox.common.errors import UsageError
 
 
@@ -32,9 +37,9 @@ def note_offered(
 
     What was recorded under the name of a `new` file is of an earlier one.
     """
-    offered = {name: paths for name, paths in read_offered(path).items() if name not in new}
+    offered = {name: paths for name, paths in read_inferred_fields(path).items() if name not in new}
     for name, text in written.items():
         if (mapping := parse_file(name, text)[0]) and mapping.roots:
             offered[name] = sorted({*offered.get(name, ()), *fields_of(mapping)})
     offered[INFERRED_FOR] = sorted({*offered.get(INFERRED_FOR, ()), job})
-    write_file(offered_file(path), json.dumps(offered, indent=1) + "\n")
+    write_file(inferred_fields_file(path), json.dumps(offered, indent=1) + "\n")

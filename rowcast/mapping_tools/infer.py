@@ -11,9 +11,9 @@ import msgspec
 
 from applier.engines import dialect_for, open_engine
 from applier.ledger.schema import OWN_TABLES
-from applier.mapping.files.choice import KindChoice, is_wanted, kind_names, plain
-from applier.mapping.files.mapping_set import mapping_files, parse_file, read_files
-from applier.mapping.files.offered_fields import read_offered
+from applier.mapping.files.choice import KindChoice, comparable_name, is_wanted, kind_names
+from applier.mapping.files.inferred_fields import read_inferred_fields
+from applier.mapping.files.loading import mapping_files, parse_file, read_files
 from applier.mapping.infer.from_documents import Inferred, infer_mappings
 from applier.mapping.infer.names import snake
 from applier.mapping.spec import Inference
@@ -95,7 +95,7 @@ def from_source(
             inference.kind_by or earlier.kind_by,
             inference.max_depth or earlier.max_depth,
         )
-    seen, documents = after_renames(read_offered(path), files, versions), sample(job, limit)
+    seen, documents = after_renames(read_inferred_fields(path), files, versions), sample(job, limit)
     grown = with_growth(files, seen, versions)
     kinds = (versions[-1].rules.get("kinds", {}) if versions else {}) | job.applier.stated_kinds
     if choice := msgspec.convert(kinds | {"fields": inference.kind_by}, KindChoice):
@@ -129,10 +129,14 @@ def _warn_of_unseen_kinds(documents: Sequence[Document], choice: KindChoice) -> 
     """A misspelt --skip would copy what was meant to stay out."""
     seen = {name for document in documents for name in kind_names(document, choice)}
     for name in (
-        name for name in (*choice.only, *choice.skip) if documents and plain(name) not in seen
+        name
+        for name in (*choice.only, *choice.skip)
+        if documents and comparable_name(name) not in seen
     ):
         log.warning(
-            'No document in the sample is of the kind "%s".%s', name, suggestion(plain(name), seen)
+            'No document in the sample is of the kind "%s".%s',
+            name,
+            suggestion(comparable_name(name), seen),
         )
 
 

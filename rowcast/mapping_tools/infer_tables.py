@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from applier.engines import open_engine
-from applier.mapping.files.mapping_set import read_mappings
+from applier.mapping.files.loading import read_mappings
 from applier.mapping.infer.file_edits import render
 from applier.mapping.infer.from_tables import mappings_for
 from applier.mapping.infer.names import choose_names, singular

@@ -5,8 +5,8 @@ from contextlib import closing
 from pathlib import Path
 
 from applier.connecting import connect
-from applier.mapping.files.mapping_set import read_files
-from applier.mapping.files.offered_fields import INFERRED_FOR, read_offered
+from applier.mapping.files.inferred_fields import INFERRED_FOR, read_inferred_fields
+from applier.mapping.files.loading import read_files
 from applier.rollout.column_changes import notices
 from applier.rollout.versions import look_up, roll_out_for_http
 from applier.target import Target
@@ -23,7 +23,7 @@ from rowcast.mapping_tools.files import note_offered, write_file
 def push(job: Job, database: Database) -> Iterator[str]:
     """Make the files the job's current version. Yields lines for the user."""
     if job.applier.mappings_only_to_start and job.applier.mappings:
-        written_for = read_offered(job.applier.mappings).get(INFERRED_FOR, ())
+        written_for = read_inferred_fields(job.applier.mappings).get(INFERRED_FOR, ())
         job = job.with_applier(mappings_only_to_start=job.name not in written_for)
     offer, before = offer_of(job, "mappings push"), job_state(database, job.name)
     history, content = look_up(database, job.applier, offer, before.mappings)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from applier.mapping.files.mapping_set import read_files
+from applier.mapping.files.loading import read_files
 from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import UsageError
 from outbox.database import Database

@@ -64,8 +64,6 @@ class Inspector(ABC):
             signatures[name] = info.columns if info else None
         return signatures
 
-    column_marks = column_signatures  # SHIM
-
     # Helpers for `describe`
 
     def add_indexes(self, info: TableInfo, listed: Iterable[IndexColumn]) -> None:

@@ -114,8 +114,6 @@ class MysqlInspector(Inspector):
             name: self.driver.execute(_COLUMN_TYPES, self._schema_and_table(name)) for name in names
         }
 
-    column_marks = column_signatures  # SHIM
-
     def schemas_with(self, table: str) -> list[str]:
         return self.driver.column(_SCHEMAS_WITH, [table])
 

@@ -105,8 +105,6 @@ class PostgresInspector(Inspector):
         (signatures,) = self.driver.execute(_signatures_query(len(names)), quoted)
         return dict(zip(names, signatures, strict=True))
 
-    column_marks = column_signatures  # SHIM
-
     def schemas_with(self, table: str) -> list[str]:
         return self.driver.column(QUERIES["schemas_with"], [table])
 

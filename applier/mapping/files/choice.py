@@ -56,6 +56,3 @@ def kind_names(document: Document, choice: KindChoice) -> set[str]:
 def comparable_name(name: str) -> str:
     """`DataRecord` and `data_record` are one name."""
     return re.sub(r"[\W_]+", "", name[:200].casefold())
-
-
-plain = comparable_name  # SHIM

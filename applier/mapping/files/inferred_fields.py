@@ -46,7 +46,7 @@ def inferred_fields_file(mappings: Path) -> Path:
 def fields_of(mapping: MappingSpec) -> set[str]:
     """The paths that its columns and child tables take."""
     layout = Layout(replace(mapping, implied=()))
-    places = (place for place in layout.root.family() if place.taken or place.elements)
+    places = (place for place in layout.root.with_descendants() if place.taken or place.elements)
     return {path_text(place.steps) for place in places} - {"$._id", "$._rev"}
 
 
@@ -65,7 +65,3 @@ def without_removed(mapping: MappingSpec, removed: Collection[str]) -> MappingSp
         return mapping
     keys = tuple(keys_of(compile_path(text)) for text in removed)
     return replace(mapping, exclude=mapping.exclude + keys)
-
-
-offered_file = inferred_fields_file  # SHIM
-read_offered = read_inferred_fields  # SHIM

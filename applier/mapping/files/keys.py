@@ -11,7 +11,6 @@ class KnownKey(NamedTuple):
 
 
 KnownKeys = dict[str, KnownKey]
-Keys = KnownKeys  # SHIM
 
 # These may stand in any object, and have no effect.
 COMMENTS = ("description", "comment")

@@ -7,12 +7,6 @@ from functools import cached_property
 from typing import Literal
 
 from applier.mapping.files.choice import KindChoice
-from applier.mapping.files.loading import in_order as in_order  # SHIM
-from applier.mapping.files.loading import mapping_files as mapping_files  # SHIM
-from applier.mapping.files.loading import parse_file as parse_file  # SHIM
-from applier.mapping.files.loading import parse_files as parse_files  # SHIM
-from applier.mapping.files.loading import read_files as read_files  # SHIM
-from applier.mapping.files.loading import read_mappings as read_mappings  # SHIM
 from applier.mapping.spec import (
     ColumnSpec,
     Inference,

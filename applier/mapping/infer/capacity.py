@@ -65,6 +65,3 @@ class TargetCapacity:
     def fits(self, columns: Collection[ColumnType]) -> bool:
         """Whether a row with a value in each of these columns can be stored."""
         return len(columns) <= MAX_COLUMNS and self._row_limit.holds(columns)
-
-
-Room = TargetCapacity  # SHIM

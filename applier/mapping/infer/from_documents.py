@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from applier.mapping.files.mapping_set import in_order, parse_file
-from applier.mapping.files.offered_fields import removed_fields, without_removed
+from applier.mapping.files.inferred_fields import removed_fields, without_removed
+from applier.mapping.files.loading import in_order, parse_file
 from applier.mapping.infer.additions import Additions
 from applier.mapping.infer.capacity import TargetCapacity
 from applier.mapping.infer.file_edits import with_additions

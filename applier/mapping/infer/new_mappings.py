@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from applier.mapping.files.choice import plain
+from applier.mapping.files.choice import comparable_name
 from applier.mapping.files.mapping_set import SOURCE_DB
 from applier.mapping.files.read_mapping import parse_mapping
 from applier.mapping.infer.additions import Additions, JsonObject, file_stem, one_or_list
@@ -56,10 +56,6 @@ def new_kinds(
             return [NewKind(inference.name, inference.name, None, documents)]
     kinds.sort(key=lambda kind: -len(kind.documents))
     return [NewKind(kind.name, kind.table, kind.rule, kind.documents) for kind in kinds]
-
-
-Group = NewKind  # SHIM
-new_groups = new_kinds  # SHIM
 
 
 def new_mappings(
@@ -141,4 +137,4 @@ def _inherited_exclusions(kind: NewKind, mappings: Sequence[MappingSpec]) -> lis
 def _main_condition(rule: dict[str, Any]) -> str:
     """A rule's first condition, as text without case or punctuation."""
     first = rule["all"][0] if rule.get("all") else rule
-    return plain(str(sorted(first.items())))
+    return comparable_name(str(sorted(first.items())))

@@ -86,7 +86,7 @@ def unread(mapping: MappingSpec, paths: Collection[Path]) -> list[Path]:
         return []
     # As a mapping that keeps nothing, it assumes that every doubtful path reads.
     layout = Layout(replace(mapping, new_fields="ignore"))
-    nodes = list(layout.root.family())
+    nodes = list(layout.root.with_descendants())
     read_in_part = {_without_indexes(node.steps) for node in nodes}
     read_whole = [_without_indexes(node.steps) for node in nodes if node.taken or node.searched]
     found = []

@@ -27,6 +27,3 @@ def is_data(key: str) -> bool:
 def key_pattern(key: str) -> str:
     """The key with `#` for each number, so that `user_7` and `user_12` have one pattern."""
     return re.sub(r"\d+", "#", key)
-
-
-family = key_pattern  # SHIM

@@ -35,16 +35,13 @@ class LayoutNode:
             node = node.fields[key]
         return node
 
-    def family(self) -> Iterator["LayoutNode"]:
+    def with_descendants(self) -> Iterator["LayoutNode"]:
         """This node and its descendants, parents first."""
         yield self
         for child in self.fields.values():
-            yield from child.family()
+            yield from child.with_descendants()
         if self.elements:
-            yield from self.elements.family()
-
-
-Place = LayoutNode  # SHIM
+            yield from self.elements.with_descendants()
 
 
 class Layout:

@@ -36,10 +36,6 @@ def layout_hashes_with_rows(digests: bytes) -> set[bytes]:
     return hashes
 
 
-MARK_BYTES = LAYOUT_HASH_BYTES  # SHIM
-marks_with_rows = layout_hashes_with_rows  # SHIM
-
-
 def _conflict_key(spec: TableSpec) -> Names:
     """The columns by which a write finds an existing row. Empty if rows are only inserted."""
     looks_for_rows = spec.upserted or spec.keep_existing

@@ -33,7 +33,7 @@ from typing import Any
 
 from xxhash import xxh3_64_digest
 
-from applier.mapping.leftovers.layout import Place
+from applier.mapping.leftovers.layout import LayoutNode
 from applier.mapping.leftovers.search import LeftoverSearch
 from applier.mapping.rows.branches import Branch
 from applier.mapping.rows.cells import Cell
@@ -310,7 +310,7 @@ class _CodeGenerator:
         self._line(f"{value} = rests.get(({table}, id(element))) if rests else None")
         self._line(f"if {value} is not None: {value} = {self._global(cell.convert)}({value})")
 
-    def _write_leftover_check(self, value: str, place: Place) -> None:
+    def _write_leftover_check(self, value: str, place: LayoutNode) -> None:
         """Check that a value has no more than the mapping reads. Cells and arrays check their own."""
         assert self._search
         if place.taken or (place.elements and not place.searched):
@@ -323,7 +323,7 @@ class _CodeGenerator:
                 is_unexpected += f" and type({value}) is not list"
             self._line(f"if {is_unexpected}: search.suspected = True")
 
-    def _write_object_check(self, value: str, place: Place) -> None:
+    def _write_object_check(self, value: str, place: LayoutNode) -> None:
         """Check that a value is null, or an object with nothing under any unknown key."""
         known = frozenset(place.fields)
         are_known = self._global(known.issuperset)

@@ -7,7 +7,7 @@ import random
 import pytest
 
 from applier.engines.settings import TargetSettings
-from applier.mapping.files.mapping_set import parse_file
+from applier.mapping.files.loading import parse_file
 from applier.mapping.infer.from_documents import infer_mappings
 from applier.mapping.rows.mapper import read_document
 from applier.mapping.spec import Inference

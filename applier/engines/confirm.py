@@ -1,1 +1,0 @@
-"""Empty. The import contract in pyproject.toml still names it."""  # SHIM

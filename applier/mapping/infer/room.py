@@ -1,1 +1,0 @@
-from applier.mapping.infer.capacity import Room as Room  # SHIM
