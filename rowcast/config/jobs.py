@@ -15,6 +15,7 @@ from applier.mapping.files.mapping_set import JsonTable, Unmatched
 from applier.publisher.settings import HttpSettings
 from applier.settings import ApplierSettings, Processing
 from outbox.common.errors import UsageError
+from outbox.common.intervals import Intervals
 from outbox.common.json_files import suggestion
 from outbox.common.pools import PoolSize
 from outbox.naming import naming_for
@@ -70,6 +71,13 @@ class Job:
     def with_applier(self, **changes: Any) -> "Job":
         """Return a copy of the job with these applier settings changed."""
         return dataclasses.replace(self, applier=replace(self.applier, **changes))
+
+    def with_intervals(self, intervals: Intervals) -> "Job":
+        """Return a copy of the job whose applier and relay both use these intervals."""
+        job = self.with_applier(intervals=intervals)
+        if self.relay is None:
+            return job
+        return dataclasses.replace(job, relay=replace(self.relay, intervals=intervals))
 
 
 def load_jobs(options: Options) -> list[Job]:
