@@ -35,14 +35,16 @@ def remove(
     from rowcast.jobs.remove import removal
     from rowcast.terminal.logs import printable
 
-    with removal(options, name, drop_tables=drop_tables) as planned:
-        print(*map(printable, planned.description()), sep="\n")
-        if not yes and not sys.stdin.isatty():
-            raise UsageError("Nothing was deleted, as there is no terminal to ask. Add --yes.")
-        if not (yes or typer.confirm("Go on?")):
-            print("Nothing was deleted.")
-            return 1
-        planned.carry_out()
+    with removal(options, name, drop_tables=drop_tables) as job_removal:
+        lines = [printable(line) for line in job_removal.description()]
+        print("\n".join(lines))
+        if not yes:
+            if not sys.stdin.isatty():
+                raise UsageError("Nothing was deleted, as there is no terminal to ask. Add --yes.")
+            if not typer.confirm("Go on?"):
+                print("Nothing was deleted.")
+                return 1
+        job_removal.carry_out()
     print(f"Removed the job {name}.")
     return 0
 

@@ -21,6 +21,8 @@ def status(
     import json
     from functools import partial
 
+    import msgspec
+
     from rowcast.config.jobs import load_jobs
     from rowcast.outboxes import outboxes
     from rowcast.status.report import gather
@@ -34,7 +36,7 @@ def status(
         if watch:
             keep_watching(get_status, as_json=as_json)
         elif as_json:
-            print(json.dumps(get_status(), indent=2))
+            print(json.dumps(msgspec.to_builtins(get_status()), indent=2))
         else:
             display.console().print(status_view(get_status()))
 

@@ -147,6 +147,7 @@ def _outcome(repair: "Repair", left: dict[str, int], moving: int) -> Iterator[st
 
 
 def _print(report: dict[str, Any], *, deep: bool) -> None:
+    from rowcast.status.records import UnmappedField
     from rowcast.status.unmapped import unmapped_notices
     from rowcast.terminal import tables as display
     from rowcast.verify.findings import KINDS
@@ -163,9 +164,8 @@ def _print(report: dict[str, Any], *, deep: bool) -> None:
     for note in report["notes"]:
         print(f"Note: {printable(note)}")
     kept = sum(path["kept"] for path in report["unmapped"])
-    for notice in unmapped_notices(
-        report["unmapped"], kept, len(report["unmapped"]) - kept, listed=20
-    ):
+    paths = [UnmappedField(reason="", example_id=None, **path) for path in report["unmapped"]]
+    for notice in unmapped_notices(paths, kept, len(report["unmapped"]) - kept, listed=20):
         print(printable(f"Job {report['job']} {notice}"))
     if not deep:
         print("Ids and revisions were compared. --deep also compares every value.")

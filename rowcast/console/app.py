@@ -31,7 +31,6 @@ from rowcast.console.guard import Guard
 from rowcast.lookup import versions_of
 from rowcast.mapping_tools.samples import sample_documents
 from rowcast.outboxes import by_outbox
-from rowcast.status.condition import Record
 from rowcast.status.rates import RateTracker
 from rowcast.status.report import gather
 from rowcast.status.watch import poll_statuses
@@ -62,8 +61,9 @@ class Console:
     def __init__(self, jobs: Sequence[Job], only_job: str | None) -> None:
         self._jobs = jobs
         self._only_job = only_job
-        self._pace = RateTracker()
-        self._latest: Record = {"jobs": []}
+        self._rates = RateTracker()
+        self._latest: dict[str, Any] = {"jobs": []}
+        self._job_names: list[str] = []
         self._latest_at = time.monotonic()
         self._details: dict[str, Details] = {}
         self._has_status = threading.Event()
@@ -71,19 +71,22 @@ class Console:
     def poll_status(self) -> None:
         """Refresh the status for ever, in a background thread.
 
-        This way the charts already have a history when a page opens, and more pages cause no more
+        This way the charts already have a past when a page opens, and more pages cause no more
         queries.
         """
         with self._outboxes() as databases:
             get_status = partial(gather, databases, self._only_job, self._jobs)
-            for status in poll_statuses(get_status, self._pace):
-                history = {
-                    job: [[s.time, s.behind, s.rate] for s in past]
-                    for job, past in self._pace.history.items()
-                }
-                self._latest = status | {"history": history}
+            for status in poll_statuses(get_status, self._rates):
+                self._latest = msgspec.to_builtins(status) | {"history": self._chart_points()}
+                self._job_names = [job.job for job in status.jobs]
                 self._latest_at = time.monotonic()
                 self._has_status.set()
+
+    def _chart_points(self) -> dict[str, list[list[float]]]:
+        return {
+            job: [[reading.time, reading.behind, reading.rate] for reading in readings]
+            for job, readings in self._rates.readings.items()
+        }
 
     def overview(self, _: Parameters) -> object:
         """Return the latest status, waiting for the first one if need be."""
@@ -115,7 +118,7 @@ class Console:
 
     def document(self, parameters: Parameters) -> object:
         """Return where a document is, in each job or in one."""
-        names = [parameters.job] if parameters.job else [j["job"] for j in self._latest["jobs"]]
+        names = [parameters.job] if parameters.job else self._job_names
         found = []
         for job in (self._job(Parameters(name)) for name in names):
             try:

@@ -10,7 +10,7 @@ from applier.ledger.moving import move_job
 from applier.schema.tables import TableInfo, TableName
 from applier.target import Target
 from outbox.common.errors import DocumentError, RowcastError
-from outbox.jobs import JobState
+from outbox.jobs import find_job
 from outbox.mappings import stored_versions
 from rowcast.config.options import Options
 from rowcast.jobs.records import JobRecords, job_records
@@ -19,55 +19,72 @@ from rowcast.jobs.records import JobRecords, job_records
 class Removal:
     def __init__(self, records: JobRecords, *, drop_tables: bool) -> None:
         self._records = records
-        self._doomed: dict[str, TableInfo] = {}
+        self._to_drop: dict[str, TableInfo] = {}
         if drop_tables and records.target and records.binding:
-            self._doomed = self._created_tables(records.target)
+            self._to_drop = self._created_tables(records.target)
 
     def description(self) -> Iterator[str]:
-        records, status = self._records, self._records.status
-        yield f"This deletes, of the job {records.name}:"
-        if status:
-            waiting = status["waiting"] + status["claimed"] + status["delayed"]
-            yield (
-                f"  In the outbox at {records.outbox.settings.address}: its place in the feed, its "
-                f"stored mappings, and {waiting:,} waiting and {status['failed']:,} failed changes."
-            )
-        for version in stored_versions(records.outbox, records.name)[-1:]:
-            for flag, kinds in version.rules.get("kinds", {}).items():
-                if kinds and flag in ("only", "skip"):
-                    yield f"  Its choice of kinds. To keep that, give --{flag} {','.join(kinds)} again."
-        if records.target and records.binding:
-            yield f"  In the target at {records.target.engine.settings}: its entries in the ledger."
-            if self._doomed:
-                yield f"  These tables, with all their rows: {', '.join(self._doomed)}."
-            if kept := sorted({*json.loads(records.binding.tables)} - self._doomed.keys()):
-                yield f"These tables stay, with their rows: {', '.join(kept)}."
-        elif records.target:
-            yield f"The target at {records.target.engine.settings} does not know it, and stays as it is."
+        yield f"This deletes, of the job {self._records.name}:"
+        yield from self._describe_outbox()
+        yield from self._describe_choice_of_kinds()
+        yield from self._describe_target()
         yield "The source and your mapping files are not touched."
+
+    def _describe_outbox(self) -> Iterator[str]:
+        status = self._records.status
+        if status:
+            address = self._records.outbox.settings.address
+            yield (
+                f"  In the outbox at {address}: its place in the feed, its stored mappings, and "
+                f"{status.backlog:,} waiting and {status.failed:,} failed changes."
+            )
+
+    def _describe_choice_of_kinds(self) -> Iterator[str]:
+        versions = stored_versions(self._records.outbox, self._records.name)
+        if not versions:
+            return
+        for flag, kinds in versions[-1].rules.get("kinds", {}).items():
+            if kinds and flag in ("only", "skip"):
+                yield f"  Its choice of kinds. To keep that, give --{flag} {','.join(kinds)} again."
+
+    def _describe_target(self) -> Iterator[str]:
+        target = self._records.target
+        binding = self._records.binding
+        if not target:
+            return
+        if not binding:
+            yield f"The target at {target.engine.settings} does not know it, and stays as it is."
+            return
+        yield f"  In the target at {target.engine.settings}: its entries in the ledger."
+        if self._to_drop:
+            yield f"  These tables, with all their rows: {', '.join(self._to_drop)}."
+        kept = set(json.loads(binding.tables)) - self._to_drop.keys()
+        if kept:
+            yield f"These tables stay, with their rows: {', '.join(sorted(kept))}."
 
     def carry_out(self) -> None:
         records = self._records
         records.refuse_if_running()
         if records.target and records.binding:
-            engine = records.target.engine
-            try:
-                with engine.changing_schema():
-                    for name in self._children_first(records.target):
-                        engine.execute(
-                            f"DROP TABLE {engine.dialect.table(self._doomed[name].name)}"
-                        )
-                    move_job(engine, records.name, None)
-            except (Unexplained, DocumentError, LockWait) as error:
-                raise RowcastError(
-                    f"The job was not removed. {str(error).rstrip('.')}. Mend that, and try again."
-                ) from None
+            self._remove_from_target(records.target)
         records.in_every_outbox_table("DELETE FROM {table} WHERE job = %(job)s")
+
+    def _remove_from_target(self, target: Target) -> None:
+        engine = target.engine
+        try:
+            with engine.changing_schema():
+                for name in self._children_first(target):
+                    engine.execute(f"DROP TABLE {engine.dialect.table(self._to_drop[name].name)}")
+                move_job(engine, self._records.name, None)
+        except (Unexplained, DocumentError, LockWait) as error:
+            raise RowcastError(
+                f"The job was not removed. {str(error).rstrip('.')}. Mend that, and try again."
+            ) from None
 
     def _created_tables(self, target: Target) -> dict[str, TableInfo]:
         """Those that still exist, and that no other job has taken over."""
-        rows = self._records.outbox.rows("job", job=self._records.name)
-        created = {name for row in rows for name in JobState(*row).created_tables}
+        state = find_job(self._records.outbox, self._records.name)
+        created = set(state.created_tables) if state else set()
         with target.engine.transaction():
             names = sorted(created - target.ledger.tables_of_other_jobs().keys())
             found = {name: target.engine.describe(TableName.parse(name)) for name in names}
@@ -76,10 +93,10 @@ class Removal:
     def _children_first(self, target: Target) -> list[str]:
         parents = {
             name: {target.full_name(key.parent) for key in info.foreign_keys} - {name}
-            for name, info in self._doomed.items()
+            for name, info in self._to_drop.items()
         }
-        ordered = TopologicalSorter(parents).static_order()
-        return [name for name in ordered if name in self._doomed][::-1]
+        parents_first = list(TopologicalSorter(parents).static_order())
+        return [name for name in reversed(parents_first) if name in self._to_drop]
 
 
 @contextmanager

@@ -23,36 +23,44 @@ def rename(options: Options, name: str, new_name: str) -> Iterator[str]:
     """Yields lines for the user."""
     refuse_unusable_name(new_name)
     with job_records(options, name) as records:
-        if any(read_jobs(records.outbox, new_name)):
+        namesake = read_jobs(records.outbox, new_name)
+        if namesake.jobs or namesake.nodes:
             raise _taken(new_name)
         if records.target:
             _rename_in_target(records, records.target, new_name)
         records.in_every_outbox_table(
             "UPDATE {table} SET job = %(new_name)s WHERE job = %(job)s", new_name=new_name
         )
-    offered = read_inferred_fields(DEFAULT_MAPPINGS)
-    if name in (jobs := offered.get(INFERRED_FOR, [])):
-        offered[INFERRED_FOR] = sorted({*jobs, new_name} - {name})
-        write_file(inferred_fields_file(DEFAULT_MAPPINGS), json.dumps(offered, indent=1) + "\n")
+    _rename_in_inferred_fields(name, new_name)
     yield f"The job {name} is now {new_name}. Its tables and its place in the feed are as before."
     yield f'Give commands --job {new_name}, or give it that "id" under "jobs" in the configuration.'
 
 
 def _rename_in_target(records: JobRecords, target: Target, new_name: str) -> None:
-    engine, ledger = target.engine, Ledger(target.engine, new_name)
+    engine = target.engine
     with engine.changing_schema():
-        other = ledger.binding() if ledger.exists() else None
+        namesake = Ledger(engine, new_name).binding_if_any()
         if records.binding:
-            if other:
+            if namesake:
                 raise _taken(new_name)
             move_job(engine, records.name, new_name)
             return
-    is_half_done = other and other.outbox == records.outbox.value("outbox_id")
-    if not is_half_done and records.status and records.status["mappings"]:
+    # The target does not know the old name. That is right if an earlier try renamed it there.
+    if namesake and namesake.outbox == records.outbox.value("outbox_id"):
+        return
+    if records.status and records.status.mappings:
         raise UsageError(
             f'The target {engine.settings} does not know the job "{records.name}". Give the --target '
             "that it writes to."
         )
+
+
+def _rename_in_inferred_fields(name: str, new_name: str) -> None:
+    inferred = read_inferred_fields(DEFAULT_MAPPINGS)
+    jobs = inferred.get(INFERRED_FOR, [])
+    if name in jobs:
+        inferred[INFERRED_FOR] = sorted({*jobs, new_name} - {name})
+        write_file(inferred_fields_file(DEFAULT_MAPPINGS), json.dumps(inferred, indent=1) + "\n")
 
 
 def _taken(name: str) -> UsageError:

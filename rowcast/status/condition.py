@@ -1,13 +1,17 @@
 """A job's state in one word. `status`, the console, `/readyz` and the metrics all take it from here."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+from msgspec.structs import asdict
 
 from outbox.database import Database
 from outbox.jobs import PAUSED
+from rowcast.status.records import Condition as Condition  # SHIM
+from rowcast.status.records import JobFacts, JobStatus, NodeStatus
 
-Condition = Literal["loading", "live", "behind", "backfilling", "paused", "stopped", "halted"]
-Record = dict[str, Any]
+Record = Any  # SHIM
 
 # In these the job changes nothing until someone acts.
 AT_REST = ("paused", "stopped", "halted")
@@ -18,45 +22,61 @@ _LAG_SECONDS = 5.0
 _SILENT_SECONDS = 125.0
 
 
-def read_jobs(database: Database, job: str | None) -> tuple[list[Record], list[Record]]:
-    """The status of every job, or only of `job`, each with its `condition`. And their nodes."""
-    jobs, nodes = database.records("job_status", job=job), database.records("node_status", job=job)
-    for each in jobs:
-        each["condition"] = condition(each, nodes)
-    return jobs, nodes
+class JobsAndNodes(NamedTuple):
+    jobs: list[JobStatus]
+    nodes: list[NodeStatus]
 
 
-def condition(job: Mapping[str, Any], nodes: Sequence[Mapping[str, Any]]) -> Condition:
+def read_job_facts(database: Database, job: str | None) -> list[JobFacts]:
+    """Of every job, or only of `job`."""
+    # Some columns hold JSON, which `convert` turns into records too.
+    rows = database.fetch_all(dict, "job_status", job=job)
+    return msgspec.convert(rows, list[JobFacts])
+
+
+def read_jobs(database: Database, job: str | None) -> JobsAndNodes:
+    """The status of every job, or only of `job`, and their nodes."""
+    facts = read_job_facts(database, job)
+    nodes = database.fetch_all(NodeStatus, "node_status", job=job)
+    jobs = [JobStatus(**asdict(each), condition=condition(each, nodes)) for each in facts]
+    return JobsAndNodes(jobs, nodes)
+
+
+def condition(job: JobFacts, nodes: Sequence[NodeStatus]) -> Condition:
     """`live` only if the tables are known to follow the source now."""
-    if job["state"] == "halted":
-        return "paused" if job["halted_by"] == PAUSED else "halted"
-    own = [node for node in nodes if node["alive"] and job["job"] in node["jobs"]]
-    appliers, relays = ([n for n in own if n["role"] == role] for role in ("applier", "relay"))
+    if job.halted:
+        return "paused" if job.halted_by == PAUSED else "halted"
+
+    appliers = [node for node in nodes if node.works_as("applier", job.job)]
+    relays = [node for node in nodes if node.works_as("relay", job.job)]
     # A relay that never got an answer has left no source, but has left the job not caught up.
-    has_feed = bool(job["source"] or job["caught_up"] is False)
+    has_feed = bool(job.source) or job.caught_up is False
     if not appliers or (has_feed and not relays):
         return "stopped"
-    readers = [node for node in relays if node["id"] == job["relay"]]
-    if _all_troubled(job, appliers) or (has_feed and _all_troubled(job, readers)):
+
+    lease_holders = [node for node in relays if node.id == job.relay]
+    if _all_troubled(job, appliers) or (has_feed and _all_troubled(job, lease_holders)):
         return "behind"
-    if has_feed and job["loading"]:
+    if has_feed and job.loading:
         return "loading"
-    if job["backfill"]:
+    if job.backfill:
         return "backfilling"
-    lags = (job["oldest_age_seconds"] or 0) > _LAG_SECONDS
-    return "behind" if lags or (has_feed and not _follows_the_feed(job)) else "live"
+    if (job.oldest_age_seconds or 0) > _LAG_SECONDS:
+        return "behind"
+    if has_feed and not _follows_the_feed(job):
+        return "behind"
+    return "live"
 
 
-def _all_troubled(job: Mapping[str, Any], nodes: Sequence[Mapping[str, Any]]) -> bool:
-    return all(job["job"] in node["troubled_jobs"] for node in nodes)
+def _all_troubled(job: JobFacts, nodes: Sequence[NodeStatus]) -> bool:
+    return all(job.job in node.troubled_jobs for node in nodes)
 
 
-def _follows_the_feed(job: Mapping[str, Any]) -> bool:
-    def within(seconds: float | None, most: float) -> bool:
-        return seconds is not None and seconds <= most
+def _follows_the_feed(job: JobFacts) -> bool:
+    is_near_the_end = job.caught_up or _is_within(job.seconds_since_caught_up, _LAG_SECONDS)
+    source_answers = _is_within(job.seconds_since_read, _SILENT_SECONDS)
+    return is_near_the_end and source_answers and not job.failing_databases
 
-    return (
-        (job["caught_up"] or within(job["seconds_since_caught_up"], _LAG_SECONDS))
-        and within(job["seconds_since_read"], _SILENT_SECONDS)
-        and not (job["databases"] or {}).get("failing")
-    )
+
+def _is_within(seconds: float | None, most: float) -> bool:
+    return seconds is not None and seconds <= most

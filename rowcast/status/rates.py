@@ -2,15 +2,18 @@
 
 import time
 from collections import defaultdict, deque
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from rowcast.status.condition import Record
+from msgspec.structs import asdict, replace
+
+from rowcast.status.records import Condition, StatusReport, WatchedJob
 
 _WINDOW_SECONDS = 5.0
-_KEPT_SAMPLES = 300
+_KEPT_READINGS = 300
 
 
-class Sample(NamedTuple):
+class BacklogReading(NamedTuple):
     """One job's counts at one moment."""
 
     time: float
@@ -20,34 +23,56 @@ class Sample(NamedTuple):
     rate: float
 
 
+class Throughput(NamedTuple):
+    # Changes applied per second.
+    rate: float
+    # 0 for a live job, and None for one that is not gaining.
+    catch_up_seconds: float | None
+
+
 class RateTracker:
-    """Keeps each job's recent samples, and derives its rate from them."""
+    """Keeps each job's recent readings, and derives its rate from them."""
 
     def __init__(self) -> None:
-        self.history: dict[str, deque[Sample]] = defaultdict(lambda: deque(maxlen=_KEPT_SAMPLES))
+        self.readings: dict[str, deque[BacklogReading]] = defaultdict(
+            lambda: deque(maxlen=_KEPT_READINGS)
+        )
 
-    def add_to(self, status: Record, now: float | None = None) -> Record:
-        """Record a sample, and add `rate` and `catch_up_seconds` to each job in `status`.
+    def with_rates(self, status: StatusReport) -> StatusReport:
+        """Take a reading of each job, and return the report with a `WatchedJob` in its place."""
+        now = time.time()
+        jobs = []
+        for job in status.jobs:
+            throughput = self.measure(job.job, job.condition, job.behind, job.applied, now)
+            jobs.append(WatchedJob(**asdict(job), **throughput._asdict()))
+        return replace(status, jobs=jobs)
 
-        `catch_up_seconds` is 0 for a live job, and None for one that is not gaining.
-        """
-        now = time.time() if now is None else now
-        for job in status["jobs"]:
-            samples = self.history[job["job"]]
-            behind = job["waiting"] + job["claimed"] + job["delayed"] + (job["pending"] or 0)
-            recent = [sample for sample in samples if sample.time >= now - _WINDOW_SECONDS] or [
-                *samples
-            ][-1:]
-            job["rate"], job["catch_up_seconds"] = 0.0, None if behind else 0.0
-            if recent and (seconds := now - recent[0].time) > 0:
-                # `applied` falls when long-gone nodes' rows in `rowcast.receipts` are deleted.
-                job["rate"] = max(0, job["applied"] - recent[0].applied) / seconds
-                if behind and (gained := recent[0].behind - behind) > 0:
-                    job["catch_up_seconds"] = behind * seconds / gained
-            if job["condition"] == "live":
-                job["catch_up_seconds"] = 0.0
-            elif not behind:
-                # An empty outbox says nothing of what the source has.
-                job["catch_up_seconds"] = None
-            samples.append(Sample(now, behind, job["applied"], job["rate"]))
-        return status
+    def measure(
+        self, job: str, condition: Condition, behind: int, applied: int, now: float
+    ) -> Throughput:
+        """Keep these counts, and compare them with those of a few seconds ago."""
+        rate = 0.0
+        catch_up_seconds = None
+        earlier = _start_of_window(self.readings[job], now)
+        if earlier and now > earlier.time:
+            seconds = now - earlier.time
+            # `applied` falls when long-gone nodes' rows in `rowcast.receipts` are deleted.
+            rate = max(0, applied - earlier.applied) / seconds
+            gained = earlier.behind - behind
+            # An empty outbox says nothing of what the source has, so it gives no estimate.
+            if behind and gained > 0:
+                catch_up_seconds = behind * seconds / gained
+        if condition == "live":
+            catch_up_seconds = 0.0
+        self.readings[job].append(BacklogReading(now, behind, applied, rate))
+        return Throughput(rate, catch_up_seconds)
+
+    def add_to(self, status: Any, now: float) -> None: j = status["jobs"][0]; j |= self.measure(j["job"], j["condition"], j["waiting"], j["applied"], now)._asdict()  # fmt: skip # noqa: E501, E702 # SHIM
+
+
+def _start_of_window(readings: Sequence[BacklogReading], now: float) -> BacklogReading | None:
+    """The oldest reading in the window, or else the last one before it."""
+    for reading in readings:
+        if reading.time >= now - _WINDOW_SECONDS:
+            return reading
+    return readings[-1] if readings else None

@@ -1,39 +1,67 @@
 """Says which values have no column, in the same words for `status`, `run` and `verify`."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import msgspec  # SHIM
+
+from rowcast.status.records import JobFacts
+
+_LISTED = 3
+
+
+class CountedPath(Protocol):
+    """A path that has no column, and how many documents have a value there."""
+
+    @property
+    def mapping(self) -> str: ...
+    @property
+    def path(self) -> str: ...
+    @property
+    def kept(self) -> bool: ...
+    @property
+    def documents(self) -> int: ...
 
 
 def unmapped_notices(
-    paths: Sequence[Mapping[str, Any]], kept: int, left_out: int, *, listed: int = 3
+    commonest: Sequence[CountedPath], kept: int, left_out: int, *, listed: int = _LISTED
 ) -> Iterator[str]:
     """Each completes a sentence that starts with "Job NAME".
 
-    `paths` are the commonest, with their `mapping`, `path`, `documents` and whether they are `kept`.
+    `kept` and `left_out` count all paths, and `commonest` supplies the examples.
     """
-    for is_kept, count in ((False, left_out), (True, kept)):
-        if not count:
-            continue
-        shown = [each for each in paths if each["kept"] == is_kept][:listed]
-        examples = [
-            f"{p['path']} of {p['mapping']} in {_counted(p['documents'], 'document')}"
-            for p in shown
-        ]
-        more = [f"and {count - len(shown):,} more"] if count > len(shown) else []
-        fields = _counted(count, "unmapped field")
-        fate = f"keeps {fields} as JSON" if is_kept else f"leaves out {fields}"
-        yield f"{fate}: {', '.join(examples + more)}."
+    if left_out:
+        shown = [path for path in commonest if not path.kept][:listed]
+        yield f"leaves out {counted(left_out, 'unmapped field')}: {_examples(shown, left_out)}."
+    if kept:
+        shown = [path for path in commonest if path.kept][:listed]
+        yield f"keeps {counted(kept, 'unmapped field')} as JSON: {_examples(shown, kept)}."
 
 
-def job_notices(job: Mapping[str, Any]) -> Iterator[str]:
-    """The same for a row of the job's status."""
-    if found := job["unmapped"]:
-        for notice in unmapped_notices(found["commonest"], found["kept"], found["left_out"]):
-            yield f"Job {job['job']} {notice} See the view `rowcast.unmapped`."
-    for each in (job["unmatched"] or ())[:3]:
-        count = _counted(each["documents"], "document")
-        yield f"Job {job['job']} has {count} {each['reason']}. One is {each['example_id']!r}."
+def _examples(shown: Sequence[CountedPath], total: int) -> str:
+    examples = [
+        f"{each.path} of {each.mapping} in {counted(each.documents, 'document')}" for each in shown
+    ]
+    if total > len(shown):
+        examples.append(f"and {total - len(shown):,} more")
+    return ", ".join(examples)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def job_notices(job: JobFacts) -> Iterator[str]:
+    """Whole sentences on a job's unmapped fields, and on the documents that no mapping takes."""
+    job = job if isinstance(job, JobFacts) else msgspec.convert(job, JobFacts)  # SHIM
+    if job.unmapped:
+        fields = job.unmapped
+        for notice in unmapped_notices(fields.commonest, fields.kept, fields.left_out):
+            yield f"Job {job.job} {notice} See the view `rowcast.unmapped`."
+    if job.unmatched:
+        for group in job.unmatched[:_LISTED]:
+            documents = counted(group.documents, "document")
+            yield f"Job {job.job} has {documents} {group.reason}. One is {group.example_id!r}."
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"

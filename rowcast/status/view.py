@@ -1,57 +1,80 @@
 """Lays out a status report for the terminal."""
 
+from collections.abc import Sequence
+
 from rich.console import Group, RenderableType
 
-from rowcast.status.condition import Record
-from rowcast.status.report import describe_transaction, duration
+from rowcast.status.problems import describe_transaction, duration
+from rowcast.status.records import (
+    JobReport,
+    NodeStatus,
+    StatusReport,
+    UnreachableReport,
+    WatchedJob,
+)
 from rowcast.terminal.tables import plain, table
 
 
-def status_view(status: Record) -> RenderableType:
+def status_view(status: StatusReport | UnreachableReport) -> RenderableType:
     """Render a status report: a table of jobs, a table of nodes, and then the problems."""
-    problems = [plain(problem, "yellow") for problem in status["problems"]]
-    problems += map(plain, status.get("notices", ()))
-    if status.get("unreachable"):
-        return Group(*problems)
-    jobs, nodes = [*map(_job_cells, status["jobs"])], [*map(_node_cells, status["nodes"])]
-    parts: list[RenderableType] = [
-        table(list(jobs[0]), (list(job.values()) for job in jobs))
-        if jobs
-        else "No job has run yet.",
-        "",
-        table(["node", "host", "pid", "jobs", "up"], nodes) if nodes else "No node is running.",
-    ]
-    if (old := status["oldest_transaction"]) and (old["age_seconds"] or 0) >= 1:
-        parts += ["", plain(f"{describe_transaction(old)} is the oldest.")]
-    return Group(*parts, *([""] if problems else []), *problems)
+    remarks = [plain(problem, "yellow") for problem in status.problems]
+    if isinstance(status, UnreachableReport):
+        return Group(*remarks)
+    remarks += [plain(notice) for notice in status.notices]
+
+    parts = [_jobs_table(status.jobs), "", _nodes_table(status.nodes)]
+    oldest = status.oldest_transaction
+    if oldest and (oldest.age_seconds or 0) >= 1:
+        parts += ["", plain(f"{describe_transaction(oldest)} is the oldest.")]
+    if remarks:
+        parts += ["", *remarks]
+    return Group(*parts)
 
 
-def _job_cells(job: Record) -> dict[str, object]:
-    """Return a job's row by heading.
+def _jobs_table(jobs: Sequence[JobReport]) -> RenderableType:
+    if not jobs:
+        return "No job has run yet."
+    rows = [_job_cells(job) for job in jobs]
+    headings = list(rows[0])
+    return table(headings, [list(row.values()) for row in rows])
 
-    With --watch, the total backlog and the rate replace the backlog's parts, to fit 80 columns.
-    """
-    parts = {name: job[name] for name in ("waiting", "claimed", "delayed")}
-    if "rate" in job:
-        left = job["catch_up_seconds"]
-        stuck = "not gaining" if sum(parts.values()) else "unknown"
-        caught_up = stuck if left is None else f"in {duration(left)}" if left else "yes"
-        parts = {
-            "backlog": sum(parts.values()) + (job["pending"] or 0),
-            "per s": round(job["rate"]),
-            "caught up": caught_up,
-        }
-    read = job["seconds_since_read"]
+
+def _job_cells(job: JobReport) -> dict[str, object]:
+    """Return a job's row by heading."""
+    last_read = "-"
+    if job.seconds_since_read is not None:
+        last_read = f"{duration(job.seconds_since_read)} ago"
     return {
-        "job": job["job"],
-        "state": plain(job["condition"], "green" if job["current"] else ""),
-        **parts,
-        "failed": job["failed"],
-        "lag": duration(job["oldest_age_seconds"]),
-        "last read": "-" if read is None else f"{duration(read)} ago",
+        "job": job.job,
+        "state": plain(job.condition, "green" if job.current else ""),
+        **_backlog_cells(job),
+        "failed": job.failed,
+        "lag": duration(job.oldest_age_seconds),
+        "last read": last_read,
     }
 
 
-def _node_cells(node: Record) -> list[object]:
-    up = duration(node["uptime_seconds"]) if node["alive"] else "expired"
-    return [node["id"], node["host"], node["pid"], ", ".join(node["jobs"]), up]
+def _backlog_cells(job: JobReport) -> dict[str, object]:
+    """With --watch, the total backlog and the rate replace the backlog's parts, to fit 80 columns."""
+    if isinstance(job, WatchedJob):
+        return {"backlog": job.behind, "per s": round(job.rate), "caught up": _when_caught_up(job)}
+    return {"waiting": job.waiting, "claimed": job.claimed, "delayed": job.delayed}
+
+
+def _when_caught_up(job: WatchedJob) -> str:
+    if job.catch_up_seconds is None:
+        return "not gaining" if job.backlog else "unknown"
+    if job.catch_up_seconds == 0:
+        return "yes"
+    return f"in {duration(job.catch_up_seconds)}"
+
+
+def _nodes_table(nodes: Sequence[NodeStatus]) -> RenderableType:
+    if not nodes:
+        return "No node is running."
+    return table(["node", "host", "pid", "jobs", "up"], [_node_cells(node) for node in nodes])
+
+
+def _node_cells(node: NodeStatus) -> list[object]:
+    up = duration(node.uptime_seconds) if node.alive else "expired"
+    return [node.id, node.host, node.pid, ", ".join(node.jobs), up]

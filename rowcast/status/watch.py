@@ -6,18 +6,22 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+import msgspec
 from rich.live import Live
 
 from outbox.common.errors import RowcastError
-from rowcast.status.condition import Record
 from rowcast.status.rates import RateTracker
+from rowcast.status.records import StatusReport, UnreachableReport
 from rowcast.status.view import status_view
 from rowcast.terminal import tables as display
 
-_POLL_SECONDS, _LONGEST_PAUSE = 1.0, 15.0
+_SHORTEST_PAUSE_SECONDS = 1.0
+_LONGEST_PAUSE_SECONDS = 15.0
 
 
-def poll_statuses(gather: Callable[[], Record], pace: RateTracker) -> Iterator[Record]:
+def poll_statuses(
+    gather: Callable[[], StatusReport], rates: RateTracker
+) -> Iterator[StatusReport | UnreachableReport]:
     """Yield a status report, with rates, about once a second.
 
     If an outbox cannot be reached, the report lists that as a problem and polling goes on.
@@ -25,29 +29,26 @@ def poll_statuses(gather: Callable[[], Record], pace: RateTracker) -> Iterator[R
     while True:
         started = time.monotonic()
         try:
-            yield pace.add_to(gather())
+            yield rates.with_rates(gather())
         except RowcastError as error:
-            yield {
-                "jobs": [],
-                "nodes": [],
-                "oldest_transaction": None,
-                "problems": [str(error)],
-                "unreachable": True,
-            }
+            yield UnreachableReport(problems=[str(error)])
         # Poll less often if counting a large backlog is slow, so as not to keep the server busy.
-        time.sleep(min(max(_POLL_SECONDS, 5 * (time.monotonic() - started)), _LONGEST_PAUSE))
+        pause = max(_SHORTEST_PAUSE_SECONDS, 5 * (time.monotonic() - started))
+        time.sleep(min(pause, _LONGEST_PAUSE_SECONDS))
 
 
-def watch(gather: Callable[[], Record], *, as_json: bool) -> None:
+def watch(gather: Callable[[], StatusReport], *, as_json: bool) -> None:
     """Show the status until interrupted: redrawn in place on a terminal, otherwise appended."""
-    console, statuses = display.console(), poll_statuses(gather, RateTracker())
+    console = display.console()
+    statuses = poll_statuses(gather, RateTracker())
     with suppress(KeyboardInterrupt, SystemExit):
-        if sys.stdout.isatty() and not as_json:
+        if as_json:
+            for status in statuses:
+                print(json.dumps(msgspec.to_builtins(status)), flush=True)
+        elif sys.stdout.isatty():
             with Live(console=console, auto_refresh=False) as live:
                 for status in statuses:
                     live.update(status_view(status), refresh=True)
-        for status in statuses:
-            if as_json:
-                print(json.dumps(status), flush=True)
-            else:
+        else:
+            for status in statuses:
                 console.print(status_view(status), "")

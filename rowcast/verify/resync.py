@@ -15,7 +15,7 @@ from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
-from rowcast.status.databases import describe_failing
+from rowcast.status.problems import describe_failing
 from rowcast.verify.repair import REWOUND
 from rowcast.verify.verification import verification
 

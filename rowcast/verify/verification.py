@@ -22,9 +22,8 @@ from relay.sources import list_documents
 from rowcast.config.jobs import Job
 from rowcast.lookup import mappings_in_use
 from rowcast.service.launch import launch
-from rowcast.status.condition import Record
-from rowcast.status.databases import describe_failing
-from rowcast.status.report import describe_backfill
+from rowcast.status.problems import describe_backfill, describe_failing
+from rowcast.status.records import BackfillProgress
 from rowcast.verify.documents import Comparison, bounded, chunked
 from rowcast.verify.findings import KINDS, Finding, Findings
 from rowcast.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
@@ -121,8 +120,8 @@ class Verification:
             return "its mappings or its backfill moved on meanwhile, so verify it again"
         return None
 
-    def _backfill_now(self) -> Record | None:
-        return next(iter(self._database.records("backfill_progress", job=self._job.name)), None)
+    def _backfill_now(self) -> BackfillProgress | None:
+        return self._database.fetch_one(BackfillProgress, "backfill_progress", job=self._job.name)
 
     def uses_unpushed_mappings(self) -> bool:
         """Whether the comparison is by files that give other rows than the job's current version."""

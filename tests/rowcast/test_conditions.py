@@ -6,10 +6,13 @@ import signal
 from contextlib import closing
 
 import httpx
+import msgspec
 import pytest
 
-from relay.sources import read_source
+from relay.interface import ReadOptions, ResumePoint
+from relay.sources import source_for
 from rowcast.status.condition import condition
+from rowcast.status.records import JobFacts, NodeStatus
 from rowcast.terminal import meter
 from tests.support.documents import order
 from tests.support.loopback import Reply
@@ -17,15 +20,32 @@ from tests.support.rig import EXAMPLES
 from tests.support.sources.couchdb import Couch
 
 LIVE = {
-    **{"job": "a", "state": "running", "halted_by": None, "source": "http://h/shop", "relay": "r"},
-    **{"caught_up": True, "loading": False, "backfill": None, "databases": None},
-    **{"oldest_age_seconds": None, "seconds_since_read": 3, "seconds_since_caught_up": 900},
+    **dict.fromkeys(JobFacts.__struct_fields__),
+    **dict.fromkeys(["waiting", "claimed", "delayed", "failed", "held", "applied"], 0),
+    "job": "a",
+    "state": "running",
+    "source": "http://h/shop",
+    "relay": "r",
+    "caught_up": True,
+    "loading": False,
+    "resyncing": False,
+    "mappings_changed": False,
+    "source_warnings": {},
+    "seconds_since_read": 3,
+    "seconds_since_caught_up": 900,
 }
-RELAY, APPLIER = (
-    {"id": role[0], "role": role, "alive": True, "jobs": ["a"], "troubled_jobs": []}
-    for role in ("relay", "applier")
-)
-BOTH, TROUBLE = [RELAY, APPLIER], {"troubled_jobs": ["a"]}
+NODE = {
+    **dict.fromkeys(NodeStatus.__struct_fields__),
+    "alive": True,
+    "jobs": ["a"],
+    "troubled_jobs": [],
+    "uptime_seconds": 1,
+}
+RELAY = NODE | {"id": "r", "role": "relay"}
+APPLIER = NODE | {"id": "a", "role": "applier"}
+BOTH = [RELAY, APPLIER]
+TROUBLE = {"troubled_jobs": ["a"]}
+ONE_FAILING = {"followed": 2, "failing": {"b": "403"}, "gone": [], "replaced": []}
 
 
 @pytest.mark.parametrize(
@@ -45,11 +65,11 @@ BOTH, TROUBLE = [RELAY, APPLIER], {"troubled_jobs": ["a"]}
         ({"seconds_since_read": 500}, BOTH, "behind"),
         ({"seconds_since_read": None}, BOTH, "behind"),
         ({"relay": None}, BOTH, "behind"),
-        ({"databases": {"failing": {"b": "403"}}}, BOTH, "behind"),
+        ({"databases": ONE_FAILING}, BOTH, "behind"),
         ({}, [RELAY | TROUBLE, APPLIER], "behind"),
         ({}, [RELAY, APPLIER | TROUBLE], "behind"),
         ({"loading": True}, BOTH, "loading"),
-        ({"backfill": {"version": 2}}, BOTH, "backfilling"),
+        ({"backfill": {"version": 2, "documents": 0, "remaining": 0}}, BOTH, "backfilling"),
         ({}, [RELAY], "stopped"),
         ({}, [RELAY | {"alive": False}, APPLIER], "stopped"),
         ({}, [RELAY, APPLIER | {"jobs": ["b"]}], "stopped"),
@@ -57,10 +77,10 @@ BOTH, TROUBLE = [RELAY, APPLIER], {"troubled_jobs": ["a"]}
         ({"state": "halted", "halted_by": "pause"}, [], "paused"),
         ({"state": "halted", "halted_by": "source"}, BOTH, "halted"),
     ],
-    ids=str,
 )
 def test_the_word(job, nodes, word):
-    assert condition(LIVE | job, nodes) == word
+    facts = msgspec.convert(LIVE | job, JobFacts)
+    assert condition(facts, msgspec.convert(nodes, list[NodeStatus])) == word
 
 
 def status(rig):
@@ -160,7 +180,7 @@ def test_the_first_page_already_says_how_much_is_left(rig, couch):
     couch.save(*({"_id": f"d{n}", "text": "x" * 1000} for n in range(1500)))
     rig.configure(changes_feed={"throttle_feed": 1000})
     read, totals = 0, []
-    for page in read_source(rig.job().relay):
+    for page in source_for(rig.job().relay).pages(ResumePoint(), ReadOptions()):
         read += len(page.changes)
         totals += [read + page.pending] if page.changes else []
     assert len(totals) > 2 and set(totals) == {1500}
