@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from outbox.changes import Change
 from outbox.common.errors import Outage, RowcastError
@@ -42,6 +43,15 @@ def copy_changes(
             )
 
 
+class _LeaseRow(NamedTuple):
+    lease_term: int
+    checkpoint: str | None
+    source_identity: str | None
+    rereading: bool
+    channels: list[str] | None
+    selector: str | None
+
+
 @dataclass
 class Lease:
     """The right to read a job's feed, which one relay has at a time."""
@@ -59,11 +69,23 @@ class Lease:
 
     @classmethod
     def take(cls, database: Database, node: Node, job: str) -> "Lease | None":
-        rows = database.rows("take_lease", job=job, node=node.id, timeout=node.timeout)
-        if not rows:
+        row = database.fetch_one(
+            _LeaseRow, "take_lease", job=job, node=node.id, timeout=node.timeout
+        )
+        if row is None:
             return None
         node.leases.add(job)
-        return cls(database, node, job, *rows[0])
+        return cls(
+            database,
+            node,
+            job,
+            term=row.lease_term,
+            checkpoint=row.checkpoint,
+            source_identity=row.source_identity,
+            rereading=row.rereading,
+            channels=row.channels,
+            selector=row.selector,
+        )
 
     @property
     def has_read_nothing(self) -> bool:
@@ -84,8 +106,8 @@ class Lease:
     def confirm(self) -> None:
         """Raise `LeaseLost` if the lease is no longer ours. For a relay with nothing to commit."""
         state = job_state(self.database, self.job)
-        held = (state.relay, state.lease_term, state.checkpoint)
-        if state.halted or held != (self.node.id, self.term, self.checkpoint):
+        is_ours = state.relay == self.node.id and state.lease_term == self.term
+        if state.halted or not is_ours or state.checkpoint != self.checkpoint:
             raise LeaseLost
 
     def commit(
@@ -105,14 +127,16 @@ class Lease:
 
         A job with many databases has `positions`, and is not `complete` while one cannot be read.
         """
-        checkpoint = self.checkpoint if checkpoint is None else checkpoint
+        if checkpoint is None:
+            checkpoint = self.checkpoint
+        has_read_all = caught_up and complete
         with self.database.transaction():
             append(self.database, self.job, changes, rewrite=self.rereading)
             if positions is not None:
                 # The job's row first, as the commands that change both do.
                 self.database.run("lock_job", job=self.job)
                 checkpoint = save_positions(self.database, self.job, self.checkpoint, positions)
-            if not self.database.run(
+            is_held = self.database.run(
                 "checkpoint",
                 job=self.job,
                 node=self.node.id,
@@ -121,12 +145,14 @@ class Lease:
                 previous=self.checkpoint,
                 checkpoint=checkpoint,
                 caught_up=caught_up,
-                complete=caught_up and complete,
+                complete=has_read_all,
                 pending=pending,
                 source=source,
                 identity=identity,
                 warnings=json.dumps(warnings or {}),
-            ):
+            )
+            if not is_held:
                 raise LeaseLost
         self.checkpoint = checkpoint
-        self.rereading = self.rereading and not (caught_up and complete)
+        if has_read_all:
+            self.rereading = False
