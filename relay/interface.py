@@ -4,7 +4,6 @@ To add one, write a `Source` and its `Listing`, and a `Fetcher` if it has a feed
 `source_for` in `sources.py` choose it.
 """
 
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -16,6 +15,7 @@ from msgspec.structs import replace
 
 from outbox.changes import Change
 from outbox.databases import Position, Positions
+from relay.cancellation import Cancellation
 from relay.pages import Page
 from relay.settings import RelaySettings
 
@@ -42,8 +42,8 @@ class ReadOptions:
 
     # Whether to wait for further changes, once caught up.
     follow: bool = False
-    # Set when nobody wants the rest.
-    cancel: threading.Event = field(default_factory=threading.Event)
+    # Set when nobody wants the rest. The source may set it as it ends, to stop threads of its own.
+    cancel: Cancellation = field(default_factory=Cancellation)
     # While this is true, those of many databases that are far behind pause.
     is_congested: Callable[[], bool] = lambda: False
     # Called whenever the source says what has changed, or that nothing has.
@@ -116,7 +116,7 @@ class Source(ABC):
 
     # What it may provide.
 
-    def open_fetcher(self) -> AbstractContextManager[Fetcher]:
+    def open_fetcher(self, cancel: Cancellation) -> AbstractContextManager[Fetcher]:
         """For backfills and retries. Needed if it `has_feed`."""
         raise NotImplementedError
 

@@ -4,7 +4,7 @@ import msgspec
 
 from outbox.changes import Change, Defect
 from outbox.databases import Position
-from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading
+from relay.parsing.rows import NOT_DOCUMENTS, FeedRow, read_heading
 from relay.settings import RelaySettings
 
 NO_BODY = Defect(
@@ -36,17 +36,22 @@ class Page(msgspec.Struct):
         return bodies + _BYTES_PER_CHANGE * (1 + len(self.changes))
 
     def extend(self, later: "Page") -> None:
+        """Make this page stand for itself and the one that follows it."""
         self.changes += later.changes
         self.checkpoint = later.checkpoint or self.checkpoint
-        self.pending = self.pending if later.pending is None else later.pending
+        if later.pending is not None:
+            self.pending = later.pending
         self.caught_up = later.caught_up
         self.identity = later.identity or self.identity
         self.warnings |= later.warnings
         self.is_complete = later.is_complete
         for name, position in later.positions.items():
-            lost = position.lost or (self.positions[name].lost if name in self.positions else None)
-            # One that was gone and is back has been replaced.
-            lost = "replaced" if lost and position.checkpoint else lost
+            lost = position.lost
+            if not lost and name in self.positions:
+                lost = self.positions[name].lost
+            if lost and position.checkpoint:
+                # It was gone and is back.
+                lost = "replaced"
             self.positions[name] = position._replace(lost=lost)
 
 
@@ -77,11 +82,12 @@ def live(doc_id: str, rev: str | None, body: bytes, settings: RelaySettings) -> 
     return Change(doc_id, rev, False, body)
 
 
-def to_change(row: Row, settings: RelaySettings) -> Change | None:
+def to_change(row: FeedRow, settings: RelaySettings) -> Change | None:
     """What the row alone says. None if it is not a document's."""
     if row.id is None or row.id.startswith(NOT_DOCUMENTS):
         return None
-    rev, body = row.rev, bytes(row.doc)
+    rev = row.rev
+    body = bytes(row.doc)
     if len(row.changes) > 1:
         # Every leaf is listed, and the body is the winner's.
         rev = read_heading(body).rev or rev
@@ -96,8 +102,10 @@ def to_change(row: Row, settings: RelaySettings) -> Change | None:
     return live(row.id, rev, body, settings)
 
 
-def _out_of_reach(row: Row, body: bytes, settings: RelaySettings) -> bool:
+def _out_of_reach(row: FeedRow, body: bytes, settings: RelaySettings) -> bool:
     channels = settings.feed.channels
-    if row.revoked or (row.removed and channels and set(channels) <= set(row.removed)):
+    if row.revoked:
+        return True
+    if row.removed and channels and set(channels) <= set(row.removed):
         return True
     return read_heading(body).removed

@@ -12,9 +12,12 @@ from outbox.common.limits import Limits
 from outbox.common.retry import RetryPolicy, Seconds
 from outbox.naming import Naming, naming_for
 
-ServerKind = Literal["couchdb", "sync_gateway", "app_services", "edge_server"]
+ServerKindName = Literal["couchdb", "sync_gateway", "app_services", "edge_server"]
+ServerKind = ServerKindName  # SHIM
 FeedType = Literal["normal", "longpoll", "continuous", "sse", "eventsource", "websocket"]
 Natural = Annotated[int, msgspec.Meta(ge=0)]
+
+_DATABASES_SHOWN = 5
 
 
 class Credentials(msgspec.Struct, frozen=True):
@@ -64,7 +67,7 @@ class ServerSettings(msgspec.Struct, frozen=True):
     """`url` names the database or keyspace, or with `databases` the server. It holds no credentials."""
 
     url: str
-    kind: ServerKind | None = None
+    kind: ServerKindName | None = None
     credentials: Credentials = Credentials()
     accept_self_signed_certs: bool = False
     ca_file: str | None = None
@@ -73,12 +76,20 @@ class ServerSettings(msgspec.Struct, frozen=True):
 
     def follows(self, name: str) -> bool:
         """A pattern takes the server's own databases, such as `_users`, only if it starts so."""
-        patterns = (p for p in self.databases if p.startswith("_") == name.startswith("_"))
-        return any(re.fullmatch(".*".join(map(re.escape, p.split("*"))), name) for p in patterns)
+        for pattern in self.databases:
+            if pattern.startswith("_") != name.startswith("_"):
+                continue
+            expression = ".*".join(re.escape(text) for text in pattern.split("*"))
+            if re.fullmatch(expression, name):
+                return True
+        return False
 
     def __str__(self) -> str:
-        more = f" and {len(self.databases) - 5:,} more" * (len(self.databases) > 5)
-        return f"{self.url}/{','.join(self.databases[:5])}{more}" if self.databases else self.url
+        if not self.databases:
+            return self.url
+        text = f"{self.url}/{','.join(self.databases[:_DATABASES_SHOWN])}"
+        more = len(self.databases) - _DATABASES_SHOWN
+        return f"{text} and {more:,} more" if more > 0 else text
 
 
 class RelaySettings(msgspec.Struct, frozen=True):

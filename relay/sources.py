@@ -10,6 +10,7 @@ from typing import Any
 from outbox.backfills import DOCUMENTS_PER_REQUEST
 from outbox.changes import Change
 from outbox.common.errors import RowcastError
+from relay.cancellation import Cancellation
 from relay.feed.follow import Feed
 from relay.files.reader import FileReader
 from relay.interface import Fetcher, Listing, ReadOptions, ResumePoint, Source
@@ -84,21 +85,21 @@ class _OnServer(Source):
         if not (keep and keep[-1].caught_up):
             yield from source.changes(bodies=True, since=reached.checkpoint)
 
-    def _connect(self) -> Server:
-        return Server(self._address, self.settings)
+    def _connect(self, cancel: Cancellation | None = None) -> Server:
+        return Server(self._address, self.settings, cancel)
 
 
 class OneDatabase(_OnServer):
     """A database of CouchDB, or a collection of Sync Gateway or Edge Server."""
 
     def pages(self, start: ResumePoint, options: ReadOptions) -> Iterator[Page]:
-        with self._connect() as server:
+        with self._connect(options.cancel) as server:
             server.on_news = options.on_news
-            feed = Feed(server, start.checkpoint, start.identity, options.cancel)
-            if options.follow:
-                yield from feed.follow()
-            else:
-                yield from feed.catch_up()
+            with closing(Feed(server, start.checkpoint, start.identity)) as feed:
+                if options.follow:
+                    yield from feed.follow()
+                else:
+                    yield from feed.catch_up()
 
     @contextmanager
     def open_listing(self) -> Iterator[Listing]:
@@ -106,14 +107,15 @@ class OneDatabase(_OnServer):
             yield ServerListing(server)
 
     @contextmanager
-    def open_fetcher(self) -> Iterator[Fetcher]:
-        with self._connect() as server:
+    def open_fetcher(self, cancel: Cancellation) -> Iterator[Fetcher]:
+        with self._connect(cancel) as server:
             yield _DatabaseFetcher(server)
 
     def describe(self) -> str:
-        with self.with_feed_options(throttle_feed=1)._connect() as server:
+        one_row = self.with_feed_options(throttle_feed=1)
+        with one_row._connect() as server, closing(Feed(server, None)) as feed:
             # The first page only brings the database's identity.
-            list(islice(Feed(server, None).catch_up(), 2))
+            list(islice(feed.catch_up(), 2))
         return f"{server.kind.name} at {server.url} gives its feed."
 
     def warnings(self) -> list[str]:
@@ -142,12 +144,12 @@ class ManyDatabases(_OnServer):
     has_positions = True
 
     def pages(self, start: ResumePoint, options: ReadOptions) -> Iterator[Page]:
-        with self._connect() as server:
+        with self._connect(options.cancel) as server:
             server.on_news = options.on_news
             feeds = ManyFeeds(
                 server, start.positions, follow=options.follow, is_congested=options.is_congested
             )
-            yield from feeds.pages(options.cancel)
+            yield from feeds.pages()
 
     @contextmanager
     def open_listing(self) -> Iterator[Listing]:
@@ -155,8 +157,8 @@ class ManyDatabases(_OnServer):
             yield ManyListings(server)
 
     @contextmanager
-    def open_fetcher(self) -> Iterator[Fetcher]:
-        with self._connect() as server:
+    def open_fetcher(self, cancel: Cancellation) -> Iterator[Fetcher]:
+        with self._connect(cancel) as server:
             yield _ManyFetcher(server)
 
     def describe(self) -> str:

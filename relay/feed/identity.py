@@ -11,23 +11,26 @@ from relay.parsing.sequences import write_count
 from relay.server.changes_request import changes_page
 from relay.server.server import COUCHDB, EDGE_SERVER, SYNC_GATEWAY, Server, is_replicated
 
-_NO_MARK = "0"
+# CouchDB before 3.3 has no instance id, so this one differs from no other: an upgrade is no change.
+_NO_INSTANCE_ID = "0"
 _SECONDS_DIGITS = 10
 _LOOKS = 3
 
 
 def is_unchanged(information: dict[str, Any], checkpoint: str | None, identity: str | None) -> bool:
     """Whether a CouchDB database is the same one, with no write since the checkpoint."""
-    count, created = (
-        write_count(information.get("update_seq")),
-        information.get("instance_start_time"),
-    )
-    is_same = (identity or "").rpartition(" ")[2] in (_NO_MARK, str(created))
-    return is_same and count is not None and count == write_count(checkpoint)
+    _, _, instance_id = (identity or "").rpartition(" ")
+    if instance_id not in (_NO_INSTANCE_ID, str(information.get("instance_start_time"))):
+        return False
+    writes = write_count(information.get("update_seq"))
+    return writes is not None and writes == write_count(checkpoint)
 
 
-class Identity:
-    """`text` is the keyspace and a mark of the database. A new host name leaves it alone."""
+class SourceIdentity:
+    """`text` is the keyspace, and an instance id that differs if the database is made anew.
+
+    A new host name leaves it alone.
+    """
 
     def __init__(self, server: Server, known: str | None) -> None:
         self._server = server
@@ -38,19 +41,20 @@ class Identity:
     def check(self, checkpoint: str | None) -> str | None:
         """Bring `text` up to date. Raises `Halt` on proof, and returns a warning on a weak sign."""
         server = self._server
-        information = self.information = server.information(expected=self.text is not None)
-        mark = self._mark(information)
-        current = f"{server.keyspace} {mark}"
-        name, _, known_mark = (self.text or current).rpartition(" ")
-        if name != server.keyspace:
-            raise self._halt(f"is not the database that this job has read so far ({name})")
+        self.information = server.information(expected=self.text is not None)
+        instance_id = self._instance_id()
+        current = f"{server.keyspace} {instance_id}"
+        known_keyspace, _, known_id = (self.text or current).rpartition(" ")
+        if known_keyspace != server.keyspace:
+            raise self._halt(
+                f"is not the database that this job has read so far ({known_keyspace})"
+            )
         warning = None
-        # CouchDB before 3.3 has no mark, so an upgrade is no change.
-        if _NO_MARK not in (mark, known_mark) and mark != known_mark:
+        if instance_id != known_id and _NO_INSTANCE_ID not in (instance_id, known_id):
             if server.kind is not SYNC_GATEWAY:
                 raise self._halt("was dropped and created again")
             warning = self._warning("is now served by another Couchbase cluster")
-        elif checkpoint and self._is_behind(information, checkpoint):
+        elif checkpoint and self._is_behind(self.information, checkpoint):
             if not server.kind.couchbase:
                 raise self._halt(
                     "is behind the job's checkpoint, so it was restored or created again"
@@ -59,18 +63,21 @@ class Identity:
         self.text = current
         return warning
 
-    def _mark(self, information: dict[str, Any]) -> str:
+    def _instance_id(self) -> str:
         kind = self._server.kind
-        if kind.couchbase:
-            return str(
-                information.get("db_uuid" if kind is EDGE_SERVER else "server_uuid") or _NO_MARK
-            )
+        if kind is EDGE_SERVER:
+            return str(self.information.get("db_uuid") or _NO_INSTANCE_ID)
+        if kind is SYNC_GATEWAY:
+            return str(self.information.get("server_uuid") or _NO_INSTANCE_ID)
         # In seconds it is the database's creation. In finer units it is the server's start.
-        created = str(information.get("instance_start_time") or _NO_MARK)
-        return created if kind is COUCHDB and len(created) <= _SECONDS_DIGITS else _NO_MARK
+        start_time = str(self.information.get("instance_start_time") or _NO_INSTANCE_ID)
+        if kind is COUCHDB and len(start_time) <= _SECONDS_DIGITS:
+            return start_time
+        return _NO_INSTANCE_ID
 
     def _is_behind(self, information: dict[str, Any], checkpoint: str) -> bool:
-        server, reached = self._server, write_count(checkpoint)
+        server = self._server
+        reached = write_count(checkpoint)
         # Replicas count their writes separately, so a cluster's count may well fall.
         if not reached or is_replicated(information):
             return False

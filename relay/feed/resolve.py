@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from outbox.changes import Change
 from relay.pages import removal, to_change
-from relay.parsing.rows import Row
+from relay.parsing.rows import FeedRow
 from relay.parsing.sequences import write_count
-from relay.server.channels import followed
+from relay.server.channels import SequenceRange, followed
 from relay.server.fetch import fetch
 from relay.server.server import Server
 
 
-def resolve(rows: Sequence[Row], server: Server) -> list[Change]:
+def resolve(rows: Sequence[FeedRow], server: Server) -> list[Change]:
     """One change for each row of a document, in order.
 
     A `removed` row says that a revision left some channels. The document may still be in another
@@ -19,26 +19,37 @@ def resolve(rows: Sequence[Row], server: Server) -> list[Change]:
     """
     settings = server.settings
     changes: list[Change] = []
-    unclear: list[tuple[int, Row]] = []
+    # The rows that do not tell, by the index of their change.
+    unclear: dict[int, FeedRow] = {}
     for row in rows:
-        if change := to_change(row, settings):
-            if change.has_defect("no_body") or (
-                (row.removed or change.removed) and not row.revoked
-            ):
-                unclear.append((len(changes), row))
-            changes.append(change)
-    if not unclear or not settings.fetch_bodies:
-        return changes
-    moved = {changes[at].doc_id: write_count(row.seq) or 1 for at, row in unclear if row.removed}
-    between = min(moved.values(), default=1), max(moved.values(), default=1)
-    outside = moved.keys() - followed(server, moved, between)
-    current = fetch(server, sorted({changes[at].doc_id for at, _ in unclear} - outside))
-    for at, _ in unclear:
-        listed = changes[at]
-        now = current.get(listed.doc_id)
-        # Sync Gateway answers "forbidden" for a deleted document too, so the row knows better.
-        if now and not (now.removed and listed.deleted):
-            changes[at] = now
-        elif listed.doc_id in moved and not listed.deleted:
-            changes[at] = removal(listed.doc_id, listed.rev)
+        change = to_change(row, settings)
+        if change is None:
+            continue
+        if change.has_defect("no_body") or ((row.removed or change.removed) and not row.revoked):
+            unclear[len(changes)] = row
+        changes.append(change)
+    if unclear and settings.fetch_bodies:
+        _clear_up(changes, unclear, server)
     return changes
+
+
+def _clear_up(changes: list[Change], unclear: dict[int, FeedRow], server: Server) -> None:
+    """Replace the unclear changes with what the server says of their documents now."""
+    # The documents that left a channel, each with the sequence at which it did.
+    moved = {
+        changes[index].doc_id: write_count(row.seq) or 1
+        for index, row in unclear.items()
+        if row.removed
+    }
+    between = SequenceRange(min(moved.values(), default=1), max(moved.values(), default=1))
+    outside = moved.keys() - followed(server, moved, between)
+    unclear_ids = {changes[index].doc_id for index in unclear}
+    fetched = fetch(server, sorted(unclear_ids - outside))
+    for index in unclear:
+        listed = changes[index]
+        current = fetched.get(listed.doc_id)
+        # Sync Gateway answers "forbidden" for a deleted document too, so the row knows better.
+        if current and not (current.removed and listed.deleted):
+            changes[index] = current
+        elif listed.doc_id in moved and not listed.deleted:
+            changes[index] = removal(listed.doc_id, listed.rev)

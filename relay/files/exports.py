@@ -8,18 +8,23 @@ from typing import Literal
 from relay.parsing.json_stream import is_whole, members
 
 _COUCHBACKUP = b'"@cloudant/couchbackup'
+_RESUME_MARKER = b'{"marker":' + _COUCHBACKUP + b':resume"}'
 # How mongoexport wraps an id that is no plain text or number.
 _WRAPPERS = ("$oid", "$uuid", "$numberLong", "$numberInt")
 
 
 def tool_of(first_line: bytes) -> Literal["couchbackup", "pouchdb-dump"] | None:
     """Both begin with a line that describes the export."""
-    fields = dict(members(first_line)) if first_line[:1] == b"{" else {}
+    if not first_line.startswith(b"{"):
+        return None
+    fields = dict(members(first_line))
     if "_id" in fields:
         return None
     if fields.get("name", b"").startswith(_COUCHBACKUP):
         return "couchbackup"
-    return "pouchdb-dump" if {"version", "db_type", "db_info"} <= fields.keys() else None
+    if {"version", "db_type", "db_info"} <= fields.keys():
+        return "pouchdb-dump"
+    return None
 
 
 def couchbackup_batches(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
@@ -27,11 +32,15 @@ def couchbackup_batches(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
 
     A resumed backup has a marker after the line that was cut short, and repeats that line later.
     """
+    # A line that is not whole is held back, until the next shows whether it is repeated.
     cut = None
-    for number, line in enumerate(map(bytes.strip, lines), 1):
-        head, marker, _ = line.rpartition(b'{"marker":' + _COUCHBACKUP + b':resume"}')
-        if marker and line.endswith(marker):
-            cut, line = None, head if is_whole(head) else b""
+    for number, raw_line in enumerate(lines, 1):
+        line = raw_line.strip()
+        if line.endswith(_RESUME_MARKER):
+            cut = None
+            line = line.removesuffix(_RESUME_MARKER)
+            if not is_whole(line):
+                continue
         if cut and line:
             yield cut
             cut = None
@@ -44,15 +53,25 @@ def couchbackup_batches(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
 
 
 def id_in(document: bytes, field: str) -> str | None:
-    with suppress(ValueError, RecursionError, StopIteration):
-        value = json.loads(next(text for key, text in members(document) if key == field))
-        if isinstance(value, dict) and len(value) == 1 and next(iter(value)) in _WRAPPERS:
-            (value,) = value.values()
-        return str(value) if type(value) in (str, int) and value != "" else None
+    """The text or whole number in one of the document's own fields."""
+    with suppress(ValueError, RecursionError):
+        for key, text in members(document):
+            if key == field:
+                return _as_id(json.loads(text))
     return None
 
 
-def without_history(document: bytes) -> bytes:
+def _as_id(value: object) -> str | None:
+    if isinstance(value, dict) and len(value) == 1:
+        ((key, wrapped),) = value.items()
+        if key in _WRAPPERS:
+            value = wrapped
+    if type(value) in (str, int) and value != "":
+        return str(value)
+    return None
+
+
+def without_ancestry(document: bytes) -> bytes:
     """`_revisions` belongs to the backup, and is not the document's data."""
     kept = (
         b"%b:%b" % (json.dumps(key).encode(), text)

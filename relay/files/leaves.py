@@ -1,4 +1,4 @@
-"""Picks the winning revision where a file has several entries for one document."""
+"""Picks the winning revision where a file has several revisions of one document."""
 
 import logging
 import sqlite3
@@ -15,12 +15,13 @@ log = logging.getLogger(__name__)
 _SCHEMA = """
     PRAGMA journal_mode = OFF;
     PRAGMA synchronous = OFF;
-    CREATE TABLE leaves (doc_id TEXT, live, generation, digest, ancestors, entry,
-                         PRIMARY KEY (doc_id, entry)) WITHOUT ROWID"""
+    CREATE TABLE leaves (doc_id TEXT, live, generation, digest, ancestors, number,
+                         PRIMARY KEY (doc_id, number)) WITHOUT ROWID"""
+_FIND = "SELECT number, live, generation, digest, ancestors FROM leaves WHERE doc_id = ?"
 
 
 class Leaf(NamedTuple):
-    """A revision. The first three fields order leaves as CouchDB does: the greatest wins."""
+    """A revision at the end of a branch of its document's revision tree."""
 
     live: bool
     generation: int
@@ -30,45 +31,55 @@ class Leaf(NamedTuple):
 
     @classmethod
     def of(cls, heading: Heading, *, listed: bool) -> "Leaf | None":
-        """`listed` is true in an array, whose entries are all taken for leaves."""
+        """`listed` is true in an array, whose elements are all taken for leaves."""
         generation, _, digest = (heading.rev or "").partition("-")
         if not (generation.isascii() and generation.isdecimal() and len(generation) < 18):
             return None
         ancestors = " " if listed else None
-        if history := heading.revisions:
-            earlier = (f"{history.start - back}-{id_}" for back, id_ in enumerate(history.ids))
+        ancestry = heading.revisions
+        if ancestry:
+            earlier = (f"{ancestry.start - back}-{id_}" for back, id_ in enumerate(ancestry.ids))
             ancestors = escape_key(f" {' '.join(earlier)} ")
         return cls(not heading.deleted, int(generation), escape_key(digest), ancestors)
 
+    @property
+    def rank(self) -> tuple[bool, int, str]:
+        """Orders leaves as CouchDB does: the greatest wins."""
+        return self.live, self.generation, self.digest
+
+    def is_same_revision(self, other: "Leaf") -> bool:
+        return self.generation == other.generation and self.digest == other.digest
+
     def descends_from(self, other: "Leaf") -> bool:
-        return self[1:3] != other[1:3] and f" {other.generation}-{other.digest} " in (
-            self.ancestors or ""
-        )
+        if not self.ancestors or self.is_same_revision(other):
+            return False
+        return f" {other.generation}-{other.digest} " in self.ancestors
 
     def replaces(self, earlier: "Leaf") -> bool:
-        """Whether `earlier` stops being a leaf, now that this entry has come."""
+        """Whether `earlier` stops being a leaf, now that this one has come."""
         # Lines may be a log, in which a deletion follows the revision that it deletes.
         follows = self.ancestors is None and self.generation > earlier.generation
-        return follows or self[1:3] == earlier[1:3] or self.descends_from(earlier)
+        return follows or self.is_same_revision(earlier) or self.descends_from(earlier)
 
 
 # A change, and its place in the revision tree. One with none replaces whatever came before it.
-Entry = tuple[Change, Leaf | None]
+ChangeWithLeaf = tuple[Change, Leaf | None]
 
 
-def winners(read: Callable[[], Iterable[Entry]]) -> Iterator[Change]:
-    """The entries that win at their point in the file, so that each document's last is its winner.
+def winners(read: Callable[[], Iterable[ChangeWithLeaf]]) -> Iterator[Change]:
+    """The changes that win at their point in the file, so that each document's last is its winner.
 
-    If a deletion makes an earlier entry the winner again, the file is read once more for that.
+    If a deletion makes an earlier change the winner again, the file is read once more for that.
     """
+    # The latest winner is held back, so that it is not passed on if it loses to the very next.
     held: Change | None = None
+    # For each document whose winner is an earlier change, that one's number in the file.
     revived: dict[str, int] = {}
     with closing(_Leaves()) as leaves:
         for number, (change, leaf) in enumerate(read()):
             winner = leaves.add(escape_key(change.doc_id), leaf, number) if leaf else number
             if winner == number:
                 revived.pop(change.doc_id, None)
-                # An entry that loses to the very next is not passed on at all.
                 if held and not (leaf and held.doc_id == change.doc_id):
                     yield held
                 held = change
@@ -76,8 +87,11 @@ def winners(read: Callable[[], Iterable[Entry]]) -> Iterator[Change]:
                 revived[change.doc_id] = winner
     if held:
         yield held
-    if wanted := set(revived.values()):
-        yield from (change for number, (change, _) in enumerate(read()) if number in wanted)
+    if revived:
+        wanted = set(revived.values())
+        for number, (change, _) in enumerate(read()):
+            if number in wanted:
+                yield change
 
 
 class _Leaves:
@@ -92,25 +106,26 @@ class _Leaves:
     def close(self) -> None:
         self._notes.close()
 
-    def add(self, doc_id: str, leaf: Leaf, entry: int) -> int | None:
-        """Returns the number of the entry that wins now, or None if the winner is unchanged."""
-        rows = self._notes.execute("SELECT * FROM leaves WHERE doc_id = ?", [doc_id])
-        known = {row[-1]: Leaf(*row[1:-1]) for row in rows}
+    def add(self, doc_id: str, leaf: Leaf, number: int) -> int | None:
+        """Returns the number of the change that wins now, or None if the winner is unchanged."""
+        rows = self._notes.execute(_FIND, [doc_id])
+        known = {earlier: Leaf(*fields) for earlier, *fields in rows}
         if any(other.descends_from(leaf) for other in known.values()):
             return None
         # A live leaf outranks its ancestors anyway, so only a deleted one's need keeping.
         kept = leaf._replace(ancestors=None) if leaf.live else leaf
-        self._notes.execute("INSERT INTO leaves VALUES (?, ?, ?, ?, ?, ?)", (doc_id, *kept, entry))
+        self._notes.execute("INSERT INTO leaves VALUES (?, ?, ?, ?, ?, ?)", (doc_id, *kept, number))
         if not known:
-            return entry
-        before = _best(known)
-        for number in [number for number, other in known.items() if leaf.replaces(other)]:
-            self._warn_if_guessed(doc_id, leaf, known.pop(number))
+            return number
+        winner_before = _best(known)
+        replaced = [earlier for earlier, other in known.items() if leaf.replaces(other)]
+        for earlier in replaced:
+            self._warn_if_guessed(doc_id, leaf, known.pop(earlier))
             self._notes.execute(
-                "DELETE FROM leaves WHERE doc_id = ? AND entry = ?", [doc_id, number]
+                "DELETE FROM leaves WHERE doc_id = ? AND number = ?", [doc_id, earlier]
             )
-        winner = _best(known | {entry: leaf})
-        return None if winner == before else winner
+        winner = _best(known | {number: leaf})
+        return None if winner == winner_before else winner
 
     def _warn_if_guessed(self, doc_id: str, leaf: Leaf, replaced: Leaf) -> None:
         if leaf.ancestors is None and replaced.live and not leaf.live and not self._warned:
@@ -123,4 +138,4 @@ class _Leaves:
 
 
 def _best(leaves: dict[int, Leaf]) -> int:
-    return max(leaves, key=lambda entry: leaves[entry][:3])
+    return max(leaves, key=lambda number: leaves[number].rank)

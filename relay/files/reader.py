@@ -10,14 +10,14 @@ from pathlib import Path
 
 import msgspec
 
-from outbox.changes import Change, Defect, DefectCode
+from outbox.changes import Change, Defect
 from outbox.common.errors import UsageError
 from outbox.common.text_files import read_chunks, strict_json
-from relay.files.exports import couchbackup_batches, id_in, tool_of, without_history
-from relay.files.leaves import Entry, Leaf, winners
+from relay.files.exports import couchbackup_batches, id_in, tool_of, without_ancestry
+from relay.files.leaves import ChangeWithLeaf, Leaf, winners
 from relay.pages import Page, live, to_change, tombstone
 from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, lines, members
-from relay.parsing.rows import NOT_DOCUMENTS, Row, read_heading, read_row
+from relay.parsing.rows import NOT_DOCUMENTS, FeedRow, Heading, read_heading, read_row
 from relay.server.changes_request import ROW_OVERHEAD
 from relay.settings import RelaySettings
 
@@ -36,7 +36,7 @@ class FileReader:
         self._settings = settings
         self._need_ids = need_ids
         self._id_field = settings.id_field or "_id"
-        self._no_id = f'the document has no "{self._id_field}"'
+        self._no_id = Defect("no_id", f'the document has no "{self._id_field}"')
         self._most_bytes = settings.limits.document_bytes + ROW_OVERHEAD
 
     def pages(self) -> Iterator[Page]:
@@ -48,57 +48,64 @@ class FileReader:
             size += len(change.body or b"")
             if len(page) >= _PAGE_CHANGES or size > ROW_OVERHEAD:
                 yield Page(page)
-                page, size = [], 0
+                page = []
+                size = 0
         yield Page(page, caught_up=True)
 
     def changes(self) -> Iterator[Change]:
         return winners(self._with_ids)
 
-    def _with_ids(self) -> Iterator[Entry]:
+    def _with_ids(self) -> Iterator[ChangeWithLeaf]:
         """If none of the first documents has an id, one message says more than a failure for each."""
-        entries = self._entries()
-        first = list(itertools.islice(entries, _ENOUGH_WITHOUT_ID))
+        every_change = self._read()
+        first = list(itertools.islice(every_change, _ENOUGH_WITHOUT_ID))
         if first and all(change.has_defect("no_id") for change, _ in first):
             raise UsageError(
                 f'The documents in {self._path} have no "{self._id_field}". Name the field that '
                 "holds their ids with --id-field. cbexport writes one with --include-key."
             )
-        yield from itertools.chain(first, entries)
+        yield from itertools.chain(first, every_change)
 
-    def _entries(self) -> Iterator[Entry]:
+    def _read(self) -> Iterator[ChangeWithLeaf]:
+        """Tell the file's form from its start, and read it accordingly."""
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         rest = (newlines.decode(text).encode() for text in read_chunks(self._path))
         head = next(rest)
         chunks = itertools.chain([head], rest)
         start = strict_json(head.decode()).encode().lstrip()
-        first_line = start.partition(b"\n")[0].strip().rstrip(b",")
-        if (tool := tool_of(first_line)) == "couchbackup":
+        first_line, _, later_lines = start.partition(b"\n")
+        first_line = first_line.strip().rstrip(b",")
+        tool = tool_of(first_line)
+        if tool == "couchbackup":
             yield from self._batches(chunks)
             return
-        listing = "docs" if tool else _listing_key(start)
-        if not listing and start[:1] == b"{" and _starts_json_lines(start, first_line):
+        listing = "docs" if tool == "pouchdb-dump" else _listing_key(start)
+        if not listing and start.startswith(b"{") and _is_json_lines(first_line, later_lines):
             yield from self._lines(chunks)
             return
         stream = JsonStream(chunks, self._most_bytes)
         try:
-            yield from self._listed(stream, listing) if listing else self._values(stream)
+            if listing:
+                yield from self._listed(stream, listing)
+            else:
+                yield from self._values(stream)
         except Malformed as error:
             raise UsageError(
                 f"{self._path}, line {stream.line}: {error}. A source file holds JSON lines, "
                 "a JSON array, or a saved _changes or _all_docs response."
             ) from None
 
-    def _batches(self, chunks: Iterator[bytes]) -> Iterator[Entry]:
+    def _batches(self, chunks: Iterator[bytes]) -> Iterator[ChangeWithLeaf]:
         every_line = itertools.chain.from_iterable(lines(chunks, sys.maxsize))
         for number, line in couchbackup_batches(every_line):
             if line[:1] != b"[" or not is_whole(line):
-                yield from self._entry(line[: self._most_bytes], number)
+                yield from self._changes_in(line[: self._most_bytes], number)
                 continue
             groups = JsonStream(iter([line]), len(line)).elements(_split_array, msgspec.Raw)
             for text in itertools.chain.from_iterable(groups):
-                yield from self._entry(bytes(text), number, listed=True)
+                yield from self._changes_in(bytes(text), number, listed=True)
 
-    def _listed(self, stream: JsonStream, listing: str) -> Iterator[Entry]:
+    def _listed(self, stream: JsonStream, listing: str) -> Iterator[ChangeWithLeaf]:
         while stream.peek():
             for key in stream.keys():  # noqa: SIM118
                 if key == listing:
@@ -106,19 +113,19 @@ class FileReader:
                 else:
                     stream.value()
 
-    def _array(self, stream: JsonStream) -> Iterator[Entry]:
+    def _array(self, stream: JsonStream) -> Iterator[ChangeWithLeaf]:
         groups = stream.elements(_with_line_offsets, lambda text: (text, 0))
         for text, offset in itertools.chain.from_iterable(groups):
-            yield from self._entry(text, stream.start_line + offset, listed=True)
+            yield from self._changes_in(text, stream.start_line + offset, listed=True)
 
-    def _values(self, stream: JsonStream) -> Iterator[Entry]:
+    def _values(self, stream: JsonStream) -> Iterator[ChangeWithLeaf]:
         while head := stream.peek():
             if head == b"{":
-                yield from self._entry(stream.value(), stream.start_line)
+                yield from self._changes_in(stream.value(), stream.start_line)
             else:
                 yield from self._array(stream)
 
-    def _lines(self, chunks: Iterator[bytes]) -> Iterator[Entry]:
+    def _lines(self, chunks: Iterator[bytes]) -> Iterator[ChangeWithLeaf]:
         """Line by line, so that a broken one spoils no other."""
         in_comment = False
         every_line = itertools.chain.from_iterable(lines(chunks, self._most_bytes))
@@ -128,45 +135,74 @@ class FileReader:
                 _, closed, text = text.partition(b"*/")
                 in_comment = not closed
             if text.strip() and not text.startswith(b"//"):
-                yield from self._entry(text, number)
+                yield from self._changes_in(text, number)
 
-    def _entry(self, text: bytes, line: int, *, listed: bool = False) -> Sequence[Entry]:
-        """A document, or a row of a saved response."""
-        problem = None
-        code: DefectCode = "unreadable"
+    def _changes_in(
+        self, text: bytes, line: int, *, listed: bool = False
+    ) -> Sequence[ChangeWithLeaf]:
+        """What one JSON value holds: a document, or a row of a saved response."""
         if isinstance(text, Oversized):
-            code, problem = "too_large", self._settings.limits.too_large()
-        elif _syntax_error(text):
+            problem = Defect("too_large", self._settings.limits.too_large())
+            return [self._failed(text, read_heading(text), line, problem, listed=listed)]
+        if _syntax_error(text):
             relaxed = strict_json(text.decode()).strip().rstrip(",").encode()
-            if not (problem := _syntax_error(relaxed)):
-                text = relaxed
+            error = _syntax_error(relaxed)
+            if error:
+                problem = Defect("unreadable", error)
+                return [self._failed(text, read_heading(text), line, problem, listed=listed)]
+            text = relaxed
+
         heading = read_heading(text)
-        if not problem and (self._settings.id_field or (heading.id is None and b'"_id"' in text)):
+        if self._settings.id_field or (heading.id is None and b'"_id"' in text):
             heading.id = id_in(text, self._id_field)
-        if heading.id is None and not problem:
-            row = read_row(text)
-            is_row = row.changes or row.value or row.seq is not None
-            if row.last_seq is not None or row.error == "not_found" or (row.id and is_row):
-                return self._row(row)
-            if row.id and (leaves := _bulk_get_leaves(text)) is not None:
-                return [each for leaf in leaves for each in self._entry(leaf, line, listed=True)]
+        if heading.id is None:
+            in_response = self._response_row(text, line)
+            if in_response is not None:
+                return in_response
             if self._need_ids:
-                code, problem = "no_id", self._no_id
-        place = f"{self._path.name}, line {line}"
-        doc_id = place if heading.id is None else str(heading.id)
-        if problem:
-            body = None if isinstance(text, Oversized) else text.replace(b"\0", b"?")
-            change = Change(doc_id, heading.rev, False, body, Defect(code, f"{place}: {problem}"))
-        elif doc_id.startswith(NOT_DOCUMENTS):
+                return [self._failed(text, heading, line, self._no_id, listed=listed)]
+
+        doc_id = self._place(line) if heading.id is None else str(heading.id)
+        if doc_id.startswith(NOT_DOCUMENTS):
             return []
-        elif heading.deleted:
+        if heading.deleted:
             change = tombstone(doc_id, heading.rev)
         else:
-            body = without_history(text) if heading.revisions else text
+            body = without_ancestry(text) if heading.revisions else text
             change = live(doc_id, heading.rev, body, self._settings)
         return [(change, Leaf.of(heading, listed=listed))]
 
-    def _row(self, row: Row) -> Sequence[Entry]:
+    def _failed(
+        self, text: bytes, heading: Heading, line: int, problem: Defect, *, listed: bool
+    ) -> ChangeWithLeaf:
+        place = self._place(line)
+        doc_id = place if heading.id is None else str(heading.id)
+        body = None if isinstance(text, Oversized) else text.replace(b"\0", b"?")
+        defect = Defect(problem.code, f"{place}: {problem.message}")
+        return Change(doc_id, heading.rev, False, body, defect), Leaf.of(heading, listed=listed)
+
+    def _place(self, line: int) -> str:
+        """For a message, and in place of the id of a document that has none."""
+        return f"{self._path.name}, line {line}"
+
+    def _response_row(self, text: bytes, line: int) -> Sequence[ChangeWithLeaf] | None:
+        """None if the text is no row of `_changes`, `_all_docs` or `_bulk_get`."""
+        row = read_row(text)
+        if row.last_seq is not None or row.error == "not_found":
+            return self._row(row)
+        if not row.id:
+            return None
+        if row.changes or row.value or row.seq is not None:
+            return self._row(row)
+        documents = _bulk_get_documents(text)
+        if documents is None:
+            return None
+        found: list[ChangeWithLeaf] = []
+        for document in documents:
+            found += self._changes_in(document, line, listed=True)
+        return found
+
+    def _row(self, row: FeedRow) -> Sequence[ChangeWithLeaf]:
         change = to_change(row, self._settings)
         if change and change.has_defect("no_body"):
             raise UsageError(
@@ -178,43 +214,53 @@ class FileReader:
 
 def _with_line_offsets(array: bytes) -> list[tuple[bytes, int]]:
     """An array's elements, each with the number of line breaks before it."""
-    found, end, breaks = [], 1, 0
-    for text in map(bytes, _split_array(array)):
+    found = []
+    end = 1
+    breaks = 0
+    for element in _split_array(array):
+        text = bytes(element)
         start = array.index(text, end)
         breaks += array.count(b"\n", end, start)
         found.append((text, breaks))
-        end, breaks = start + len(text), breaks + text.count(b"\n")
+        end = start + len(text)
+        breaks += text.count(b"\n")
     return found
 
 
-def _bulk_get_leaves(text: bytes) -> list[bytes] | None:
+def _bulk_get_documents(text: bytes) -> list[bytes] | None:
     """The documents of `{"id": ..., "docs": [{"ok": document}, ...]}`, or None for anything else."""
     fields = dict(members(text))
-    if fields.keys() != {"id", "docs"} or fields["docs"][:1] != b"[":
+    if fields.keys() != {"id", "docs"} or not fields["docs"].startswith(b"["):
         return None
     stream = JsonStream(iter([fields["docs"]]), len(text))
-    outcomes = itertools.chain.from_iterable(stream.elements(_split_array, msgspec.Raw))
-    found = [pair for outcome in outcomes for pair in members(bytes(outcome))]
-    known = found and all(key in ("ok", "error") for key, _ in found)
-    return [document for key, document in found if key == "ok"] if known else None
+    outcomes: list[tuple[str, bytes]] = []
+    for element in itertools.chain.from_iterable(stream.elements(_split_array, msgspec.Raw)):
+        outcomes += members(bytes(element))
+    if not outcomes or any(key not in ("ok", "error") for key, _ in outcomes):
+        return None
+    return [document for key, document in outcomes if key == "ok"]
 
 
 def _listing_key(start: bytes) -> str | None:
-    """The key under which the first object lists entries. A document may have such a field too."""
-    stream, keys = JsonStream(iter([start]), len(start)), []
+    """The key under which the first object lists documents. A document may have such a field too."""
+    stream = JsonStream(iter([start]), len(start))
+    keys = set()
     with suppress(Malformed):
         for key in stream.keys():  # noqa: SIM118
-            keys.append(key)
+            keys.add(key)
             stream.value()
-    if set(keys) - _RESPONSE_KEYS:
+    if keys - _RESPONSE_KEYS:
         return None
-    return next((key for key in ("results", "rows", "docs") if key in keys), None)
+    for key in ("results", "rows", "docs"):
+        if key in keys:
+            return key
+    return None
 
 
-def _starts_json_lines(start: bytes, first_line: bytes) -> bool:
+def _is_json_lines(first_line: bytes, later_lines: bytes) -> bool:
     """Whether objects keep to a line each, as opposed to being printed over several."""
-    second_line = start.partition(b"\n")[2].lstrip(b"\r\n")
-    return not _syntax_error(first_line) or second_line[:1] in (b"", b"{")
+    next_byte = later_lines.lstrip(b"\r\n")[:1]
+    return not _syntax_error(first_line) or next_byte in (b"", b"{")
 
 
 def _syntax_error(text: bytes) -> str | None:

@@ -1,6 +1,5 @@
 """Notices which of many databases have changed, with no connection to each."""
 
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,69 +12,76 @@ from relay.server.client import Rejected
 from relay.server.databases import database_names, informations
 from relay.server.server import COUCHDB, Server
 
-# `_db_updates` may lose an event, so all databases are looked at this often even with it.
-_SWEEP_SECONDS = 60.0
 # Opening thousands of databases is work for the server, so sweeps take at most a third of the time.
 _PAUSE_PER_SWEEP = 2
+_RECONNECT_SECONDS = 1.0
 
 # What the server says of each database, as far as it is needed to tell that it has not changed.
 Sweep = dict[str, dict[str, Any]]
+_KEPT_FIELDS = ("update_seq", "instance_start_time")
 
 
 def sweep(server: Server) -> Sweep:
-    keys = ("update_seq", "instance_start_time")
-    found = informations(server, database_names(server))
-    return {name: {key: info[key] for key in keys if key in info} for name, info in found}
+    found = {}
+    for name, information in informations(server, database_names(server)):
+        found[name] = {key: information[key] for key in _KEPT_FIELDS if key in information}
+    return found
 
 
 class Lookout:
-    """Its two methods each need a thread of their own."""
+    """`sweeps` and `updates` each need a thread of their own, and end once the server is cancelled."""
 
-    def __init__(self, server: Server, stop: threading.Event) -> None:
-        self._server, self._stop = server, stop
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self._cancel = server.cancel
+        self._listing_interval = server.settings.intervals.database_listing
+        # How far `_db_updates` has been read, and whether the last request to it was answered.
         self._since: str | None = None
         self._hears_updates = False
         # Asked before the first sweep, so that no write falls between the two.
         self._try_updates(lambda: None)
 
     def sweeps(self) -> Iterator[Sweep]:
-        interval = self._server.settings.feed.poll_interval_seconds
-        while not self._stop.is_set():
+        poll_interval = self._server.settings.feed.poll_interval_seconds
+        while not self._cancel.is_set():
             started = time.monotonic()
             yield sweep(self._server)
             self._server.on_news()
-            pause = max(interval, _PAUSE_PER_SWEEP * (time.monotonic() - started))
-            while not self._stop.wait(pause) and self._hears_updates:
-                if time.monotonic() > started + _SWEEP_SECONDS:
+            pause = max(poll_interval, _PAUSE_PER_SWEEP * (time.monotonic() - started))
+            # `_db_updates` may lose an event, so even with it there is a sweep now and then.
+            while not self._cancel.wait(pause) and self._hears_updates:
+                if time.monotonic() > started + self._listing_interval:
                     break
 
     def updates(self) -> Iterator[str]:
         """The names of databases that were written, created or dropped."""
-        while not self._stop.is_set():
+        while not self._cancel.is_set():
             yield from self._try_updates(self._on_chunk)
-            if not self._hears_updates:
-                self._stop.wait(_SWEEP_SECONDS if self._since is None else 1)
+            if self._hears_updates:
+                continue
+            has_ever_answered = self._since is not None
+            self._cancel.wait(_RECONNECT_SECONDS if has_ever_answered else self._listing_interval)
 
     def _try_updates(self, on_chunk: Callable[[], None]) -> list[str]:
-        server, self._hears_updates = self._server, self._hears_updates and self._since is not None
-        query: dict[str, str | int] = {"since": self._since or "now"}
-        milliseconds, silence = heartbeat(server)
-        if self._hears_updates:
-            query |= {"feed": "longpoll", "heartbeat": milliseconds}
-        if server.kind is COUCHDB:
+        """A server that lacks the route, or refuses it, gives no names."""
+        if self._server.kind is COUCHDB:
             with suppress(Rejected, Outage, KeyError, TypeError, *UNDECODABLE):
-                answer = server.client.waiting_json(
-                    f"{server.url}/_db_updates", query, silence, on_chunk
-                )
-                names = [str(row["db_name"]) for row in answer["results"]]
-                self._since, self._hears_updates = str(answer["last_seq"]), True
-                return [
-                    name for name in dict.fromkeys(names) if server.client.settings.follows(name)
-                ]
+                return self._read_updates(on_chunk)
         self._hears_updates = False
         return []
 
+    def _read_updates(self, on_chunk: Callable[[], None]) -> list[str]:
+        server = self._server
+        milliseconds, silence = heartbeat(server)
+        query: dict[str, str | int] = {"since": self._since or "now"}
+        if self._hears_updates:
+            query |= {"feed": "longpoll", "heartbeat": milliseconds}
+        answer = server.client.waiting_json(f"{server.url}/_db_updates", query, silence, on_chunk)
+        names = dict.fromkeys(str(row["db_name"]) for row in answer["results"])
+        self._since = str(answer["last_seq"])
+        self._hears_updates = True
+        return [name for name in names if server.client.settings.follows(name)]
+
     def _on_chunk(self) -> None:
-        if self._stop.is_set():
-            raise Outage("Nobody is listening.")
+        self._cancel.raise_if_set()
         self._server.on_news()

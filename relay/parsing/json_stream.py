@@ -55,7 +55,9 @@ class JsonStream:
         self._value_start: int | None = None
         self._oversized: Oversized | None = None
         self._separators: tuple[bytes, ...] = _SEPARATORS
-        self._line, self._counted = 1, 0
+        # The line at the place in the buffer up to which line breaks have been counted.
+        self._line = 1
+        self._counted = 0
         # The line on which the latest value, or run of elements, began.
         self.start_line = 1
 
@@ -79,12 +81,14 @@ class JsonStream:
         self._position += 1
 
     def leave(self, bracket: bytes) -> bool:
-        """Step over the closing bracket, if that is what comes next."""
+        """Move past the closing bracket, if that is what comes next."""
         head = self.peek()
         if not head:
             raise Malformed("it ends in the middle")
-        self._position += head == bracket
-        return head == bracket
+        if head != bracket:
+            return False
+        self._position += 1
+        return True
 
     def keys(self) -> Iterator[str]:
         """The keys of an object. The caller takes each value before it asks for the next key."""
@@ -107,10 +111,12 @@ class JsonStream:
         `decode_one` gets each element that is left over, which may be anything.
         """
         self.enter(b"[")
+        # Once a run is refused, elements are scanned one by one until the next chunk is read.
         refused_chunk = -1
         while not self.leave(b"]"):
             if refused_chunk != self._chunks_read:
-                if group := self._decode_run(decode_many):
+                group = self._decode_run(decode_many)
+                if group:
                     yield group
                     continue
                 refused_chunk = self._chunks_read
@@ -122,13 +128,15 @@ class JsonStream:
         if head in (b"", b"]", b"}"):
             raise Malformed(f"expected a value but found {head.decode() or 'the end'}")
         self.start_line = self.line
-        self._value_start, self._oversized = self._position, None
+        self._value_start = self._position
+        self._oversized = None
         if head in b'{["':
             self._skip_nested()
         else:
             self._expect(_SCALAR_STOP)
         self._give_up_if_oversized()
-        start, self._value_start = self._value_start, None
+        start = self._value_start
+        self._value_start = None
         return self._oversized or bytes(self._buffer[start : self._position])
 
     def _decode_run(self, decode: Callable[[bytes], list[_Element]]) -> list[_Element]:
@@ -138,7 +146,8 @@ class JsonStream:
             text = bytes(self._buffer[self._position : end]).rstrip(b", \t\r\n")
             with suppress(*UNDECODABLE):
                 group = decode(b"[%b]" % text)
-                self._position, self._separators = end, separators
+                self._position = end
+                self._separators = separators
                 return group
         return []
 
@@ -149,13 +158,15 @@ class JsonStream:
         """
         searched = 0
         while True:
-            buffer, start = self._buffer, self._position
-            if len(opening := buffer[start : start + _OPENING_BYTES]) == _OPENING_BYTES:
-                ends = [
-                    (end, (separator,))
-                    for separator in self._separators
-                    if (end := buffer.rfind(separator + opening, start + searched)) > 0
-                ]
+            buffer = self._buffer
+            start = self._position
+            opening = buffer[start : start + _OPENING_BYTES]
+            if len(opening) == _OPENING_BYTES:
+                ends = []
+                for separator in self._separators:
+                    end = buffer.rfind(separator + opening, start + searched)
+                    if end > 0:
+                        ends.append((end, (separator,)))
                 if ends:
                     return ends
                 searched = max(0, len(buffer) - start - 2 * _OPENING_BYTES)
@@ -178,8 +189,10 @@ class JsonStream:
                     self._ahead(2)
                     self._position = min(self._position + 2, len(self._buffer))
                 self._position += 1
+            elif head in b"{[":
+                depth += 1
             elif head != b"/":
-                depth += 1 if head in b"{[" else -1
+                depth -= 1
             if depth == 0:
                 return
 
@@ -195,7 +208,8 @@ class JsonStream:
         return opening in (b"//", b"/*")
 
     def _expect(self, pattern: re.Pattern[bytes]) -> bytes:
-        if not (found := self._seek(pattern)):
+        found = self._seek(pattern)
+        if not found:
             raise Malformed("it ends in the middle")
         return found
 
@@ -206,7 +220,7 @@ class JsonStream:
             if not self._read():
                 return b""
         self._position = found.start()
-        return found[0]
+        return found.group()
 
     def _ahead(self, count: int) -> bytes:
         while len(self._buffer) - self._position < count and self._read():
@@ -222,7 +236,8 @@ class JsonStream:
         behind = self._position if self._value_start is None else self._value_start
         self._line = self.line
         del self._buffer[:behind]
-        self._counted = self._position = self._position - behind
+        self._position -= behind
+        self._counted = self._position
         if self._value_start is not None:
             self._value_start = 0
         self._buffer += chunk
@@ -281,13 +296,16 @@ def lines(chunks: Iterator[bytes], most_bytes: int) -> Iterator[list[bytes]]:
 
     def finish(tail: bytes) -> bytes:
         line = b"".join([*unfinished, tail])
-        return Oversized(line[:_KEPT_BYTES]) if size + len(tail) > most_bytes else line
+        if size + len(tail) > most_bytes:
+            return Oversized(line[:_KEPT_BYTES])
+        return line
 
     for chunk in chunks:
         *whole, rest = chunk.split(b"\n")
         if whole:
             whole[0] = finish(whole[0])
-            unfinished, size = [], 0
+            unfinished = []
+            size = 0
             yield whole
         if size <= most_bytes:
             unfinished.append(rest)

@@ -22,7 +22,7 @@ class Revision(msgspec.Struct, gc=False):
     channels: tuple[str, ...] = ()
 
 
-class Row(msgspec.Struct, gc=False):
+class FeedRow(msgspec.Struct, gc=False):
     """One row of a response. It also holds a feed's closing line, or an error sent as a row."""
 
     id: str | None = None
@@ -43,14 +43,16 @@ class Row(msgspec.Struct, gc=False):
     @property
     def rev(self) -> str | None:
         revision = self.changes[0] if self.changes else self.value
-        return (revision.rev or revision.cv) if revision else None
+        if revision is None:
+            return None
+        return revision.rev or revision.cv
 
     @property
     def is_document(self) -> bool:
         return self.id is not None and not self.id.startswith(NOT_DOCUMENTS)
 
 
-class History(msgspec.Struct, gc=False):
+class Ancestry(msgspec.Struct, gc=False):
     """A revision's `_revisions`: its generation, then its digest and its ancestors', newest first."""
 
     start: int
@@ -65,15 +67,15 @@ class Heading(msgspec.Struct, gc=False):
     cv: str | None = msgspec.field(name="_cv", default=None)
     deleted: bool = msgspec.field(name="_deleted", default=False)
     removed: bool = msgspec.field(name="_removed", default=False)
-    revisions: History | None = msgspec.field(name="_revisions", default=None)
+    revisions: Ancestry | None = msgspec.field(name="_revisions", default=None)
 
 
-_Shape = TypeVar("_Shape", Row, Heading)
-_decode_rows = msgspec.json.Decoder(list[Row]).decode
+_Shape = TypeVar("_Shape", FeedRow, Heading)
+_decode_rows = msgspec.json.Decoder(list[FeedRow]).decode
 
 
-def read_row(text: bytes) -> Row:
-    row = _read(text, Row)
+def read_row(text: bytes) -> FeedRow:
+    row = _read(text, FeedRow)
     row._oversized = isinstance(text, Oversized)
     return row
 
@@ -89,16 +91,18 @@ def _read(text: bytes, shape: type[_Shape]) -> _Shape:
     found = shape()
     fields = {field.encode_name: field for field in msgspec.structs.fields(shape)}
     for key, value in members(text):
-        if field := fields.get(key):
-            with suppress(*UNDECODABLE):
-                if field.type is msgspec.Raw:
-                    setattr(found, field.name, msgspec.Raw(value))
-                else:
-                    setattr(found, field.name, msgspec.convert(json.loads(value), field.type))
+        field = fields.get(key)
+        if field is None:
+            continue
+        with suppress(*UNDECODABLE):
+            if field.type is msgspec.Raw:
+                setattr(found, field.name, msgspec.Raw(value))
+            else:
+                setattr(found, field.name, msgspec.convert(json.loads(value), field.type))
     return found
 
 
-def read_response(stream: JsonStream) -> Iterator[list[Row]]:
+def read_response(stream: JsonStream) -> Iterator[list[FeedRow]]:
     """The rows of a whole response, then one more that holds its `last_seq` and `pending`."""
     rest = []
     listed = False

@@ -18,10 +18,13 @@ def sequence_text(sequence: object) -> str | None:
 def write_count(sequence: object) -> int | None:
     """How many writes a sequence stands for, if it says. Never used to order changes."""
     text = str(sequence)
-    if found := _COUNTED_FORM.fullmatch(text):
-        return int(found[1])
+    counted = _COUNTED_FORM.fullmatch(text)
+    if counted:
+        return int(counted.group(1))
     parts = GatewaySequence.parse(text)
-    return parts and (parts.trigger or parts.own)
+    if parts is None:
+        return None
+    return parts.trigger or parts.own
 
 
 class GatewaySequence(NamedTuple):
@@ -37,7 +40,10 @@ class GatewaySequence(NamedTuple):
     @classmethod
     def parse(cls, sequence: object) -> "GatewaySequence | None":
         found = _GATEWAY_FORM.fullmatch(str(sequence))
-        return cls(*(int(part or 0) for part in found.groups())) if found else None
+        if not found:
+            return None
+        low, trigger, own = found.groups()
+        return cls(int(low or 0), int(trigger or 0), int(own))
 
     def __str__(self) -> str:
         if self.low:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from outbox.common.errors import Outage
 from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, joined, lines
-from relay.parsing.rows import Row, read_response, read_row
+from relay.parsing.rows import FeedRow, read_response, read_row
 from relay.server.chunks import chunks_in_bulk
 from relay.server.client import Query, Silent
 from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, Server
@@ -18,7 +18,9 @@ _SELECTING_SECONDS = 3600.0
 
 
 def channel_filter(channels: Sequence[str]) -> dict[str, str]:
-    return {"filter": "sync_gateway/bychannel", "channels": ",".join(channels)} if channels else {}
+    if not channels:
+        return {}
+    return {"filter": "sync_gateway/bychannel", "channels": ",".join(channels)}
 
 
 def heartbeat(server: Server) -> tuple[int, float]:
@@ -28,20 +30,23 @@ def heartbeat(server: Server) -> tuple[int, float]:
     return milliseconds, milliseconds / 1000 * 2 + 1
 
 
-def changes_page(server: Server, query: Query, *, settled: bool = False) -> list[Row]:
+def changes_page(server: Server, query: Query, *, settled: bool = False) -> list[FeedRow]:
     """The rows of a `normal` feed, and last the one that holds `last_seq`."""
-    groups = request_rows(server, "normal", query, lambda: None, settled=settled)
-    return [row for rows in groups for row in rows]
+    page = []
+    for rows in request_rows(server, "normal", query, lambda: None, settled=settled):
+        page += rows
+    return page
 
 
 def request_rows(
     server: Server, mode: str, query: Query, on_chunk: Callable[[], None], *, settled: bool = False
-) -> Iterator[list[Row]]:
+) -> Iterator[list[FeedRow]]:
     """`on_chunk` is called for everything that arrives, heartbeats too, and may raise.
 
     Sync Gateway's feed runs a little behind its writes. `settled` has it wait for those.
     """
-    query, silence = {"feed": mode, **query}, None
+    query = {"feed": mode, **query}
+    silence = None
     if mode != "normal":
         # A heartbeat switches the server's timeout off, so silence is what shows a dead socket.
         query["heartbeat"], silence = heartbeat(server)
@@ -56,13 +61,13 @@ def request_rows(
         yield from _rows(server, query, silence, on_chunk)
     except Silent:
         # Edge Server promises no heartbeats in an event stream.
-        if (server.kind, mode) != (EDGE_SERVER, "sse"):
+        if not (server.kind is EDGE_SERVER and mode == "sse"):
             raise
 
 
 def selected_rows(
     server: Server, query: Query, on_chunk: Callable[[], None]
-) -> Iterator[list[Row]]:
+) -> Iterator[list[FeedRow]]:
     """A `normal` feed of the documents that match the job's selector."""
     query = {"feed": "normal", "filter": "_selector", **query}
     body = {"selector": server.settings.feed.selector}
@@ -75,27 +80,30 @@ def _rows(
     silence: float | None,
     on_chunk: Callable[[], None],
     body: object = None,
-) -> Iterator[list[Row]]:
+) -> Iterator[list[FeedRow]]:
     most_bytes = server.settings.limits.document_bytes + ROW_OVERHEAD
-    # CouchDB ends an event stream twice, which spoils the connection for the next request.
-    events = query["feed"] in ("eventsource", "sse")
-    headers = {"Connection": "close", "Accept": "text/event-stream"} if events else None
+    mode = query["feed"]
+    headers = {}
+    line_prefix = b""
+    if mode in ("eventsource", "sse"):
+        # CouchDB ends an event stream twice, which spoils the connection for the next request.
+        headers = {"Connection": "close", "Accept": "text/event-stream"}
+        line_prefix = b"data:"
     url = f"{server.url}/_changes"
     try:
         with server.client.request(
             url, query, body=body, headers=headers, silence=silence
         ) as response:
-            body_chunks = (
-                chunks_in_bulk(response) if query["feed"] == "normal" else response.iter_bytes()
-            )
+            body_chunks = chunks_in_bulk(response) if mode == "normal" else response.iter_bytes()
             chunks = _watched(body_chunks, server, on_chunk)
-            if query["feed"] in ("normal", "longpoll"):
+            if mode in ("normal", "longpoll"):
                 groups = read_response(JsonStream(joined(chunks), most_bytes))
             else:
-                groups = _line_rows(chunks, most_bytes, b"data:" if events else b"")
-            for rows in filter(None, groups):
-                _refuse_errors(rows, server)
-                yield rows
+                groups = _line_rows(chunks, most_bytes, line_prefix)
+            for rows in groups:
+                if rows:
+                    _refuse_errors(rows, server)
+                    yield rows
             # Reading to the end lets the connection be used again.
             for _ in chunks:
                 pass
@@ -103,7 +111,7 @@ def _rows(
         raise Outage(f"The feed of {server.url} is unreadable: {error}.") from None
 
 
-def _refuse_errors(rows: Sequence[Row], server: Server) -> None:
+def _refuse_errors(rows: Sequence[FeedRow], server: Server) -> None:
     for row in rows:
         if row.id is None and row.error:
             raise Outage(f"The feed of {server.url} broke off: {row.error} ({row.reason}).")
@@ -120,9 +128,9 @@ def _watched(
         yield chunk
 
 
-def _line_rows(chunks: Iterator[bytes], most_bytes: int, prefix: bytes) -> Iterator[list[Row]]:
+def _line_rows(chunks: Iterator[bytes], most_bytes: int, prefix: bytes) -> Iterator[list[FeedRow]]:
     for group in lines(chunks, most_bytes):
-        rows: list[Row] = []
+        rows: list[FeedRow] = []
         for line in group:
             text = line[len(prefix) :].strip()
             if not text or not line.startswith(prefix):

@@ -3,9 +3,10 @@
 import logging
 import time
 from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 from relay.pages import Page
-from relay.parsing.rows import Row
+from relay.parsing.rows import FeedRow
 from relay.parsing.sequences import sequence_text, write_count
 from relay.server.changes_request import changes_page, channel_filter
 from relay.server.fetch import IDS_PER_REQUEST, all_docs, fetch
@@ -15,12 +16,18 @@ from relay.settings import FeedOptions
 log = logging.getLogger(__name__)
 
 _PAGE_ROWS = 1000
-_WATCH_SECONDS = 60.0
+
+
+class SequenceRange(NamedTuple):
+    """A stretch of a feed, with both its ends."""
+
+    first: int
+    last: int
 
 
 def active_pages(
     server: Server, channels: Sequence[str], since: str, limit: int = _PAGE_ROWS
-) -> Iterator[tuple[list[Row], str]]:
+) -> Iterator[tuple[list[FeedRow], str]]:
     """The feed of some channels, with the sequence after each page.
 
     Couchbase's servers leave out what was deleted or has left all those channels. Sync Gateway
@@ -31,23 +38,32 @@ def active_pages(
     # Sync Gateway hides an internal error behind a short page, so one empty page is no proof.
     while empty_pages < 2:
         page = changes_page(server, {**query, "since": since}, settled=empty_pages == 1)
-        before, since = since, sequence_text(page[-1].last_seq) or since
-        empty_pages = 0 if page[:-1] and since != before else empty_pages + 1
+        *rows, closing_line = page
+        reached = sequence_text(closing_line.last_seq) or since
+        if rows and reached != since:
+            empty_pages = 0
+        else:
+            empty_pages += 1
+        since = reached
         yield [row for row in page if row.is_document], since
 
 
-def is_current(row: Row, server: Server, channels: Sequence[str]) -> bool:
+def is_current(row: FeedRow, server: Server, channels: Sequence[str]) -> bool:
     """Whether the document of an active page's row is still in one of the channels."""
     if not (row.removed and row.id):
         return True
     if not channels:
         return any(not change.deleted for change in fetch(server, [row.id]).values())
-    others, at = [c for c in channels if c not in row.removed], write_count(row.seq) or 1
-    return bool(others and _found_in_feed(server, others, {row.id}, (at, at), limit=10))
+    others = [channel for channel in channels if channel not in row.removed]
+    if not others:
+        return False
+    sequence = write_count(row.seq) or 1
+    at_this_row = SequenceRange(sequence, sequence)
+    return bool(_found_in_feed(server, others, {row.id}, at_this_row, limit=10))
 
 
 def followed(
-    server: Server, doc_ids: Collection[str], between: tuple[int, int] | None = None
+    server: Server, doc_ids: Collection[str], between: SequenceRange | None = None
 ) -> set[str]:
     """Those of the documents that are in a followed channel now.
 
@@ -55,8 +71,10 @@ def followed(
     """
     if not server.channels or not doc_ids:
         return set(doc_ids)
-    if server.kind is SYNC_GATEWAY and (found := _listed_in_channels(server, doc_ids)) is not None:
-        return found
+    if server.kind is SYNC_GATEWAY:
+        found = _listed_in_channels(server, doc_ids)
+        if found is not None:
+            return found
     return _found_in_feed(server, server.channels, set(doc_ids), between, limit=_PAGE_ROWS)
 
 
@@ -64,21 +82,26 @@ def _found_in_feed(
     server: Server,
     channels: Sequence[str],
     wanted: set[str],
-    between: tuple[int, int] | None,
+    between: SequenceRange | None,
     limit: int,
 ) -> set[str]:
     found: set[str] = set()
-    for rows, since in active_pages(server, channels, str(between[0] - 1 if between else 0), limit):
-        named = (row for row in rows if row.id in wanted)
-        found |= {row.id for row in named if row.id and is_current(row, server, channels)}
-        if found == wanted or (between and (write_count(since) or 0) > between[1]):
+    start = between.first - 1 if between else 0
+    for rows, since in active_pages(server, channels, str(start), limit):
+        for row in rows:
+            if row.id and row.id in wanted and is_current(row, server, channels):
+                found.add(row.id)
+        if found == wanted:
+            break
+        if between and (write_count(since) or 0) > between.last:
             break
     return found
 
 
 def _listed_in_channels(server: Server, doc_ids: Collection[str]) -> set[str] | None:
     """None if the server refuses `_all_docs`."""
-    ids, found = list(doc_ids), set()
+    ids = list(doc_ids)
+    found: set[str] = set()
     for start in range(0, len(ids), IDS_PER_REQUEST):
         rows = list(all_docs(server, {"channels": "true"}, ids[start : start + IDS_PER_REQUEST]))
         if not server.lists_documents:
@@ -87,9 +110,11 @@ def _listed_in_channels(server: Server, doc_ids: Collection[str]) -> set[str] | 
     return found
 
 
-def in_followed_channel(row: Row, server: Server) -> bool:
+def in_followed_channel(row: FeedRow, server: Server) -> bool:
     """For a row of `_all_docs?channels=true`."""
-    return not server.channels or bool(row.value and set(row.value.channels) & set(server.channels))
+    if not server.channels:
+        return True
+    return row.value is not None and not set(row.value.channels).isdisjoint(server.channels)
 
 
 def empty_channels(server: Server, channels: Sequence[str]) -> list[str]:
@@ -105,8 +130,9 @@ def empty_channels(server: Server, channels: Sequence[str]) -> list[str]:
 
 def empty_channels_warning(empty: Sequence[str]) -> str:
     names = ", ".join(f'"{channel}"' for channel in empty)
+    noun = "channels" if len(empty) > 1 else "channel"
     return (
-        f"The user can read no document in the channel{'s' * (len(empty) > 1)} {names}. Check "
+        f"The user can read no document in the {noun} {names}. Check "
         "the spelling in changes_feed.channels, and that the user has been granted access. If "
         "access was taken away, `rowcast verify --repair` removes the rows that remain."
     )
@@ -114,17 +140,24 @@ def empty_channels_warning(empty: Sequence[str]) -> str:
 
 def after_change_of_channels(before: Sequence[str], feed: FeedOptions) -> Page:
     """A checkpoint holds only for the channels that it was reached with. An empty list is all."""
-    page, now = Page([]), feed.followed
-    if before and not (now and set(now) <= set(before)):
-        page.checkpoint = None if feed.since == "now" else str(feed.since)
+    page = Page([])
+    if not _covers(before, feed.followed) and feed.since != "now":
+        page.checkpoint = str(feed.since)
     if page.checkpoint:
         log.info("More channels are followed than before, so the feed is read again.")
-    if now and not (before and set(before) <= set(now)):
+    if not _covers(feed.followed, before):
         page.warnings["fewer_channels"] = (
             "Some channels are no longer followed, and their documents' rows remain. "
             "`rowcast verify --repair` removes them and clears this warning."
         )
     return page
+
+
+def _covers(channels: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether following `channels` gives all that following `others` does."""
+    if not channels:
+        return True
+    return bool(others) and set(others) <= set(channels)
 
 
 class ChannelWatch:
@@ -137,14 +170,16 @@ class ChannelWatch:
         self._server = server
         self._empty: Sequence[str] = ()
         self._to_ask: Sequence[str] | None = server.channels
-        self._asked = time.monotonic()
+        self._interval = server.settings.intervals.channel_check
+        self._asked_at = time.monotonic()
 
     def is_overdue(self) -> bool:
-        return bool(self._server.channels) and time.monotonic() > self._asked + _WATCH_SECONDS
+        return bool(self._server.channels) and time.monotonic() > self._asked_at + self._interval
 
-    def notice(self, rows: Sequence[Row]) -> None:
+    def notice(self, rows: Sequence[FeedRow]) -> None:
         if not self._server.channels:
             return
+        # A revocation, or the row of a user or role, says that access has changed.
         if any(row.revoked or (row.id and not row.is_document) for row in rows):
             self._to_ask = self._server.channels
         elif self._empty and not self._to_ask and rows[0].id:
@@ -153,8 +188,10 @@ class ChannelWatch:
     def warnings(self) -> dict[str, str | None]:
         """Empty if nothing has changed. None clears the warning."""
         if self.is_overdue():
-            self._to_ask, self._asked = self._server.channels, time.monotonic()
+            self._to_ask = self._server.channels
+            self._asked_at = time.monotonic()
         if self._to_ask is None:
             return {}
-        self._empty, self._to_ask = empty_channels(self._server, self._to_ask), None
+        self._empty = empty_channels(self._server, self._to_ask)
+        self._to_ask = None
         return {"channels": empty_channels_warning(self._empty) if self._empty else None}

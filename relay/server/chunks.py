@@ -19,7 +19,7 @@ def chunks_in_bulk(response: httpx.Response) -> Iterator[bytes]:
     the data does, so after every read's worth we wait briefly for the next to be complete.
     """
     stream = response.extensions.get("network_stream")
-    connection = stream and stream.get_extra_info("socket")
+    connection = stream.get_extra_info("socket") if stream else None
     taken = 0
     for chunk in response.iter_bytes():
         yield chunk

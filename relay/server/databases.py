@@ -1,4 +1,4 @@
-"""Which databases a source with many has, and fetching documents across them."""
+"""Which databases a source with many has, and which of them an id names."""
 
 import json
 from collections import defaultdict
@@ -20,23 +20,29 @@ def database_names(server: Server) -> list[str]:
     """The names that the job gives, and those on the server that fit its patterns."""
     source = server.client.settings
     names = {name for name in source.databases if "*" not in name}
-    if patterns := [name for name in source.databases if "*" in name]:
-        if server.kind.couchbase:
-            raise UsageError(
-                f"{server.kind.name} takes no pattern. List the names in gateway.collections."
-            )
-        start = min(pattern.partition("*")[0] for pattern in patterns)
-        try:
-            listed = server.client.array(f"{server.url}/_all_dbs", {"startkey": json.dumps(start)})
-        except Rejected as error:
-            raise UsageError(
-                f"A pattern needs the list of databases, which servers give only to an admin. "
-                f"{error} Or name each one in gateway.databases."
-            ) from None
-        names |= {name for name in map(str, listed) if source.follows(name)}
+    patterns = [name for name in source.databases if "*" in name]
+    if patterns:
+        names.update(_names_that_fit(server, patterns))
     else:
         _check_login(server)
     return sorted(names)
+
+
+def _names_that_fit(server: Server, patterns: Sequence[str]) -> list[str]:
+    if server.kind.couchbase:
+        raise UsageError(
+            f"{server.kind.name} takes no pattern. List the names in gateway.collections."
+        )
+    # No name that fits comes before the text in front of a pattern's first star.
+    start = min(pattern[: pattern.index("*")] for pattern in patterns)
+    try:
+        listed = server.client.array(f"{server.url}/_all_dbs", {"startkey": json.dumps(start)})
+    except Rejected as error:
+        raise UsageError(
+            f"A pattern needs the list of databases, which servers give only to an admin. "
+            f"{error} Or name each one in gateway.databases."
+        ) from None
+    return [str(name) for name in listed if server.client.settings.follows(str(name))]
 
 
 def _check_login(server: Server) -> None:
@@ -50,22 +56,22 @@ def _check_login(server: Server) -> None:
 
 def informations(server: Server, names: Sequence[str]) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each name with what `GET /{db}` would give. That is empty where the server does not say."""
-    offered = server.kind is COUCHDB
+    is_offered = server.kind is COUCHDB
     for start in range(0, len(names), _NAMES_PER_REQUEST):
-        some, found = names[start : start + _NAMES_PER_REQUEST], {}
-        try:
-            rows = (
-                server.client.array(f"{server.url}/_dbs_info", body={"keys": some})
-                if offered
-                else []
-            )
-            found = {row.get("key"): row.get("info") for row in rows if isinstance(row, dict)}
-        except Rejected:
-            offered = False
-        yield from ((name, found.get(name) or {}) for name in some)
+        some = names[start : start + _NAMES_PER_REQUEST]
+        rows = []
+        if is_offered:
+            try:
+                rows = server.client.array(f"{server.url}/_dbs_info", body={"keys": some})
+            except Rejected:
+                is_offered = False
+        found = {row.get("key"): row.get("info") for row in rows if isinstance(row, dict)}
+        for name in some:
+            yield name, found.get(name) or {}
 
 
 def by_database(doc_ids: Iterable[str]) -> dict[str, list[str]]:
+    """For each database, the ids that the documents have there."""
     groups = defaultdict(list)
     for name in doc_ids:
         # An application may have enqueued an id that names no database.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from outbox.common.errors import UsageError
-from relay.parsing.rows import Row
+from relay.parsing.rows import FeedRow
 from relay.server.changes_request import selected_rows
 from relay.server.client import Query, Rejected
 from relay.server.server import Server
@@ -11,7 +11,7 @@ from relay.server.server import Server
 
 def matching_rows(
     server: Server, query: Query, on_chunk: Callable[[], None] = lambda: None
-) -> Iterator[list[Row]]:
+) -> Iterator[list[FeedRow]]:
     """The filtered feed, to its end. It has no limit, since CouchDB can then skip a change."""
     try:
         yield from selected_rows(server, query, on_chunk)
@@ -24,17 +24,18 @@ def matching_ids(server: Server, doc_ids: Sequence[str]) -> list[str]:
 
     def matches(doc_id: str) -> bool:
         selector = {"$and": [{"_id": doc_id}, server.settings.feed.selector]}
-        return bool(
-            server.client.json(f"{server.url}/_find", {"selector": selector, "fields": ["_id"]})[
-                "docs"
-            ]
+        answer = server.client.json(
+            f"{server.url}/_find", {"selector": selector, "fields": ["_id"]}
         )
+        return bool(answer["docs"])
 
     try:
-        return list(filter(matches, doc_ids))
+        return [doc_id for doc_id in doc_ids if matches(doc_id)]
     except Rejected as error:
         raise _explained(error) from None
 
 
 def _explained(error: Rejected) -> Exception:
-    return UsageError(f"{error} Check changes_feed.selector.") if error.status == 400 else error
+    if error.status == 400:
+        return UsageError(f"{error} Check changes_feed.selector.")
+    return error

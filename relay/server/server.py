@@ -4,18 +4,21 @@ import re
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from urllib.parse import quote, urlsplit
 
 from outbox.common.errors import Outage, RowcastError, UsageError
-from relay.server.client import Client, Rejected
+from relay.cancellation import Cancellation
+from relay.server.client import Client, Rejected, SessionLogin
 from relay.settings import RelaySettings, ServerSettings
 
 _COMMON_FEEDS = ("normal", "longpoll", "continuous")
 
 
 @dataclass(frozen=True)
-class Kind:
+class ServerKind:
+    """A product that serves a feed."""
+
     name: str
     feeds: tuple[str, ...]
     # A shorter heartbeat is raised to this in silence.
@@ -24,21 +27,32 @@ class Kind:
     couchbase: bool = False
 
 
-COUCHDB = Kind("CouchDB", (*_COMMON_FEEDS, "eventsource"))
-POUCHDB = Kind("PouchDB Server", _COMMON_FEEDS)
-SYNC_GATEWAY = Kind("Sync Gateway", (*_COMMON_FEEDS, "websocket"), 25_000, couchbase=True)
-EDGE_SERVER = Kind("Edge Server", (*_COMMON_FEEDS, "sse"), 25_000, couchbase=True)
+COUCHDB = ServerKind("CouchDB", (*_COMMON_FEEDS, "eventsource"))
+POUCHDB = ServerKind("PouchDB Server", _COMMON_FEEDS)
+SYNC_GATEWAY = ServerKind("Sync Gateway", (*_COMMON_FEEDS, "websocket"), 25_000, couchbase=True)
+EDGE_SERVER = ServerKind("Edge Server", (*_COMMON_FEEDS, "sse"), 25_000, couchbase=True)
 
 _CONFIGURED = {
     "sync_gateway": SYNC_GATEWAY,
     "app_services": SYNC_GATEWAY,
     "edge_server": EDGE_SERVER,
 }
-# Words in a server's welcome, and the field that only its database's information has.
+
+
+class _ServerSign(NamedTuple):
+    """How a server gives away what it is."""
+
+    kind: ServerKind
+    # A pattern for the words of its welcome.
+    welcome: str
+    # The field that only its database's information has.
+    field: str
+
+
 _SIGNS = (
-    (POUCHDB, "pouchdb", "adapter"),
-    (EDGE_SERVER, "edge ?server", "db_uuid"),
-    (SYNC_GATEWAY, "sync.gateway|app services", "state"),
+    _ServerSign(POUCHDB, "pouchdb", "adapter"),
+    _ServerSign(EDGE_SERVER, "edge ?server", "db_uuid"),
+    _ServerSign(SYNC_GATEWAY, "sync.gateway|app services", "state"),
 )
 
 
@@ -52,44 +66,64 @@ class Server:
     For a source with many databases it is the server itself, and `at` gives each of them.
     """
 
-    def __init__(self, source: ServerSettings, settings: RelaySettings) -> None:
+    def __init__(
+        self, source: ServerSettings, settings: RelaySettings, cancel: Cancellation | None = None
+    ) -> None:
+        """Setting `cancel` breaks off its requests."""
         self.settings = settings
         self.url = source.url
-        self.client = Client(source, settings.retry, (settings.feed.timeout_ms or 60_000) / 1000)
-        self._is_one_of_many = False
+        self.cancel = cancel or Cancellation()
+        timeout = (settings.feed.timeout_ms or 60_000) / 1000
+        self.client = Client(source, settings.retry, timeout, self.cancel)
         # Called whenever the server says what has changed, or that nothing has.
         self.on_news: Callable[[], None] = lambda: None
-        first = quote(source.databases[0], safe="") if source.databases else None
-        self._root, _, keyspace = (f"{source.url}/{first}" if first else source.url).rpartition("/")
-        self.kind = _CONFIGURED.get(source.kind or "") or self._detect(keyspace)
-        # The channels that the job follows. Empty for all that the user may read.
-        self.channels = settings.feed.followed if self.kind.couchbase else []
         # False once the server has refused `_all_docs`.
         self.lists_documents = True
+        self._is_one_of_many = False
+
+        database_url = source.url
+        if source.databases:
+            database_url += "/" + quote(source.databases[0], safe="")
+        self._root, _, keyspace = database_url.rpartition("/")
+        try:
+            self.kind = _CONFIGURED.get(source.kind or "") or self._detect(keyspace)
+            self._refuse_unsupported_settings()
+        except BaseException:
+            self.client.close()
+            raise
+        # The channels that the job follows. Empty for all that the user may read.
+        self.channels = settings.feed.followed if self.kind.couchbase else []
         self._point_at(keyspace)
-        if self.kind is EDGE_SERVER and source.credentials.method == "session":
+
+    def _refuse_unsupported_settings(self) -> None:
+        if self.kind is EDGE_SERVER and self.client.settings.credentials.method == "session":
             raise UsageError('Edge Server has no sessions. Set auth.method to "basic".')
-        if settings.feed.selector and self.kind is not COUCHDB:
-            way_out = (
-                "changes_feed.channels" if self.kind.couchbase else "source.match in a mapping"
-            )
+        if self.settings.feed.selector and self.kind is not COUCHDB:
+            way_out = "source.match in a mapping"
+            if self.kind.couchbase:
+                way_out = "changes_feed.channels"
             raise UsageError(f"{self.kind.name} cannot apply changes_feed.selector. Use {way_out}.")
 
     def at(self, name: str) -> "Server":
-        other, keyspace = copy(self), quote(name, safe="")
-        other.url, other._is_one_of_many = f"{self._root}/{keyspace}", True
+        """One of the source's many databases, over the same connections."""
+        keyspace = quote(name, safe="")
+        other = copy(self)
+        other.url = f"{self._root}/{keyspace}"
         other.client = self.client.at(other.url)
+        other._is_one_of_many = True
         other._point_at(keyspace)
         return other
 
     def _point_at(self, keyspace: str) -> None:
         self.keyspace = keyspace.removesuffix("._default._default")
-        database = f"{keyspace.partition('.')[0]}/" if self.kind.couchbase else keyspace
+        database = f"{_database_of(keyspace)}/" if self.kind.couchbase else keyspace
         self._database_url = f"{self._root}/{database}"
         if self.kind is SYNC_GATEWAY:
-            self.client.session = (f"{self._database_url}_session", "SyncGatewaySession")
+            self.client.session = SessionLogin(
+                f"{self._database_url}_session", "SyncGatewaySession"
+            )
         elif self.kind is not EDGE_SERVER:
-            self.client.session = (f"{self._root}/_session", "AuthSession")
+            self.client.session = SessionLogin(f"{self._root}/_session", "AuthSession")
 
     def __enter__(self) -> Self:
         return self
@@ -97,16 +131,19 @@ class Server:
     def __exit__(self, *_: object) -> None:
         self.client.close()
 
-    def _detect(self, keyspace: str) -> Kind:
+    def _detect(self, keyspace: str) -> ServerKind:
         welcome = str(self._ask(f"{self._root}/")).lower()
-        for kind, words, _ in _SIGNS:
-            if re.search(words, welcome):
-                return kind
+        for sign in _SIGNS:
+            if re.search(sign.welcome, welcome):
+                return sign.kind
+        if "couchdb" in welcome:
+            return COUCHDB
         # A proxy may pass on only the database itself.
-        information = (
-            {} if "couchdb" in welcome else self._ask(f"{self._root}/{keyspace.partition('.')[0]}/")
-        )
-        return next((kind for kind, _, field in _SIGNS if field in information), COUCHDB)
+        information = self._ask(f"{self._root}/{_database_of(keyspace)}/")
+        for sign in _SIGNS:
+            if sign.field in information:
+                return sign.kind
+        return COUCHDB
 
     def _ask(self, url: str) -> dict[str, Any]:
         try:
@@ -129,13 +166,15 @@ class Server:
             if expected or self._is_one_of_many:
                 raise NoDatabase(missing) from None
             raise RowcastError(f"{missing} Check its name.{self._hint()}") from None
-        if (state := str(information.get("state", "Online"))) != "Online":
+        state = str(information.get("state", "Online"))
+        if state != "Online":
             raise Outage(f"The database at {self.url} is {state.lower()}.")
         return information
 
     def _hint(self) -> str:
         address = urlsplit(self.url)
-        if "/" not in (path := address.path[1:]):
+        path = address.path[1:]
+        if "/" not in path:
             return ""
         meant = address._replace(path="/" + path.replace("/", "%2F")).geturl()
         return f" If the database is called {path}, its address is {meant}."
@@ -144,10 +183,19 @@ class Server:
         """The latest write that this node knows of. Edge Server gives one for each collection."""
         if self.kind is not EDGE_SERVER or "collections" not in information:
             return information.get("update_seq")
-        scope, name = ["_default", "_default", *self.keyspace.split(".")[1:]][-2:]
+        # A keyspace is `database`, `database.collection` or `database.scope.collection`.
+        _, *parts = self.keyspace.split(".")
+        *_, scope, name = ["_default", "_default", *parts]
         collections = information["collections"]
-        own = collections.get(f"{scope}.{name}") or (scope == "_default" and collections.get(name))
+        own = collections.get(f"{scope}.{name}")
+        if not own and scope == "_default":
+            own = collections.get(name)
         return own.get("update_seq") if own else None
+
+
+def _database_of(keyspace: str) -> str:
+    database, _, _ = keyspace.partition(".")
+    return database
 
 
 def is_replicated(information: dict[str, Any]) -> bool:

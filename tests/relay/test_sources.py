@@ -6,10 +6,11 @@ import threading
 from contextlib import closing
 
 import pytest
+from msgspec.structs import replace
 
 from outbox.common.errors import Halt, Outage, RowcastError
+from outbox.common.intervals import Intervals
 from relay.server import changes_request as modes
-from relay.server import channels
 from relay.server.fetch import fetch
 from relay.server.server import Server
 from relay.sources import describe_source, list_documents, read_source
@@ -167,11 +168,11 @@ def test_an_unused_sequence_holds_up_neither_a_run_nor_a_verification(rig, gatew
     assert "no differences in 1 documents" in rig.cli("verify", "--deep").stdout
 
 
-def test_access_that_ends_with_no_row_is_noticed(rig, gateway, monkeypatch):
-    monkeypatch.setattr(channels, "_WATCH_SECONDS", 0.1)
+def test_access_that_ends_with_no_row_is_noticed(rig, gateway):
     rig.configure(changes_feed={"channels": ["A"]})
     gateway.save({"_id": "a", "channels": ["A"]})
-    pages = read_source(rig.job().relay, follow=True)
+    settings = replace(rig.job().relay, intervals=Intervals(channel_check=0.1))
+    pages = read_source(settings, follow=True)
     assert next(page for page in pages if page.caught_up).warnings == {"channels": None}
     gateway.purge("a")
     assert '"A"' in next(filter(None, (page.warnings.get("channels") for page in pages)))
