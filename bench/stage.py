@@ -98,7 +98,7 @@ def fresh_stage(postgres, other=None, feed_class=Feed, *, tables=True):
             target.close()
 
 
-def with_descendants(pid):
+def family(pid):
     with suppress(OSError):
         return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
     return [pid]
