@@ -46,6 +46,14 @@ RETURNS bigint LANGUAGE sql SET search_path FROM CURRENT AS $$
     SELECT count(*) FROM changed;
 $$;
 
+-- A version is now always one of the mappings.
+COMMENT ON COLUMN outbox.sequence_id IS 'Of two rows for one document, the higher wins.';
+COMMENT ON COLUMN outbox.created_at IS 'When the sequence id was drawn. Leave it to the default: it reveals a restore.';
+COMMENT ON COLUMN identity.id IS 'Targets remember it, since sequence ids compare within one outbox only.';
+COMMENT ON SEQUENCE outbox_sequence_id_seq IS 'The source of sequence ids. Never set it back or give it a cache.';
+COMMENT ON FUNCTION _take_turn IS 'Internal. Waits for other writers of a document or channel, so that sequence ids follow commits.';
+COMMENT ON FUNCTION enqueue(text, text, text, boolean, text) IS 'Adds a document, or with deleted a tombstone. Writers of one document apply in commit order. Returns its sequence_id.';
+
 -- An idle relay of an older release would not notice the upgrade, so end its term.
 UPDATE jobs SET lease_term = lease_term + 1 WHERE relay IS NOT NULL;
 

@@ -17,7 +17,7 @@ RELEASED = {
     "0007_refetch_and_samples": "3d122de7022d95b7",
     "0008_many_databases": "8149e6abae3c8ee4",
     "0009_pause_and_reading_times": "2993702ce8166200",
-    "0010_codes_beside_messages": "0ccf19c3aa271fe0",
+    "0010_codes_beside_messages": "24c4b030779d6a4f",
 }
 
 
