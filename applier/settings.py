@@ -43,6 +43,7 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     mappings: Path | None = None
     # Nobody named that path, and it counts only for a job that has no mappings stored yet.
     mappings_only_to_start: bool = False
+    # The configuration asks for every document to be kept as JSON.
     wants_no_mappings: bool = False
     # Which of `json_table`, `unmatched` and `backfill` the configuration states. For the others,
     # the job keeps what it has stored.
@@ -50,9 +51,9 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     # `--infer` or `--no-infer`, if either was given. Otherwise the job goes on as it has stored.
     infers: bool | None = None
     inference: Inference = Inference()
-    # `only` and `skip`, as far as they were given.
+    # The kinds given with `--only` and `--skip`, under those two names.
     stated_kinds: dict[str, list[str]] = {}
-    # That of the command's own source. One with no source goes by the job's row.
+    # How the command's own source names documents. With no source, the job's row says it.
     naming: Naming = BY_ID
     json_table: JsonTable = JsonTable()
     unmatched: Unmatched = "jsonb"
@@ -76,7 +77,8 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     def load_mappings(self) -> MappingSet:
         """The files alone, whatever the job has stored."""
         problems: list[Problem] = []
-        return self.complete(read_mappings(self.mappings, self.limits, problems), problems)
+        mappings = read_mappings(self.mappings, self.limits, problems)
+        return self.complete(mappings, problems)
 
     def complete(self, mappings: Sequence[MappingSpec], problems: list[Problem]) -> MappingSet:
         """Add the JSON table, and check the names against the engine."""

@@ -19,7 +19,7 @@ from rowcast.config.sections import IGNORED_KEYS, REFUSED_KEYS, Output, Sections
 
 log = logging.getLogger(__name__)
 
-_VARIABLE = re.compile(r"\$\{(\w+)(?::-([^}]*))?\}")
+_VARIABLE = re.compile(r"\$\{(?P<name>\w+)(?::-(?P<default>[^}]*))?\}")
 # For these keys "" is a real value, which means that there is no such column.
 _MAY_BE_EMPTY = ("rev_column",)
 # Under this key, a section notes an unknown one that may have been meant to name the target.
@@ -37,8 +37,11 @@ _LOCATING_KEYS = (
     "oracle",
 )
 
+# Each job's sections before they are validated, by the job's id.
+RawJobs = dict[str | None, dict[str, Any]]
 
-def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
+
+def read_jobs(path: Path) -> RawJobs:
     """Return each job's sections, merged over the shared ones, by the job's id.
 
     A file without `jobs` describes a single job, whose id is None.
@@ -46,25 +49,22 @@ def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
     data = read_json(path)
     if not isinstance(data, dict):
         raise UsageError(f"{path}: a configuration is a JSON object, with sections such as output.")
-    reader = _Reader(path)
-    if not data.keys() & {*Sections.__struct_fields__, "jobs"} and data.keys() & set(
-        Output.__struct_fields__
-    ):
+    if _holds_only_output_keys(data):
         data = {"output": data}
     listed = data.pop("jobs", None) or []
+    reader = _ConfigReader(path)
     shared = reader.known_keys(data, Sections, "")
-    jobs: dict[str | None, dict[str, Any]] = {}
-    for number, entry in enumerate(listed if isinstance(listed, list) else [{}]):
-        name = (
-            reader.expand_variables(entry.pop("id", None), "jobs")
-            if isinstance(entry, dict)
-            else None
-        )
+    if not isinstance(listed, list):
+        raise _job_needs_id(path, 0)
+
+    jobs: RawJobs = {}
+    for number, own in enumerate(listed):
+        if not isinstance(own, dict):
+            raise _job_needs_id(path, number)
+        name = reader.expand_variables(own.pop("id", None), "jobs")
         if not name or not isinstance(name, str) or name in jobs:
-            raise UsageError(
-                f'{path}: jobs is a list of objects, and jobs[{number}] needs an "id" of its own.'
-            )
-        jobs[name] = merged(shared, reader.known_keys(entry, Sections, "", f"jobs[{name}]."))
+            raise _job_needs_id(path, number)
+        jobs[name] = merged(shared, reader.known_keys(own, Sections, "", f"jobs[{name}]."))
     if reader.ignored:
         log.info(
             "%s: ignoring what has no meaning in Rowcast: %s.", path, ", ".join(reader.ignored)
@@ -72,12 +72,26 @@ def read_jobs(path: Path) -> dict[str | None, dict[str, Any]]:
     return jobs or {None: shared}
 
 
+def _holds_only_output_keys(data: dict[str, Any]) -> bool:
+    """Whether the file is the inside of an `output` section, with no sections around it."""
+    has_sections = any(key in data for key in (*Sections.__struct_fields__, "jobs"))
+    return not has_sections and any(key in data for key in Output.__struct_fields__)
+
+
+def _job_needs_id(path: Path, number: int) -> UsageError:
+    return UsageError(
+        f'{path}: jobs is a list of objects, and jobs[{number}] needs an "id" of its own.'
+    )
+
+
 def resolve_path(folder: Path, name: str) -> Path:
     """Resolve a path that the configuration names, relative to the configuration's `folder`.
 
     If the path exists only relative to the working directory, that one is used.
     """
-    return Path(name) if not (folder / name).exists() and Path(name).exists() else folder / name
+    if not (folder / name).exists() and Path(name).exists():
+        return Path(name)
+    return folder / name
 
 
 def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
@@ -85,9 +99,10 @@ def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
     result = dict(base)
     for key, value in over.items():
         below = result.get(key)
-        result[key] = (
-            merged(below, value) if isinstance(value, dict) and isinstance(below, dict) else value
-        )
+        if isinstance(value, dict) and isinstance(below, dict):
+            result[key] = merged(below, value)
+        else:
+            result[key] = value
     return result
 
 
@@ -106,26 +121,27 @@ def parse_sections(data: dict[str, Any], origin: str) -> Sections:
         raise UsageError(f"{origin}: {key}: {problem.replace('`', '')}.") from None
 
 
-def _non_null_types(annotation: Any) -> tuple[Any, ...]:
-    return tuple(
-        kind for kind in typing.get_args(annotation) or [annotation] if kind is not type(None)
-    )
+def _main_type(annotation: Any) -> Any:
+    """`X` for the annotation `X | None`, and for `X` itself."""
+    members = typing.get_args(annotation) or [annotation]
+    return next(member for member in members if member is not type(None))
 
 
 def _choices(key: str) -> tuple[str, ...]:
     """The values that a dotted key with a `Literal` type allows."""
-    kind: Any = Sections
+    annotation: Any = Sections
     for name in key.split("."):
-        annotation = typing.get_type_hints(kind)[name]
-        kind = (
-            annotation
-            if typing.get_origin(annotation) is typing.Literal
-            else _non_null_types(annotation)[0]
-        )
-    return typing.get_args(kind)
+        annotation = typing.get_type_hints(annotation)[name]
+        if typing.get_origin(annotation) is not typing.Literal:
+            annotation = _main_type(annotation)
+    return typing.get_args(annotation)
 
 
-class _Reader:
+def _resembles_locating_key(key: str) -> bool:
+    return bool(difflib.get_close_matches(key[:200], _LOCATING_KEYS, cutoff=0.65))
+
+
+class _ConfigReader:
     """Cleans the raw JSON of one file, and collects the PouchPipes keys that it ignores."""
 
     def __init__(self, path: Path) -> None:
@@ -133,58 +149,41 @@ class _Reader:
         self.ignored: list[str] = []
 
     def known_keys(
-        self, data: dict[str, Any], struct: Any, section: str, job: str = ""
+        self, data: dict[str, Any], struct: Any, section: str, job_prefix: str = ""
     ) -> dict[str, Any]:
         """Keep the keys that `struct` has, with variables expanded, and warn of unknown ones.
 
-        Null and "" count as not given.
+        Null and "" count as not given. `job_prefix` goes before each key in messages.
         """
         fields = typing.get_type_hints(struct)
         kept: dict[str, Any] = {}
         for key, value in data.items():
             place = f"{section}.{key}".lstrip(".")
+            full_place = job_prefix + place
             if key in IGNORED_KEYS.get(section, "").split():
                 self.ignored.append(place)
             elif key in fields:
-                inner = _non_null_types(fields[key])[0]
+                inner = _main_type(fields[key])
                 if isinstance(value, dict) and hasattr(inner, "__struct_fields__"):
-                    kept[key] = self.known_keys(value, inner, place, job)
-                elif (value := self.expand_variables(value, job + place)) is not None and (
-                    value != "" or key in _MAY_BE_EMPTY
-                ):
-                    kept[key] = value
+                    kept[key] = self.known_keys(value, inner, place, job_prefix)
+                    continue
+                expanded = self.expand_variables(value, full_place)
+                if expanded is not None and (expanded != "" or key in _MAY_BE_EMPTY):
+                    kept[key] = expanded
             elif key in REFUSED_KEYS.get(section, "").split() and value:
                 raise UsageError(
-                    f"{self._path}: Rowcast cannot honour {job}{place}. Use changes_feed.selector on "
+                    f"{self._path}: Rowcast cannot honour {full_place}. Use changes_feed.selector on "
                     "CouchDB, changes_feed.channels on Couchbase, or source.match in a mapping."
                 )
             elif not key.startswith(("_", "$")):
-                if section in ("", "output") and difflib.get_close_matches(
-                    key[:200], _LOCATING_KEYS, cutoff=0.65
-                ):
-                    kept[MISSPELT] = (
-                        f"{self._path}: {job}{place} is not a known key.{suggestion(key, fields)}"
-                    )
-                log.warning(
-                    "%s: %s%s is not a known key.%s",
-                    self._path,
-                    job,
-                    place,
-                    suggestion(key, [*fields, "jobs"]),
-                )
+                unknown = f"{self._path}: {full_place} is not a known key."
+                if section in ("", "output") and _resembles_locating_key(key):
+                    kept[MISSPELT] = unknown + suggestion(key, fields)
+                log.warning("%s%s", unknown, suggestion(key, [*fields, "jobs"]))
         return kept
 
     def expand_variables(self, value: Any, place: str) -> Any:
         """Replace `${NAME}` and `${NAME:-default}` in every string inside `value`."""
-
-        def variable(found: re.Match[str]) -> str:
-            if found[1] not in os.environ and found[2] is None:
-                raise UsageError(
-                    f"{self._path}: {place} uses ${{{found[1]}}}, which is not set. "
-                    f"Set it, or write ${{{found[1]}:-default}}."
-                )
-            return os.environ.get(found[1]) or found[2] or ""
-
         if isinstance(value, list):
             return [self.expand_variables(item, place) for item in value]
         if isinstance(value, dict):
@@ -193,8 +192,20 @@ class _Reader:
             raise UsageError(
                 f"{self._path}: {place} is NaN or Infinity, which JSON does not have. Give a number."
             )
+        if isinstance(value, Decimal):
+            return float(value)
         if not isinstance(value, str):
-            return float(value) if isinstance(value, Decimal) else value
-        if replace_unstorable(value)[1]:
+            return value
+        _, unstorable = replace_unstorable(value)
+        if unstorable:
             raise UsageError(f"{self._path}: {place} holds NUL or a lone surrogate. Remove it.")
-        return _VARIABLE.sub(variable, value)
+        return _VARIABLE.sub(lambda variable: self._value_of(variable, place), value)
+
+    def _value_of(self, variable: re.Match[str], place: str) -> str:
+        name, default = variable["name"], variable["default"]
+        if name not in os.environ and default is None:
+            raise UsageError(
+                f"{self._path}: {place} uses ${{{name}}}, which is not set. "
+                f"Set it, or write ${{{name}:-default}}."
+            )
+        return os.environ.get(name) or default or ""

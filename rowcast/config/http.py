@@ -1,16 +1,17 @@
 """Builds the settings of an HTTP target from the `output` section."""
 
 import re
-from urllib.parse import unquote
+from urllib.parse import SplitResult, unquote
 
 from applier.publisher.requests import PLACEHOLDER
 from applier.publisher.settings import HttpSettings
 from outbox.common.errors import UsageError
 from outbox.common.http import basic_authorization
+from relay.settings import Credentials
 from rowcast.config.sections import Output
-from rowcast.config.urls import split_url, unreadable_url
+from rowcast.config.urls import host_and_port, split_url, unreadable_url
 
-_TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _HEADER_VALUE = re.compile(r"[!-~]([ -~]*[!-~])?")
 
 
@@ -20,37 +21,25 @@ def http_settings(output: Output, ca_file: str | None, origin: str) -> HttpSetti
     parts = split_url(output.target_url, unreadable)
     if parts.scheme not in ("http", "https") or not parts.hostname:
         raise unreadable
-    template = output.url_template
-    if template and (
-        not template.startswith("{target_url}") or re.search("[{}]", PLACEHOLDER.sub("", template))
-    ):
+    if output.url_template and not _is_valid_template(output.url_template):
         raise UsageError(
             f"{origin}: output.url_template starts with {{target_url}}, "
             "and may hold {doc_id} or {channel}."
         )
-    for key in ("write_method", "delete_method"):
-        if getattr(output, key) and not getattr(output, key).isalpha():
+    methods = {"write_method": output.write_method, "delete_method": output.delete_method}
+    for key, method in methods.items():
+        if method and not method.isalpha():
             raise UsageError(f"{origin}: output.{key} is an HTTP method, such as POST.")
 
-    auth, headers = output.target_auth, dict(output.headers)
-    if parts.username:
-        headers["Authorization"] = basic_authorization(
-            unquote(parts.username), unquote(parts.password or "")
-        )
-    elif auth.method == "basic" and auth.username:
-        headers["Authorization"] = basic_authorization(auth.username, auth.password)
-    elif auth.method in ("basic", "bearer") and auth.bearer_token:
-        headers["Authorization"] = f"Bearer {auth.bearer_token}"
-    elif auth.method in ("basic", "session") and (cookie := auth.session_cookie):
-        headers["Cookie"] = cookie if "=" in cookie.rstrip("=") else f"SyncGatewaySession={cookie}"
+    headers = output.headers | _login_headers(parts, output.target_auth)
     for name, value in headers.items():
-        if not (_TOKEN.fullmatch(name) and _HEADER_VALUE.fullmatch(value)):
+        if not (_HEADER_NAME.fullmatch(name) and _HEADER_VALUE.fullmatch(value)):
             raise UsageError(
                 f"{origin}: the header {name!r} of the output must be printable ASCII on one line."
             )
     return HttpSettings(
-        target_url=parts._replace(netloc=parts.netloc.rpartition("@")[2], fragment="").geturl(),
-        url_template=template,
+        target_url=parts._replace(netloc=host_and_port(parts), fragment="").geturl(),
+        url_template=output.url_template,
         write_method=output.write_method.upper(),
         delete_method=output.delete_method.upper(),
         headers=headers,
@@ -59,3 +48,24 @@ def http_settings(output: Output, ca_file: str | None, origin: str) -> HttpSetti
         timeout_seconds=output.request_timeout_seconds,
         concurrency=output.concurrency,
     )
+
+
+def _is_valid_template(template: str) -> bool:
+    has_stray_braces = re.search("[{}]", PLACEHOLDER.sub("", template))
+    return template.startswith("{target_url}") and not has_stray_braces
+
+
+def _login_headers(url: SplitResult, auth: Credentials) -> dict[str, str]:
+    """A login in the URL comes first. The method "basic" is the default, so it takes any other."""
+    if url.username:
+        username, password = unquote(url.username), unquote(url.password or "")
+        return {"Authorization": basic_authorization(username, password)}
+    if auth.method == "basic" and auth.username:
+        return {"Authorization": basic_authorization(auth.username, auth.password)}
+    if auth.method in ("basic", "bearer") and auth.bearer_token:
+        return {"Authorization": f"Bearer {auth.bearer_token}"}
+    if auth.method in ("basic", "session") and auth.session_cookie:
+        cookie = auth.session_cookie
+        has_name = "=" in cookie.rstrip("=")
+        return {"Cookie": cookie if has_name else f"SyncGatewaySession={cookie}"}
+    return {}

@@ -18,19 +18,20 @@ from outbox.common.errors import UsageError
 from outbox.common.intervals import Intervals
 from outbox.common.json_files import suggestion
 from outbox.common.pools import PoolSize
-from outbox.naming import naming_for
+from outbox.common.postgres import Address
+from outbox.naming import BY_ID
 from outbox.settings import OutboxSettings
 from relay.pages import Page
-from relay.settings import Credentials, RelaySettings, ServerSettings
+from relay.settings import Credentials, RelaySettings
 from rowcast.config.files import MISSPELT, parse_sections, read_jobs, resolve_path
 from rowcast.config.http import http_settings
 from rowcast.config.mapping_paths import (
     a_job_names_the_default_folder,
-    mapping_settings,
+    locate_mappings,
     stated_rules,
 )
 from rowcast.config.options import DEFAULT_JOB, Options
-from rowcast.config.sections import Connection, Metrics, Output, SchemaMappings, Sections
+from rowcast.config.sections import ConnectionKeys, Metrics, Output, SchemaMappings, Sections
 from rowcast.config.sources import refuse_unusable_options, source_settings
 from rowcast.config.target import connection_keys, target_settings
 from rowcast.config.urls import postgres_address
@@ -82,30 +83,37 @@ class Job:
 
 def load_jobs(options: Options) -> list[Job]:
     """Return the enabled jobs, or only the one that `--job` names."""
-    file = options.config or (DEFAULT_FILE if DEFAULT_FILE.is_file() else None)
-    entries = read_jobs(file) if file else {None: {}}
-    if options.job and None not in entries and options.job not in entries:
-        known = [str(name) for name in entries]
+    file = options.config
+    if file is None and DEFAULT_FILE.is_file():
+        file = DEFAULT_FILE
+    if file is None:
+        return [job_from_flags(options)]
+
+    raw_jobs = read_jobs(file)
+    lists_jobs = None not in raw_jobs
+    if options.job and lists_jobs and options.job not in raw_jobs:
+        known = [str(name) for name in raw_jobs]
         raise UsageError(f'{file} has no job "{options.job}".{suggestion(options.job, known)}')
     jobs = []
-    for name, data in entries.items():
-        origin = f"{file}, job {name}" if name else str(file)
+    for name, data in raw_jobs.items():
         if name and options.job not in (None, name):
             continue
-        if (sections := parse_sections(data, origin)).output.enabled:
-            folder = file.parent if file else Path()
+        origin = f"{file}, job {name}" if name else str(file)
+        sections = parse_sections(data, origin)
+        if sections.output.enabled:
             job_name = name or options.job or DEFAULT_JOB
-            jobs.append(_build_job(job_name, data, sections, options, origin, folder))
+            jobs.append(_build_job(job_name, data, sections, options, origin, file.parent))
     if not jobs:
         raise UsageError(f"{file}: nothing to do, as output.enabled is false. Set it to true.")
-    if file and len(entries) > 1 and a_job_names_the_default_folder(file, entries):
-        return [
-            job.with_applier(mappings=None, mappings_only_to_start=False)
-            if job.applier.mappings_only_to_start
-            else job
-            for job in jobs
-        ]
+    if len(raw_jobs) > 1 and a_job_names_the_default_folder(file, raw_jobs):
+        return [_without_unnamed_mappings(job) for job in jobs]
     return jobs
+
+
+def _without_unnamed_mappings(job: Job) -> Job:
+    if not job.applier.mappings_only_to_start:
+        return job
+    return job.with_applier(mappings=None, mappings_only_to_start=False)
 
 
 def job_from_flags(options: Options) -> Job:
@@ -117,8 +125,10 @@ def job_even_if_unlisted(options: Options) -> Job:
     """The job that `--job` names. One that has left the configuration gets the first job's settings."""
     assert options.job
     jobs = load_jobs(dataclasses.replace(options, job=None))
-    job = next((job for job in jobs if job.name == options.job), jobs[0])
-    return job.named(options.job)
+    for job in jobs:
+        if job.name == options.job:
+            return job
+    return jobs[0].named(options.job)
 
 
 def refuse_unusable_name(name: str) -> None:
@@ -132,87 +142,71 @@ def refuse_overlaps(tables: dict[str, tuple[TargetSettings, list[str]]]) -> None
     Jobs from different configuration files are not compared here. The `rowcast_jobs` table in the
     target catches those, but only after one of them has run.
     """
-    for (one, (first, ours)), (other, (second, theirs)) in combinations(tables.items(), 2):
-        if (first.engine, repr(first)) == (second.engine, repr(second)) and (
-            both := set(ours) & set(theirs)
-        ):
+    for one, other in combinations(tables, 2):
+        ones_target, ones_tables = tables[one]
+        others_target, others_tables = tables[other]
+        shared = set(ones_tables) & set(others_tables)
+        if shared and _is_same_database(ones_target, others_target):
             raise UsageError(
                 f'The jobs "{one}" and "{other}" would overwrite each other\'s rows in '
-                f"{', '.join(sorted(both))}. Give each its own tables, schema or database."
+                f"{', '.join(sorted(shared))}. Give each its own tables, schema or database."
             )
+
+
+def _is_same_database(one: TargetSettings, other: TargetSettings) -> bool:
+    # The repr is the host, the port and the database, with defaults filled in.
+    return one.engine == other.engine and repr(one) == repr(other)
 
 
 def _build_job(
     name: str, data: dict[str, Any], sections: Sections, options: Options, origin: str, folder: Path
 ) -> Job:
+    """`data` is what `sections` was parsed from, and shows which keys were given at all.
+
+    `origin` names the file and the job in errors, and paths are relative to `folder`.
+    """
     refuse_unusable_name(name)
-    connection, configured = connection_keys(data.get("output", {}), origin)
+    connection, names_a_database = connection_keys(data.get("output", {}), origin)
     options = _with_top_level_keys(options, sections, folder)
-    embedded_target = not (options.target or configured)
-    misspelt = data.get(MISSPELT) or data.get("output", {}).get(MISSPELT)
-    if misspelt and embedded_target and sections.output.mode != "http":
-        raise UsageError(f"{misspelt} As it stands, the file names no target.")
+    processing = sections.processing
+
+    embedded_target = not (options.target or names_a_database)
+    if embedded_target and sections.output.mode != "http":
+        _refuse_misspelt_target(data)
     target = target_settings(connection, sections, options.target, origin, folder)
     if embedded_target:
         target = replace(target, **EmbeddedPostgres().connection_fields())
 
     outbox_url = options.outbox or sections.outbox.url
-    if outbox_url:
-        outbox_address = postgres_address(
-            outbox_url, "the outbox", prepared_statements=connection.prepared_statements
-        )
-    else:
-        outbox_address = (
-            target
-            if target.engine == "postgres"
-            else TargetSettings(**EmbeddedPostgres().connection_fields())
-        ).postgres_address()
-    outbox_keys = {key: value for key, value in asdict(sections.outbox).items() if key != "url"}
-    if not 0 < len(sections.outbox.schema.encode()) <= 63:
-        raise UsageError(f"{origin}: outbox.schema must be a name of at most 63 bytes.")
+    outbox_address = _outbox_address(outbox_url, target, connection)
+    outbox = _outbox_settings(outbox_address, sections, origin)
 
-    ca_file = sections.gateway.ca_file and str(resolve_path(folder, sections.gateway.ca_file))
-    source = source_settings(
-        options.source, sections.gateway, _credentials(data, sections), ca_file or None
-    )
-    processing, columns = sections.processing, connection.mapping
-    table = connection.table or (
-        "documents" if name == DEFAULT_JOB else f"{name.replace('.', '_')}_documents"
-    )
+    relay = _relay_settings(name, data, sections, options, folder)
+    http = _http(sections.output, folder, origin)
+    mappings = locate_mappings(name, options.mappings, sections, connection, folder)
     applier = ApplierSettings(
         job=name,
         target=target,
-        http=_http(sections.output, folder, origin),
+        http=http,
         shares_outbox=target.engine == "postgres" and outbox_address == target.postgres_address(),
-        **mapping_settings(name, options.mappings, sections, connection, folder),
+        mappings=mappings.path,
+        mappings_only_to_start=mappings.only_to_start,
+        wants_no_mappings=mappings.wants_none,
         stated_rules=stated_rules(data, connection),
-        json_table=JsonTable(table, columns.doc_id_column, columns.rev_column, columns.body_column),
+        json_table=_json_table(name, connection),
         unmatched=_unmatched(connection.schema_mappings or SchemaMappings()),
-        naming=naming_for(
-            many_databases=isinstance(source, ServerSettings) and bool(source.databases)
-        ),
+        naming=relay.naming if relay else BY_ID,
         create_tables=options.create_tables,
         halt_on_failure=sections.output.halt_on_failure,
         processing=msgspec.convert(processing, Processing, from_attributes=True),
         retry=sections.retry,
         limits=sections.limits,
     )
-    relay = None
-    if source:
-        id_field = options.id_field or sections.gateway.id_field
-        refuse_unusable_options(source, sections.changes_feed, id_field)
-        relay = RelaySettings(
-            name,
-            source,
-            sections.changes_feed,
-            processing.ignore_remove,
-            sections.retry,
-            sections.limits,
-            id_field=id_field or None,
-        )
+    if relay:
+        refuse_unusable_options(relay)
     return Job(
         name=name,
-        outbox=OutboxSettings(outbox_address, **outbox_keys),
+        outbox=outbox,
         applier=applier,
         relay=relay,
         workers=_worker_count(name, options.workers or processing.workers, connection),
@@ -220,8 +214,68 @@ def _build_job(
         dry_run=options.dry_run or processing.dry_run,
         metrics=_metrics(sections.metrics, options),
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
-        embedded_target=embedded_target and not applier.http,
+        embedded_target=embedded_target and applier.has_tables,
     )
+
+
+def _refuse_misspelt_target(data: dict[str, Any]) -> None:
+    """A typing error must not send the documents to the embedded database."""
+    misspelt = data.get(MISSPELT) or data.get("output", {}).get(MISSPELT)
+    if misspelt:
+        raise UsageError(f"{misspelt} As it stands, the file names no target.")
+
+
+def _outbox_address(url: str, target: TargetSettings, connection: ConnectionKeys) -> Address:
+    """The outbox is at its URL, or else in a Postgres target, or else in the embedded Postgres."""
+    if url:
+        return postgres_address(
+            url, "the outbox", prepared_statements=connection.prepared_statements
+        )
+    if target.engine == "postgres":
+        return target.postgres_address()
+    return TargetSettings(**EmbeddedPostgres().connection_fields()).postgres_address()
+
+
+def _outbox_settings(address: Address, sections: Sections, origin: str) -> OutboxSettings:
+    if not 0 < len(sections.outbox.schema.encode()) <= 63:
+        raise UsageError(f"{origin}: outbox.schema must be a name of at most 63 bytes.")
+    keys = asdict(sections.outbox)
+    del keys["url"]
+    return OutboxSettings(address, **keys)
+
+
+def _relay_settings(
+    name: str, data: dict[str, Any], sections: Sections, options: Options, folder: Path
+) -> RelaySettings | None:
+    gateway = sections.gateway
+    ca_file = _ca_file(folder, gateway.ca_file)
+    source = source_settings(options.source, gateway, _credentials(data, sections), ca_file)
+    if source is None:
+        return None
+    return RelaySettings(
+        job=name,
+        source=source,
+        feed=sections.changes_feed,
+        ignore_remove=sections.processing.ignore_remove,
+        retry=sections.retry,
+        limits=sections.limits,
+        id_field=options.id_field or gateway.id_field or None,
+    )
+
+
+def _json_table(job: str, connection: ConnectionKeys) -> JsonTable:
+    if connection.table:
+        name = connection.table
+    elif job == DEFAULT_JOB:
+        name = "documents"
+    else:
+        name = f"{job.replace('.', '_')}_documents"
+    columns = connection.mapping
+    return JsonTable(name, columns.doc_id_column, columns.rev_column, columns.body_column)
+
+
+def _ca_file(folder: Path, configured: str) -> str | None:
+    return str(resolve_path(folder, configured)) if configured else None
 
 
 def _with_top_level_keys(options: Options, sections: Sections, folder: Path) -> Options:
@@ -249,15 +303,15 @@ def _credentials(data: dict[str, Any], sections: Sections) -> Credentials:
 def _unmatched(rules: SchemaMappings) -> Unmatched:
     if not rules.enabled:
         return "jsonb"
-    return "strict" if rules.strict else rules.default_mode
+    if rules.strict:
+        return "strict"
+    return rules.default_mode
 
 
 def _http(output: Output, folder: Path, origin: str) -> HttpSettings | None:
     if output.mode != "http":
         return None
-    return http_settings(
-        output, str(resolve_path(folder, output.ca_file)) if output.ca_file else None, origin
-    )
+    return http_settings(output, _ca_file(folder, output.ca_file), origin)
 
 
 def _metrics(configured: Metrics, options: Options) -> Metrics:
@@ -267,7 +321,7 @@ def _metrics(configured: Metrics, options: Options) -> Metrics:
     return replace(configured, enabled=configured.enabled and options.serves_metrics)
 
 
-def _worker_count(job: str, wanted: int, connection: Connection) -> int:
+def _worker_count(job: str, wanted: int, connection: ConnectionKeys) -> int:
     """Choose the number of workers. Each needs a target connection, so `pool_max` caps it too."""
     if wanted > connection.pool_max:
         log.info("Job %s: pool_max allows only %d workers.", job, connection.pool_max)

@@ -8,7 +8,8 @@ import msgspec
 from applier.mapping.files import keys
 from rowcast.config.sections import IGNORED_KEYS, Sections
 
-KINDS = ("config", "mapping")
+SCHEMA_NAMES = ("config", "mapping")
+KINDS = SCHEMA_NAMES  # SHIM
 
 _HEADING = {
     "$schema": "https://json-schema.org/draft/2020-12/schema",
@@ -21,27 +22,47 @@ _STAND_INS = {"type": ["string", "null"], "pattern": r"^$|\$\{"}
 _IGNORED = {"deprecated": True, "description": "A key of PouchPipes, which Rowcast ignores."}
 
 
-def schema_text(kind: str) -> str:
-    return json.dumps(_HEADING | (_config() if kind == "config" else _mapping()), indent=2) + "\n"
+def schema_text(name: str) -> str:
+    """The schema that has one of the `SCHEMA_NAMES`."""
+    schema = _config() if name == "config" else _mapping()
+    return json.dumps(_HEADING | schema, indent=2) + "\n"
 
 
 def _config() -> dict[str, Any]:
-    _, sections = msgspec.json.schema_components([Sections])
-    for section in sections.values():
-        for name, given in section["properties"].items():
-            notes = {key: given.pop(key) for key in ("description", "default") if key in given}
-            section["properties"][name] = notes | {"anyOf": [given, _STAND_INS]}
-        section |= _object(section["properties"])
-    top = sections.pop("Sections")
-    for name, ignored in IGNORED_KEYS.items():
-        own = type(getattr(Sections(), name)).__name__ if name else None
-        (sections[own] if own else top)["properties"] |= dict.fromkeys(ignored.split(), _IGNORED)
-    job = _object({"id": {"type": "string"}, **top["properties"]}) | {"required": ["id"]}
-    jobs = {"description": "Several jobs. Each may override any other key.", "type": "array"}
-    whole = _object(top["properties"] | {"jobs": jobs | {"items": job}})
+    # One definition for each class, by its name.
+    _, definitions = msgspec.json.schema_components([Sections])
+    for definition in definitions.values():
+        properties = definition["properties"]
+        definition |= _object({key: _or_stand_in(schema) for key, schema in properties.items()})
+    for section, ignored in IGNORED_KEYS.items():
+        definition = definitions[_class_name(section)]
+        definition["properties"] |= dict.fromkeys(ignored.split(), _IGNORED)
+
+    sections = definitions.pop("Sections")["properties"]
+    job = _object({"id": {"type": "string"}, **sections}) | {"required": ["id"]}
+    jobs = {
+        "description": "Several jobs. Each may override any other key.",
+        "type": "array",
+        "items": job,
+    }
+    whole = _object(sections | {"jobs": jobs})
     # A file may also hold just the keys of `output`.
     forms = [whole, {"$ref": "#/$defs/Output"}]
-    return {"title": "A Rowcast configuration", "anyOf": forms, "$defs": sections}
+    return {"title": "A Rowcast configuration", "anyOf": forms, "$defs": definitions}
+
+
+def _or_stand_in(schema: dict[str, Any]) -> dict[str, Any]:
+    """Also allow the stand-ins for a key. Its description and default stay outermost."""
+    notes = {key: schema[key] for key in ("description", "default") if key in schema}
+    rules = {key: value for key, value in schema.items() if key not in notes}
+    return notes | {"anyOf": [rules, _STAND_INS]}
+
+
+def _class_name(section: str) -> str:
+    """That of the class which reads a section. The section "" is the top of the file."""
+    if not section:
+        return Sections.__name__
+    return type(getattr(Sections(), section)).__name__
 
 
 def _mapping() -> dict[str, Any]:
@@ -52,8 +73,8 @@ def _mapping() -> dict[str, Any]:
 def _mapping_object(listed: keys.KnownKeys) -> dict[str, Any]:
     unset = {"enum": [None, ""]}
     known = {
-        name: {"description": text, "anyOf": [shape, unset]}
-        for name, (text, shape) in listed.items()
+        name: {"description": key.description, "anyOf": [key.schema, unset]}
+        for name, key in listed.items()
     }
     return _object(known | {name: {} for name in keys.COMMENTS})
 

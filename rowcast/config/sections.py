@@ -57,7 +57,7 @@ class SchemaMappings(msgspec.Struct, frozen=True):
     strict: bool = False
 
 
-class Connection(msgspec.Struct, frozen=True):
+class ConnectionKeys(msgspec.Struct, frozen=True):
     """The keys that describe a SQL target, directly in `output` or in a block inside it."""
 
     engine: str = ""
@@ -81,7 +81,7 @@ class Connection(msgspec.Struct, frozen=True):
     schema_mappings: SchemaMappings | None = None
 
 
-class Output(Connection, frozen=True):
+class Output(ConnectionKeys, frozen=True):
     """The `output` section: a SQL or HTTP target."""
 
     mode: Literal["db", "postgres", "mysql", "mssql", "oracle", "http"] | None = None
@@ -90,11 +90,11 @@ class Output(Connection, frozen=True):
     enabled: bool = True
     halt_on_failure: bool = False
     mapping_file: str = ""
-    db: Connection | None = None
-    postgres: Connection | None = None
-    mysql: Connection | None = None
-    mssql: Connection | None = None
-    oracle: Connection | None = None
+    db: ConnectionKeys | None = None
+    postgres: ConnectionKeys | None = None
+    mysql: ConnectionKeys | None = None
+    mssql: ConnectionKeys | None = None
+    oracle: ConnectionKeys | None = None
     # For the mode "http".
     target_url: str = ""
     url_template: str = ""
@@ -121,9 +121,10 @@ class Metrics(msgspec.Struct, frozen=True):
 class Sections(msgspec.Struct, frozen=True):
     """All the sections that configure one job."""
 
-    source: Annotated[str, msgspec.Meta(description="As --source: a URL, a pattern or a file.")] = (
-        ""
-    )
+    source: Annotated[
+        str,
+        msgspec.Meta(description="As --source: a URL, a pattern or a file."),
+    ] = ""
     target: Annotated[str, msgspec.Meta(description="As --target: a SQL database's URL.")] = ""
     mappings: Annotated[str, msgspec.Meta(description="As --mappings: a file or a folder.")] = ""
     gateway: Gateway = Gateway()
