@@ -18,8 +18,9 @@ else:
         """Import the copier's classes on first use, so that the command line starts quickly."""
         if name not in __all__:
             raise AttributeError(name)
-        module = "plan" if name in ("CopyJoin", "CopyPlan", "CopyTable") else "copier"
-        return getattr(import_module(f"rowcast.copier.{module}"), name)
+        if name in ("CopyJoin", "CopyPlan", "CopyTable"):
+            return getattr(import_module("rowcast.copier.plan"), name)
+        return getattr(import_module("rowcast.copier.copier"), name)
 
 
 __all__ = [

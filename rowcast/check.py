@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from applier.ledger.schema import OWN_TABLES
 from applier.ledger.upgrade import ledger_upgrades
+from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
@@ -20,16 +21,16 @@ from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Halt, Outage, RowcastError, UsageError
 from outbox.database import Database
-from outbox.jobs import JobState
+from outbox.jobs import JobState, find_job
 from outbox.migrate import pending, refuse_narrow_encoding
-from relay.sources import describe_source, source_warnings
+from relay.sources import source_for
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.lookup import mappings_in_use
 
 
 @dataclass
-class Finding:
+class CheckLine:
     """One line of the output of `rowcast check`."""
 
     level: Literal["ok", "warning", "error"]
@@ -37,140 +38,178 @@ class Finding:
     exit_status: int = 0
 
 
-def check_job(job: Job) -> Iterator[tuple[str, Finding]]:
-    parts: dict[str, Callable[[Job], Iterator[Finding]]] = {
+class _MissingPrivileges(NamedTuple):
+    """What the role lacks in the outbox to run one command."""
+
+    side: Literal["relay", "apply"]
+    privileges: str
+
+
+def check_job(job: Job) -> Iterator[tuple[str, CheckLine]]:
+    """Yield each line with the name of the part that it is about."""
+    checks: dict[str, Callable[[Job], Iterator[CheckLine]]] = {
         "source": _source,
         "outbox": _outbox,
         "target": _target,
     }
-    for name, part in parts.items():
+    for part, check in checks.items():
         try:
-            for finding in part(job):
-                yield name, finding
+            for line in check(job):
+                yield part, line
         except MappingError as error:
-            yield from (("mappings", _as_finding(problem)) for problem in error.problems)
+            for problem in error.problems:
+                yield "mappings", _line_for(problem)
         except RowcastError as error:
-            yield name, Finding("error", str(error), error.exit_status)
+            yield part, CheckLine("error", str(error), error.exit_status)
 
 
-def _as_finding(problem: Problem) -> Finding:
-    return Finding("error", str(problem), 2) if problem.fatal else Finding("warning", str(problem))
+def _line_for(problem: Problem) -> CheckLine:
+    if problem.fatal:
+        return CheckLine("error", str(problem), 2)
+    return CheckLine("warning", str(problem))
 
 
-def _source(job: Job) -> Iterator[Finding]:
-    yield Finding(
-        "ok",
-        describe_source(job.relay) if job.relay else "None is set, so applications feed this job.",
-    )
-    yield from (
-        Finding("warning", text) for text in (job.relay and source_warnings(job.relay)) or ()
-    )
+def _source(job: Job) -> Iterator[CheckLine]:
+    if job.relay is None:
+        yield CheckLine("ok", "None is set, so applications feed this job.")
+        return
+    source = source_for(job.relay)
+    yield CheckLine("ok", source.describe())
+    for warning in source.warnings():
+        yield CheckLine("warning", warning)
 
 
-def _outbox(job: Job) -> Iterator[Finding]:
+def _outbox(job: Job) -> Iterator[CheckLine]:
     if job.embedded_outbox and not EmbeddedPostgres().exists:
-        yield Finding("ok", "The first run creates it, in ./.rowcast.")
+        yield CheckLine("ok", "The first run creates it, in ./.rowcast.")
         return
     with Database(job.outbox) as database:
         place = f'Schema "{job.outbox.schema}" at {job.outbox.address}'
         if pending(database):
             refuse_narrow_encoding(database)
             if job.outbox.auto_create and database.value("may_migrate", schema=job.outbox.schema):
-                yield Finding("ok", f"{place} is created or upgraded by the next run.")
+                yield CheckLine("ok", f"{place} is created or upgraded by the next run.")
             else:
-                yield Finding(
-                    "error",
-                    f"{place} is missing or out of date. Run `rowcast migrate` as its owner.",
-                    1,
-                )
+                text = f"{place} is missing or out of date. Run `rowcast migrate` as its owner."
+                yield CheckLine("error", text, 1)
             return
-        yield Finding("ok", f"{place} is up to date.")
-        lacking = database.rows("missing_privileges", schema=job.outbox.schema)
-        for side, privileges in lacking:
-            if side == "apply" or job.relay:
-                both = len(lacking) > 1 or not job.relay
-                text = f"This role cannot run `rowcast {side}`. Grant it {privileges}."
-                yield Finding("error", text, 1) if both else Finding("warning", text)
-        if job.relay and not database.value("relay_may_refetch", schema=job.outbox.schema):
-            text = "This role cannot run `rowcast relay`. Grant it a relay's privileges on outbox."
-            yield Finding("warning", text)
-        for state in (JobState(*row) for row in database.rows("job", job=job.name)):
-            if state.halted:
-                yield Finding("error", f"The job {state.why_it_rests}", 1)
+        yield CheckLine("ok", f"{place} is up to date.")
+        yield from _outbox_privileges(job, database)
+        state = find_job(database, job.name)
+        if state and state.halted:
+            yield CheckLine("error", f"The job {state.why_it_rests}", 1)
 
 
-def _target(job: Job) -> Iterator[Finding]:
+def _outbox_privileges(job: Job, database: Database) -> Iterator[CheckLine]:
+    schema = job.outbox.schema
+    lacking = database.fetch_all(_MissingPrivileges, "missing_privileges", schema=schema)
+    # A role that can run one side of the job may be meant for that side alone.
+    can_run_nothing = len(lacking) > 1 or job.relay is None
+    for missing in lacking:
+        if missing.side == "relay" and job.relay is None:
+            continue
+        text = f"This role cannot run `rowcast {missing.side}`. Grant it {missing.privileges}."
+        if can_run_nothing:
+            yield CheckLine("error", text, 1)
+        else:
+            yield CheckLine("warning", text)
+    if job.relay and not database.value("relay_may_refetch", schema=schema):
+        text = "This role cannot run `rowcast relay`. Grant it a relay's privileges on outbox."
+        yield CheckLine("warning", text)
+
+
+def _target(job: Job) -> Iterator[CheckLine]:
     try:
-        history = mappings_in_use(job)
+        versions = mappings_in_use(job)
     except Outage:
         # The outbox's own line says so.
-        history = MappingVersions().followed_by(job.applier.load_mappings())
-    mappings = history.current.mappings
-    yield from map(_as_finding, mappings.warnings)
-    if history.stored and not history.current.stored:
-        text = f"The mappings here differ from the job's version {history.number}."
-        yield Finding("warning", f"{text} `rowcast mappings push` makes them the next.")
+        versions = MappingVersions().followed_by(job.applier.load_mappings())
+    mappings = versions.current.mappings
+    yield from map(_line_for, mappings.warnings)
+    if versions.stored and not versions.current.stored:
+        text = f"The mappings here differ from the job's version {versions.number}."
+        yield CheckLine("warning", f"{text} `rowcast mappings push` makes them the next.")
+
     if job.applier.http:
+        # Raises if requests cannot be made from these mappings.
         Requests(job.applier, mappings)
-        yield Finding("ok", f"Requests go to {job.applier.http}, which was not tried.")
+        yield CheckLine("ok", f"Requests go to {job.applier.http}, which was not tried.")
         return
-    existing, schema_hints = {}, {}
+
+    existing = {}
+    schema_hints = {}
     if not job.embedded_target or EmbeddedPostgres().exists:
         with closing(Target(job.applier)) as target:
             engine = target.engine
             engine.connect("rowcast check", 60)
-            yield Finding("ok", f"{engine.dialect.title} at {engine.settings} answers.")
+            yield CheckLine("ok", f"{engine.dialect.title} at {engine.settings} answers.")
             with engine.transaction():
-                existing = target.describe(mappings.tables, history)
+                existing = target.describe(mappings.tables, versions)
                 schema_hints = target.schema_hints(
                     name for name in mappings.tables if name not in existing
                 )
-            yield from _live_target(job, target, history, existing)
+            yield from _ledger_and_privileges(target, versions, existing)
+            yield from map(_line_for, notices(target, versions))
+            yield from _tables_without_keys(target, mappings, existing)
+            yield from _ownership(job, target, versions)
+
     if mappings.has_json_table and mappings.json_table not in existing:
         existing[mappings.json_table] = design_tables(mappings)[mappings.json_table]
     problems = check_tables(mappings, existing, schema_hints)
-    yield from map(_as_finding, problems)
+    yield from map(_line_for, problems)
     if not any(problem.fatal for problem in problems):
-        yield Finding("ok", f"The mappings fit: {', '.join(map(str, mappings.tables))}.")
+        yield CheckLine("ok", f"The mappings fit: {', '.join(map(str, mappings.tables))}.")
 
 
-def _live_target(
-    job: Job, target: Target, versions: MappingVersions, existing: Catalog
-) -> Iterator[Finding]:
-    """What `run` would meet in the target, besides tables that do not fit the mappings."""
-    engine, mappings = target.engine, versions.current.mappings
-    always_created = [own.name for own in OWN_TABLES] + [
-        mappings.json_table
-    ] * mappings.has_json_table
+def _ledger_and_privileges(
+    target: Target, versions: MappingVersions, existing: Catalog
+) -> Iterator[CheckLine]:
+    """Whether `run` could upgrade the ledger, create the missing tables and write to the others."""
+    engine = target.engine
+    mappings = versions.current.mappings
+    always_created = [own.name for own in OWN_TABLES]
+    if mappings.has_json_table:
+        always_created.append(mappings.json_table)
     with engine.transaction():
-        present, upgrades = target.describe(always_created, versions), ledger_upgrades(engine)
+        present = target.describe(always_created, versions)
+        upgrades = ledger_upgrades(engine)
     if upgrades:
         text = "The ledger is out of date. The next run upgrades it, if its role owns it."
-        yield Finding("warning", f"{text} Otherwise run `rowcast migrate` as the owner.")
-    missing = [
-        name for name in (*always_created, *mappings.tables) if name not in {*present, *existing}
-    ]
-    yield from (
-        Finding("error", text, 1)
-        for text in (*uncreatable(engine, missing), *unwritable(target, versions))
-    )
-    yield from map(_as_finding, notices(target, versions))
-    for name in (name for name, info in existing.items() if not (info.keys or info.is_view)):
-        if not mappings.tables[name].upserted:
-            text = f"{name} has no primary key, which replication and managed servers ask for."
-            yield Finding("warning", f"{text} To add one, run: {engine.dialect.add_row_id(name)};")
+        yield CheckLine("warning", f"{text} Otherwise run `rowcast migrate` as the owner.")
+
+    needed = [*always_created, *mappings.tables]
+    missing = [name for name in needed if name not in present and name not in existing]
+    for text in [*uncreatable(engine, missing), *unwritable(target, versions)]:
+        yield CheckLine("error", text, 1)
+
+
+def _tables_without_keys(
+    target: Target, mappings: MappingSet, existing: Catalog
+) -> Iterator[CheckLine]:
+    for name, info in existing.items():
+        if info.keys or info.is_view or mappings.tables[name].upserted:
+            continue
+        text = f"{name} has no primary key, which replication and managed servers ask for."
+        statement = target.engine.dialect.add_row_id(name)
+        yield CheckLine("warning", f"{text} To add one, run: {statement};")
+
+
+def _ownership(job: Job, target: Target, versions: MappingVersions) -> Iterator[CheckLine]:
+    """An error if the tables are another job's, or if the ledger is bound to another outbox."""
     try:
-        with engine.transaction():
+        with target.engine.transaction():
             refuse_tables_of_others(target, versions, OfferedMappings(job.applier))
-            binding = target.ledger.binding() if target.ledger.exists() else None
-            if binding and (state := _state(job)) and not (state.halted or state.adopt):
+            if not target.ledger.binding_if_any():
+                return
+            state = _state_if_reachable(job)
+            if state and not state.halted and not state.adopt:
                 target.ledger.binding_to(state.outbox)
     except (UsageError, Halt) as error:
-        yield Finding("error", str(error), error.exit_status)
+        yield CheckLine("error", str(error), error.exit_status)
 
 
-def _state(job: Job) -> JobState | None:
+def _state_if_reachable(job: Job) -> JobState | None:
     with suppress(Outage), Database(job.outbox) as database:
-        rows = [] if pending(database) else database.rows("job", job=job.name)
-        return JobState(*rows[0]) if rows else None
+        if not pending(database):
+            return find_job(database, job.name)
     return None

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 
@@ -18,10 +18,9 @@ from applier.writing.preview import as_claimed
 from outbox.common.errors import DocumentError, Outage
 from outbox.common.retry import RetryPolicy
 from outbox.database import Database
-from outbox.jobs import JobState
+from outbox.jobs import find_job
 from outbox.mappings import StoredVersion, stored_versions
 from outbox.migrate import pending
-from relay.listing import open_listing
 from relay.settings import RelaySettings
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
@@ -32,20 +31,31 @@ log = logging.getLogger(__name__)
 _MOST_SAMPLED = 100_000
 
 
-def offer_of(job: Job, command: str) -> OfferedMappings:
-    documents = partial(_documents, job.relay) if job.relay else None
-    return OfferedMappings(
-        job.applier, f"rowcast {command}", list if job.just_inferred else documents
-    )
+def offered_mappings(job: Job, command: str) -> OfferedMappings:
+    """The job's files, with a way to read documents for the types of new columns."""
+    by = f"rowcast {command}"
+    if job.just_inferred:
+        # Inference has given a type to every column that it could, so no document is needed.
+        return OfferedMappings(job.applier, by, documents=list)
+    if job.relay:
+        return OfferedMappings(job.applier, by, documents=partial(_documents, job.relay))
+    return OfferedMappings(job.applier, by)
 
 
-def _documents(source: RelaySettings) -> Iterator[Document]:
+offer_of = offered_mappings  # SHIM
+
+
+def _documents(settings: RelaySettings) -> Iterator[Document]:
+    # Imported here, as most commands that look up mappings read no source.
+    from relay.sources import source_for
+
     # Whoever creates the tables has a policy for outages already.
-    with open_listing(replace(source, retry=RetryPolicy(max_retries=0))) as listing:
+    source = source_for(replace(settings, retry=RetryPolicy(max_retries=0)))
+    with source.open_listing() as listing:
         for change in islice(listing.documents(bodies=True), _MOST_SAMPLED):
-            with suppress(DocumentError):
-                if not change.deleted:
-                    yield read_document(as_claimed(change), source.limits, source.naming)
+            if not change.deleted:
+                with suppress(DocumentError):
+                    yield read_document(as_claimed(change), settings.limits, settings.naming)
 
 
 def mappings_in_use(job: Job, database: Database | None = None) -> MappingVersions:
@@ -53,16 +63,16 @@ def mappings_in_use(job: Job, database: Database | None = None) -> MappingVersio
 
     Without a `database`, the outbox is opened for the purpose, if it exists.
     """
-    offer = OfferedMappings(job.applier)
     if database is None and _may_have_outbox(job):
-        with embedded_server(job.embedded_outbox, create=False), Database(job.outbox) as opened:
+        with _open_outbox(job) as opened:
             return mappings_in_use(job, opened)
+    offered = OfferedMappings(job.applier)
     if database is None or pending(database):
-        return MappingVersions().followed_by(offer.choose([], None).parse(job.applier))
-    fingerprint = next(
-        (JobState(*row).mappings for row in database.rows("job", job=job.name)), None
-    )
-    return look_up(database, job.applier, offer, fingerprint)[0]
+        return MappingVersions().followed_by(offered.choose([], None).parse(job.applier))
+    state = find_job(database, job.name)
+    last_fingerprint = state.mappings if state else None
+    versions, _ = look_up(database, job.applier, offered, last_fingerprint)
+    return versions
 
 
 def mappings_if_reachable(job: Job) -> MappingVersions:
@@ -78,32 +88,51 @@ def versions_of(job: Job) -> list[StoredVersion]:
     """Empty if the job, or its outbox, does not exist yet."""
     if not _may_have_outbox(job):
         return []
-    with embedded_server(job.embedded_outbox, create=False), Database(job.outbox) as database:
-        return [] if pending(database) else stored_versions(database, job.name)
+    with _open_outbox(job) as database:
+        if pending(database):
+            return []
+        return stored_versions(database, job.name)
 
 
 def created_tables(job: Job) -> list[str]:
     """The tables that Rowcast has created for the job."""
     if not _may_have_outbox(job):
         return []
-    with embedded_server(job.embedded_outbox, create=False), Database(job.outbox) as database:
-        rows = [] if pending(database) else database.rows("job", job=job.name)
-        return [table for row in rows for table in JobState(*row).created_tables]
+    with _open_outbox(job) as database:
+        if pending(database):
+            return []
+        state = find_job(database, job.name)
+    return state.created_tables if state else []
 
 
 def _may_have_outbox(job: Job) -> bool:
     return not job.embedded_outbox or EmbeddedPostgres().exists
 
 
-def describe(job: Job, history: MappingVersions, content: Content) -> str:
+@contextmanager
+def _open_outbox(job: Job) -> Iterator[Database]:
+    with embedded_server(job.embedded_outbox, create=False), Database(job.outbox) as database:
+        yield database
+
+
+def describe(job: Job, versions: MappingVersions, content: Content) -> str:
     """Which mappings those are, and where they come from."""
-    mappings, stored = history.current.mappings, history.current.stored
-    version = f"version {history.number + (stored is None)}{', new' * (stored is None)}"
-    if not content.files:
-        whole = "sent whole" if job.applier.http else f"kept whole in {mappings.json_table}"
-        fate = whole if mappings.unmatched == "jsonb" else "not copied"
-        if mappings.inference:
-            return f"none yet, so they are inferred as documents arrive ({version})"
-        return f"none, so documents are {fate} ({version})"
-    names = ", ".join(mapping.name for mapping in mappings.own)
-    return f"{names}, from {'the outbox' if content.is_stored else content.folder} ({version})"
+    mappings = versions.current.mappings
+    if versions.current.stored is None:
+        version = f"version {versions.number + 1}, new"
+    else:
+        version = f"version {versions.number}"
+
+    if content.files:
+        names = ", ".join(mapping.name for mapping in mappings.own)
+        origin = "the outbox" if content.is_stored else content.folder
+        return f"{names}, from {origin} ({version})"
+    if mappings.inference:
+        return f"none yet, so they are inferred as documents arrive ({version})"
+    if mappings.unmatched != "jsonb":
+        fate = "not copied"
+    elif job.applier.has_tables:
+        fate = f"kept whole in {mappings.json_table}"
+    else:
+        fate = "sent whole"
+    return f"none, so documents are {fate} ({version})"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from typing import NamedTuple
 
 from applier.engines import open_engine
 from applier.ledger.upgrade import upgrade_ledger
@@ -14,13 +15,27 @@ from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
 
 
-def by_outbox(jobs: Sequence[Job]) -> list[tuple[OutboxSettings, list[Job]]]:
+class OutboxGroup(NamedTuple):
+    """The jobs that share an outbox."""
+
+    settings: OutboxSettings
+    jobs: list[Job]
+
+
+class OpenOutbox(NamedTuple):
+    """A connection to an outbox, and the jobs that are in it."""
+
+    database: Database
+    jobs: list[Job]
+
+
+def by_outbox(jobs: Sequence[Job]) -> list[OutboxGroup]:
     """Group jobs by their outbox. Each group uses the outbox settings of its first job."""
     groups: dict[object, list[Job]] = {}
     for job in jobs:
         place = (tuple(sorted(job.outbox.address.parameters.items())), job.outbox.schema)
         groups.setdefault(place, []).append(job)
-    return [(group[0].outbox, group) for group in groups.values()]
+    return [OutboxGroup(group[0].outbox, group) for group in groups.values()]
 
 
 def embedded_server(needed: bool, *, create: bool) -> AbstractContextManager[None]:
@@ -39,21 +54,20 @@ def embedded_server(needed: bool, *, create: bool) -> AbstractContextManager[Non
 
 
 @contextmanager
-def outboxes(
-    jobs: Sequence[Job], *, targets_too: bool = False
-) -> Iterator[list[tuple[Database, list[Job]]]]:
+def outboxes(jobs: Sequence[Job], *, targets_too: bool = False) -> Iterator[list[OpenOutbox]]:
     """Open the jobs' existing outboxes, and yield each one with its jobs.
 
     With `targets_too`, the embedded Postgres also starts if only a target lives in it.
     """
     needed = any(job.embedded_outbox or (targets_too and job.embedded_target) for job in jobs)
     with embedded_server(needed, create=False), ExitStack() as stack:
-        opened = [
-            (stack.enter_context(Database(settings)), group) for settings, group in by_outbox(jobs)
-        ]
-        for database, _ in opened:
-            if pending(database):
-                _upgrade(database)
+        opened = []
+        for group in by_outbox(jobs):
+            database = stack.enter_context(Database(group.settings))
+            opened.append(OpenOutbox(database, group.jobs))
+        for outbox in opened:
+            if pending(outbox.database):
+                _upgrade(outbox.database)
         yield opened
 
 
@@ -62,8 +76,10 @@ def upgrade_ledgers(jobs: Sequence[Job]) -> Iterator[str]:
 
     An embedded target is too, since they own it.
     """
-    targets = {repr(job.applier.target): job for job in jobs if not job.applier.http}
-    for job in (job for job in targets.values() if not job.embedded_target):
+    one_for_each_target = {repr(job.applier.target): job for job in jobs if job.applier.has_tables}
+    for job in one_for_each_target.values():
+        if job.embedded_target:
+            continue
         try:
             with closing(open_engine(job.applier.target)) as engine:
                 engine.connect("rowcast migrate", 60)
@@ -78,14 +94,15 @@ def _upgrade(database: Database) -> None:
 
     Raises if nodes are running, the schema is missing, or `auto_create` is off.
     """
-    settings, exists = database.settings, schema_version(database)
-    running = exists and living_nodes(database)
-    if exists and settings.auto_create and not running:
-        migrate(database)
-        return
-    raise RowcastError(
-        f'The outbox schema "{settings.schema}" at {settings.address} is '
-        f"{'out of date' if exists else 'missing'}. Run `rowcast migrate`."
-        + " That stops the nodes of the older release, which are still running."
-        * bool(running)
-    )
+    settings = database.settings
+    schema = f'The outbox schema "{settings.schema}" at {settings.address}'
+    if not schema_version(database):
+        raise RowcastError(f"{schema} is missing. Run `rowcast migrate`.")
+    out_of_date = f"{schema} is out of date. Run `rowcast migrate`."
+    if living_nodes(database):
+        raise RowcastError(
+            f"{out_of_date} That stops the nodes of the older release, which are still running."
+        )
+    if not settings.auto_create:
+        raise RowcastError(out_of_date)
+    migrate(database)

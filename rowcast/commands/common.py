@@ -12,10 +12,10 @@ from rowcast.commands.guide import EXAMPLES
 from rowcast.config.options import Options
 
 
-def _common_option(name: str, kind: Any, metavar: str, text: str) -> inspect.Parameter:
+def _common_option(name: str, value_type: Any, metavar: str, text: str) -> inspect.Parameter:
     flag = f"--{name.replace('_', '-')}"
     option = typer.Option(flag, metavar=metavar, help=text, envvar=f"ROWCAST_{name.upper()}")
-    annotation = Annotated[kind | None, option]
+    annotation = Annotated[value_type | None, option]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
@@ -70,11 +70,16 @@ def register(app: typer.Typer, command: Callable[..., int | None], group: str = 
         from rowcast.terminal import logs
 
         logs.configure(given.pop("log_format", "text"))
-        common = [Options(**{p.name: given.pop(p.name) for p in _COMMON})] if takes_options else []
-        raise typer.Exit(command(*common, **given) or 0)
+        if takes_options:
+            common = {parameter.name: given.pop(parameter.name) for parameter in _COMMON}
+            status = command(Options(**common), **given)
+        else:
+            status = command(**given)
+        raise typer.Exit(status or 0)
 
     if takes_options:
         parameters = [*parameters[1:], *_COMMON, _LOG_FORMAT]
+    # Typer makes the flags from the signature.
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     name = f"{group} {command.__name__}".strip()

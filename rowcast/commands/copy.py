@@ -42,7 +42,7 @@ def copy(
     job = load_jobs(options)[0]
     if job.applier.target.engine != "postgres":
         raise UsageError("A copy works inside a Postgres database. Name one with --target.")
-    if extract_only + status + abort > 1:
+    if [extract_only, status, abort].count(True) > 1:
         raise UsageError("Give only one of --extract-only, --status and --abort.")
     with embedded_server(job.embedded_target, create=False), Meter("rows") as meter:
 
@@ -57,15 +57,24 @@ def copy(
             outcome = copier.abort()
         elif status:
             outcome = copier.status()
+        elif extract_only:
+            outcome = copier.extract()
         else:
-            outcome = copier.extract() if extract_only else copier.run()
-    print(_DROPPED if abort and outcome.phase != "none" else _PHASES[outcome.phase])
+            outcome = copier.run()
+    _print_outcome(outcome, aborted=abort)
+
+
+def _print_outcome(outcome: "CopyStatus", *, aborted: bool) -> None:
+    if aborted and outcome.phase != "none":
+        print(_DROPPED)
+    else:
+        print(_PHASES[outcome.phase])
     for table, poured in outcome.poured.items():
-        held = outcome.holding_tables.get(table)
-        print(
-            f"{table}: {poured:,} poured"
-            + (f", {outcome.remaining[table]:,} to go in {held}" if held and not abort else "")
-        )
+        line = f"{table}: {poured:,} poured"
+        holding_table = outcome.holding_tables.get(table)
+        if holding_table and not aborted:
+            line += f", {outcome.remaining[table]:,} to go in {holding_table}"
+        print(line)
 
 
 COMMANDS = (copy,)

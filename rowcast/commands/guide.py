@@ -5,6 +5,7 @@ from typing import Any
 
 from typer.core import TyperGroup
 
+# By each group's title: its commands, each with the arguments of its example.
 GROUPS = {
     "Start": {
         "demo": "demo",
@@ -49,13 +50,25 @@ GROUPS = {
     },
     "Other": {"copy": "copy plan.json --extract-only"},
 }
-EXAMPLES = {name: f"rowcast {line}" for group in GROUPS.values() for name, line in group.items()}
+
+
+def _examples() -> dict[str, str]:
+    examples = {}
+    for group in GROUPS.values():
+        for name, arguments in group.items():
+            examples[name] = f"rowcast {arguments}"
+    return examples
+
+
+EXAMPLES = _examples()
 
 
 def command_named(root: Any, name: str) -> Any:
+    """Find a command by its words, such as "mappings push"."""
+    command = root
     for word in name.split():
-        root = root.commands[word]
-    return root
+        command = command.commands[word]
+    return command
 
 
 class MainGroup(TyperGroup):
@@ -64,7 +77,8 @@ class MainGroup(TyperGroup):
         try:
             return super().invoke(context)
         except Exception as error:
-            if isinstance(message := getattr(error, "message", None), str):
+            message = getattr(error, "message", None)
+            if isinstance(message, str):
                 vars(error)["message"] = re.sub(r"://.*@", "://…@", message)
             raise
 

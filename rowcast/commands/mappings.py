@@ -27,16 +27,15 @@ def check(options: Options) -> int:
     from rowcast.outboxes import embedded_server
     from rowcast.service.start_up import check_files
 
-    jobs, status = load_jobs(options), 0
-    embedded = EmbeddedPostgres().exists and any(
-        job.embedded_outbox or job.embedded_target for job in jobs
-    )
-    with embedded_server(embedded, create=False):
+    jobs = load_jobs(options)
+    uses_embedded = any(job.embedded_outbox or job.embedded_target for job in jobs)
+    status = 0
+    with embedded_server(uses_embedded and EmbeddedPostgres().exists, create=False):
         for job in jobs:
             print(f"Job {job.name}")
-            for part, finding in check_job(job):
-                print(f"  {finding.level:8}{part:9}{finding.text}")
-                status = max(status, finding.exit_status)
+            for part, line in check_job(job):
+                print(f"  {line.level:8}{part:9}{line.text}")
+                status = max(status, line.exit_status)
     if not status:
         check_files(jobs)
     return status
@@ -55,12 +54,10 @@ def validate(
     """Check mappings, with no source and no target."""
     from rowcast.mapping_tools.validate import validate as validate_job
 
-    return max(
-        [
-            validate_job(job, partial(_mappings, job), sample, show)
-            for job in _offline_jobs(options, engine)
-        ]
-    )
+    status = 0
+    for job in _offline_jobs(options, engine):
+        status = max(status, validate_job(job, partial(_mappings, job), sample, show))
+    return status
 
 
 def ddl(
@@ -75,12 +72,16 @@ def ddl(
     from applier.ledger.schema import OWN_TABLES
     from applier.mapping.target_tables.design import design_tables
 
-    statements: dict[str, None] = {}
+    statements: list[str] = []
     for job in _offline_jobs(options, engine):
-        tables = [*design_tables(_mappings(job)).values()]
-        for table in tables + [own.info for own in OWN_TABLES if ledger]:
-            statements |= dict.fromkeys(dialect_for(job.applier.target).create_table(table))
-    print("\n\n".join(f"{statement};" for statement in statements))
+        tables = list(design_tables(_mappings(job)).values())
+        if ledger:
+            tables += [own.info for own in OWN_TABLES]
+        for table in tables:
+            statements += dialect_for(job.applier.target).create_table(table)
+    # Jobs may share a table, such as the ledger.
+    distinct = dict.fromkeys(statements)
+    print("\n\n".join(f"{statement};" for statement in distinct))
 
 
 def infer(
@@ -113,13 +114,13 @@ def infer(
         if ddl_file:
             from applier.mapping.infer.read_ddl import read_ddl
 
-            done = from_tables(job, path, read_ddl(read_text(ddl_file), str(ddl_file)), limit)
+            lines = from_tables(job, path, read_ddl(read_text(ddl_file), str(ddl_file)), limit)
         elif tables or names:
-            wanted = [name for listed in names or () for name in listed.split(",")]
-            done = from_tables(job, path, target_tables(job, wanted), limit)
+            wanted = ",".join(names).split(",") if names else []
+            lines = from_tables(job, path, target_tables(job, wanted), limit)
         else:
-            done = from_source(job, path, limit, inference_for(job, kind_by, max_depth))
-        print(*done, sep="\n")
+            lines = from_source(job, path, limit, inference_for(job, kind_by, max_depth))
+        print(*lines, sep="\n")
 
 
 def _mappings(job: "Job") -> "MappingSet":
@@ -140,8 +141,8 @@ def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
     from rowcast.embedded.folder import EmbeddedPostgres
 
     jobs = load_jobs(options)
-    nowhere = all(job.embedded_target and not job.applier.mappings for job in jobs)
-    if nowhere and not (options.config or options.outbox or EmbeddedPostgres().exists):
+    names_nothing = all(job.embedded_target and not job.applier.mappings for job in jobs)
+    if names_nothing and not (options.config or options.outbox or EmbeddedPostgres().exists):
         raise UsageError("There are no mappings here. Give --mappings PATH.")
     if engine is None:
         return jobs

@@ -15,7 +15,7 @@ def init(options: Options) -> None:
 
 
 def schema(
-    kind: Annotated[
+    name: Annotated[
         Literal["config", "mapping"],
         typer.Argument(metavar="config|mapping", help="The kind of file."),
     ],
@@ -23,7 +23,7 @@ def schema(
     """Print a JSON Schema, for an editor to check files with."""
     from rowcast.config.json_schemas import schema_text
 
-    print(schema_text(kind), end="")
+    print(schema_text(name), end="")
 
 
 COMMANDS = (init, schema)

@@ -1,13 +1,28 @@
 """The commands `mappings push`, `pull` and `log`, for the mappings that a job has stored."""
 
-from dataclasses import replace
-from typing import Annotated
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rowcast.commands.common import AsJson
 from rowcast.commands.pipeline import CreateTables
 from rowcast.config.options import Options
+
+if TYPE_CHECKING:
+    from outbox.mappings import StoredVersion
+
+
+@dataclass(frozen=True)
+class _ListedVersion:
+    """One version in `mappings log`. The fields are the keys of its JSON."""
+
+    job: str
+    version: int
+    current: bool
+    created_at: str
+    created_by: str
+    summary: str
 
 
 def push(options: Options, create_tables: CreateTables = False) -> None:
@@ -18,8 +33,9 @@ def push(options: Options, create_tables: CreateTables = False) -> None:
 
     jobs = load_jobs(replace(options, create_tables=create_tables))
     with outboxes(jobs, targets_too=True) as opened:
-        for database, job in ((database, job) for database, group in opened for job in group):
-            print(*push_job(job, database), sep="\n")
+        for outbox in opened:
+            for job in outbox.jobs:
+                print(*push_job(job, outbox.database), sep="\n")
 
 
 def pull(
@@ -41,9 +57,10 @@ def pull(
     if len(set(paths.values())) < len(jobs):
         raise UsageError("Several jobs would write to one folder. Give --job and --mappings.")
     with outboxes(jobs) as opened:
-        for database, job in ((database, job) for database, group in opened for job in group):
-            versions = stored_versions(database, job.name)
-            print(*pull_job(job, versions, paths[job.name], force=force), sep="\n")
+        for outbox in opened:
+            for job in outbox.jobs:
+                versions = stored_versions(outbox.database, job.name)
+                print(*pull_job(job, versions, paths[job.name], force=force), sep="\n")
 
 
 def log(options: Options, as_json: AsJson = False) -> None:
@@ -55,31 +72,36 @@ def log(options: Options, as_json: AsJson = False) -> None:
     from rowcast.outboxes import outboxes
     from rowcast.terminal.logs import printable
 
+    listed: list[_ListedVersion] = []
     with outboxes(load_jobs(options)) as opened:
-        listed = [
-            {
-                "job": job.name,
-                "version": version.number,
-                "current": not age,
-                "created_at": version.created_at.isoformat(" ", "seconds"),
-                "created_by": version.created_by,
-                "summary": version.summary,
-            }
-            for database, group in opened
-            for job in group
-            for age, version in enumerate(reversed(stored_versions(database, job.name)))
-        ]
+        for outbox in opened:
+            for job in outbox.jobs:
+                listed += _newest_first(job.name, stored_versions(outbox.database, job.name))
     if as_json:
-        print(json.dumps(listed, indent=2))
+        print(json.dumps([asdict(each) for each in listed], indent=2))
         return
     for each in listed:
-        title = (
-            f"Job {each['job']}, version {each['version']}{' (current)' * bool(each['current'])}"
-        )
-        print(printable(f"{title}: {each['created_at']}, by {each['created_by']}"))
-        print(f"    {printable(str(each['summary']))}")
+        title = f"Job {each.job}, version {each.version}"
+        if each.current:
+            title += " (current)"
+        print(printable(f"{title}: {each.created_at}, by {each.created_by}"))
+        print(f"    {printable(each.summary)}")
     if not listed:
         print("No mappings are stored yet. A job stores them when it first runs.")
+
+
+def _newest_first(job: str, versions: "list[StoredVersion]") -> list[_ListedVersion]:
+    return [
+        _ListedVersion(
+            job=job,
+            version=version.number,
+            current=version is versions[-1],
+            created_at=version.created_at.isoformat(" ", "seconds"),
+            created_by=version.created_by,
+            summary=version.summary,
+        )
+        for version in reversed(versions)
+    ]
 
 
 COMMANDS = (push, pull, log)

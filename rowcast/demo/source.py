@@ -11,7 +11,7 @@ class SampleSource(ThreadingHTTPServer):
     """Serves a `_changes` feed of the documents passed to `save`, from a background thread."""
 
     def __init__(self) -> None:
-        super().__init__(("127.0.0.1", 0), _Handler)
+        super().__init__(("127.0.0.1", 0), _SampleSourceHandler)
         self.url = f"http://127.0.0.1:{self.server_port}/shop"
         self.changes: list[dict[str, Any]] = []
         self.changed = threading.Condition()
@@ -21,39 +21,47 @@ class SampleSource(ThreadingHTTPServer):
         with self.changed:
             for document in documents:
                 seq = len(self.changes) + 1
-                generation = 1 + sum(change["id"] == document["_id"] for change in self.changes)
-                rev = f"{generation}-{seq:04x}"
-                change = {"seq": seq, "id": document["_id"], "changes": [{"rev": rev}]}
+                earlier = [change for change in self.changes if change["id"] == document["_id"]]
+                rev = f"{len(earlier) + 1}-{seq:04x}"
                 self.changes.append(
-                    {**change, "deleted": "_deleted" in document, "doc": {**document, "_rev": rev}}
+                    {
+                        "seq": seq,
+                        "id": document["_id"],
+                        "changes": [{"rev": rev}],
+                        "deleted": "_deleted" in document,
+                        "doc": {**document, "_rev": rev},
+                    }
                 )
             self.changed.notify_all()
+
+    def changes_since(self, since: int, *, wait: bool) -> dict[str, Any]:
+        """The answer to `_changes`. With `wait` it is a long poll, of at most five seconds."""
+        with self.changed:
+            if wait:
+                self.changed.wait_for(lambda: len(self.changes) > since, 5)
+            return {"results": self.changes[since:], "last_seq": len(self.changes), "pending": 0}
+
+    def all_docs(self) -> dict[str, Any]:
+        latest = {change["id"]: change for change in self.changes}
+        return {"rows": [change for change in latest.values() if not change["deleted"]]}
 
     def handle_error(self, *_: object) -> None:
         """Stay silent: when the relay stops, it hangs up on its waiting request."""
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _SampleSourceHandler(BaseHTTPRequestHandler):
     server: SampleSource
 
     def do_GET(self) -> None:
-        url, source = urlsplit(self.path), self.server
-        answer: dict[str, Any] = {"couchdb": "Welcome", "db_name": "shop"}
+        url = urlsplit(self.path)
         if url.path.endswith("/_changes"):
             query = dict(parse_qsl(url.query))
-            since = int(query["since"])
-            with source.changed:
-                source.changed.wait_for(
-                    lambda: len(source.changes) > since or query["feed"] == "normal", 5
-                )
-                answer = {
-                    "results": source.changes[since:],
-                    "last_seq": len(source.changes),
-                    "pending": 0,
-                }
+            wait = query.get("feed") != "normal"
+            answer = self.server.changes_since(int(query["since"]), wait=wait)
         elif url.path.endswith("/_all_docs"):
-            latest = {change["id"]: change for change in source.changes}
-            answer = {"rows": [change for change in latest.values() if not change["deleted"]]}
+            answer = self.server.all_docs()
+        else:
+            answer = {"couchdb": "Welcome", "db_name": "shop"}
         self.send_response(200)
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())

@@ -24,7 +24,7 @@ _ITEMS = "SELECT doc_id, name, qty, price FROM order_items ORDER BY 1, 2"
 
 
 class _Tour:
-    """The demo's script. Each step changes documents, waits for them, and prints the tables."""
+    """The demo's script. Each scene changes documents, waits for them, and prints the tables."""
 
     def __init__(
         self,
@@ -45,18 +45,18 @@ class _Tour:
         )
         order = next(document for document in documents if document["_id"] == "order::1")
 
-        self._step("1. Load: Rowcast designs the tables from six documents.", *documents)
+        self._scene("1. Load: Rowcast designs the tables from six documents.", *documents)
         self._show(_ORDERS, _ITEMS, "SELECT doc_id, sku, price, in_stock FROM products ORDER BY 1")
 
         edited = {**order, "status": "shipped", "items": order["items"][:1]}
-        self._step(
+        self._scene(
             "2. Edit and delete: order::1 ships without the stools, and order::2 goes.",
             edited,
             {"_id": "order::2", "_deleted": True},
         )
         self._show(_ORDERS, _ITEMS)
 
-        self._step(
+        self._scene(
             "3. The application changes: orders gain a coupon, and there are refunds.",
             {**edited, "_id": "order::3", "coupon": "SPRING"},
             {"_id": "refund::1", "type": "refund", "order": "order::1", "amount": 19.99},
@@ -68,7 +68,7 @@ class _Tour:
         )
 
         odd = {**order, "_id": "order::4", "items": [{**order["items"][0], "qty": "a few"}]}
-        self._step("4. An odd value: it is kept beside its row, and counted.", odd)
+        self._scene("4. An odd value: it is kept beside its row, and counted.", odd)
         self._show(
             "SELECT doc_id, qty, _rest::text FROM order_items WHERE doc_id = 'order::4'",
             "SELECT path, reason, documents FROM rowcast.unmapped",
@@ -78,8 +78,8 @@ class _Tour:
             "http://user:password@localhost:5984/DATABASE"
         )
 
-    def _step(self, title: str, *documents: dict[str, object]) -> None:
-        self._console.print(display.plain(f"{title}", "bold"), end="\n\n")
+    def _scene(self, title: str, *documents: dict[str, object]) -> None:
+        self._console.print(display.plain(title, "bold"), end="\n\n")
         self._source.save(*documents)
         deadline = time.monotonic() + _TIMEOUT_SECONDS
         while not self._applied():
@@ -90,13 +90,12 @@ class _Tour:
             time.sleep(0.02)
 
     def _applied(self) -> bool:
+        query = """
+            SELECT 1 FROM rowcast.jobs JOIN rowcast.backlog USING (job)
+            WHERE checkpoint = %s AND waiting + claimed + delayed = 0"""
+        last_seq = str(len(self._source.changes))
         try:
-            query = """
-                SELECT 1 FROM rowcast.jobs JOIN rowcast.backlog USING (job)
-                WHERE checkpoint = %s AND waiting + claimed + delayed = 0"""
-            return bool(
-                self._connection.execute(query, [str(len(self._source.changes))]).fetchone()
-            )
+            return self._connection.execute(query, [last_seq]).fetchone() is not None
         except psycopg.errors.UndefinedTable:
             return False
 
@@ -104,9 +103,8 @@ class _Tour:
         for query in queries:
             cursor = self._connection.execute(query)
             self._console.print(display.plain(f"=> {query};", "cyan"))
-            self._console.print(
-                display.table([column.name for column in cursor.description or ()], cursor)
-            )
+            headings = [column.name for column in cursor.description or ()]
+            self._console.print(display.table(headings, cursor))
             self._console.print()
 
 
@@ -124,7 +122,9 @@ def _pipeline(source: SampleSource, folder: Path, log: Path) -> Iterator[subproc
         "1",
     ]
     # The user's own settings must not point the demo at a real database.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("ROWCAST_", "PG"))}
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("ROWCAST_", "PG"))
+    }
     with log.open("w") as output:
         process = subprocess.Popen(
             command,
@@ -145,7 +145,8 @@ def tour() -> int:
     print("Starting a temporary Postgres, a sample source and `rowcast run`...\n", file=sys.stderr)
     with tempfile.TemporaryDirectory(prefix="rowcast-demo-") as name, SampleSource() as source:
         folder = Path(name)
-        embedded, log = EmbeddedPostgres(folder / ".rowcast"), folder / "run.log"
+        embedded = EmbeddedPostgres(folder / ".rowcast")
+        log = folder / "run.log"
         with (
             embedded.running(),
             _pipeline(source, folder, log) as pipeline,

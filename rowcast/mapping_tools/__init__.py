@@ -1,1 +1,1 @@
-"""`rowcast infer` and `rowcast validate`: writing mappings, and trying them on documents."""
+"""`rowcast infer`, `validate` and `mappings`: writing mappings, trying them and storing them."""

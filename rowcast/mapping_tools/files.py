@@ -30,16 +30,18 @@ def write_file(path: Path, text: str | None) -> None:
         ) from None
 
 
-def note_offered(
+def record_inferred_fields(
     path: Path, job: str, written: Mapping[str, str], new: Collection[str] = ()
 ) -> None:
     """Record the fields of the files just written, so that one the user then removes stays out.
 
-    What was recorded under the name of a `new` file is of an earlier one.
+    What was recorded under the name of a `new` file is dropped: it was of an earlier file.
     """
-    offered = {name: paths for name, paths in read_inferred_fields(path).items() if name not in new}
+    recorded = read_inferred_fields(path)
+    fields = {name: paths for name, paths in recorded.items() if name not in new}
     for name, text in written.items():
-        if (mapping := parse_file(name, text)[0]) and mapping.roots:
-            offered[name] = sorted({*offered.get(name, ()), *fields_of(mapping)})
-    offered[INFERRED_FOR] = sorted({*offered.get(INFERRED_FOR, ()), job})
-    write_file(inferred_fields_file(path), json.dumps(offered, indent=1) + "\n")
+        mapping = parse_file(name, text).mapping
+        if mapping and mapping.roots:
+            fields[name] = sorted({*fields.get(name, ()), *fields_of(mapping)})
+    fields[INFERRED_FOR] = sorted({*fields.get(INFERRED_FOR, ()), job})
+    write_file(inferred_fields_file(path), json.dumps(fields, indent=1) + "\n")

@@ -21,10 +21,13 @@ from rowcast.outboxes import embedded_server
 def from_tables(job: Job, path: Path, catalog: Catalog, limit: int) -> Iterator[str]:
     """Write a mapping file for the tables that have none yet. Yield lines for the user."""
     yield from start_from_stored(job, path)
-    existing = read_mappings(path, job.applier.limits, []) if path.exists() else []
-    mapped = {*own_tables(job), *(str(table.name) for m in existing for table in m.tables)}
+    mapped = set(own_tables(job))
+    if path.exists():
+        for existing in read_mappings(path, job.applier.limits, []):
+            mapped.update(str(table.name) for table in existing.tables)
     catalog = {name: info for name, info in catalog.items() if name.schema != job.outbox.schema}
-    found = mappings_for(catalog, sample(job, limit) if job.relay else [])
+    documents = sample(job, limit) if job.relay else []
+    found = mappings_for(catalog, documents)
     found = {name: mapping for name, mapping in found.items() if name not in mapped}
     stems = choose_names(
         {name: [singular(name)] for name in found}, (file.stem for file in path.glob("*.json"))
@@ -34,7 +37,8 @@ def from_tables(job: Job, path: Path, catalog: Catalog, limit: int) -> Iterator[
         tables = [table["name"] for table in mapping["tables"]]
         mapped.update(tables)
         yield f"{path / stems[name]}.json: new, for {', '.join(tables)}."
-    if left := [str(name) for name in catalog if str(name) not in mapped]:
+    left = [str(name) for name in catalog if str(name) not in mapped]
+    if left:
         yield f"Left out, for want of a key or of a parent that is mapped here: {', '.join(left)}."
     if not found:
         yield "There is no table to write a mapping for."
@@ -51,11 +55,14 @@ def target_tables(job: Job, wanted: Sequence[str]) -> Catalog:
         engine.connect("rowcast infer", 60)
         with engine.transaction():
             names = engine.table_names()
-            catalog = {name: engine.describe(name) for name in map(TableName.parse, wanted)} or {
-                TableName(None, name): engine.describe(TableName(None, name))
-                for name in sorted(names)
-            }
-    for name, info in catalog.items():
+            if wanted:
+                tables = [TableName.parse(name) for name in wanted]
+            else:
+                tables = [TableName(None, name) for name in sorted(names)]
+            described = {table: engine.describe(table) for table in tables}
+    catalog = {}
+    for table, info in described.items():
         if info is None:
-            raise UsageError(f'The target has no table "{name}".{suggestion(name.name, names)}')
-    return {name: info for name, info in catalog.items() if info}
+            raise UsageError(f'The target has no table "{table}".{suggestion(table.name, names)}')
+        catalog[table] = info
+    return catalog

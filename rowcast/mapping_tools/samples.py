@@ -3,62 +3,58 @@
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
-
-from msgspec.structs import replace
+from typing import NamedTuple
 
 from applier.mapping.rows.mapper import read_document
 from applier.mapping.values.scope import Document
 from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError
-from relay.files.reader import FileSource
+from relay.files.reader import FileReader
 from relay.pages import Page
 from relay.settings import RelaySettings
-from relay.sources import first_pages, list_documents
+from relay.sources import source_for
 
 _MAX_BYTES = 64 << 20
 
 
+class DocumentSample(NamedTuple):
+    documents: list[Document]
+    # Whether those are all that the source has.
+    is_complete: bool
+
+
 def sample_file(path: Path, settings: RelaySettings) -> Iterator[Change]:
     """Read a file of sample documents, which need not have an `_id`."""
-    return FileSource(path, settings, need_ids=False).changes()
+    return FileReader(path, settings, need_ids=False).changes()
 
 
 def sample_documents(
     settings: RelaySettings, limit: int, keep: list[Page] | None = None
-) -> tuple[list[Document], bool]:
-    """Return the first documents of a source, and whether those are all that it has.
+) -> DocumentSample:
+    """Return the first documents of a source.
 
     Deleted and unreadable documents are left out. `keep` gets the pages that a relay could store.
     """
+    if keep is None:
+        keep = []
     documents: list[Document] = []
     size = 0
-    with closing(_changes(settings, limit, [] if keep is None else keep)) as changes:
+    with closing(_changes(settings, limit, keep)) as changes:
         for change in changes:
             if len(documents) >= limit or size > _MAX_BYTES:
-                return documents, False
-            if not change.deleted:
-                with suppress(DocumentError):
-                    documents.append(
-                        read_document(as_claimed(change), settings.limits, settings.naming)
-                    )
-                    size += len(change.body or b"")
-    return documents, True
+                return DocumentSample(documents, is_complete=False)
+            if change.deleted:
+                continue
+            with suppress(DocumentError):
+                document = read_document(as_claimed(change), settings.limits, settings.naming)
+                documents.append(document)
+                size += len(change.body or b"")
+    return DocumentSample(documents, is_complete=True)
 
 
 def _changes(
-    settings: RelaySettings, limit: int, pages: list[Page]
+    settings: RelaySettings, limit: int, keep: list[Page]
 ) -> Generator[Change, None, None]:
-    if isinstance(settings.source, Path):
-        yield from sample_file(settings.source, settings)
-        return
-    # One more than the sample shows whether there are more, with no second page.
-    feed = replace(settings.feed, throttle_feed=min(settings.feed.page_size, limit) + 1)
-    settings = replace(settings, feed=feed)
-    pages[:] = first_pages(settings, limit, _MAX_BYTES)
-    checkpoint = None
-    for page in pages:
-        yield from page.changes
-        checkpoint = page.checkpoint or checkpoint
-    if not (pages and pages[-1].caught_up):
-        yield from list_documents(settings, bodies=True, since=checkpoint)
+    """A generator, so that closing it closes the source's file or connection."""
+    yield from source_for(settings).sample(limit, _MAX_BYTES, keep)

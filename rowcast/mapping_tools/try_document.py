@@ -47,7 +47,8 @@ class Trial:
 
 def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
     """Map one document without writing it. If it fails, the result's `error` says why."""
-    trial, claimed = Trial(change.doc_id), as_claimed(change)
+    trial = Trial(change.doc_id)
+    claimed = as_claimed(change)
     claimed.doc_id = preview.naming.name(claimed.doc_id, "sample")
     try:
         mapped = preview.map(claimed)
@@ -55,21 +56,24 @@ def try_document(preview: Preview, change: Change, limits: Limits) -> Trial:
     except DocumentError as error:
         trial.error = str(error)
         return trial
-    trial.mapping = "(deleted)" if change.deleted else "(skipped)"
-    if mapped.mapping:
-        trial.mapping, trial.tables = mapped.mapping.spec.name, _tables(mapped)
-        with suppress(BadValue):
-            spec = mapped.mapping.spec
-            coverage = Coverage(spec, read_document(claimed, limits).body)
-            places = (p for p in coverage.unmapped() if not is_excluded(p, spec.exclude))
-            trial.unmapped = [*map(path_text, places)]
-            trial.hints = [
-                f"{table.name}.{name}: no element has this field, but the document has. "
-                'To read that, add "from": "root".'
-                for table, name in coverage.misplaced()
-            ]
-            if spec.new_fields == "add" and any(each.is_new for each in mapped.leftovers):
-                trial.hints.append("A run adds columns for the new fields that are in _rest here.")
+    if not mapped.mapping:
+        trial.mapping = "(deleted)" if change.deleted else "(skipped)"
+        return trial
+    spec = mapped.mapping.spec
+    trial.mapping = spec.name
+    trial.tables = _tables(mapped)
+    with suppress(BadValue):
+        coverage = Coverage(spec, read_document(claimed, limits).body)
+        trial.unmapped = [
+            path_text(path) for path in coverage.unmapped() if not is_excluded(path, spec.exclude)
+        ]
+        trial.hints = [
+            f"{table.name}.{name}: no element has this field, but the document has. "
+            'To read that, add "from": "root".'
+            for table, name in coverage.misplaced()
+        ]
+        if spec.new_fields == "add" and any(leftover.is_new for leftover in mapped.leftovers):
+            trial.hints.append("A run adds columns for the new fields that are in _rest here.")
     return trial
 
 
@@ -78,10 +82,20 @@ def _tables(mapped: Mapped) -> list[TableRows]:
     tables = []
     for tree, tree_rows in zip(mapped.mapping.trees, mapped.rows, strict=True):
         for branch, rows in zip(tree.branches, tree_rows.tables, strict=True):
-            spec, width = branch.spec, len(branch.spec.link)
+            spec = branch.spec
             if branch.generated_link:
-                rows = [(*[f"(of row {row[0] + 1})"] * width, *row[width:]) for row in rows]
-            link = f"{', '.join(spec.link)} → {', '.join(spec.references)}" if spec.parent else ""
-            parent = str(spec.parent.name) if spec.parent else None
+                rows = [_with_parent_row_named(row, len(spec.link)) for row in rows]
+            parent = None
+            link = ""
+            if spec.parent:
+                parent = str(spec.parent.name)
+                link = f"{', '.join(spec.link)} → {', '.join(spec.references)}"
             tables.append(TableRows(str(spec.name), parent, link, list(spec.written), rows))
     return tables
+
+
+def _with_parent_row_named(row: Row, link_width: int) -> Row:
+    """Until the target has generated the parent's key, a row starts with its parent's position."""
+    parent_position = row[0]
+    link = [f"(of row {parent_position + 1})"] * link_width
+    return (*link, *row[link_width:])

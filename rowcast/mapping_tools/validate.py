@@ -23,34 +23,44 @@ def validate(job: Job, load: Callable[[], MappingSet], sample: Path | None, max_
         mappings = load()
     except MappingError as error:
         for problem in error.problems:
-            print(f"{'error' if problem.fatal else 'warning'}: {problem}", file=sys.stderr)
+            level = "error" if problem.fatal else "warning"
+            print(f"{level}: {problem}", file=sys.stderr)
         return error.exit_status
     for warning in mappings.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     for mapping in mappings.mappings:
         if mapping.file:
-            print(
-                f"{mapping.file} is valid: {', '.join(str(table.name) for table in mapping.tables)}"
-            )
+            tables = ", ".join(str(table.name) for table in mapping.tables)
+            print(f"{mapping.file} is valid: {tables}")
     if sample is None:
         return 0
+    failures = _try_sample(job, mappings, sample, max_shown)
+    return 3 if failures else 0
 
+
+def _try_sample(job: Job, mappings: MappingSet, sample: Path, max_shown: int) -> int:
+    """Show the first documents and the first failures, then the totals. Return how many failed."""
     limits = job.applier.limits
     preview = Preview(job.applier, mappings, live=False)
     id_field = job.relay.id_field if job.relay else None
     changes = sample_file(sample, RelaySettings(job.name, sample, limits=limits, id_field=id_field))
-    trials = (try_document(preview, change, limits) for change in changes)
-    count = failures = 0
+    count = 0
+    failures = 0
+    # The keys are a set that keeps its order.
     unmapped: dict[str, None] = {}
-    for count, trial in enumerate(trials, 1):
-        failures += bool(trial.error)
-        unmapped |= {f"{path} ({trial.mapping})": None for path in trial.unmapped}
+    for change in changes:
+        trial = try_document(preview, change, limits)
+        count += 1
+        if trial.error:
+            failures += 1
+        for path in trial.unmapped:
+            unmapped[f"{path} ({trial.mapping})"] = None
         if count <= max_shown or (trial.error and failures <= max_shown):
             _show(trial)
     if count > max_shown and unmapped:
         display.console().print(display.plain(f"\nIn all, no column takes: {', '.join(unmapped)}"))
     print(f"\nDocuments tried: {count:,}. Failed: {failures:,}.")
-    return 3 if failures else 0
+    return failures
 
 
 def _show(trial: Trial) -> None:
@@ -70,7 +80,9 @@ def _show(trial: Trial) -> None:
         console.print(display.table(table.columns, rows))
     print()
     for statement in trial.statements:
-        print(f"-- {statement.rows:,} rows batched\n" * (statement.rows > 1) + statement.script)
+        if statement.rows > 1:
+            print(f"-- {statement.rows:,} rows batched")
+        print(statement.script)
     print(f"\nBatching: {trial.unbatched:,} statements → {len(trial.statements):,}")
     if trial.unmapped:
         console.print(display.plain(f"No column takes: {', '.join(trial.unmapped)}", "yellow"))

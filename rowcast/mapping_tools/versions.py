@@ -15,9 +15,10 @@ from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.jobs import job_state
 from outbox.mappings import StoredVersion
+from outbox.receipts import read_receipts
 from rowcast.config.jobs import Job
-from rowcast.lookup import offer_of
-from rowcast.mapping_tools.files import note_offered, write_file
+from rowcast.lookup import offered_mappings
+from rowcast.mapping_tools.files import record_inferred_fields, write_file
 
 
 def push(job: Job, database: Database) -> Iterator[str]:
@@ -25,21 +26,24 @@ def push(job: Job, database: Database) -> Iterator[str]:
     if job.applier.mappings_only_to_start and job.applier.mappings:
         written_for = read_inferred_fields(job.applier.mappings).get(INFERRED_FOR, ())
         job = job.with_applier(mappings_only_to_start=job.name not in written_for)
-    offer, before = offer_of(job, "mappings push"), job_state(database, job.name)
-    history, content = look_up(database, job.applier, offer, before.mappings)
-    if history.current.stored and content.is_stored:
+    offered = offered_mappings(job, "mappings push")
+    before = job_state(database, job.name)
+    versions, content = look_up(database, job.applier, offered, before.mappings)
+    if versions.current.stored and content.is_stored:
         raise UsageError(
             f'There are no mappings here for the job "{job.name}". Give --mappings PATH.'
         )
-    warnings = list(history.current.mappings.warnings)
-    if job.applier.http:
-        roll_out_for_http(job.applier, database, offer)
-    else:
+    warnings = list(versions.current.mappings.warnings)
+    if job.applier.has_tables:
         with closing(Target(job.applier)) as target:
             _refuse_another_target(target, database, before.outbox)
-            bound = connect(target, database, "push", offer)
+            bound = connect(target, database, "push", offered)
             warnings += bound.warnings + notices(target, bound.versions)
-    yield from (f"warning: {warning}" for warning in warnings)
+    else:
+        roll_out_for_http(job.applier, database, offered)
+    for warning in warnings:
+        yield f"warning: {warning}"
+
     after = job_state(database, job.name)
     if after.mappings_version == before.mappings_version:
         yield f"Job {job.name}: nothing has changed since version {after.mappings_version}."
@@ -55,11 +59,11 @@ def push(job: Job, database: Database) -> Iterator[str]:
 def _refuse_another_target(target: Target, database: Database, outbox: str) -> None:
     """Checking and changing the tables of the wrong database would prove nothing."""
     job = target.settings.job
-    if not database.rows("receipts", job=job):
+    if not read_receipts(database, job):
         return
     target.engine.connect("rowcast push", 60)
     with closing(target), target.engine.transaction():
-        binding = target.ledger.binding() if target.ledger.exists() else None
+        binding = target.ledger.binding_if_any()
     if binding is None or binding.outbox != outbox:
         raise UsageError(
             f'The job "{job}" does not write to {target.settings.target}. Give its --target.'
@@ -72,31 +76,63 @@ def pull(job: Job, versions: Sequence[StoredVersion], path: Path, *, force: bool
         raise UsageError(
             f'The job "{job.name}" has no stored mappings. Check --job, or run it first.'
         )
-    wanted, folder = versions[-1].files, path
+    current = versions[-1]
+    wanted = current.files
+    folder = path
     if path.suffix.lower() == ".json" and not path.is_dir():
         if len(wanted) != 1:
             raise UsageError(f"The job has {len(wanted)} mapping files. Give --mappings a folder.")
-        wanted, folder = {path.name: next(iter(wanted.values()))}, path.parent
-    if unusable := [name for name in wanted if Path(name).name != name or name.startswith(".")]:
-        raise UsageError(f"The stored file name {unusable[0]!r} is not one that a folder can hold.")
+        (text,) = wanted.values()
+        wanted = {path.name: text}
+        folder = path.parent
+    for name in wanted:
+        if Path(name).name != name or name.startswith("."):
+            raise UsageError(f"The stored file name {name!r} is not one that a folder can hold.")
+
     local = read_files(path, job.applier.limits) if path.exists() else {}
     differing = [name for name in sorted({*local, *wanted}) if not _agree(local, wanted, name)]
-    stored = {text for v in versions for text in (*v.files.values(), *(v.offered or {}).values())}
-    edited = [name for name in differing if name in local and local[name] not in stored]
-    if edited and not force:
-        raise UsageError(
-            f"{folder / edited[0]} has changes that were never pushed. `rowcast mappings push` "
-            "stores them, and `rowcast mappings pull --force` discards them."
-        )
+    if not force:
+        to_be_lost = {folder / name: local[name] for name in differing if name in local}
+        _refuse_unpushed_changes(to_be_lost, versions)
     for name in differing:
         write_file(folder / name, wanted.get(name))
-        yield f"{folder / name}: {'written' if name in wanted else 'removed'}."
-    grown = {file for growth in filter(None, map(growth_of, versions)) for file in growth.additions}
-    if written := {name: wanted[name] for name in differing if name in grown and name in wanted}:
-        note_offered(path, job.name, written)
-    yield f"Job {job.name}: {path} holds version {versions[-1].number}."
+        outcome = "written" if name in wanted else "removed"
+        yield f"{folder / name}: {outcome}."
+
+    grown = _grown_files(versions)
+    written = {name: wanted[name] for name in differing if name in grown and name in wanted}
+    if written:
+        record_inferred_fields(path, job.name, written)
+    yield f"Job {job.name}: {path} holds version {current.number}."
 
 
 def _agree(local: Mapping[str, str], wanted: Mapping[str, str], name: str) -> bool:
     """A file that differs only in its comments or layout is left as it is."""
-    return name in local and name in wanted and same_json({name: local[name]}, {name: wanted[name]})
+    if name not in local or name not in wanted:
+        return False
+    return same_json({name: local[name]}, {name: wanted[name]})
+
+
+def _refuse_unpushed_changes(files: Mapping[Path, str], versions: Sequence[StoredVersion]) -> None:
+    """A file may be overwritten only if some version holds its text."""
+    pushed: set[str] = set()
+    for version in versions:
+        pushed.update(version.files.values())
+        if version.offered:
+            pushed.update(version.offered.values())
+    for file, text in files.items():
+        if text not in pushed:
+            raise UsageError(
+                f"{file} has changes that were never pushed. `rowcast mappings push` "
+                "stores them, and `rowcast mappings pull --force` discards them."
+            )
+
+
+def _grown_files(versions: Sequence[StoredVersion]) -> set[str]:
+    """The names of the files that a running job has added to."""
+    names: set[str] = set()
+    for version in versions:
+        growth = growth_of(version)
+        if growth:
+            names.update(growth.additions)
+    return names

@@ -18,8 +18,11 @@ class Meter:
     def __init__(self, unit: str) -> None:
         self._unit = unit
         self._logged_at = time.monotonic()
-        self._logged: tuple[int, int | None] = (0, 0)
-        self._bar = _Bar() if sys.stderr.isatty() and not logs.as_json() else None
+        self._logged_done = 0
+        self._logged_total: int | None = 0
+        self._bar: _Bar | None = None
+        if sys.stderr.isatty() and not logs.as_json():
+            self._bar = _Bar()
 
     def __enter__(self) -> Self:
         return self
@@ -32,19 +35,32 @@ class Meter:
         """`total` is None while it is not known."""
         if self._bar:
             self._bar.draw(done, total, failed)
-        elif (done, total) != self._logged and (
-            now := time.monotonic()
-        ) > self._logged_at + _LOG_SECONDS:
-            rate = (done - self._logged[0]) / (now - self._logged_at)
-            failures = f", {failed:,} failed" if failed else ""
-            of = "" if total is None else f" of {total:,}"
-            log.info("%s", f"{done:,}{of} {self._unit} ({_pace(done, total, rate)}){failures}.")
-            self._logged_at, self._logged = now, (done, total)
+        elif done != self._logged_done or total != self._logged_total:
+            self._log_if_due(done, total, failed)
+
+    def _log_if_due(self, done: int, total: int | None, failed: int) -> None:
+        now = time.monotonic()
+        if now <= self._logged_at + _LOG_SECONDS:
+            return
+        rate = (done - self._logged_done) / (now - self._logged_at)
+        line = f"{done:,}"
+        if total is not None:
+            line += f" of {total:,}"
+        line += f" {self._unit} ({_pace(done, total, rate)})"
+        if failed:
+            line += f", {failed:,} failed"
+        log.info("%s.", line)
+        self._logged_at = now
+        self._logged_done = done
+        self._logged_total = total
 
 
 def _pace(done: int, total: int | None, rate: float) -> str:
-    left = f", {(total - done) / rate:.0f} s left" if rate and total and total > done else ""
-    return f"{rate:,.0f}/s{left}" if rate else "working"
+    if not rate:
+        return "working"
+    if total and total > done:
+        return f"{rate:,.0f}/s, {(total - done) / rate:.0f} s left"
+    return f"{rate:,.0f}/s"
 
 
 class _Bar:
@@ -64,28 +80,52 @@ class _Bar:
             console=self._console,
         )
         self._task = self._progress.add_task("", total=None)
-        # Where the present stretch of work began, and how much of it the bar has shown as done.
-        self._began, self._share = (time.monotonic(), 0), 0.0
+        # When the present stretch of work began, and how much was done before it.
+        self._began_at = time.monotonic()
+        self._done_before = 0
+        # How much of that stretch the bar has shown as done, from 0 to 1.
+        self._share = 0.0
 
     def draw(self, done: int, total: int | None, failed: int) -> None:
-        (since, before), now = self._began, time.monotonic()
-        if done == before:
-            self._began = now, done
+        now = time.monotonic()
         if total is not None:
-            # A total that grows must not take the bar back, unless new work begins after its end.
-            share = (done - before) / (total - before) if total > before else float(total > 0)
-            self._share = share if done == before or self._share == 1 else max(share, self._share)
+            self._share = self._share_to_show(done, total)
             self._progress.update(self._task, total=1, completed=self._share)
-        words = f"{done:,} " if total is None else f"{done:,}/{total:,} "
-        if done == total:
-            words, self._began = words + ("up to date" if done else "waiting"), (now, done)
-        else:
-            words += _pace(done, total, (done - before) / (now - since))
-        failures = f", [red]{failed:,} failed" if failed else ""
-        self._progress.update(self._task, description=words + failures)
+        self._progress.update(self._task, description=self._words(done, total, failed, now))
+        if done in (self._done_before, total):
+            # The work has not begun, or has ended, so the next stretch starts here.
+            self._began_at = now
+            self._done_before = done
+
         with self._console.capture() as drawn:
             self._console.print(self._progress.get_renderable())
-        self.clear(drawn.get().partition("\n")[0])
+        first_line, _, _ = drawn.get().partition("\n")
+        self.clear(first_line)
+
+    def _share_to_show(self, done: int, total: int) -> float:
+        before = self._done_before
+        if total > before:
+            share = (done - before) / (total - before)
+        elif total > 0:
+            share = 1.0
+        else:
+            share = 0.0
+        # A total that grows must not take the bar back, unless new work begins after its end.
+        if done == before or self._share == 1:
+            return share
+        return max(share, self._share)
+
+    def _words(self, done: int, total: int | None, failed: int, now: float) -> str:
+        if done != total:
+            state = _pace(done, total, (done - self._done_before) / (now - self._began_at))
+        elif done:
+            state = "up to date"
+        else:
+            state = "waiting"
+        count = f"{done:,}" if total is None else f"{done:,}/{total:,}"
+        if failed:
+            return f"{count} {state}, [red]{failed:,} failed"
+        return f"{count} {state}"
 
     def clear(self, then: str = "") -> None:
         sys.stderr.write(f"\r\x1b[K{then}")

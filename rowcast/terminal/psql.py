@@ -20,7 +20,8 @@ def run_psql(outbox: OutboxSettings, arguments: Sequence[str]) -> int:
     """
     parameters = dict(outbox.address.parameters)
     environment = dict(os.environ)
-    if password := parameters.pop("password", None):
+    password = parameters.pop("password", None)
+    if password:
         environment["PGPASSWORD"] = password
     if "sslpassword" in parameters:
         raise UsageError(

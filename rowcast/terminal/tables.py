@@ -14,21 +14,26 @@ from rowcast.terminal.logs import printable
 
 def console() -> Console:
     """Return a console for standard output. Output to a pipe is never wrapped or cut."""
-    return Console(
-        width=None if sys.stdout.isatty() else 10_000, highlight=False, markup=False, emoji=False
-    )
+    width = None if sys.stdout.isatty() else 10_000
+    return Console(width=width, highlight=False, markup=False, emoji=False)
 
 
 def plain(value: object, style: str = "") -> Text:
     """Turn a value into text that is safe to print. None becomes empty text."""
     if isinstance(value, Text):
         return value
-    return Text("" if value is None else printable(str(value)), style)
+    if value is None:
+        return Text("", style)
+    return Text(printable(str(value)), style)
 
 
 def cell_text(value: object) -> str | None:
     """A SQL value as text, also for JSON, where JavaScript would round a large or precise number."""
-    return None if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    if value is None:
+        return None
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
