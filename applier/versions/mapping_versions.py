@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 from applier.mapping.files.loading import parse_file
 from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
@@ -19,11 +20,21 @@ from outbox.mappings import StoredVersion, stored_versions
 
 
 @dataclass(frozen=True, eq=False)
-class Version:
-    """Parsed mappings. `stored` is None for files that are not a version of the job yet."""
+class ParsedVersion:
+    """`stored` is None for files that are not a version of the job yet."""
 
     mappings: MappingSet
     stored: StoredVersion | None = None
+
+
+@dataclass(frozen=True)
+class _Unaffected:
+    """The names of an earlier version's mappings whose documents get the same rows now."""
+
+    # None stands for the documents that were skipped.
+    mappings: set[str | None]
+    # For these, that holds only of the documents that have no unmapped values.
+    unless_unmapped: set[str]
 
 
 class MappingVersions:
@@ -32,45 +43,47 @@ class MappingVersions:
     A ledger entry names its version by a stamp. Entries from before versions were stored have none.
     """
 
-    def __init__(self, versions: Sequence[Version] = ()) -> None:
+    def __init__(self, versions: Sequence[ParsedVersion] = ()) -> None:
         self.all = versions
         self.stored = [version.stored for version in versions if version.stored]
         self.number = self.stored[-1].number if self.stored else 0
-        self._places: dict[str | None, int] = {
-            version.stored.stamp: place for place, version in enumerate(versions) if version.stored
-        }
+        # Where in `all` each stamp's version is.
+        self._positions: dict[str | None, int] = {}
+        for position, version in enumerate(versions):
+            if version.stored:
+                self._positions[version.stored.stamp] = position
         if versions and versions[0].stored and versions[0].stored.inherited:
-            self._places[None] = 0
-        # By a version's place: the mappings whose documents get the same rows now, and those of
-        # them where that holds only for documents that have no unmapped values.
-        self._unaffected: dict[int, tuple[set[str | None], set[str | None]]] = {}
+            self._positions[None] = 0
+        # By position, each worked out when it is first asked for.
+        self._unaffected: dict[int, _Unaffected] = {}
 
     @classmethod
     def load(
         cls, database: Database, settings: ApplierSettings, known: "MappingVersions | None" = None
     ) -> "MappingVersions":
         """What is already `known` is not read or parsed again."""
-        parsed = {v.stored.stamp: v for v in (known.all if known else ()) if v.stored}
-        stored, versions = (
-            stored_versions(database, settings.job, known.stored if known else ()),
-            [],
-        )
-        for each in stored:
+        if known is None:
+            known = cls()
+        parsed = {version.stored.stamp: version for version in known.all if version.stored}
+        all_stored = stored_versions(database, settings.job, known.stored)
+        versions = []
+        for stored in all_stored:
+            if stored.stamp in parsed:
+                versions.append(parsed[stored.stamp])
+                continue
             try:
-                versions.append(
-                    parsed.get(each.stamp) or Version(Content.of(each).parse(settings), each)
-                )
+                versions.append(ParsedVersion(Content.of(stored).parse(settings), stored))
             except MappingError:
                 # An old version only tells what its documents left behind, so work can go on.
-                if each is stored[-1]:
+                if stored is all_stored[-1]:
                     raise
         return cls(versions)
 
     def followed_by(self, mappings: MappingSet) -> "MappingVersions":
-        return MappingVersions([*self.all, Version(mappings)])
+        return MappingVersions([*self.all, ParsedVersion(mappings)])
 
     @property
-    def current(self) -> Version:
+    def current(self) -> ParsedVersion:
         return self.all[-1]
 
     @property
@@ -83,79 +96,124 @@ class MappingVersions:
         specs: dict[TableName, dict[TableSpec, None]] = defaultdict(dict)
         for version in self.all:
             for name, spec in version.mappings.tables.items():
+                # A form that comes back moves to the end.
                 specs[name].pop(spec, None)
                 specs[name][spec] = None
         return {name: list(forms) for name, forms in specs.items()}
 
     @cached_property
     def file_names(self) -> set[str]:
-        return {name for version in self.stored for name in version.files}
+        names: set[str] = set()
+        for stored in self.stored:
+            names.update(stored.files)
+        return names
 
     @cached_property
     def every_mapping(self) -> list[MappingSpec]:
         """The latest mapping for each match rule that there ever was, switched off or not."""
-        files = dict.fromkeys(item for version in self.stored for item in version.files.items())
-        mappings = filter(None, (parse_file(name, text)[0] for name, text in files))
-        return list({to_json(mapping.rule): mapping for mapping in mappings}.values())
+        files: list[tuple[str, str]] = []
+        for stored in self.stored:
+            files += stored.files.items()
+        by_rule = {}
+        for name, text in dict.fromkeys(files):
+            mapping, _problems = parse_file(name, text)
+            if mapping:
+                by_rule[to_json(mapping.rule)] = mapping
+        return list(by_rule.values())
 
-    def version_of(self, stamp: str | None) -> Version:
+    # What a ledger entry's stamp says
+
+    def version_of(self, stamp: str | None) -> ParsedVersion:
         """The version that wrote an entry. If that is not known, the nearest is a guess."""
-        return self.all[self._places.get(stamp, -1 if stamp else 0)]
+        if stamp in self._positions:
+            return self.all[self._positions[stamp]]
+        if stamp:
+            return self.all[-1]
+        return self.all[0]
 
     def may_be_newer(self, stamp: str | None) -> bool:
-        """Whether an entry may be by a version that was stored after this history was read."""
-        return stamp not in self._places and int((stamp or "0").partition("-")[0]) > self.number
+        """Whether an entry may be by a version that was stored after these were read."""
+        if not stamp or stamp in self._positions:
+            return False
+        number, _, _rest = stamp.partition("-")
+        return int(number) > self.number
 
     def rewritten_since(self, stamp: str | None) -> set[str]:
         """The tables that were altered after an entry was written."""
-        place = self._places.get(stamp, -1)
-        return {table for table, last in self._last_rewrites.items() if last > place}
+        position = self._positions.get(stamp, -1)
+        return {table for table, last in self._last_rewrites.items() if last > position}
 
     @cached_property
     def _last_rewrites(self) -> dict[str, int]:
-        stored = ((place, version.stored) for place, version in enumerate(self.all))
-        return {table: place for place, each in stored if each for table in each.rewrites}
+        """For each table that was altered, the position of the last version to do so."""
+        last = {}
+        for position, version in enumerate(self.all):
+            if version.stored:
+                for table in version.stored.rewrites:
+                    last[table] = position
+        return last
 
     def is_outdated(self, stamp: str | None, mapping: str | None, unmapped: bytes | None) -> bool:
         """Whether a document may get other rows now. The arguments are from its ledger entry."""
-        if (place := self._places.get(stamp)) is None:
+        position = self._positions.get(stamp)
+        if position is None:
             return True
-        same, unless_unmapped = self._unaffected_since(place)
-        return mapping not in same or bool(
-            unmapped and (mapping or JSON_MAPPING) in unless_unmapped
-        )
+        if position not in self._unaffected:
+            self._unaffected[position] = self._unaffected_since(position)
+        same = self._unaffected[position]
+        if mapping not in same.mappings:
+            return True
+        if not unmapped:
+            return False
+        return (mapping or JSON_MAPPING) in same.unless_unmapped
 
-    def _unaffected_since(self, start: int) -> tuple[set[str | None], set[str | None]]:
-        if start in self._unaffected:
-            return self._unaffected[start]
-        mappings, place = self.all[start].mappings, start
+    def _unaffected_since(self, start: int) -> _Unaffected:
+        mappings = self.all[start].mappings
         same: set[str | None] = {mapping.name for mapping in mappings.mappings}
-        same |= {None} if mappings.skips else set()
-        unless_unmapped: set[str | None] = set()
-        while (end := place + 1) < len(self.all):
-            if growth := self._growths[end]:
+        if mappings.skips:
+            same.add(None)
+        unless_unmapped: set[str] = set()
+        position = start
+        while position + 1 < len(self.all):
+            growth = self._growths[position + 1]
+            if growth:
                 same -= set(growth.refetch)
                 unless_unmapped.update(growth.takes_in)
+                position += 1
             else:
                 # Edits in a row are taken as one, so that one which was undone affects nothing.
-                while end + 1 < len(self.all) and not self._growths[end + 1]:
-                    end += 1
-                edits = self.all[place + 1 : end + 1]
-                rewritten = {
-                    table for each in edits if each.stored for table in each.stored.rewrites
-                }
-                same &= unaffected(self.all[place].mappings, edits[-1].mappings, rewritten)
-            place = end
-        self._unaffected[start] = same, unless_unmapped
-        return same, unless_unmapped
+                edits = self._edits_after(position)
+                same &= _unaffected_by_edits(self.all[position], edits)
+                position += len(edits)
+        return _Unaffected(same, unless_unmapped)
+
+    def _edits_after(self, position: int) -> Sequence[ParsedVersion]:
+        """The versions that follow, up to the next one that came about by growth."""
+        end = position + 1
+        while end < len(self.all) and not self._growths[end]:
+            end += 1
+        return self.all[position + 1 : end]
 
     @cached_property
     def _growths(self) -> list[Growth | None]:
         """For each version, how it grew from the one listed before it. None for an edit."""
-        numbers = [version.stored.number if version.stored else 0 for version in self.all]
-        return [
-            growth_of(version.stored)
-            if place and numbers[place - 1] + 1 == numbers[place]
-            else None
-            for place, version in enumerate(self.all)
-        ]
+        growths: list[Growth | None] = [None]
+        for earlier, version in pairwise(self.all):
+            # A version that no longer parses leaves a gap, which counts as an edit.
+            if _number(version) == _number(earlier) + 1:
+                growths.append(growth_of(version.stored))
+            else:
+                growths.append(None)
+        return growths
+
+
+def _number(version: ParsedVersion) -> int:
+    return version.stored.number if version.stored else 0
+
+
+def _unaffected_by_edits(before: ParsedVersion, edits: Sequence[ParsedVersion]) -> set[str | None]:
+    rewritten: set[str] = set()
+    for edit in edits:
+        if edit.stored:
+            rewritten.update(edit.stored.rewrites)
+    return unaffected(before.mappings, edits[-1].mappings, rewritten)
