@@ -5,13 +5,15 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 from applier.bound_mappings import BoundMappings, OutOfDate
 from applier.engines.errors import LockWait
 from applier.growth.altering import Alteration
-from applier.growth.marks import Marks
-from applier.growth.needs import Need, Needs, Wish
+from applier.growth.path_ids import PathIds
 from applier.growth.proposals import Proposals
+from applier.growth.refusals import RecentRefusals
+from applier.growth.survey import BatchSurvey, WantedAdditions
 from applier.mapping.infer.additions import Additions
 from applier.mapping.infer.file_edits import with_additions
 from applier.mapping.rows.mapper import Mapped
@@ -24,11 +26,30 @@ from outbox.claims import Claims
 
 log = logging.getLogger(__name__)
 
-# How long to leave it after a refusal, and at least after a table was in use.
-_AFTER_REFUSAL_SECONDS = 60.0
+# The shortest pause after a table was in use.
 _AFTER_LOCK_SECONDS = 0.3
 _BETWEEN_PATIENT_TRIES_SECONDS = 10.0
-_MOST_REFUSALS_REMEMBERED = 100_000
+
+
+class WaitingDocument(NamedTuple):
+    """It cannot be written yet, as a table that must change for it is in use."""
+
+    document: Mapped
+    error: LockWait
+
+
+class _Blocked(NamedTuple):
+    """Why a proposal is held up, and when to try it again."""
+
+    error: LockWait
+    retry_at: float
+
+
+class _Altered(NamedTuple):
+    """The additions of a proposal that the target now has, and why it lacks the others."""
+
+    additions: Additions
+    refusals: list[str]
 
 
 class Grower:
@@ -39,60 +60,69 @@ class Grower:
     """
 
     def __init__(self, target: Target, claims: Claims) -> None:
-        self._target, self._claims = target, claims
-        self._marks: tuple[MappingVersions, Marks] | None = None
-        self._refused_until: dict[Wish, float] = {}
-        self._clashes: set[str] = set()
-        # By file: why its proposal is held up, and when to try it again.
-        self._blocked: dict[str, tuple[LockWait, float]] = {}
+        self._target = target
+        self._claims = claims
+        self._path_ids: PathIds | None = None
+        self._refusals = RecentRefusals()
+        # Names for new tables that turned out to be in use.
+        self._taken_names: set[str] = set()
+        # By the name of the proposal's file.
+        self._blocked: dict[str, _Blocked] = {}
         self._last_patient_try = -inf
 
-    def prepare(
-        self, bound: BoundMappings, documents: Sequence[Mapped]
-    ) -> list[tuple[Mapped, LockWait]]:
+    def prepare(self, bound: BoundMappings, documents: Sequence[Mapped]) -> list[WaitingDocument]:
         """Make the documents ready to be written. Returns those that must wait for a table.
 
         Raises `OutOfDate` if the mappings have grown, since the documents must be mapped again.
         """
-        if not (
-            odd := [
-                mapped
-                for mapped in documents
-                if mapped.leftovers or mapped.document or mapped.unmatched
-            ]
-        ):
-            return []
-        marks = self._current_marks(bound)
-        while True:
-            needs = Needs(self._target, bound, marks, odd, self._is_refused, self._clashes)
-            if not needs.by_file or self._try_to_meet(bound, needs.by_file):
-                break
-        waiting = [
-            (m, self._blocked[file][0]) for file, n in needs.by_file.items() for m in n.documents
+        not_fully_mapped = [
+            mapped
+            for mapped in documents
+            if mapped.leftovers or mapped.document or mapped.unmatched
         ]
-        held = {mapped.change.sequence_id for mapped, _ in waiting}
-        marks.set_for([m for m in odd if m.change.sequence_id not in held], needs.without_kind)
+        if not not_fully_mapped:
+            return []
+        path_ids = self._path_ids_for(bound.versions)
+        while True:
+            survey = BatchSurvey(self._target, bound, path_ids, self._refusals, self._taken_names)
+            survey.run(not_fully_mapped)
+            if all(self._must_wait(file) for file in survey.wanted):
+                break
+            self._try_to_add(bound, survey.wanted)
+            if all(file in self._blocked for file in survey.wanted):
+                break
+            # Something was refused or a name was taken, so the documents now call for less or other.
+
+        waiting = []
+        for file, wanted in survey.wanted.items():
+            error = self._blocked[file].error
+            waiting += [WaitingDocument(mapped, error) for mapped in wanted.documents]
+        held = {each.document.change.sequence_id for each in waiting}
+        ready = [mapped for mapped in not_fully_mapped if mapped.change.sequence_id not in held]
+        path_ids.assign(ready, survey.without_kind)
         return waiting
 
     def finish_proposals(self, bound: BoundMappings) -> None:
         """For those that a crash left, if no document has asked for them since."""
-        if pending := self._proposals(bound).pending():
+        pending = self._proposals(bound).pending()
+        if pending:
             self._finish(bound, pending)
 
-    def _try_to_meet(self, bound: BoundMappings, needs: Mapping[str, Need]) -> bool:
-        """True if every need waits for a lock. False if they are to be worked out again."""
-        if all(map(self._must_wait, needs)):
-            return True
-        clashes = len(self._clashes)
-        pending = self._proposals(bound).add({file: need.additions for file, need in needs.items()})
+    def _try_to_add(self, bound: BoundMappings, by_file: Mapping[str, WantedAdditions]) -> None:
+        """Raises `OutOfDate` if anything was added. Otherwise notes what is refused or blocked."""
+        names_taken_before = len(self._taken_names)
+        proposed = {file: wanted.additions for file, wanted in by_file.items()}
+        pending = self._proposals(bound).add(proposed)
         refusals = self._finish(bound, pending)
-        for file, need in needs.items():
-            is_ours = pending.get(file) is need.additions and len(self._clashes) == clashes
-            if is_ours and file not in self._blocked:
-                self._note_refusal(need, refusals.get(file, []))
+        # That is no refusal: the next survey chooses another name.
+        met_taken_name = len(self._taken_names) > names_taken_before
+        for file, wanted in by_file.items():
+            is_our_proposal = pending.get(file) is wanted.additions
+            if is_our_proposal and not met_taken_name and file not in self._blocked:
+                self._note_refusal(wanted, refusals.get(file, []))
             elif file not in pending and self._blocked:
+                # It cannot be proposed before an earlier proposal is finished, so it waits as long.
                 self._blocked[file] = next(iter(self._blocked.values()))
-        return all(file in self._blocked for file in needs)
 
     def _finish(
         self, bound: BoundMappings, pending: Mapping[str, Additions]
@@ -100,82 +130,92 @@ class Grower:
         """Raises `OutOfDate` if anything was added. Otherwise returns what was refused, by file."""
         content = Content.of(bound.versions.stored[-1])
         self._blocked = {file: why for file, why in self._blocked.items() if file in pending}
-        finished, done, refusals = {}, {}, {}
+        finished: dict[str, Additions] = {}
+        added: dict[str, Additions] = {}
+        refusals: dict[str, list[str]] = {}
         for file, proposed in pending.items():
-            if self._must_wait(file):
+            altered = self._alter_unless_blocked(bound, file, proposed, content)
+            if altered is None:
                 continue
-            started = time.monotonic()
-            try:
-                additions, refusals[file] = self._alter(bound, file, proposed, content)
-            except LockWait as error:
-                pause = max(_AFTER_LOCK_SECONDS, 4 * (time.monotonic() - started))
-                why = LockWait(f"{'; '.join(proposed.phrases(file))} is still to be done ({error})")
-                self._blocked[file] = why, time.monotonic() + pause
-                continue
-            if self._blocked.pop(file, None):
-                self._last_patient_try = -inf
             finished[file] = proposed
-            if additions:
-                done[file], content = additions, _with(content, file, additions)
+            refusals[file] = altered.refusals
+            if altered.additions:
+                added[file] = altered.additions
+                content = _grown_content(content, file, altered.additions)
         if finished:
-            self._proposals(bound).settle(finished, done, content)
-        if done:
+            self._proposals(bound).settle(finished, added, content)
+        if added:
             raise OutOfDate("The mappings have grown.")
         return refusals
 
+    def _alter_unless_blocked(
+        self, bound: BoundMappings, file: str, proposed: Additions, content: Content
+    ) -> _Altered | None:
+        """None if a table is in use, or was so a moment ago."""
+        if self._must_wait(file):
+            return None
+        started = time.monotonic()
+        try:
+            altered = self._alter(bound, file, proposed, content)
+        except LockWait as error:
+            # So at most a fifth of the time goes into waiting for the lock.
+            pause = max(_AFTER_LOCK_SECONDS, 4 * (time.monotonic() - started))
+            why = LockWait(f"{'; '.join(proposed.phrases(file))} is still to be done ({error})")
+            self._blocked[file] = _Blocked(why, time.monotonic() + pause)
+            return None
+        if file in self._blocked:
+            del self._blocked[file]
+            self._last_patient_try = -inf
+        return altered
+
     def _alter(
         self, bound: BoundMappings, file: str, proposed: Additions, content: Content
-    ) -> tuple[Additions, list[str]]:
-        """The additions that the target now has, and what it refused."""
+    ) -> _Altered:
         # A user may have pushed other mappings since this was proposed.
-        if not (additions := applicable(proposed, file, content.files)):
-            return additions, []
+        additions = applicable(proposed, file, content.files)
+        if not additions:
+            return _Altered(additions, [])
         try:
-            grown = _with(content, file, additions).parse(self._target.settings)
+            grown = _grown_content(content, file, additions).parse(self._target.settings)
         except MappingError as error:
-            return Additions(), [str(error)]
-        alteration = Alteration(self._target, bound, grown, patient=self._may_be_patient(file))
-        additions = alteration.run(additions)
-        self._clashes |= {name.rpartition(".")[2] for name in alteration.clashes}
-        return additions, alteration.refusals
+            return _Altered(Additions(), [str(error)])
+        alteration = Alteration(self._target, bound, grown, patient=self._take_patient_try(file))
+        present = alteration.run(additions)
+        for table in alteration.taken_names:
+            _schema, _, name = table.rpartition(".")
+            self._taken_names.add(name)
+        return _Altered(present, alteration.refusals)
 
-    def _may_be_patient(self, file: str) -> bool:
+    def _take_patient_try(self, file: str) -> bool:
         """Where waiting holds readers up, it is worth it only for the lock of another applier."""
-        due = time.monotonic() > self._last_patient_try + _BETWEEN_PATIENT_TRIES_SECONDS
-        if patient := file in self._blocked and due and self._claims.others_hold_claims():
+        is_due = time.monotonic() > self._last_patient_try + _BETWEEN_PATIENT_TRIES_SECONDS
+        if file in self._blocked and is_due and self._claims.others_hold_claims():
             self._last_patient_try = time.monotonic()
-        return patient
+            return True
+        return False
 
     def _must_wait(self, file: str) -> bool:
-        return file in self._blocked and time.monotonic() < self._blocked[file][1]
+        return file in self._blocked and time.monotonic() < self._blocked[file].retry_at
 
-    def _is_refused(self, wish: Wish) -> bool:
-        return time.monotonic() < self._refused_until.get(wish, -inf)
-
-    def _note_refusal(self, need: Need, refusals: Sequence[str]) -> None:
-        if not need.wishes <= self._refused_until.keys():
+    def _note_refusal(self, wanted: WantedAdditions, refusals: Sequence[str]) -> None:
+        if not self._refusals.were_refused_before(wanted.causes):
+            first_refusal = refusals[0] if refusals else ""
             log.warning(
                 "Job %s: cannot change its tables, so values are kept as JSON for now. %s",
-                self._target.settings.job,
-                " ".join(refusals[:1]),
+                self._target.job,
+                first_refusal,
             )
-        if len(self._refused_until) > _MOST_REFUSALS_REMEMBERED:
-            self._refused_until = {
-                w: t for w, t in self._refused_until.items() if self._is_refused(w)
-            }
-        self._refused_until |= dict.fromkeys(need.wishes, time.monotonic() + _AFTER_REFUSAL_SECONDS)
+        self._refusals.add(wanted.causes)
 
     def _proposals(self, bound: BoundMappings) -> Proposals:
         return Proposals(self._target, bound, self._claims.database, self._claims.node)
 
-    def _current_marks(self, bound: BoundMappings) -> Marks:
-        history = bound.versions
-        if not (self._marks and self._marks[0] is history):
-            job = self._target.settings.job
-            self._marks = history, Marks(self._claims.database, job, history.number)
-        return self._marks[1]
+    def _path_ids_for(self, versions: MappingVersions) -> PathIds:
+        if self._path_ids is None or self._path_ids.versions is not versions:
+            self._path_ids = PathIds(self._claims.database, self._target.job, versions)
+        return self._path_ids
 
 
-def _with(content: Content, file: str, additions: Additions) -> Content:
+def _grown_content(content: Content, file: str, additions: Additions) -> Content:
     text = with_additions(content.files.get(file), additions)
     return replace(content, files={**content.files, file: text})

@@ -2,18 +2,18 @@
 
 import logging
 from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
 
 import msgspec
 
 from applier.bound_mappings import BoundMappings, OutOfDate
-from applier.growth.marks import OTHER_PATHS
+from applier.growth.path_ids import OTHER_PATHS
 from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
 from applier.mapping.files.read_match import conditions, field_keys
 from applier.mapping.infer.additions import Additions
 from applier.mapping.leftovers.keys import key_pattern
 from applier.mapping.leftovers.layout import Layout
 from applier.mapping.leftovers.search import Reason, group_path
-from applier.mapping.rows.near_misses import NO_MAPPING
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.paths import Steps, path_text
 from applier.schema.tables import TableName
@@ -27,123 +27,188 @@ from outbox.unmapped import UnmappedPath, known_paths
 
 log = logging.getLogger(__name__)
 
-_MAY_GET_A_COLUMN = (Reason.RARE_KEY, Reason.NO_ROOM, Reason.REFUSED)
+# The reasons of values that wanted a column, and of documents that wanted a mapping. A document
+# that merely matched no mapping has none of these.
+_DECLINED = (Reason.RARE_KEY, Reason.NO_ROOM, Reason.REFUSED)
+
+
+class _StoredProposal(NamedTuple):
+    file: str
+    additions_json: str
 
 
 class Proposals:
     """One job's proposals. There is at most one for each mapping file."""
 
     def __init__(self, target: Target, bound: BoundMappings, database: Database, node: str) -> None:
-        self._target, self._database, self._node = target, database, node
-        self._bound = bound
-        self._job = target.settings.job
+        self._target = target
+        self._job = target.job
+        self._versions = bound.versions
+        self._mappings = bound.mappings
+        self._database = database
+        self._node = node
 
     def pending(self) -> dict[str, Additions]:
-        rows = self._database.rows("proposals", job=self._job)
-        return {file: msgspec.json.decode(text, type=Additions) for file, text in rows}
+        """By file, oldest first."""
+        rows = self._database.fetch_all(_StoredProposal, "proposals", job=self._job)
+        return {row.file: msgspec.json.decode(row.additions_json, type=Additions) for row in rows}
 
     def add(self, wanted: Mapping[str, Additions]) -> dict[str, Additions]:
         """Propose what no earlier proposal stands in the way of. Returns all that are pending."""
         with self._database.transaction():
-            self._lock()
+            self._lock_job()
             pending = self.pending()
             # Two nodes may group the same new documents in different ways.
-            kinds_pending = any(additions.mapping for additions in pending.values())
+            mapping_is_pending = any(additions.mapping for additions in pending.values())
             for file, additions in wanted.items():
-                if file not in pending and not (additions.mapping and kinds_pending):
-                    summary = "; ".join(additions.phrases(file))
-                    self._database.run("propose", summary=summary, **self._row(file, additions))
-                    pending[file] = additions
+                if file in pending or (additions.mapping and mapping_is_pending):
+                    continue
+                self._database.run(
+                    "propose",
+                    job=self._job,
+                    file=file,
+                    additions=_encode(additions),
+                    summary=_summary({file: additions}),
+                )
+                pending[file] = additions
         return pending
 
     def settle(
-        self, finished: Mapping[str, Additions], done: Mapping[str, Additions], content: Content
+        self, finished: Mapping[str, Additions], added: Mapping[str, Additions], content: Content
     ) -> None:
-        """Remove the `finished` proposals. If any of it was `done`, `content` becomes current."""
+        """Remove the `finished` proposals. If any of it was `added`, `content` becomes current."""
         new = content.parse(self._target.settings)
         with self._database.transaction():
-            self._lock()
+            self._lock_job()
             for file, additions in finished.items():
-                self._database.run("remove_proposal", **self._row(file, additions))
-            summary = self._store(done, content, new) if done else None
-        if summary:
-            number = self._bound.versions.number + 1
-            log.info("Job %s: mappings version %d: %s.", self._job, number, summary)
+                self._database.run(
+                    "remove_proposal", job=self._job, file=file, additions=_encode(additions)
+                )
+            if added:
+                self._store_version(added, content, new)
+                self._note_created_tables(added)
+        if added:
+            number = self._versions.number + 1
+            log.info("Job %s: mappings version %d: %s.", self._job, number, _summary(added))
 
-    def _store(self, done: Mapping[str, Additions], content: Content, new: MappingSet) -> str:
-        target, old = self._target, self._bound.mappings
-        declined = [
-            p for p in known_paths(self._database, self._job) if p.reason in _MAY_GET_A_COLUMN
-        ]
-        grown = {m: done[m.file_name] for m in new.own if m.file_name in done}
-        growth = Growth(
-            dict(done),
-            sorted({name for m, a in grown.items() for name in _refetched(m, a, new)}),
-            sorted({name for m, a in grown.items() for name in _taken_in(m, a, old, declined)}),
-        )
-        summary = "; ".join(p for file, additions in done.items() for p in additions.phrases(file))
+    def _lock_job(self) -> None:
+        current_version = self._database.value("lock_mappings", job=self._job)
+        if current_version != self._versions.number:
+            raise OutOfDate("The mappings have changed.")
+
+    def _store_version(
+        self, added: Mapping[str, Additions], content: Content, new: MappingSet
+    ) -> None:
+        known = known_paths(self._database, self._job)
+        declined = [path for path in known if path.reason in _DECLINED]
+        growth = _growth(added, self._mappings, new, declined)
         add_version(
             self._database,
             self._job,
-            self._bound.versions.number + 1,
+            self._versions.number + 1,
             content.files,
             content.rules,
             fingerprint=new.fingerprint,
-            summary=summary,
+            summary=_summary(added),
             by=self._node,
-            lagging=self._bound.versions.stored[-1].lagging,
+            lagging=self._versions.stored[-1].lagging,
             check_ledger=bool(growth.refetch or growth.takes_in),
-            growth=msgspec.json.encode(growth).decode(),
+            growth=_encode(growth),
         )
-        tables = [TableName.parse(name) for each in done.values() for name in each.table_names]
-        names = [*map(target.full_name, tables)]
-        self._database.run("note_created_tables", job=self._job, tables=names)
-        return summary
 
-    def _lock(self) -> None:
-        if self._database.value("lock_mappings", job=self._job) != self._bound.versions.number:
-            raise OutOfDate("The mappings have changed.")
-
-    def _row(self, file: str, additions: Additions) -> dict[str, str]:
-        text = msgspec.json.encode(additions).decode()
-        return {"job": self._job, "file": file, "additions": text}
+    def _note_created_tables(self, added: Mapping[str, Additions]) -> None:
+        full_names = []
+        for additions in added.values():
+            for table in additions.table_names:
+                full_names.append(self._target.full_name(TableName.parse(table)))
+        self._database.run("note_created_tables", job=self._job, tables=full_names)
 
 
-def _refetched(mapping: MappingSpec, additions: Additions, new: MappingSet) -> Iterator[str]:
-    """The mappings of which every document may be affected."""
-    if not additions.mapping:
+def _encode(value: Additions | Growth) -> str:
+    return msgspec.json.encode(value).decode()
+
+
+def _summary(by_file: Mapping[str, Additions]) -> str:
+    phrases: list[str] = []
+    for file, additions in by_file.items():
+        phrases += additions.phrases(file)
+    return "; ".join(phrases)
+
+
+# Which of the documents that are already written a growth affects
+
+
+def _growth(
+    added: Mapping[str, Additions],
+    old: MappingSet,
+    new: MappingSet,
+    declined: Collection[UnmappedPath],
+) -> Growth:
+    refetch: set[str] = set()
+    takes_in: set[str] = set()
+    for mapping in new.own:
+        if mapping.file_name not in added:
+            continue
+        additions = added[mapping.file_name]
+        if additions.mapping:
+            refetch.update(_may_lose_documents_to(mapping, new))
+            takes_in.update(_holders_of_declined_kinds(old, declined))
+            continue
         # The ledger keeps the rows of documents that may share a key, and those lack the additions.
         if not all(root.has_documents_name_as_key(new.naming) for root in mapping.roots):
-            yield mapping.name
-        return
-    fields = [field_keys(c["field"]) for c in conditions(mapping.rule) if c.get("field")]
-    for later in new.own[new.own.index(mapping) + 1 :]:
+            refetch.add(mapping.name)
+        if _takes_declined_values(mapping, additions, old, declined):
+            takes_in.add(mapping.name)
+    return Growth(dict(added), sorted(refetch), sorted(takes_in))
+
+
+def _may_lose_documents_to(mapping: MappingSpec, new: MappingSet) -> Iterator[str]:
+    """The names of the mappings behind a new one that may have taken documents of its kind."""
+    fields = [field_keys(each["field"]) for each in conditions(mapping.rule) if each.get("field")]
+    position = new.own.index(mapping)
+    for later in new.own[position + 1 :]:
         # If a mapping that grows has no column for the field, none of its documents has that.
-        lacks_field = fields and later.new_fields == "add" and not Layout(later).reads(fields[0])
-        if not (disjoint(mapping, later) or lacks_field):
+        if fields and later.new_fields == "add" and not Layout(later).reads(fields[0]):
+            continue
+        if not disjoint(mapping, later):
             yield later.name
 
 
-def _taken_in(
+def _holders_of_declined_kinds(old: MappingSet, declined: Collection[UnmappedPath]) -> set[str]:
+    """The mappings that take any document, and hold something that wanted a table or a column."""
+    takes_any = {JSON_MAPPING} | {mapping.name for mapping in old.own if mapping.matches_all}
+    return takes_any & {path.mapping for path in declined}
+
+
+def _takes_declined_values(
     mapping: MappingSpec, additions: Additions, old: MappingSet, declined: Collection[UnmappedPath]
-) -> Iterator[str]:
-    """The mappings whose `_rest`, or JSON, may hold values that now have a column."""
-    if additions.mapping:
-        takers = {JSON_MAPPING, *(m.name for m in old.own if m.matches_all)}
-        waiting = (path for path in declined if not path.reason.startswith(NO_MAPPING))
-        yield from (path.mapping for path in waiting if path.mapping in takers)
-        return
-    before = Layout(next(m for m in old.own if m.name == mapping.name))
-    layout = Layout(mapping)
-    had = {(place.steps, place.taken) for place in before.root.with_descendants()}
-    places = [p.steps for p in layout.root.with_descendants() if (p.steps, p.taken) not in had]
-    widened = (key for key in layout.taken_by if (str(key[0].name), key[1]) in additions.widened)
-    places += [place.steps for key in widened for place in layout.taken_by[key]]
-    texts = {OTHER_PATHS, *(text for steps in places for text in _recorded_as(steps))}
-    yield from (p.mapping for p in declined if p.mapping == mapping.name and p.path in texts)
+) -> bool:
+    """Whether the mapping's `_rest` may hold values that now have a column."""
+    before = next(each for each in old.own if each.name == mapping.name)
+    texts = {OTHER_PATHS}
+    for steps in _newly_taken(before, mapping, additions):
+        texts.update(_recorded_as(steps))
+    return any(path.mapping == mapping.name and path.path in texts for path in declined)
+
+
+def _newly_taken(before: MappingSpec, after: MappingSpec, additions: Additions) -> Iterator[Steps]:
+    """The paths that have got a column, a table or a wider column."""
+    had = {(node.steps, node.taken) for node in Layout(before).root.with_descendants()}
+    layout = Layout(after)
+    for node in layout.root.with_descendants():
+        if (node.steps, node.taken) not in had:
+            yield node.steps
+    for (table, column), nodes in layout.taken_by.items():
+        if (str(table.name), column) in additions.widened:
+            yield from (node.steps for node in nodes)
 
 
 def _recorded_as(steps: Steps) -> Iterator[str]:
+    """The texts under which a value at this path may have been counted: alone, or in a group."""
     yield path_text(steps)
-    if steps and isinstance(key := steps[-1], str):
-        yield from (group_path(steps[:-1], group) for group in ("*", key_pattern(key)))
+    if not steps:
+        return
+    key = steps[-1]
+    if isinstance(key, str):
+        yield group_path(steps[:-1], "*")
+        yield group_path(steps[:-1], key_pattern(key))

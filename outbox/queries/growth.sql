@@ -2,7 +2,8 @@
 SELECT mappings_version FROM {schema}.jobs WHERE job = %(job)s FOR UPDATE
 
 -- name: proposals
-SELECT file, additions::text FROM {schema}.proposals WHERE job = %(job)s ORDER BY created_at, file
+SELECT file, additions::text AS additions_json FROM {schema}.proposals
+WHERE job = %(job)s ORDER BY created_at, file
 
 -- name: propose
 INSERT INTO {schema}.proposals (job, file, additions, summary)
