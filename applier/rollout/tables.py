@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from applier.bound_mappings import refuse_misfits
 from applier.engines.errors import LockWait, Unexplained
@@ -17,7 +18,7 @@ from applier.mapping.values.scope import Document
 from applier.rollout.column_changes import Retyping, retypings
 from applier.rollout.foreign_keys import create_for_first_load
 from applier.rollout.privileges import cannot_create
-from applier.schema.tables import Names, TableInfo, TableName
+from applier.schema.tables import Catalog, Names, TableInfo, TableName
 from applier.schema.types import ColumnType
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
@@ -28,6 +29,50 @@ from outbox.jobs import JobState
 log = logging.getLogger(__name__)
 
 
+class _NewColumn(NamedTuple):
+    table: TableInfo
+    name: str
+
+
+class _NewKey(NamedTuple):
+    table: TableInfo
+    columns: Names
+
+
+@dataclass(frozen=True)
+class _Lacking:
+    """What the target lacks. Each `TableInfo` in here is a design, not the table as it is."""
+
+    tables: list[TableInfo]
+    # Of tables that exist.
+    columns: list[_NewColumn]
+    keys: list[_NewKey]
+    retypings: list[Retyping]
+
+    def __bool__(self) -> bool:
+        return bool(self.tables or self.columns or self.keys or self.retypings)
+
+    def all_columns(self) -> list[_NewColumn]:
+        """With those of the new tables."""
+        columns = []
+        for table in self.tables:
+            columns += [_NewColumn(table, name) for name in table.columns]
+        return columns + self.columns
+
+    def added_to(self, existing: Catalog) -> Catalog:
+        """The tables as they will be, but for the changes of type."""
+        catalog = dict(existing)
+        for table in self.tables:
+            catalog[table.name] = table
+        for table, name in self.columns:
+            columns = catalog[table.name].columns | {name: table.columns[name]}
+            catalog[table.name] = replace(catalog[table.name], columns=columns)
+        for table, key in self.keys:
+            unique = [*catalog[table.name].unique, key]
+            catalog[table.name] = replace(catalog[table.name], unique=unique)
+        return catalog
+
+
 class TableChanges:
     """Rowcast's own tables and the JSON table are always created. The rest needs `--create-tables`."""
 
@@ -35,125 +80,130 @@ class TableChanges:
         self, target: Target, versions: MappingVersions, job: JobState, *, may_alter: bool
     ) -> None:
         """With `may_alter`, types and keys are changed too, in the tables that Rowcast created."""
-        self._target, self._engine = target, target.engine
-        self._versions, self._mappings = versions, versions.current.mappings
+        self._target = target
+        self._engine = target.engine
+        self._versions = versions
+        self._mappings = versions.current.mappings
         self._has_source = bool(job.source)
         self._has_caught_up = job.caught_up and job.checkpoint is not None
-        self._alterable = job.created_tables if may_alter and target.settings.create_tables else ()
-        self._types: dict[tuple[TableName, str], ColumnType] = {}
-        self._tables: list[TableInfo] = []
-        self._columns: list[tuple[TableInfo, str]] = []
-        self._keys: list[tuple[TableInfo, Names]] = []
-        self._retypings: list[Retyping] = []
+        # By their full names.
+        self._alterable: set[str] = set()
+        if may_alter and target.settings.create_tables:
+            self._alterable = set(job.created_tables)
+        # For new columns that declare no type, by table and name.
+        self._sampled_types: dict[tuple[TableName, str], ColumnType] = {}
         # Turns the error of the statement that is running into a message.
         self._explain: Callable[[RowcastError], str] = str
-        # Tables in which the rows that earlier versions wrote have lost values, or may have.
-        self.altered: set[str] = set()
 
-    def apply(self, documents: Callable[[], Iterable[Document]] | None, outbox: Database) -> None:
-        """Raises `MappingError`, with nothing changed, if the mappings would not fit even then."""
+    def apply(
+        self, documents: Callable[[], Iterable[Document]] | None, outbox: Database
+    ) -> set[str]:
+        """Returns the tables in which the rows of earlier versions have lost values, or may have.
+
+        Raises `MappingError`, with nothing changed, if the mappings would not fit even then.
+        """
         upgrade_ledger(self._engine)
         with self._engine.transaction():
-            if not self._plan():
-                return
-        if (untyped := self._untyped()) and documents:
-            self._types = sampled_types(self._mappings, untyped, documents())
-        elif untyped and self._has_source:
-            log.warning(
-                'Job %s: with no "type" and no --source to take one from, these become text: %s.',
-                self._target.settings.job,
-                ", ".join(sorted(f"{table}.{name}" for table, name in untyped)),
-            )
+            lacking = self._find_lacking()
+        if not lacking:
+            return set()
+        self._sample_types(lacking, documents)
+        will_load = documents is not None or self._has_source
         try:
             with self._engine.changing_schema():
-                self._plan()
-                self._run(
-                    first_load=bool(documents or self._has_source) and not self._has_caught_up
-                )
+                # Another node may have made some of the changes meanwhile.
+                lacking = self._find_lacking()
+                self._add(lacking, first_load=will_load and not self._has_caught_up)
         except (Unexplained, DocumentError) as error:
             # The connection survived, so the server has refused, and would do so again.
             raise Denied(self._explain(error)) from None
-        job, mapped = self._target.settings.job, self._mappings.tables
-        made = [info.name for info in self._tables if info.name in mapped]
-        if made:
-            names = [*map(self._target.full_name, made)]
-            outbox.run("note_created_tables", job=job, tables=names)
-        if added := [*map(str, made), *(f"{info.name}.{name}" for info, name in self._columns)]:
-            log.info("Job %s: created %s.", job, ", ".join(added))
-        for each in self._retypings:
-            log.info("Job %s: changed %s to %s.", job, each.place, each.type_name)
-        self._note_altered()
+        self._record(lacking, outbox)
+        return self._with_lost_values(lacking)
 
-    def _plan(self) -> bool:
-        """Work out the changes from the tables as they are now. True if there are any."""
-        target, mappings = self._target, self._mappings
-        own = {table.name: table.info for table in OWN_TABLES}
-        existing = target.describe([*own, *mappings.tables], self._versions)
-        designs = design_tables(mappings, existing, self._types)
-        alterable = [n for n in designs if n in existing and target.full_name(n) in self._alterable]
-        self._retypings = [
-            r for r in retypings(target, self._versions, existing) if r.table.name in alterable
-        ]
-        self._keys = [
-            (designs[name], key)
-            for name in alterable
-            if set(key := designs[name].primary_key) not in map(set, existing[name].keys)
-            and mappings.tables[name].upserted
-        ]
-        if not target.settings.create_tables:
-            wanted = mappings.has_json_table and mappings.json_table not in existing
-            designs = {mappings.json_table: designs[mappings.json_table]} if wanted else {}
-        self._tables = [info for name, info in (own | designs).items() if name not in existing]
-        self._columns = [
-            (info, name)
-            for info in designs.values()
-            for name, column in info.columns.items()
-            if info.name in existing
-            and name not in existing[info.name].columns
-            and not column.has_default
-        ]
-        if self._versions.stored:
-            refuse_misfits(check_tables(mappings, self._afterwards(existing)))
-        return bool(self._tables or self._columns or self._keys or self._retypings)
+    # Working out the changes
 
-    def _afterwards(self, existing: dict[TableName, TableInfo]) -> dict[TableName, TableInfo]:
-        catalog = existing | {info.name: info for info in self._tables}
-        for info, name in self._columns:
-            columns = catalog[info.name].columns | {name: info.columns[name]}
-            catalog[info.name] = replace(catalog[info.name], columns=columns)
-        for info, key in self._keys:
-            unique = [*catalog[info.name].unique, key]
-            catalog[info.name] = replace(catalog[info.name], unique=unique)
-        return catalog
-
-    def _new_columns(self) -> list[tuple[TableName, str]]:
-        new = [(info, name) for info in self._tables for name in info.columns] + self._columns
-        return [(info.name, name) for info, name in new]
-
-    def _untyped(self) -> set[tuple[TableName, str]]:
-        specs = self._mappings.tables
-        return {
-            (table, name)
-            for table, name in self._new_columns()
-            if table in specs and (column := specs[table].columns.get(name)) and column.is_untyped
+    def _find_lacking(self) -> _Lacking:
+        """From the tables as they are now."""
+        own_tables = {table.name: table.info for table in OWN_TABLES}
+        existing = self._target.describe([*own_tables, *self._mappings.tables], self._versions)
+        designs = design_tables(self._mappings, existing, self._sampled_types)
+        alterable = {
+            name: design
+            for name, design in designs.items()
+            if name in existing and self._target.full_name(name) in self._alterable
         }
+        creatable = self._creatable(designs, existing)
+        all_retypings = retypings(self._target, self._versions, existing)
+        lacking = _Lacking(
+            tables=[
+                info for name, info in (own_tables | creatable).items() if name not in existing
+            ],
+            columns=_lacking_columns(creatable.values(), existing),
+            keys=self._lacking_keys(alterable, existing),
+            retypings=[each for each in all_retypings if each.table.name in alterable],
+        )
+        if self._versions.stored:
+            refuse_misfits(check_tables(self._mappings, lacking.added_to(existing)))
+        return lacking
 
-    def _run(self, *, first_load: bool) -> None:
-        engine, dialect = self._engine, self._engine.dialect
+    def _creatable(self, designs: Catalog, existing: Catalog) -> dict[TableName, TableInfo]:
+        """The designs whose table, or missing columns, Rowcast may add."""
+        if self._target.settings.create_tables:
+            return dict(designs)
+        json_table = self._mappings.json_table
+        if self._mappings.has_json_table and json_table not in existing:
+            return {json_table: designs[json_table]}
+        return {}
+
+    def _lacking_keys(self, designs: Catalog, existing: Catalog) -> list[_NewKey]:
+        keys = []
+        for name, design in designs.items():
+            has_key = any(set(key) == set(design.primary_key) for key in existing[name].keys)
+            if not has_key and self._mappings.tables[name].upserted:
+                keys.append(_NewKey(design, design.primary_key))
+        return keys
+
+    def _sample_types(
+        self, lacking: _Lacking, documents: Callable[[], Iterable[Document]] | None
+    ) -> None:
+        """Read the source for the types of the new columns that declare none."""
+        untyped = set()
+        for table, name in lacking.all_columns():
+            spec = self._mappings.tables.get(table.name)
+            if spec and name in spec.columns and spec.columns[name].is_untyped:
+                untyped.add((table.name, name))
+        if not untyped:
+            return
+        if documents:
+            self._sampled_types = sampled_types(self._mappings, untyped, documents())
+        elif self._has_source:
+            log.warning(
+                'Job %s: with no "type" and no --source to take one from, these become text: %s.',
+                self._target.job,
+                ", ".join(sorted(f"{table}.{name}" for table, name in untyped)),
+            )
+
+    # Making them
+
+    def _add(self, lacking: _Lacking, *, first_load: bool) -> None:
+        engine = self._engine
         # The changes that may be refused come first, as most engines cannot undo DDL.
-        for retyping in self._retypings:
-            if engine.execute(retyping.fractions) if retyping.fractions else False:
-                raise self._refusal(retyping.table, retyping.statement, "It would round values.")
+        for retyping in lacking.retypings:
+            if retyping.fraction_query and engine.execute(retyping.fraction_query):
+                raise _cannot_alter(retyping.table, retyping.statement, "It would round values.")
             self._alter(retyping.table, retyping.statement)
-        for info in self._tables:
-            self._explain = partial(cannot_create, engine, info.name)
-            create_for_first_load(engine, info) if first_load else engine.create_table(info)
-        for info, name in self._columns:
-            statement = dialect.add_column(info, name)
-            self._explain = partial(_cannot_add, info.name, statement)
+        for table in lacking.tables:
+            self._explain = partial(cannot_create, engine, table.name)
+            if first_load:
+                create_for_first_load(engine, table)
+            else:
+                engine.create_table(table)
+        for table, name in lacking.columns:
+            statement = engine.dialect.add_column(table, name)
+            self._explain = partial(_cannot_add, table.name, statement)
             engine.execute(statement)
-        for info, key in self._keys:
-            self._alter(info, dialect.create_index(info.name, key, unique=True))
+        for table, key in lacking.keys:
+            self._alter(table, engine.dialect.create_index(table.name, key, unique=True))
 
     def _alter(self, table: TableInfo, statement: str) -> None:
         try:
@@ -162,23 +212,54 @@ class TableChanges:
         except LockWait:
             raise
         except RowcastError as error:
-            raise self._refusal(table, statement, f"{str(error).rstrip('.')}.") from None
+            raise _cannot_alter(table, statement, f"{str(error).rstrip('.')}.") from None
 
-    def _refusal(self, table: TableInfo, statement: str, reason: str) -> MappingError:
-        message = f"It cannot be altered. {reason} Mend that, and try again. The statement was: {statement};"
-        return MappingError([Problem("", f"table {table.name}", message)])
+    def _record(self, added: _Lacking, outbox: Database) -> None:
+        """In the outbox, which tables are of Rowcast's making. In the log, what has changed."""
+        job = self._target.job
+        tables = [table.name for table in added.tables if table.name in self._mappings.tables]
+        if tables:
+            full_names = [self._target.full_name(name) for name in tables]
+            outbox.run("note_created_tables", job=job, tables=full_names)
+        created = [str(name) for name in tables]
+        created += [f"{table.name}.{name}" for table, name in added.columns]
+        if created:
+            log.info("Job %s: created %s.", job, ", ".join(created))
+        for retyping in added.retypings:
+            log.info("Job %s: changed %s to %s.", job, retyping.column, retyping.type_name)
 
-    def _note_altered(self) -> None:
+    def _with_lost_values(self, added: _Lacking) -> set[str]:
         """A column that an earlier version filled was dropped meanwhile, or has a new type."""
-        self.altered = {str(retyping.table.name) for retyping in self._retypings}
+        tables = {str(retyping.table.name) for retyping in added.retypings}
+        new_columns = added.all_columns()
         for version in self._versions.all:
-            specs = version.mappings.tables if version.stored else {}
-            self.altered |= {
-                str(table)
-                for table, name in self._new_columns()
-                if table in specs and name in specs[table].written
-            }
+            if not version.stored:
+                continue
+            specs = version.mappings.tables
+            for table, name in new_columns:
+                if table.name in specs and name in specs[table.name].written:
+                    tables.add(str(table.name))
+        return tables
+
+
+def _lacking_columns(designs: Iterable[TableInfo], existing: Catalog) -> list[_NewColumn]:
+    columns = []
+    for design in designs:
+        if design.name not in existing:
+            continue
+        for name, column in design.columns.items():
+            if name not in existing[design.name].columns and not column.has_default:
+                columns.append(_NewColumn(design, name))
+    return columns
+
+
+def _cannot_alter(table: TableInfo, statement: str, reason: str) -> MappingError:
+    message = (
+        f"It cannot be altered. {reason} Mend that, and try again. The statement was: {statement};"
+    )
+    return MappingError([Problem("", f"table {table.name}", message)])
 
 
 def _cannot_add(table: TableName, statement: str, error: RowcastError) -> str:
-    return f"Cannot add a column to {table}. {str(error).rstrip('.')}. Have its owner run: {statement};"
+    reason = str(error).rstrip(".")
+    return f"Cannot add a column to {table}. {reason}. Have its owner run: {statement};"
