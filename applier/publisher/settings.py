@@ -19,4 +19,5 @@ class HttpSettings(msgspec.Struct, frozen=True):
 
     def __repr__(self) -> str:
         """Without the query, which often holds a key."""
-        return self.target_url.partition("?")[0]
+        base, _, _query = self.target_url.partition("?")
+        return base

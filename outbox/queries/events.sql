@@ -7,13 +7,15 @@ WHERE sequence_id = ANY (ARRAY(
     ORDER BY sequence_id LIMIT %(most_rows)s FOR UPDATE))
 
 -- name: claim_heads
-SELECT hashtextextended(channel, 0),
+SELECT hashtextextended(channel, 0) AS channel_hash,
        CASE WHEN name IS NOT NULL THEN json_build_object(
            'sequence_id', sequence_id, 'channel', channel, 'name', name, 'data', data,
-           'mutation_id', mutation_id, 'headers', headers, 'rejected', coalesce(rejected, false))::text END,
-       sequence_id, created_at, channel, rev, deleted, rewrite, attempts, crashes, defect,
-       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END, octet_length(body),
-       (SELECT id::text FROM {schema}.identity), backfill, tried_with IS NOT NULL AND error IS NOT NULL
+           'mutation_id', mutation_id, 'headers', headers, 'rejected', coalesce(rejected, false))::text
+       END AS event,
+       sequence_id, created_at, channel AS doc_id, rev, deleted, rewrite, attempts, crashes, defect,
+       CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END AS body,
+       octet_length(body) AS size, (SELECT id::text FROM {schema}.identity) AS outbox,
+       backfill, tried_with IS NOT NULL AND error IS NOT NULL AS failed_before
 FROM {schema}._claim_heads(%(job)s, %(node)s, %(after)s, %(most_rows)s, %(in_flight)s::bigint[], %(lease)s)
 
 -- name: delivered
@@ -31,8 +33,8 @@ UPDATE {schema}.outbox SET attempts = 0 WHERE job = %(job)s AND retry_at IS NOT 
 -- name: channels_left
 -- Whether anything may still be delivered, and the error of a channel whose retries are used up.
 SELECT EXISTS (SELECT FROM {schema}.outbox WHERE job = %(job)s AND channel IS NULL AND failed_at IS NULL)
-       OR coalesce(bool_or(failed_at IS NULL AND attempts <= %(max_retries)s), false),
-       min(error) FILTER (WHERE failed_at IS NULL)
+       OR coalesce(bool_or(failed_at IS NULL AND attempts <= %(max_retries)s), false) AS can_go_on,
+       min(error) FILTER (WHERE failed_at IS NULL) AS error
 FROM (SELECT DISTINCT ON (hashtextextended(channel, 0)) failed_at, attempts, error
       FROM {schema}.outbox WHERE job = %(job)s AND channel IS NOT NULL
       ORDER BY hashtextextended(channel, 0), sequence_id) AS heads
