@@ -18,7 +18,14 @@ SELECT job, b.state, waiting, claimed, delayed, failed,
               FROM {schema}.unmapped AS all_jobs WHERE all_jobs.job = b.job AND path <> '$') AS u
         HAVING count(*) > 0) AS unmapped,
        (SELECT json_agg(json_build_object('reason', u.reason, 'documents', documents, 'example_id', example_id)
-                        ORDER BY length(u.reason) DESC, documents DESC)
+                        -- The most telling first, as `status` shows only three. These texts are stored
+                        -- codes (`NearMisses` and `Reason`), which the view puts after a prefix.
+                        ORDER BY CASE WHEN u.reason LIKE '%%: no mapping matches, as %%' THEN 1
+                                      WHEN u.reason LIKE '%%: there is no room for more columns or tables' THEN 2
+                                      WHEN u.reason LIKE '%%: the database refused to change the tables' THEN 3
+                                      ELSE 4 END,
+                                 -- Of several near misses, those with a longer field and value come first.
+                                 length(u.reason) DESC, documents DESC)
         FROM {schema}.unmapped AS u WHERE u.job = b.job AND path = '$') AS unmatched,
        (SELECT json_build_object(
                    'followed', count(*) FILTER (WHERE lost IS DISTINCT FROM 'gone'),

@@ -2,8 +2,8 @@
 SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL
 
 -- name: failures
-SELECT job, doc_id, coalesce(error, ''), attempts, failed_at FROM {schema}.failed WHERE job = coalesce(%(job)s, job)
-ORDER BY sequence_id
+SELECT job, doc_id, coalesce(error, '') AS error, attempts, failed_at FROM {schema}.failed
+WHERE job = coalesce(%(job)s, job) ORDER BY sequence_id
 
 -- name: not_at_source
 -- The documents that failed because a backfill could not fetch them.
@@ -16,19 +16,21 @@ WITH at_work AS (
     SELECT id, role FROM {schema}.nodes
     WHERE %(job)s = ANY (jobs) AND expiry > now() AND %(job)s <> ALL (troubled_jobs))
 SELECT checkpoint,
-       coalesce(state = 'running' AND lease_expiry > now() AND relay IN (SELECT id FROM at_work), false),
-       state = 'running' AND EXISTS (SELECT FROM at_work WHERE role = 'applier'),
+       coalesce(state = 'running' AND lease_expiry > now() AND relay IN (SELECT id FROM at_work), false)
+           AS relay_at_work,
+       state = 'running' AND EXISTS (SELECT FROM at_work WHERE role = 'applier') AS applier_at_work,
        caught_up, channels, source_warnings, selector
 FROM {schema}.jobs WHERE job = %(job)s
 
--- name: draw_versions
-SELECT nextval(format('%%I.outbox_sequence_id_seq', %(schema)s::text)), clock_timestamp()
+-- name: draw_sequence_ids
+SELECT nextval(format('%%I.outbox_sequence_id_seq', %(schema)s::text)) AS sequence_id,
+       clock_timestamp() AS created_at
 FROM generate_series(1, %(count)s)
 
 -- name: insert_repair
 INSERT INTO {schema}.outbox (sequence_id, created_at, job, doc_id, rev, deleted, body, defect,
                              defect_code, rewrite)
-VALUES (%(version)s, %(created_at)s, %(job)s, %(doc_id)s, %(rev)s, %(deleted)s, %(body)s, %(defect)s,
+VALUES (%(sequence_id)s, %(created_at)s, %(job)s, %(doc_id)s, %(rev)s, %(deleted)s, %(body)s, %(defect)s,
         %(defect_code)s, true)
 
 -- name: unapplied_repairs

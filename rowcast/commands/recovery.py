@@ -1,12 +1,15 @@
 """The commands `failed`, `retry`, `discard`, `release`, `pause` and `resume`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from outbox.common.errors import UsageError
 from rowcast.commands.common import AsJson
 from rowcast.config.options import Options
+
+if TYPE_CHECKING:
+    from rowcast.status.failed_changes import FailedChange
 
 DocId = Annotated[str | None, typer.Option("--doc-id", metavar="ID", help="Only this document.")]
 NodeId = Annotated[
@@ -25,30 +28,35 @@ def failed(
 
     from rowcast.config.jobs import load_jobs
     from rowcast.outboxes import outboxes
-    from rowcast.terminal import tables as display
+    from rowcast.status.failed_changes import first_failed_changes
 
-    wanted = {
-        "job": options.job,
-        "doc_id": doc_id,
-        "limit": limit + 1,
-        "bodies": as_json or bool(doc_id),
-    }
+    bodies = as_json or bool(doc_id)
+    found = []
     with outboxes(load_jobs(options)) as opened:
-        rows = [row for database, _ in opened for row in database.records("failed", **wanted)]
-    shown = rows[:limit]
+        for database, _ in opened:
+            # One more than the limit shows whether there are more.
+            found += first_failed_changes(
+                database, options.job, doc_id, limit=limit + 1, bodies=bodies
+            )
+    shown = found[:limit]
     if as_json:
-        print(json.dumps(shown, indent=2, default=str))
-    elif rows:
-        headings = ["sequence_id", "job", "doc_id", "error"]
-        display.console().print(
-            display.table(headings, ([row[h] for h in headings] for row in shown))
-        )
-        for row in shown if doc_id else ():
-            display.console().print("", display.plain(row["body"]), sep="\n", soft_wrap=True)
+        print(json.dumps([change._asdict() for change in shown], indent=2, default=str))
+    elif shown:
+        _print_failed(shown, bodies=bodies)
     else:
         print("No document has failed.")
-    if len(rows) > limit:
+    if len(found) > limit:
         typer.echo(f"There are more than these {limit}. Raise --limit to see them.", err=True)
+
+
+def _print_failed(changes: "list[FailedChange]", *, bodies: bool) -> None:
+    from rowcast.terminal import tables as display
+
+    rows = [(each.sequence_id, each.job, each.doc_id, each.error) for each in changes]
+    display.console().print(display.table(["sequence_id", "job", "doc_id", "error"], rows))
+    if bodies:
+        for change in changes:
+            display.console().print("", display.plain(change.body), sep="\n", soft_wrap=True)
 
 
 def retry(options: Options, doc_id: DocId = None, node: NodeId = None) -> None:
@@ -87,11 +95,13 @@ def _call_in_outboxes(
     from rowcast.config.jobs import load_jobs
     from rowcast.outboxes import outboxes
 
+    count = 0
     with outboxes(load_jobs(options)) as opened:
-        count = sum(
-            db.value(function, job=options.job, doc_id=doc_id, node=node) for db, _ in opened
-        )
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+        for database, _ in opened:
+            count += database.value(function, job=options.job, doc_id=doc_id, node=node)
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
 
 
 COMMANDS = (failed, retry, discard, release, pause, resume)

@@ -49,19 +49,23 @@ def show(
     """Find one document, from the source to its rows."""
     import json
 
+    import msgspec
+
     from rowcast.config.jobs import load_jobs
     from rowcast.outboxes import outboxes
     from rowcast.terminal import tables as display
-    from rowcast.verify.whereabouts import Whereabouts
-    from rowcast.verify.whereabouts_view import whereabouts_view
+    from rowcast.verify.trace import trace_document
+    from rowcast.verify.trace_view import trace_view
 
+    traces = []
     with outboxes(load_jobs(options), targets_too=True) as opened:
-        reports = [Whereabouts(job, db, doc_id).report() for db, jobs in opened for job in jobs]
+        for database, jobs in opened:
+            traces += [trace_document(job, database, doc_id) for job in jobs]
     if as_json:
-        print(json.dumps({"jobs": reports}, indent=2))
+        print(json.dumps({"jobs": msgspec.to_builtins(traces)}, indent=2))
         return
-    for report in reports:
-        display.console().print(*whereabouts_view(report), sep="\n")
+    for trace in traces:
+        display.console().print(*trace_view(trace), sep="\n")
 
 
 def console(
@@ -122,7 +126,9 @@ def db(port: Port = 5433) -> None:
 
     embedded = EmbeddedPostgres()
     with embedded_server(True, create=False), tcp.Port(embedded, port) as server:
-        password, port = tcp.prepare_role(embedded), server.server_address[1]
+        password = tcp.prepare_role(embedded)
+        # With --port 0, the system has chosen it.
+        port = server.server_address[1]
         print(f"postgresql://{tcp.ROLE}:{password}@127.0.0.1:{port}/postgres", flush=True)
         typer.echo(
             f"That is: host 127.0.0.1, port {port}, database postgres, user {tcp.ROLE}, and no SSL.\n"

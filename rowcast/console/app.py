@@ -26,7 +26,7 @@ from outbox.common.errors import Outage, RowcastError, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.console import failures, workbench
-from rowcast.console.details import Details
+from rowcast.console.details import DetailsCache
 from rowcast.console.guard import Guard
 from rowcast.lookup import versions_of
 from rowcast.mapping_tools.samples import sample_documents
@@ -34,7 +34,7 @@ from rowcast.outboxes import by_outbox
 from rowcast.status.rates import RateTracker
 from rowcast.status.report import gather
 from rowcast.status.watch import poll_statuses
-from rowcast.verify.whereabouts import Whereabouts
+from rowcast.verify.trace import trace_document
 
 _SAMPLE_SIZE = 200
 # A page must not go on showing a job as live while the query for its status hangs.
@@ -55,6 +55,9 @@ class Parameters(msgspec.Struct, forbid_unknown_fields=True):
     change: int | None = None
 
 
+_RouteHandler = Callable[[Parameters], object]
+
+
 class Console:
     """The handlers of the API's routes, and the latest status, which all open pages share."""
 
@@ -65,7 +68,7 @@ class Console:
         self._latest: dict[str, Any] = {"jobs": []}
         self._job_names: list[str] = []
         self._latest_at = time.monotonic()
-        self._details: dict[str, Details] = {}
+        self._details: dict[str, DetailsCache] = {}
         self._has_status = threading.Event()
 
     def poll_status(self) -> None:
@@ -91,7 +94,8 @@ class Console:
     def overview(self, _: Parameters) -> object:
         """Return the latest status, waiting for the first one if need be."""
         self._has_status.wait(_STALE_SECONDS)
-        if (age := time.monotonic() - self._latest_at) >= _STALE_SECONDS:
+        age = time.monotonic() - self._latest_at
+        if age >= _STALE_SECONDS:
             raise Outage(f"The outbox has not answered for {age:.0f} s, so the state is not known.")
         return self._latest
 
@@ -114,16 +118,18 @@ class Console:
 
     def details(self, parameters: Parameters) -> object:
         job = self._job(parameters)
-        return self._details.setdefault(job.name, Details(job)).get()
+        details = self._details.setdefault(job.name, DetailsCache(job)).get()
+        return {} if details is None else details
 
     def document(self, parameters: Parameters) -> object:
         """Return where a document is, in each job or in one."""
         names = [parameters.job] if parameters.job else self._job_names
-        found = []
-        for job in (self._job(Parameters(name)) for name in names):
+        found: list[object] = []
+        for name in names:
+            job = self._job(Parameters(job=name))
             try:
                 with Database(job.outbox) as database:
-                    found.append(Whereabouts(job, database, parameters.doc_id or "").report())
+                    found.append(trace_document(job, database, parameters.doc_id or ""))
             except UsageError as error:
                 found.append({"job": job.name, "summary": str(error), "places": [], "tables": []})
         return found
@@ -138,19 +144,17 @@ class Console:
                 doc_ids = failures.doc_ids_with_cause(
                     database, parameters.job, parameters.column, parameters.cause
                 )
-            return {
-                "count": sum(
-                    database.value(action, job=parameters.job, doc_id=d, node=None) for d in doc_ids
-                )
-            }
+            count = 0
+            for doc_id in doc_ids:
+                count += database.value(action, job=parameters.job, doc_id=doc_id, node=None)
+        return {"count": count}
 
     def mappings(self, _: Parameters) -> object:
         """Return the text of every mapping file, or of the stored ones for a job with no files."""
-        files = [
-            {"job": job.name, "name": name, "text": text}
-            for job in self._jobs
-            for name, text in _mapping_texts(job).items()
-        ]
+        files = []
+        for job in self._jobs:
+            for name, text in _mapping_texts(job).items():
+                files.append({"job": job.name, "name": name, "text": text})
         return {"files": files, "engine": self._jobs[0].applier.target.engine}
 
     def sample(self, parameters: Parameters) -> object:
@@ -163,23 +167,17 @@ class Console:
         documents, _ = sample_documents(job.relay, _SAMPLE_SIZE)
         if not documents:
             raise UsageError("The source has no documents.")
-        return {
-            "document": render(
-                random.choice(
-                    workbench.matching_documents(documents, parameters.mapping) or documents
-                ).body,
-                spread=True,
-            )
-        }
+        matching = workbench.matching_documents(documents, parameters.mapping)
+        chosen = random.choice(matching or documents)
+        return {"document": render(chosen.body, spread=True)}
 
     def match(self, parameters: Parameters) -> object:
         """Return the stored mapping that takes a document."""
         job = self._job(parameters)
         with Database(job.outbox) as database:
-            history = MappingVersions.load(database, job.applier)
-        return {
-            "mapping": workbench.mapping_for(history, parameters.doc_id or "", parameters.document)
-        }
+            versions = MappingVersions.load(database, job.applier)
+        mapping = workbench.mapping_for(versions, parameters.doc_id or "", parameters.document)
+        return {"mapping": mapping}
 
     def infer(self, parameters: Parameters) -> object:
         return {"mapping": workbench.infer(self._job(parameters).applier, parameters.document)}
@@ -201,56 +199,67 @@ class Console:
     def _outboxes(self) -> Iterator[list[Database]]:
         with ExitStack() as stack:
             yield [
-                stack.enter_context(Database(s, "rowcast console"))
-                for s, _ in by_outbox(self._jobs)
+                stack.enter_context(Database(settings, "rowcast console"))
+                for settings, _ in by_outbox(self._jobs)
             ]
 
 
-def _endpoint(handler: Callable[[Parameters], Any]) -> Callable[[Request], Awaitable[Response]]:
+def _endpoint(handler: _RouteHandler) -> Callable[[Request], Awaitable[Response]]:
     """Wrap a handler as a JSON endpoint that runs it in a thread and reports its errors."""
 
     async def respond(request: Request) -> Response:
         try:
-            given = (
-                await request.body()
-                if request.method == "POST"
-                else json.dumps(dict(request.query_params))
-            )
-            status, answer = (
-                200,
-                await run_in_threadpool(handler, msgspec.json.decode(given, type=Parameters)),
-            )
+            parameters = await _read_parameters(request)
+            answer = await run_in_threadpool(handler, parameters)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-            status, answer = 400, {"error": f"The request cannot be read: {error}"}
+            return _json_response({"error": f"The request cannot be read: {error}"}, 400)
+        except Outage as error:
+            return _json_response({"error": str(error)}, 503)
         except RowcastError as error:
-            status, answer = 503 if isinstance(error, Outage) else 400, {"error": str(error)}
-        return Response(json.dumps(answer), status, media_type="application/json")
+            return _json_response({"error": str(error)}, 400)
+        return _json_response(answer, 200)
 
     return respond
 
 
+async def _read_parameters(request: Request) -> Parameters:
+    if request.method == "POST":
+        return msgspec.json.decode(await request.body(), type=Parameters)
+    return msgspec.json.decode(json.dumps(dict(request.query_params)), type=Parameters)
+
+
+def _json_response(answer: object, status_code: int) -> Response:
+    text = json.dumps(answer, default=msgspec.to_builtins)
+    return Response(text, status_code, media_type="application/json")
+
+
 def application(console: Console, token: str | None, host_names: Collection[str]) -> Starlette:
     """Build the web application: the API's routes and the static files, behind `Guard`."""
-    get_handlers = (
-        *(console.overview, console.details, console.document),
-        *(console.failures, console.failure, console.mappings),
-    )
-    post_handlers: dict[str, Callable[[Parameters], Any]] = {
+    get_handlers: dict[str, _RouteHandler] = {
+        "overview": console.overview,
+        "details": console.details,
+        "document": console.document,
+        "failures": console.failures,
+        "failure": console.failure,
+        "mappings": console.mappings,
+    }
+    post_handlers: dict[str, _RouteHandler] = {
         "sample": console.sample,
         "infer": console.infer,
         "validate": console.validate,
         "match": console.match,
         "edit": console.edit,
-        **{action: partial(console.recover, action) for action in get_args(Action)},
     }
-    routes = [
-        *(Route(f"/api/{handler.__name__}", _endpoint(handler)) for handler in get_handlers),
-        *(
-            Route(f"/api/{name}", _endpoint(handler), methods=["POST"])
-            for name, handler in post_handlers.items()
-        ),
-        Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
-    ]
+    for action in get_args(Action):
+        post_handlers[action] = partial(console.recover, action)
+
+    routes: list[Route | Mount] = []
+    for name, handler in get_handlers.items():
+        routes.append(Route(f"/api/{name}", _endpoint(handler)))
+    for name, handler in post_handlers.items():
+        routes.append(Route(f"/api/{name}", _endpoint(handler), methods=["POST"]))
+    static_files = StaticFiles(directory=Path(__file__).with_name("static"), html=True)
+    routes.append(Mount("/", static_files))
     return Starlette(
         routes=routes, middleware=[Middleware(Guard, token=token, host_names=host_names)]
     )
@@ -260,6 +269,7 @@ def _mapping_texts(job: Job) -> dict[str, str]:
     settings = job.applier
     if not settings.mappings or settings.mappings_only_to_start:
         with suppress(Outage):
-            if versions := versions_of(job):
+            versions = versions_of(job)
+            if versions:
                 return versions[-1].files
     return read_files(settings.mappings, settings.limits)

@@ -37,14 +37,7 @@ def serve(
             f"On {host} others can reach the console, so it needs a token of at least "
             f"{_MIN_TOKEN_LENGTH} characters. Set ROWCAST_CONSOLE_TOKEN."
         )
-    try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        )
-    except OSError as error:
-        raise UsageError(
-            f"Cannot listen on {host}:{port}: {error.strerror}. Give another --port."
-        ) from None
+    listener = _listen(host, port)
     embedded = any(job.embedded_outbox or job.embedded_target for job in jobs)
     with listener, embedded_server(embedded, create=True):
         for settings, group in by_outbox(jobs):
@@ -53,10 +46,26 @@ def serve(
                     ensure_current(database)
         console = Console(jobs, only_job)
         threading.Thread(target=console.poll_status, daemon=True).start()
-        shown = f"[{host}]" if ":" in host else host
-        print(f"The console is at http://{shown}:{listener.getsockname()[1]}/", flush=True)
+        print(f"The console is at {_url(host, listener)}", flush=True)
         app = application(console, token, [host, *host_names])
         config = uvicorn.Config(
             app, log_config=None, ws="none", lifespan="off", timeout_graceful_shutdown=2
         )
         uvicorn.Server(config).run([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise UsageError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Give another --port."
+        ) from None
+
+
+def _url(host: str, listener: socket.socket) -> str:
+    _, port, *_ = listener.getsockname()
+    if listener.family == socket.AF_INET6:
+        return f"http://[{host}]:{port}/"
+    return f"http://{host}:{port}/"

@@ -17,7 +17,7 @@ from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
 from rowcast.status.problems import describe_failing
 from rowcast.verify.repair import REWOUND
-from rowcast.verify.verification import verification
+from rowcast.verify.verification import Verification, verification
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,8 @@ def resync(job: Job, *, force: bool) -> int:
 
 
 def _connection_name(job: Job) -> str:
-    return f"rowcast resync {zlib.crc32(f'{job.outbox.schema} {job.name}'.encode()):08x}"
+    checksum = zlib.crc32(f"{job.outbox.schema} {job.name}".encode())
+    return f"rowcast resync {checksum:08x}"
 
 
 def _begin(job: Job, database: Database) -> None:
@@ -65,24 +66,36 @@ def finish_resync(job: Job, *, force: bool = False) -> None:
 
 
 def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> list[str]:
-    if job.relay is None or not (state := job_state(database, job.name)).resync:
+    """Returns lines for the user."""
+    if job.relay is None:
+        return []
+    state = job_state(database, job.name)
+    if not state.resync:
         return []
     with verification(job, database, deep=False, in_service=in_service) as found:
         extra = found.findings.counts()["extra"]
+        rewound_feed = False
         try:
-            repair = found.mend(["extra"], force=force, may_go_back=True) if extra else None
-            if left := found.findings.counts()["extra"]:
-                raise RowcastError(f"{left:,} could not be removed; see `rowcast verify`.")
-            if found.unreadable:
-                raise RowcastError(f"The job {describe_failing(found.unreadable)}")
+            if extra:
+                rewound_feed = found.mend(["extra"], force=force, may_go_back=True).rewound_feed
+            _refuse_if_any_may_remain(found)
         except Outage:
             raise
         except RowcastError as error:
             raise RowcastError(f"`rowcast resync` is not finished. {error}") from None
-    rewound = bool(repair and repair.rewound_feed)
     database.run("end_resync", job=job.name, resync=state.resync)
-    done = f"Resync of {job.name} is done. No longer at the source, and removed: {extra:,}."
-    return [done, *[REWOUND] * rewound]
+    lines = [f"Resync of {job.name} is done. No longer at the source, and removed: {extra:,}."]
+    if rewound_feed:
+        lines.append(REWOUND)
+    return lines
+
+
+def _refuse_if_any_may_remain(found: Verification) -> None:
+    left = found.findings.counts()["extra"]
+    if left:
+        raise RowcastError(f"{left:,} could not be removed; see `rowcast verify`.")
+    if found.listing.unreadable:
+        raise RowcastError(f"The job {describe_failing(found.listing.unreadable)}")
 
 
 class ResyncFinisher(Task):
@@ -103,7 +116,8 @@ class ResyncFinisher(Task):
             threading.Thread(target=self._run, name="resync", daemon=True).start()
 
     def _run(self) -> None:
-        job, pause = self._job, self._job.applier.intervals.resync_check
+        job = self._job
+        pause = job.applier.intervals.resync_check
         with suppress(Outage), Database(job.outbox) as database:
             try:
                 if not database.value("resync_command_runs", name=_connection_name(job)):
@@ -111,8 +125,9 @@ class ResyncFinisher(Task):
                         log.info("%s", line)
             except RowcastError as error:
                 log.warning("Job %s: %s", job.name, error)
-                pause = job.applier.retry.backoff_max_seconds
-                if not isinstance(error, Outage):
+                if isinstance(error, Outage):
+                    pause = job.applier.retry.backoff_max_seconds
+                else:
                     pause = _TRY_AGAIN_SECONDS
                     database.run("warn_of_resync", job=job.name, warning=str(error))
         self._not_before = time.monotonic() + pause

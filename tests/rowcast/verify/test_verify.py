@@ -6,7 +6,7 @@ import pytest
 
 from outbox.database import Database
 from relay.listing import ServerListing
-from rowcast.verify.findings import KINDS
+from rowcast.verify.findings import CATEGORIES
 from rowcast.verify.repair import Repair
 from rowcast.verify.verification import verification
 from tests.support.documents import child, mapping, order, parent, product, typed
@@ -37,7 +37,7 @@ def differences(rig, *, deep=True, mend=False):
             )
             rig.apply()
         return {
-            finding.doc_id or finding.row_key: (finding.kind, finding.detail)
+            finding.doc_id or finding.row_key: (finding.category, finding.detail)
             for finding in found.findings
         }
 
@@ -260,7 +260,7 @@ def test_the_command_lists_guards_and_repairs(rig, couch):
     assert "2 of the 19 rows of orders" in rig.cli("verify", "--repair", status=1).stderr
     assert rig.target.count("orders") == 19
     (report,) = json.loads(rig.cli("verify", "--repair", "--force", "--json").stdout)["jobs"]
-    assert ([report[kind] for kind in KINDS], report["unmended"]) == ([0, 0, 2, 0], 0)
+    assert ([report[category] for category in CATEGORIES], report["unmended"]) == ([0, 0, 2, 0], 0)
     assert "no differences" in rig.cli("verify", "--deep").stdout
 
 
