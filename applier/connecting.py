@@ -1,5 +1,6 @@
 """Connects a job to its target, and keeps the target's ledger tied to one outbox."""
 
+import json
 import logging
 
 from applier.bound_mappings import BoundMappings
@@ -8,11 +9,14 @@ from applier.rollout.versions import roll_out
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import OfferedMappings
+from outbox.common.errors import UsageError
+from outbox.common.json_files import suggestion
 from outbox.database import Database
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from outbox.nodes import connection_name
 from outbox.receipts import read_receipts
+from outbox.rereading import restart_feed
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +35,26 @@ def connect(
     ensure_current(database)
     name = connection_name(node, job_state(database, target.job).outbox)
     target.engine.connect(name, max(database.settings.heartbeat_timeout_seconds, 5))
+    # A worker that is restarted later states nothing, as the job may have been told otherwise.
+    states_rules = offered.pending and target.settings.stated_verify_rules
     bound = roll_out(target, database, offered, remembered or MappingVersions())
     _register_job(target, database, bound.mappings)
+    if states_rules:
+        _store_verify_rules(target, database, bound.mappings)
     return bound
+
+
+def _store_verify_rules(target: Target, database: Database, mappings: MappingSet) -> None:
+    """Every node goes by the job's row, so one with no configuration restores no deleted rows."""
+    stated = target.settings.stated_verify_rules
+    tables = [str(name) for name in mappings.tables]
+    for name in stated.get("allow_missing", ()):
+        if name not in tables:
+            raise UsageError(
+                f'verify.allow_missing: the job "{target.job}" fills no table "{name}".'
+                f"{suggestion(name, tables)} Its tables are: {', '.join(tables)}."
+            )
+    database.run("store_verify_rules", job=target.job, stated=json.dumps(stated))
 
 
 def _register_job(target: Target, database: Database, mappings: MappingSet) -> None:
@@ -58,8 +79,12 @@ def adopt_if_asked(target: Target, database: Database, mappings: MappingSet) -> 
             # Another applier has done it while we waited for the lock.
             return True
         if state.adopt == "target":
-            database.run("reread", job=job)
+            restart_feed(database, job, "target")
             database.run("reset_unmapped", job=job)
+        binding = target.ledger.binding()
+        if binding and binding.outbox != state.outbox:
+            # The job looks new to this outbox, but its owner may have chosen to have nothing mended.
+            database.run("assume_verify_rules", job=job, assumed=json.dumps({"repair": "none"}))
         last_sequence_id = database.value("last_sequence_id")
         target.ledger.adopt(state.outbox, last_sequence_id, target.full_names(mappings))
     if state.adopt == "outbox":

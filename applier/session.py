@@ -18,7 +18,7 @@ class RecentWrites:
 
     # One of each transaction.
     entries: list[LedgerEntry] = field(default_factory=list)
-    # For each child table, the ids of a few documents that have got rows in it.
+    # For each table, the ids of a few documents that have got rows in it.
     with_rows: dict[str, list[str]] = field(default_factory=dict)
 
     def clear(self) -> None:
@@ -49,6 +49,11 @@ class Session:
     @property
     def outbox(self) -> Database:
         return self.claims.database
+
+    @property
+    def has_written(self) -> bool:
+        """Since the last audit."""
+        return bool(self.recent.entries or self.recent.with_rows)
 
     def rebind(self) -> bool:
         """Read the tables again. True if they have changed."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 
@@ -60,6 +60,8 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     create_tables: bool = False
     halt_on_failure: bool = False
     processing: Processing = Processing()
+    # The keys of the `verify` section that were given. For the others, the job keeps what it has.
+    stated_verify_rules: dict[str, Any] = {}
     retry: RetryPolicy = RetryPolicy()
     limits: Limits = Limits()
     intervals: Intervals = Intervals()

@@ -1,22 +1,11 @@
-"""The outbox's part in a backfill: appliers ask for documents, and the relay brings them."""
+"""How far a backfill has searched the ledger for documents to ask for."""
 
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
-from uuid import UUID
 
-from outbox.changes import Change
 from outbox.database import Database
-from outbox.leases import copy_changes
-
-DOCUMENTS_PER_REQUEST = 500
-
-
-class Wanted(NamedTuple):
-    """A document to fetch again, and the revision that the ledger has."""
-
-    doc_id: str
-    rev: str | None
+from outbox.requests import FetchRequest, FetchRequests, Wanted
 
 
 class Search(NamedTuple):
@@ -32,22 +21,6 @@ class Search(NamedTuple):
     another_is_searching: bool
     has_feed: bool
     caught_up: bool
-
-
-class FetchRequest(NamedTuple):
-    """A row of the table `backfill_requests`."""
-
-    id: UUID
-    doc_ids: list[str]
-    revs: list[str | None]
-    last_try: bool
-
-    @property
-    def wanted(self) -> list[Wanted]:
-        return [Wanted(doc_id, rev) for doc_id, rev in zip(self.doc_ids, self.revs, strict=True)]
-
-
-Request = FetchRequest  # SHIM
 
 
 class Backfills:
@@ -90,17 +63,9 @@ class Backfills:
                 estimate=round(found / share),
                 **self._who,
             )
-            if not moved:
-                return
-            for start in range(0, len(wanted), DOCUMENTS_PER_REQUEST):
-                some = wanted[start : start + DOCUMENTS_PER_REQUEST]
-                self._database.run(
-                    "add_backfill_request",
-                    doc_ids=[each.doc_id for each in some],
-                    revs=[each.rev for each in some],
-                    last_try=last_try,
-                    **self._who,
-                )
+            if moved:
+                request = FetchRequest.of("backfill", wanted, last_try=last_try)
+                FetchRequests(self._database, self._job).add(request)
 
     def end(self, search: Search, *, incomplete: bool) -> bool:
         """False if it had already ended or started over."""
@@ -109,11 +74,3 @@ class Backfills:
             self._database.run("lock_job", **self._who)
             values = search._asdict() | self._who
             return bool(self._database.run("end_backfill", incomplete=incomplete, **values))
-
-    def next_request(self) -> FetchRequest | None:
-        return self._database.fetch_one(FetchRequest, "next_backfill_request", **self._who)
-
-    def answer(self, request: FetchRequest, changes: Sequence[Change]) -> None:
-        with self._database.transaction():
-            if self._database.run("remove_backfill_request", id=request.id, **self._who):
-                copy_changes(self._database, "append_backfill", self._job, changes, flag=True)

@@ -56,3 +56,7 @@ class Claimed(msgspec.Struct, gc=False):
     failed_before: bool = False
     # The stamp of the job's current mappings, in the same snapshot as the claim.
     mappings_stamp: str | None = None
+    # Someone has corrected the body.
+    edited: bool = False
+    # The job's, also in that snapshot.
+    watermark: int | None = None

@@ -2,6 +2,7 @@
 
 import logging
 from datetime import datetime
+from typing import Any
 
 import msgspec
 
@@ -9,6 +10,7 @@ from outbox.common.errors import Halt
 from outbox.database import Database
 from outbox.ids import replace_unstorable
 from outbox.naming import Naming, naming_for
+from outbox.verify_rules import VerifyRules
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +32,7 @@ class JobState(msgspec.Struct, frozen=True):
     source_identity: str | None
     caught_up: bool
     rereading: bool
+    reread_reason: str | None
     resync: str | None
     relay: str | None
     lease_term: int
@@ -41,6 +44,15 @@ class JobState(msgspec.Struct, frozen=True):
     created_tables: list[str]
     backfilling: bool
     many_databases: bool
+    watermark: int | None
+    spot_checked_at: datetime | None
+    verify: dict[str, Any]
+    # Whether the relay has ever reached the end of the feed.
+    has_loaded: bool
+
+    @property
+    def verify_rules(self) -> VerifyRules:
+        return msgspec.convert(self.verify, VerifyRules)
 
     @property
     def naming(self) -> Naming:

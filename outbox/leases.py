@@ -13,6 +13,7 @@ from outbox.databases import Positions, save_positions
 from outbox.ids import escape_key
 from outbox.jobs import job_state
 from outbox.nodes import Node
+from outbox.rereading import RereadReason, restart_feed
 
 # In binary COPY, bytea and text look alike, so bodies pass through without being decoded.
 _COPY_TYPES = ["text", "text", "text", "bool", "bytea", "bool", "text", "text"]
@@ -22,24 +23,20 @@ class LeaseLost(RowcastError):
     """Another relay took over, or the job was halted or sent back to an earlier checkpoint."""
 
 
-def append(database: Database, job: str, changes: Sequence[Change], *, rewrite: bool) -> None:
-    copy_changes(database, "append", job, changes, flag=rewrite)
-
-
-def copy_changes(
-    database: Database, query: str, job: str, changes: Sequence[Change], *, flag: bool
+def append(
+    database: Database, job: str, changes: Sequence[Change], *, backfill: bool = False
 ) -> None:
-    """Run a COPY into the outbox. `flag` fills the boolean column that the query names."""
+    """COPY into the outbox. A `backfill` row takes the place of the same revision in the ledger."""
     if not changes:
         return
-    statement = database.queries[query].replace("%%", "%")
+    statement = database.queries["append"].replace("%%", "%")
     with database.connection() as connection, connection.cursor().copy(statement) as copy:
         copy.set_types(_COPY_TYPES)
         for change in changes:
             code, message = change.defect or (None, None)
             doc_id = escape_key(change.doc_id)
             copy.write_row(
-                (job, doc_id, change.rev, change.deleted, change.body, flag, message, code)
+                (job, doc_id, change.rev, change.deleted, change.body, backfill, message, code)
             )
 
 
@@ -48,6 +45,7 @@ class _LeaseRow(NamedTuple):
     checkpoint: str | None
     source_identity: str | None
     rereading: bool
+    reread_reason: str | None
     channels: list[str] | None
     selector: str | None
 
@@ -63,6 +61,7 @@ class Lease:
     checkpoint: str | None
     source_identity: str | None
     rereading: bool
+    reread_reason: str | None
     # Those that were followed up to the checkpoint. Empty for all, and None if not known.
     channels: list[str] | None
     selector: str | None
@@ -83,6 +82,7 @@ class Lease:
             checkpoint=row.checkpoint,
             source_identity=row.source_identity,
             rereading=row.rereading,
+            reread_reason=row.reread_reason,
             channels=row.channels,
             selector=row.selector,
         )
@@ -102,6 +102,18 @@ class Lease:
 
     def note_selector(self, selector: str | None) -> None:
         self.database.run("note_selector", job=self.job, node=self.node.id, selector=selector)
+
+    def restart_feed(self, reason: RereadReason) -> None:
+        """Go back to the start, and keep the lease."""
+        with self.database.transaction():
+            self.database.run("lock_job", job=self.job)
+            self.confirm()
+            restart_feed(self.database, self.job, reason)
+            state = job_state(self.database, self.job)
+        self.term = state.lease_term
+        self.checkpoint = state.checkpoint
+        self.rereading = state.rereading
+        self.reread_reason = state.reread_reason
 
     def confirm(self) -> None:
         """Raise `LeaseLost` if the lease is no longer ours. For a relay with nothing to commit."""
@@ -131,7 +143,7 @@ class Lease:
             checkpoint = self.checkpoint
         has_read_all = caught_up and complete
         with self.database.transaction():
-            append(self.database, self.job, changes, rewrite=self.rereading)
+            append(self.database, self.job, changes)
             if positions is not None:
                 # The job's row first, as the commands that change both do.
                 self.database.run("lock_job", job=self.job)

@@ -2,13 +2,12 @@
 
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from outbox.backfills import Backfills, Request
 from outbox.changes import Change, Defect
 from outbox.common.errors import Outage, RowcastError
 from outbox.ids import unescape_key
 from outbox.nodes import Node, backfill_of
+from outbox.requests import FetchRequest, FetchRequests
 from relay.backlog import BackfillPace, Backlog
 from relay.cancellation import Cancellation, Cancelled, join_cancelled
 from relay.interface import Fetcher, Source
@@ -19,13 +18,9 @@ _NOT_AT_SOURCE = Defect(
     "the mappings changed, and the source no longer gives the revision that the target has; "
     "see `rowcast verify --repair`",
 )
-_MOVED_ON = "the source no longer gives this revision, which was too large; discard it"
-
-
-class _RowToRefetch(NamedTuple):
-    sequence_id: int
-    doc_id: str
-    rev: str | None
+_MOVED_ON = Defect(
+    "not_at_source", "the source no longer gives this revision, which was too large; discard it"
+)
 
 
 class FetchWorker:
@@ -39,7 +34,7 @@ class FetchWorker:
         self._mode = mode
         self._subject = backfill_of(self._job)
         self._database = node.connect()
-        self._backfills = Backfills(self._database, self._job, node.id)
+        self._requests = FetchRequests(self._database, self._job)
         self._pace = BackfillPace(Backlog(self._database, self._job))
         self._closing = Cancellation()
         self._last_round = threading.Event()
@@ -81,7 +76,6 @@ class FetchWorker:
         had_requests = False
         try:
             if not self._mode.is_quiet():
-                self._refetch_too_large()
                 had_requests = self._answer_requests()
         except Outage:
             raise
@@ -98,7 +92,7 @@ class FetchWorker:
 
     def _answer_requests(self) -> bool:
         """False if there was none."""
-        request = self._backfills.next_request()
+        request = self._requests.next()
         if request is None:
             return False
         with self._source.open_fetcher(self._closing) as fetcher:
@@ -106,46 +100,30 @@ class FetchWorker:
                 changes = list(self._fetch_requested(fetcher, request))
                 if not self._pace.await_room(give_up=self._last_round):
                     break
-                self._backfills.answer(request, changes)
+                self._requests.answer(request, changes, is_all=True)
                 self._pace.added(len(changes))
                 self._node.report(self._subject, None)
-                request = self._backfills.next_request()
+                request = self._requests.next()
         return True
 
-    def _fetch_requested(self, fetcher: Fetcher, request: Request) -> Iterator[Change]:
+    def _fetch_requested(self, fetcher: Fetcher, request: FetchRequest) -> Iterator[Change]:
         """A document that has another revision now is left out: the feed brings that one."""
-        wanted = {unescape_key(doc_id): rev for doc_id, rev in request.wanted}
-        found = fetcher.fetch(list(wanted), thoroughly=request.last_try)
+        wanted = dict(zip(map(unescape_key, request.doc_ids), request.revs, strict=True))
+        is_removal = request.reason == "removal"
+        found = fetcher.fetch(list(wanted), thoroughly=request.last_try or is_removal)
         for doc_id, rev in wanted.items():
             change = found.get(doc_id)
-            if change and not change.deleted and change.rev == rev:
+            if is_removal:
+                if change is None or (change.deleted and not change.removed):
+                    yield Change(doc_id, rev, True, None)
+            elif change and not change.deleted and change.rev == rev:
                 yield change
             elif not request.last_try:
                 continue
+            elif request.reason == "retry":
+                yield Change(doc_id, rev, False, None, _MOVED_ON)
             elif change and change.removed and self._settings.ignore_remove:
                 # Its rows stay as they are, and the ledger notes that they are only kept.
                 yield Change(doc_id, rev, True, None)
             else:
                 yield Change(doc_id, rev, False, None, _NOT_AT_SOURCE)
-
-    def _refetch_too_large(self) -> None:
-        rows = self._database.fetch_all(_RowToRefetch, "to_refetch", job=self._job)
-        if not rows:
-            return
-        with self._source.open_fetcher(self._closing) as fetcher:
-            for row in rows:
-                self._refetch(fetcher, row)
-
-    def _refetch(self, fetcher: Fetcher, row: _RowToRefetch) -> None:
-        """The row keeps its sequence id, so it cannot outrank a later change."""
-        doc_id = unescape_key(row.doc_id)
-        change = fetcher.fetch([doc_id]).get(doc_id)
-        body: str | None = None
-        defect: str | None = _MOVED_ON
-        if change and not change.deleted and change.rev == row.rev:
-            body = change.body.decode() if change.body else None
-            defect = change.defect.message if change.defect else None
-        channel = self._database.settings.schema
-        self._database.run(
-            "refetched", id=row.sequence_id, body=body, defect=defect, channel=channel
-        )

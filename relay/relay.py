@@ -151,8 +151,10 @@ class Relay:
             return
         if lease.channels is not None and lease.checkpoint:
             page = after_change_of_channels(lease.channels, feed)
-            lease.commit([], checkpoint=page.checkpoint, caught_up=False, warnings=page.warnings)
+            lease.commit([], checkpoint=None, caught_up=False, warnings=page.warnings)
             self._log_new_warnings(page.warnings)
+            if page.checkpoint:
+                lease.restart_feed("channels")
         lease.note_channels(feed.followed)
 
     def _adopt_selector(self, lease: Lease) -> None:
@@ -162,7 +164,7 @@ class Relay:
             return
         if lease.checkpoint:
             log.info("Job %s: the selector has changed, so the feed is read again.", self._job)
-            lease.commit([], checkpoint="0", caught_up=False)
+            lease.restart_feed("selector")
         lease.note_selector(selector)
 
     def _store_feed(self, lease: Lease, fetch_worker: FetchWorker) -> None:
@@ -173,7 +175,7 @@ class Relay:
             return True
 
         source = self._source
-        if lease.rereading:
+        if lease.rereading and lease.reread_reason != "channels":
             source = source.with_feed_options(since="0")
         start = self._resume_point(lease)
         already_read = list(self._first_pages) if lease.has_read_nothing else []
@@ -244,9 +246,8 @@ class Relay:
 
     def _append(self, page: Page) -> None:
         changes = self._changes_to_store(page)
-        rewrite = self._job_state().rereading
         with self._database.transaction():
-            append(self._database, self._job, changes, rewrite=rewrite)
+            append(self._database, self._job, changes)
         self._count(page, stored=len(changes))
 
     # Either.

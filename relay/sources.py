@@ -7,9 +7,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from outbox.backfills import DOCUMENTS_PER_REQUEST
 from outbox.changes import Change
 from outbox.common.errors import RowcastError
+from outbox.requests import DOCUMENTS_PER_REQUEST
 from relay.cancellation import Cancellation
 from relay.feed.follow import Feed
 from relay.files.reader import FileReader

@@ -113,9 +113,6 @@ def _outbox_privileges(job: Job, database: Database) -> Iterator[CheckLine]:
             yield CheckLine("error", text, 1)
         else:
             yield CheckLine("warning", text)
-    if job.relay and not database.value("relay_may_refetch", schema=schema):
-        text = "This role cannot run `rowcast relay`. Grant it a relay's privileges on outbox."
-        yield CheckLine("warning", text)
 
 
 def _target(job: Job) -> Iterator[CheckLine]:

@@ -58,6 +58,7 @@ class Batch:
         latest |= {row.doc_id: row for row in rows if not row.backfill}
         older = [row for row in rows if latest[row.doc_id] is not row]
         for row in older:
+            # Only an earlier release sets this.
             if row.rewrite:
                 latest[row.doc_id].rewrite = True
         drop_superseded(self._session, older)

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Collection, Iterable, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from applier.engines.engine import Engine
@@ -175,6 +175,23 @@ class Ledger:
     def write(self, entries: Sequence[LedgerEntry]) -> None:
         self._engine.upsert(LEDGER, entries)
 
+    def make_out_of_date(self, doc_ids: Iterable[str]) -> dict[str, LedgerEntry]:
+        """Whichever change of these documents comes next then writes every table.
+
+        Returns the entries that they had. A document with none gets one that any change outranks.
+        """
+        binding = self.binding()
+        epoch = binding.epoch if binding else 0
+        now = datetime.now(UTC)
+        blank = LedgerEntry(b"", epoch, 0, now, self.job, "", None, "deleted", None, None, None)
+        proposed = [
+            blank._replace(doc_hash=hashed(self.job, doc_id), doc_id=doc_id, caveat="out_of_date")
+            for doc_id in set(doc_ids)
+        ]
+        known = self.lock(proposed).values()
+        self.write([entry._replace(caveat="out_of_date") for entry in known])
+        return {entry.doc_id: entry for entry in known}
+
     def page(self, after: bytes | None, limit: int) -> LedgerPage:
         """Read on through the ledger, in the order of its hashes."""
         rows = self._engine.page(LEDGER, EntrySummary._fields, after or bytes(16), limit)
@@ -183,11 +200,6 @@ class Ledger:
         if len(found) < limit:
             return LedgerPage(own, None)
         return LedgerPage(own, found[-1].doc_hash)
-
-    def some_written_by(self, mapping: str, most: int) -> list[str]:
-        """The ids of a few documents that have rows."""
-        wanted = {"job": self.job, "mapping": mapping, "state": "written"}
-        return [doc_id for (doc_id,) in self._engine.scan(LEDGER, ("doc_id",), wanted, most)]
 
     def old_tombstones(self, before: datetime) -> list[str]:
         wanted = {"job": self.job, "state": "deleted"}

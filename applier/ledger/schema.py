@@ -13,9 +13,11 @@ from applier.schema.types import BIGINT, INTEGER, TEXT, TIMESTAMPTZ, ColumnType
 from outbox.common.errors import RowcastError
 from outbox.unmapped import PATH_ID_BYTES
 
-FORMAT = 3
+FORMAT = 4
 # `kept` is deleted at the source, with its rows left in place.
 EntryState = Literal["written", "skipped", "deleted", "kept"]
+# `corrected` is written from a body that someone edited after it had failed.
+Caveat = Literal["out_of_date", "corrected"]
 # The states of a document that the source still had when it was last heard of.
 LIVE_STATES = ("written", "skipped")
 # How many unmapped paths an entry can list.
@@ -49,10 +51,22 @@ class LedgerEntry(NamedTuple):
     mappings_version: str | None = None
     # The ids of the rows of `rowcast.unmapped` that count this document, joined.
     unmapped: bytes | None = None
+    # Why the rows may not be what the source's revision gives. Any write replaces it.
+    caveat: Caveat | None = None
+
+    def is_out_of_date(self, watermark: int | None, epoch: int) -> bool:
+        """Whether the tables may not hold what the digests say, so that all must be written."""
+        if self.caveat == "out_of_date":
+            return True
+        # The watermark is a sequence id of this epoch, and every earlier epoch came before it.
+        return watermark is not None and (self.sequence_id <= watermark or self.epoch != epoch)
 
     @property
     def is_live(self) -> bool:
         return self.state in LIVE_STATES
+
+    def has_revision_of(self, other: "LedgerEntry") -> bool:
+        return self.rev is not None and self.rev == other.rev
 
     def is_same_write(self, other: "LedgerEntry") -> bool:
         return self.epoch == other.epoch and self.sequence_id == other.sequence_id
@@ -125,6 +139,7 @@ LEDGER = _table(
         "digests": ColumnType("binary", length=2000),
         "mappings_version": ColumnType("text", length=32),
         "unmapped": ColumnType("binary", length=MOST_PATH_IDS * PATH_ID_BYTES),
+        "caveat": ColumnType("text", length=16),
     },
     key=("doc_hash",),
 )

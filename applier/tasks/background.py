@@ -42,7 +42,7 @@ class BackgroundTasks:
         # These look at the target. They also run after anything that may have changed it.
         self._checks: list[Task] = [
             FollowTables(intervals.audit),
-            AuditTarget(intervals.audit),
+            AuditTarget(intervals.audit, once=once),
             FinishProposals(intervals.audit, grower),
             RetryFailures(intervals.audit, schedule),
         ]
@@ -77,7 +77,7 @@ class BackgroundTasks:
                 task.run_once(session)
 
     def finish(self, session: Session) -> None:
-        if session.recent.entries:
+        if session.has_written:
             for task in self._checks:
                 task.run_once(session)
         for task in self._tasks:

@@ -4,7 +4,8 @@ import logging
 
 from applier.session import Session
 from applier.tasks.task import Task
-from outbox.backfills import Backfills, Search, Wanted
+from outbox.backfills import Backfills, Search
+from outbox.requests import Wanted
 
 log = logging.getLogger(__name__)
 

@@ -37,7 +37,7 @@ class Write(msgspec.Struct, gc=False):
     dirty: int = EVERY_TABLE
     # Neither the ledger nor the parent table has it yet.
     new: bool = False
-    # It comes from a repair or a resync, so the tables may not be as Rowcast left them.
+    # It is out of date, so the tables may not be as Rowcast left them.
     repairs: bool = False
 
 

@@ -25,6 +25,16 @@ class Winner(msgspec.Struct, gc=False):
     entry: LedgerEntry
     previous: LedgerEntry | None
 
+    def finds_rows_in_doubt(self, epoch: int, *, rereading: bool) -> bool:
+        """Whether the tables may hold other rows of the document than the ledger says."""
+        change = self.document.change
+        # An earlier release may have queued it.
+        if change.rewrite:
+            return True
+        if self.previous is None:
+            return rereading and change.watermark is not None
+        return self.previous.is_out_of_date(change.watermark, epoch)
+
 
 def fence(
     session: Session,

@@ -28,6 +28,7 @@ from applier.writing.owners import (
     release_former_keys,
     settle_owners,
 )
+from applier.writing.presence import RecordedRows, keys_with_rows, may_lack_rows
 from outbox.ids import unescape_key
 
 _NO_DIGEST = bytes(DIGEST_BYTES)
@@ -65,6 +66,7 @@ def entry_for(
         digests,
         stamp,
         document.unmapped,
+        "corrected" if change.edited else None,
     )
 
 
@@ -99,15 +101,28 @@ def recorded_keys(entry: LedgerEntry, trees: Mapping[str, Tree]) -> dict[Tree, R
 class EditPlanner:
     """Collects the documents of one transaction, and works out the rows to delete and write."""
 
-    def __init__(self, bound: BoundMappings, *, skip_unchanged: bool) -> None:
+    def __init__(
+        self, bound: BoundMappings, *, skip_unchanged: bool, allow_missing: Collection[str] = ()
+    ) -> None:
         self._bound = bound
         self._trees = bound.mapper.trees
         self._stamp = bound.versions.stamp
         self._skip_unchanged = skip_unchanged
+        self._allow_missing = allow_missing
+        # Those that are written for the same revision again, with the entry that they had.
+        self._repeated: dict[Tree, list[TakenKey]] = defaultdict(list)
         self._released: dict[Tree, list[ReleasedKey]] = defaultdict(list)
         self._taken: dict[Tree, list[TakenKey]] = defaultdict(list)
 
-    def add(self, document: Mapped, entry: LedgerEntry, previous: LedgerEntry | None) -> None:
+    def add(
+        self,
+        document: Mapped,
+        entry: LedgerEntry,
+        previous: LedgerEntry | None,
+        *,
+        in_doubt: bool = False,
+    ) -> None:
+        """If its rows are `in_doubt`, the document is written whole."""
         # The usual update, for which the old keys need not even be read.
         same_keys = (
             previous is not None
@@ -117,9 +132,8 @@ class EditPlanner:
         old_keys = {}
         if previous and not same_keys:
             old_keys = self._old_keys(previous)
-        rewrite = document.change.rewrite
         unknown_tombstone = entry.state == "deleted" and not (previous and previous.parent_keys)
-        if unknown_tombstone or rewrite:
+        if unknown_tombstone or in_doubt:
             # Another tool or a person may have added rows that the ledger does not know.
             old_keys = self._keys_by_id(entry) | old_keys
 
@@ -129,11 +143,13 @@ class EditPlanner:
         for own_tree, rows in zip(trees, document.rows):
             tree = self._trees[own_tree.name]
             key = tree.root.key_of(rows.tables[0][0])
-            write = Write(key, rows, EVERY_TABLE, previous is None, rewrite)
+            write = Write(key, rows, EVERY_TABLE, previous is None, in_doubt)
             if same_keys or (old_keys and old_keys.get(tree) == key):
                 old_keys.pop(tree, None)
-                if previous and self._skip_unchanged and not rewrite:
+                if previous and self._skip_unchanged and not in_doubt:
                     write.dirty = self._dirty_tables(tree, previous, offset, rows)
+                if self._allow_missing and previous and previous.has_revision_of(entry):
+                    self._repeated[tree].append(TakenKey(previous, write))
             self._taken[tree].append(TakenKey(entry, write))
             offset += len(rows.digests)
         for tree, key in old_keys.items():
@@ -186,12 +202,34 @@ class EditPlanner:
             _look_for_parent_rows(engine, tree, edit.writes)
             for branch in tree.shared_key_branches:
                 fence_merged_rows(engine, branch, taken)
+            if self._repeated[tree]:
+                self._leave_deleted_rows_out(engine, tree, edit)
             edits[tree] = edit
         for former, released in self._released.items():
             if released and former not in edits:
                 current = self._trees.get(former.name)
                 edits[former] = release_former_keys(engine, former, current, released)
         return edits
+
+    def _leave_deleted_rows_out(self, engine: Engine, tree: Tree, edit: TreeEdit) -> None:
+        """What the owner has deleted from a table in `allow_missing`, only a new revision restores."""
+        thinned = [each for each in tree.branches if may_lack_rows(each, self._allow_missing)]
+        if not thinned:
+            return
+        repeated = self._repeated[tree]
+        present = keys_with_rows(engine, tree, [each.write.key for each in repeated])
+        recorded = RecordedRows(self._bound.versions)
+        for each in repeated:
+            write = each.write
+            if write.key not in present[tree.root]:
+                # If the parent's table is not listed, the parent is restored with all its children.
+                if tree.root in thinned:
+                    write.dirty = 0
+                continue
+            for branch in thinned:
+                if write.key not in present[branch] and recorded.has(each.entry, branch):
+                    for table in branch.spec.with_descendants():
+                        write.dirty &= ~(1 << tree.by_table[table.name].index)
 
     def edits_for_preview(self) -> dict[Tree, TreeEdit]:
         """With no target to ask, it assumes that no key is shared and that all parent rows exist."""

@@ -96,13 +96,21 @@ class Writer:
     ) -> int:
         """Write the winners' entries and rows. Returns the number of rows."""
         bound = self._session.bound
-        planner = EditPlanner(bound, skip_unchanged=self._settings.processing.skip_unchanged)
+        state = self._session.state
+        planner = EditPlanner(
+            bound,
+            skip_unchanged=self._settings.processing.skip_unchanged,
+            allow_missing=state.verify_rules.allow_missing,
+        )
+        epoch = self._session.target.ledger.seen_epoch or 0
+        rereading = state.rereading or bool(state.resync)
         # The fence has inserted the entries of new documents.
         updated_entries = []
         for winner in winners:
             entry, previous = winner.entry, winner.previous
             if entry.state != "kept":
-                planner.add(winner.document, entry, previous)
+                in_doubt = winner.finds_rows_in_doubt(epoch, rereading=rereading)
+                planner.add(winner.document, entry, previous, in_doubt=in_doubt)
             elif previous:
                 entry = entry.with_rows_of(previous)
             if previous:
@@ -140,7 +148,7 @@ class Writer:
         for tree, edit in edits.items():
             if not tree.key_is_id:
                 continue
-            for branch in tree.branches[1:]:
+            for branch in tree.branches:
                 noted = self._session.recent.with_rows.setdefault(str(branch.spec.name), [])
                 for write in edit.writes:
                     if len(noted) >= _NOTED_PER_TABLE:

@@ -17,6 +17,10 @@ class Intervals(msgspec.Struct, frozen=True, kw_only=True):
     audit_per_idle_job: float = 2.0
     # It deletes old tombstones from the ledger.
     prune: float = 3600.0
+    # It looks whether a full pass is due, or a difference is to be compared again.
+    proof_check: float = 5.0
+    # A pass that an error has stopped is tried again.
+    proof_retry: float = 60.0
     # It looks whether a resync can be ended.
     resync_check: float = 2.0
 

@@ -1,6 +1,6 @@
 -- name: start_backfill
 -- One that is under way starts over, and what it had asked for is found again.
-WITH dropped AS (DELETE FROM {schema}.backfill_requests WHERE job = %(job)s)
+WITH dropped AS (DELETE FROM {schema}.backfill_requests WHERE job = %(job)s AND reason = 'backfill')
 INSERT INTO {schema}.backfills (job, version)
 SELECT job, mappings_version FROM {schema}.jobs WHERE job = %(job)s AND mappings_version IS NOT NULL
 ON CONFLICT (job) DO UPDATE
@@ -15,14 +15,14 @@ ON CONFLICT DO NOTHING
 
 -- name: backfill
 SELECT version, started_at, pass AS pass_number, position, found, documents,
-       (SELECT count(*) FROM {schema}.backfill_requests WHERE job = %(job)s) AS open_requests,
+       (SELECT count(*) FROM {schema}.backfill_requests WHERE job = %(job)s AND reason = 'backfill') AS open_requests,
        coalesce(scanner <> %(node)s AND scanned_at > now() - interval '2 seconds', false) AS another_is_searching,
        source IS NOT NULL AS has_feed, caught_up
 FROM {schema}.backfills JOIN {schema}.jobs USING (job) WHERE job = %(job)s
 
 -- name: backfill_settled
 -- Whether all that the last pass asked for, and all that was in flight then, is written or has failed.
-SELECT NOT EXISTS (SELECT FROM {schema}.backfill_requests WHERE job = %(job)s)
+SELECT NOT EXISTS (SELECT FROM {schema}.backfill_requests WHERE job = %(job)s AND reason = 'backfill')
    AND NOT EXISTS (SELECT FROM {schema}.outbox
                    WHERE job = %(job)s AND failed_at IS NULL AND channel IS NULL
                      AND (backfill OR sequence_id <= barrier))
@@ -49,19 +49,6 @@ WITH ended AS (
     DELETE FROM {schema}.backfills
     WHERE (job, started_at, pass) = (%(job)s, %(started_at)s, %(pass_number)s) RETURNING job)
 UPDATE {schema}.jobs SET mappings_changed = %(incomplete)s WHERE job IN (SELECT job FROM ended)
-
--- name: add_backfill_request
-INSERT INTO {schema}.backfill_requests (job, doc_ids, revs, last_try)
-VALUES (%(job)s, %(doc_ids)b::text[], %(revs)b::text[], %(last_try)s)
-
--- name: next_backfill_request
-SELECT id, doc_ids, revs, last_try FROM {schema}.backfill_requests WHERE job = %(job)s LIMIT 1
-
--- name: remove_backfill_request
-DELETE FROM {schema}.backfill_requests WHERE job = %(job)s AND id = %(id)s
-
--- name: append_backfill
-COPY {schema}.outbox (job, doc_id, rev, deleted, body, backfill, defect, defect_code) FROM STDIN (FORMAT binary)
 
 -- name: backfill_progress
 SELECT version, documents, remaining FROM {schema}.backfill_progress WHERE job = %(job)s

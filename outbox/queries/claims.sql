@@ -3,7 +3,7 @@
 SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
        CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END AS body,
        octet_length(body) AS size, (SELECT id::text FROM {schema}.identity) AS outbox,
-       backfill, failed_before, mappings_version AS mappings_stamp
+       backfill, failed_before, mappings_version AS mappings_stamp, edited, watermark
 FROM {schema}._claim(%(job)s, %(node)s, %(above)s, %(most_rows)s, %(most_bytes)s, %(lease)s, %(durable)s)
 
 -- name: peek
@@ -102,8 +102,9 @@ WHERE job = %(job)s AND acknowledged_at < (
     SELECT max(acknowledged_at) - interval '10 minutes' FROM {schema}.receipts WHERE job = %(job)s)
 
 -- name: prune_horizon
--- Tombstones before this time can go: no outbox row is older, and no receipt names them.
+-- Tombstones before this time can go: no outbox row or request is older, and no receipt names them.
 SELECT least(
     now() - %(retention)s,
     (SELECT min(created_at) - %(slack)s FROM {schema}.outbox WHERE job = %(job)s),
+    (SELECT min(drawn_at) - %(slack)s FROM {schema}.backfill_requests WHERE job = %(job)s),
     (SELECT min(created_at) - %(slack)s FROM {schema}.receipts WHERE job = %(job)s))

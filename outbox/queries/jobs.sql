@@ -3,10 +3,11 @@ INSERT INTO {schema}.jobs (job) VALUES (%(job)s) ON CONFLICT DO NOTHING
 
 -- name: job
 SELECT job, state, halted_by, halted_source, reason, adopt, warning, checkpoint, source_identity, caught_up,
-       rereading, resync, relay, lease_term, lease_expiry,
+       rereading, reread_reason, resync, relay, lease_term, lease_expiry,
        (SELECT id::text FROM {schema}.identity) AS outbox,
        source, mappings, mappings_version, created_tables,
-       EXISTS (SELECT FROM {schema}.backfills WHERE job = %(job)s) AS backfilling, many_databases
+       EXISTS (SELECT FROM {schema}.backfills WHERE job = %(job)s) AS backfilling, many_databases,
+       watermark, spot_checked_at, verify, loaded_at IS NOT NULL AS has_loaded
 FROM {schema}.jobs WHERE job = %(job)s
 
 -- name: outbox_id
@@ -34,12 +35,6 @@ UPDATE {schema}.jobs SET adopt = NULL WHERE job = %(job)s
 UPDATE {schema}.jobs SET warning = %(warning)s
 WHERE job = %(job)s AND warning IS DISTINCT FROM %(warning)s
 
--- name: reread
--- Raising the term stops any relay that is still reading from the old checkpoint.
-UPDATE {schema}.jobs
-SET checkpoint = NULL, caught_up = false, rereading = true, lease_term = lease_term + 1
-WHERE job = %(job)s AND checkpoint IS NOT NULL
-
 -- name: take_lease
 UPDATE {schema}.jobs
 SET relay = %(node)s, lease_term = lease_term + 1, lease_expiry = now() + %(timeout)s,
@@ -49,7 +44,7 @@ WHERE job IN (
     WHERE job = %(job)s AND state = 'running'
       AND (relay IS NULL OR relay = %(node)s OR lease_expiry <= now())
     FOR UPDATE SKIP LOCKED)
-RETURNING lease_term, checkpoint, source_identity, rereading, channels, selector
+RETURNING lease_term, checkpoint, source_identity, rereading, reread_reason, channels, selector
 
 -- name: note_channels
 UPDATE {schema}.jobs SET channels = %(channels)s WHERE job = %(job)s AND relay = %(node)s
@@ -62,7 +57,7 @@ UPDATE {schema}.jobs SET relay = NULL, lease_expiry = NULL, caught_up = caught_u
 WHERE job = %(job)s AND relay = %(node)s
 
 -- name: append
-COPY {schema}.outbox (job, doc_id, rev, deleted, body, rewrite, defect, defect_code) FROM STDIN (FORMAT binary)
+COPY {schema}.outbox (job, doc_id, rev, deleted, body, backfill, defect, defect_code) FROM STDIN (FORMAT binary)
 
 -- name: checkpoint
 -- The old checkpoint is compared too, so that one set by hand is not written over.
@@ -83,19 +78,3 @@ WHERE job = %(job)s AND relay = %(node)s AND lease_term = %(term)s AND state = '
 SELECT (SELECT count(*) FROM {schema}.outbox
         WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL)
      + (SELECT count(*) FROM {schema}.outbox WHERE job = %(job)s AND channel IS NOT NULL)
-
--- name: to_refetch
-SELECT sequence_id, doc_id, rev FROM {schema}.outbox WHERE refetch AND job = %(job)s
-
--- name: refetched
-WITH changed AS (
-    UPDATE {schema}.outbox
-    SET body = %(body)s, defect = %(defect)s, refetch = false, failed_at = NULL, error = NULL
-    WHERE sequence_id = %(id)s AND refetch RETURNING 1)
-SELECT pg_notify(%(channel)s, '') FROM changed
-
--- name: samples
-SELECT samples FROM {schema}.jobs WHERE job = %(job)s
-
--- name: save_samples
-UPDATE {schema}.jobs SET samples = samples || %(samples)s::jsonb WHERE job = %(job)s

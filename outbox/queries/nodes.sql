@@ -62,6 +62,5 @@ FROM unnest(%(jobs)s::text[]) AS own (job) LEFT JOIN {schema}.jobs USING (job)
 -- name: watch_for_relay
 SELECT job, concat(state, relay, lease_term, hashtext(checkpoint)) AS state,
        (state = 'running' AND coalesce(lease_expiry <= now(), true))
-       OR job IN (SELECT job FROM {schema}.backfill_requests)
-       OR job IN (SELECT job FROM {schema}.outbox WHERE refetch) AS has_work
+       OR job IN (SELECT job FROM {schema}.backfill_requests) AS has_work
 FROM unnest(%(jobs)s::text[]) AS own (job) LEFT JOIN {schema}.jobs USING (job)

@@ -42,10 +42,9 @@ FROM (VALUES ('relay', 'outbox', '{INSERT}'::text[]),
              ('apply', 'outbox_sequence_id_seq', '{SELECT}'),
              ('apply', 'jobs', '{SELECT,INSERT,UPDATE}'),
              ('apply', 'nodes', '{SELECT,INSERT,UPDATE,DELETE}'),
+             ('apply', 'proofs', '{SELECT,INSERT,UPDATE,DELETE}'),
+             ('apply', 'differences', '{SELECT,INSERT,UPDATE,DELETE}'),
              ('apply', 'receipts', '{SELECT,INSERT,UPDATE,DELETE}')) AS needs (side, name, privileges),
      unnest(privileges) AS privilege
 WHERE NOT has_table_privilege(format('%%I.%%I', %(schema)s::text, name), privilege)
 GROUP BY side
-
--- name: relay_may_refetch
-SELECT has_column_privilege(format('%%I.outbox', %(schema)s::text), 'refetch', 'SELECT')

@@ -199,6 +199,7 @@ def _build_job(
         create_tables=options.create_tables,
         halt_on_failure=sections.output.halt_on_failure,
         processing=msgspec.convert(processing, Processing, from_attributes=True),
+        stated_verify_rules=_stated_verify_rules(data, sections),
         retry=sections.retry,
         limits=sections.limits,
     )
@@ -216,6 +217,11 @@ def _build_job(
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
         embedded_target=embedded_target and applier.has_tables,
     )
+
+
+def _stated_verify_rules(data: dict[str, Any], sections: Sections) -> dict[str, Any]:
+    rules = msgspec.to_builtins(sections.verify)
+    return {key: value for key, value in rules.items() if key in data.get("verify", {})}
 
 
 def _refuse_misspelt_target(data: dict[str, Any]) -> None:

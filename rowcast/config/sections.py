@@ -13,6 +13,7 @@ from applier.settings import Processing
 from outbox.common.limits import Limits, Positive
 from outbox.common.retry import RetryPolicy, Seconds
 from outbox.settings import OutboxOptions
+from outbox.verify_rules import VerifyRules
 from relay.settings import Credentials, FeedOptions, Natural, ServerKind
 
 Name = Annotated[str, msgspec.Meta(min_length=1)]
@@ -136,6 +137,7 @@ class Sections(msgspec.Struct, frozen=True):
     metrics: Metrics = Metrics()
     outbox: OutboxSection = OutboxSection()
     limits: Limits = Limits()
+    verify: VerifyRules = VerifyRules()
 
 
 # Ways to choose documents that Rowcast does not have. To ignore one would copy what was not wanted.

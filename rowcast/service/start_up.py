@@ -127,7 +127,7 @@ class StartUp:
             for warning in bound.warnings + notices(target, bound.versions):
                 log.warning("%s", warning)
             if not halted:
-                Audit(target, database, bound).check(bound, RecentWrites())
+                Audit(target, database).check(bound, RecentWrites())
 
     def _refuse_forgotten_source(self, job: Job, state: JobState) -> None:
         if self._command != "run" or job.relay or not state.source:
