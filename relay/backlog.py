@@ -30,6 +30,10 @@ class Backlog:
         """This takes longer the more there are."""
         return int(self._database.value("count_waiting", job=self.job))
 
+    def size(self) -> int:
+        """The bytes of their bodies. This takes longer than counting."""
+        return int(self._database.value("waiting_bytes", job=self.job))
+
     def keeps_appliers_busy(self, rows: int) -> bool:
         """Whether the job has an applier, and more than `rows` for it. It counts no further."""
         return bool(self._database.value("is_congested", job=self.job, rows=rows))
@@ -79,6 +83,8 @@ class BackfillPace:
     _SECONDS_OF_WORK = 0.6
     _FEWEST_ROWS = 1000
     _MOST_ROWS = 10_000
+    # However few the rows are.
+    _MOST_BYTES = 32 << 20
     _PAUSE_SECONDS = 0.03
 
     def __init__(self, backlog: Backlog) -> None:
@@ -93,7 +99,7 @@ class BackfillPace:
         while True:
             waiting = self._backlog.count()
             self._adjust(waiting)
-            if waiting < self._allowed_rows:
+            if waiting < self._allowed_rows and self._backlog.size() < self._MOST_BYTES:
                 return True
             if give_up.wait(self._PAUSE_SECONDS):
                 return False

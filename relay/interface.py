@@ -5,11 +5,11 @@ To add one, write a `Source` and its `Listing`, and a `Fetcher` if it has a feed
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 from msgspec.structs import replace
 
@@ -50,6 +50,14 @@ class ReadOptions:
     on_news: Callable[[], None] = lambda: None
 
 
+class DocumentRange(NamedTuple):
+    """At most 999 documents of a listing, with about 2 MiB of bodies."""
+
+    changes: list[Change]
+    # Opaque. With it, any listing of the source goes on after this range. None for a file.
+    end: str | None
+
+
 class Listing(ABC):
     """What a source holds now. It shares no code with the feed, so that `verify` can judge that."""
 
@@ -58,26 +66,60 @@ class Listing(ABC):
         self.read_by = read_by
         # Whether any of several replicas may have answered, and been behind.
         self.replicated = False
-        # Those of many databases that could not be listed, and why.
+        # Those of many databases that could not be read or are not the job's, and why.
         self.unreadable: dict[str, str] = {}
+        # Those of many databases that `look_up` found gone, or not followed.
+        self.vanished: set[str] = set()
 
     @abstractmethod
-    def documents(self, *, bodies: bool) -> Iterator[Change]:
-        """Every document that the job should have. One may come twice, and then the later counts."""
+    def ranges(self, after: str | None = None, *, bodies: bool) -> Iterator[DocumentRange]:
+        """Every document that the job should have, from the start or `after` a range's `end`.
+
+        One may come twice, and then the later counts. No response is open between two ranges, so the
+        caller may take its time, but a range may then be as old as the first.
+        """
 
     @abstractmethod
     def look_up(self, doc_ids: Sequence[str]) -> Iterable[Change]:
-        """The current state of some documents. One that the source does not know is left out."""
+        """The current state of some documents, of which it holds about 2 MiB at a time.
+
+        One that the source does not know is left out. So is one whose database is `unreadable` or
+        has `vanished`, which shows once all have been taken.
+        """
+
+    @abstractmethod
+    def why_not_the_jobs(self, reached: ResumePoint) -> str | None:
+        """A sentence, if the source was replaced or went back since the job `reached` that point.
+
+        Of many databases it checks those that were read since the last call. One that fails becomes
+        `unreadable`, and the answer is None.
+        """
+
+
+class Fetched(NamedTuple):
+    """What the source said of some of the documents that were asked for."""
+
+    # None for one that the source says it does not have, unless there is a `failure`.
+    states: Mapping[str, Change | None]
+    # Why nothing is known of these documents.
+    failure: str | None = None
+
+    @classmethod
+    def failed(cls, doc_ids: Iterable[str], failure: str) -> "Fetched":
+        return cls(dict.fromkeys(doc_ids), failure)
 
 
 class Fetcher(ABC):
     """Gets documents again for the outbox."""
 
     @abstractmethod
-    def fetch(self, doc_ids: Sequence[str], *, thoroughly: bool = False) -> dict[str, Change]:
-        """The current state of those that can be had, by id.
+    def fetch(
+        self, doc_ids: Sequence[str], *, thoroughly: bool, only_from: ResumePoint | None = None
+    ) -> Iterator[Fetched]:
+        """Each document once, in batches of about 2 MiB. No response is open between two.
 
-        `thoroughly` is slower, and also finds out whether the job still follows each.
+        `thoroughly` is slower, and also finds out whether the job still follows each. With
+        `only_from`, whatever another database than that point's says is a failure.
         """
 
 
@@ -100,8 +142,8 @@ class Source(ABC):
         """The changes from `start` until now, and with `options.follow` those still to come."""
 
     @abstractmethod
-    def open_listing(self) -> AbstractContextManager[Listing]:
-        """For `verify` and `show`."""
+    def open_listing(self, cancel: Cancellation | None = None) -> AbstractContextManager[Listing]:
+        """For `verify` and `show`. Once `cancel` is set, reading from it raises `Cancelled`."""
 
     @abstractmethod
     def describe(self) -> str:
@@ -117,7 +159,7 @@ class Source(ABC):
     # What it may provide.
 
     def open_fetcher(self, cancel: Cancellation) -> AbstractContextManager[Fetcher]:
-        """For backfills and retries. Needed if it `has_feed`."""
+        """For backfills, repairs and retries. Needed if it `has_feed`."""
         raise NotImplementedError
 
     def warnings(self) -> list[str]:

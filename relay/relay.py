@@ -16,9 +16,9 @@ from outbox.jobs import JobState, halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
 from outbox.nodes import Node
-from relay.backfill import FetchWorker
 from relay.backlog import Backlog, BacklogLimit, Congestion
 from relay.cancellation import Cancellation
+from relay.fetch_worker import FetchWorker
 from relay.interface import ReadOptions, ResumePoint, Source
 from relay.pages import Page
 from relay.read_ahead import EndOfSource, ReadAhead

@@ -1,17 +1,17 @@
 """The sources: a file, one database, or many databases. `interface.py` says what each method does."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from outbox.changes import Change
 from outbox.common.errors import RowcastError
-from outbox.requests import DOCUMENTS_PER_REQUEST
 from relay.cancellation import Cancellation
 from relay.feed.follow import Feed
+from relay.fetchers import DatabaseFetcher, ManyFetcher
 from relay.files.reader import FileReader
 from relay.interface import Fetcher, Listing, ReadOptions, ResumePoint, Source
 from relay.listing import FileListing, ManyListings, ServerListing
@@ -19,13 +19,9 @@ from relay.many.follow import ManyFeeds
 from relay.pages import Page
 from relay.server.changes_request import changes_page
 from relay.server.channels import empty_channels, empty_channels_warning
-from relay.server.client import Unreachable
-from relay.server.databases import by_database, database_names, named
-from relay.server.fetch import fetch
+from relay.server.databases import database_names
 from relay.server.server import SYNC_GATEWAY, Server
 from relay.settings import RelaySettings, ServerSettings
-
-log = logging.getLogger(__name__)
 
 # A job may have thousands of databases, so `check` tries only the first.
 _MOST_TRIED = 20
@@ -53,8 +49,8 @@ class OneFile(Source):
         return FileReader(self._path, self.settings).pages()
 
     @contextmanager
-    def open_listing(self) -> Iterator[Listing]:
-        yield FileListing(FileReader(self._path, self.settings))
+    def open_listing(self, cancel: Cancellation | None = None) -> Iterator[Listing]:
+        yield FileListing(FileReader(self._path, self.settings), cancel)
 
     def describe(self) -> str:
         next(FileReader(self._path, self.settings).pages())
@@ -88,6 +84,9 @@ class _OnServer(Source):
     def _connect(self, cancel: Cancellation | None = None) -> Server:
         return Server(self._address, self.settings, cancel)
 
+    def _connect_with_retries(self, cancel: Cancellation | None) -> Server:
+        return self.settings.retry.call(partial(self._connect, cancel), cancel)
+
 
 class OneDatabase(_OnServer):
     """A database of CouchDB, or a collection of Sync Gateway or Edge Server."""
@@ -102,14 +101,14 @@ class OneDatabase(_OnServer):
                     yield from feed.catch_up()
 
     @contextmanager
-    def open_listing(self) -> Iterator[Listing]:
-        with self.settings.retry.call(self._connect) as server:
+    def open_listing(self, cancel: Cancellation | None = None) -> Iterator[Listing]:
+        with self._connect_with_retries(cancel) as server:
             yield ServerListing(server)
 
     @contextmanager
     def open_fetcher(self, cancel: Cancellation) -> Iterator[Fetcher]:
         with self._connect(cancel) as server:
-            yield _DatabaseFetcher(server)
+            yield DatabaseFetcher(server)
 
     def describe(self) -> str:
         one_row = self.with_feed_options(throttle_feed=1)
@@ -152,14 +151,14 @@ class ManyDatabases(_OnServer):
             yield from feeds.pages()
 
     @contextmanager
-    def open_listing(self) -> Iterator[Listing]:
-        with self.settings.retry.call(self._connect) as server:
+    def open_listing(self, cancel: Cancellation | None = None) -> Iterator[Listing]:
+        with self._connect_with_retries(cancel) as server:
             yield ManyListings(server)
 
     @contextmanager
     def open_fetcher(self, cancel: Cancellation) -> Iterator[Fetcher]:
         with self._connect(cancel) as server:
-            yield _ManyFetcher(server)
+            yield ManyFetcher(server)
 
     def describe(self) -> str:
         with self._connect() as server:
@@ -181,39 +180,6 @@ class ManyDatabases(_OnServer):
                 if warning:
                     warnings.append(f"{name}: {warning}")
         return warnings
-
-
-class _DatabaseFetcher(Fetcher):
-    def __init__(self, server: Server) -> None:
-        self._server = server
-
-    def fetch(self, doc_ids: Sequence[str], *, thoroughly: bool = False) -> dict[str, Change]:
-        if not thoroughly:
-            return fetch(self._server, doc_ids, DOCUMENTS_PER_REQUEST)
-        return {change.doc_id: change for change in ServerListing(self._server).look_up(doc_ids)}
-
-
-class _ManyFetcher(Fetcher):
-    """Passes over a database that fails."""
-
-    def __init__(self, server: Server) -> None:
-        self._server = server
-
-    def fetch(self, doc_ids: Sequence[str], *, thoroughly: bool = False) -> dict[str, Change]:
-        server = self._server
-        found: dict[str, Change] = {}
-        for name, own_ids in by_database(doc_ids).items():
-            if not server.client.settings.follows(name):
-                continue
-            try:
-                own = _DatabaseFetcher(server.at(name)).fetch(own_ids, thoroughly=thoroughly)
-            except Unreachable:
-                raise
-            except RowcastError as error:
-                log.warning("Job %s: cannot fetch from %s. %s", server.settings.job, name, error)
-            else:
-                found |= {change.doc_id: change for change in named(name, own.values())}
-        return found
 
 
 def _why_empty(database: Server) -> str | None:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 from msgspec.structs import replace
 
@@ -52,7 +52,8 @@ def _documents(settings: RelaySettings) -> Iterator[Document]:
     # Whoever creates the tables has a policy for outages already.
     source = source_for(replace(settings, retry=RetryPolicy(max_retries=0)))
     with source.open_listing() as listing:
-        for change in islice(listing.documents(bodies=True), _MOST_SAMPLED):
+        changes = chain.from_iterable(each.changes for each in listing.ranges(bodies=True))
+        for change in islice(changes, _MOST_SAMPLED):
             if not change.deleted:
                 with suppress(DocumentError):
                     yield read_document(as_claimed(change), settings.limits, settings.naming)

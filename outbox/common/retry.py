@@ -65,11 +65,14 @@ class RetryPolicy(msgspec.Struct, frozen=True):
             reraise=True,
         )
 
-    def call(self, work: Callable[[], _Result]) -> _Result:
-        """For a command: retry through an outage, up to `max_retries` times."""
-        return self.retrying(patient=False, stop=threading.Event(), report=log.warning)(work)
+    def call(self, work: Callable[[], _Result], stop: threading.Event | None = None) -> _Result:
+        """For a command: retry through an outage, up to `max_retries` times or until `stop`."""
+        stop = stop or threading.Event()
+        return self.retrying(patient=False, stop=stop, report=log.warning)(work)
 
-    def resuming(self, read_on: Callable[[], Iterator[_Result]]) -> Iterator[_Result]:
+    def resuming(
+        self, read_on: Callable[[], Iterator[_Result]], stop: threading.Event | None = None
+    ) -> Iterator[_Result]:
         """Yield from `read_on`, which after an outage is called again and must go on from there.
 
         Each item that arrives starts the count of retries anew.
@@ -82,7 +85,7 @@ class RetryPolicy(msgspec.Struct, frozen=True):
             return chain(first, items)
 
         while True:
-            items = self.call(start)
+            items = self.call(start, stop)
             try:
                 yield from items
                 return

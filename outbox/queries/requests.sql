@@ -12,6 +12,9 @@ SELECT id, reason, doc_ids, revs, sequence_ids, drawn_at, last_try FROM {schema}
 WHERE job = %(job)s AND job IN (SELECT job FROM {schema}.jobs WHERE state = 'running')
 ORDER BY reason = 'backfill' LIMIT 1
 
+-- name: source_warning_topics
+SELECT jsonb_object_keys(source_warnings) FROM {schema}.jobs WHERE job = %(job)s
+
 -- name: remove_request
 DELETE FROM {schema}.backfill_requests WHERE job = %(job)s AND id = %(id)s
 

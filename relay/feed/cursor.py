@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from outbox.common.errors import RowcastError, UsageError
-from relay.feed.identity import SourceIdentity
 from relay.feed.resolve import resolve
 from relay.feed.selection import SelectorMatches
 from relay.pages import Page
@@ -14,6 +13,7 @@ from relay.parsing.sequences import GatewaySequence, sequence_text, write_count
 from relay.server.changes_request import channel_filter, request_rows
 from relay.server.channels import ChannelWatch
 from relay.server.client import Rejected
+from relay.server.identity import SourceIdentity
 from relay.server.server import COUCHDB, SYNC_GATEWAY, Server
 
 log = logging.getLogger(__name__)

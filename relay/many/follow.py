@@ -18,12 +18,12 @@ from outbox.databases import Position, Positions
 from outbox.ids import replace_unstorable
 from relay.cancellation import join_cancelled
 from relay.feed.follow import Feed
-from relay.feed.identity import is_unchanged
 from relay.many.lookout import Lookout, Sweep, sweep
 from relay.many.turns import Turns
 from relay.pages import Page
 from relay.server.client import Unreachable
 from relay.server.databases import named
+from relay.server.identity import is_unchanged
 from relay.server.server import NoDatabase, Server
 
 _READERS = 4

@@ -2,7 +2,10 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import takewhile
+from typing import NamedTuple
 from urllib.parse import quote
 
 from outbox.changes import Change
@@ -16,31 +19,83 @@ from relay.server.client import Query, Rejected
 from relay.server.server import SYNC_GATEWAY, Server
 
 IDS_PER_REQUEST = 100
+BATCH_BYTES = 2 << 20
 _NOT_OFFERED = (400, 403, 404, 405, 406, 415, 501)
 _GONE = ("not_found", "forbidden", "unauthorized")
 
+# The current state of documents, by id. None for one that the source says it does not have.
+States = dict[str, Change | None]
 
-def fetch(
-    server: Server, doc_ids: Sequence[str], at_once: int = IDS_PER_REQUEST
-) -> dict[str, Change]:
+
+class _Answer(NamedTuple):
+    doc_id: str
+    change: Change | None
+
+
+class BatchSize:
+    """How many documents to ask for at once, so that they come to less than `BATCH_BYTES`.
+
+    No server tells sizes beforehand, so it goes by the last batch. A response that still turns out
+    too large is broken off.
+    """
+
+    _AIM_BYTES = BATCH_BYTES * 3 // 4
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self.documents = most
+
+    def learn(self, documents: int, size: int) -> None:
+        fitting = self._AIM_BYTES * documents // size if size else self._most
+        self.documents = max(1, min(self._most, fitting))
+
+
+def fetch(server: Server, doc_ids: Sequence[str]) -> dict[str, Change]:
     """The current state of each document, whatever channels it is in.
 
     One that the user may not read is a removal. An unknown id is left out.
     """
-    # CouchDB's `_bulk_get` gives every leaf of a conflict, in no fixed order. Sync Gateway's
-    # gives the winner, with the same `_` fields as its feed, which its `_all_docs` does not.
-    in_bulk = _by_bulk_get if server.kind is SYNC_GATEWAY else _by_keys
     found: dict[str, Change] = {}
-    for start in range(0, len(doc_ids), at_once):
-        some = doc_ids[start : start + at_once]
-        changes = in_bulk(server, some)
-        if changes is None:
-            changes = [_to_change(_alone(server, doc_id), server) for doc_id in some]
-        found |= {change.doc_id: change for change in changes if change}
+    for start in range(0, len(doc_ids), IDS_PER_REQUEST):
+        answers = _answers(server, doc_ids[start : start + IDS_PER_REQUEST])
+        found |= {doc_id: change for doc_id, change in answers if change}
     return found
 
 
-def all_docs(server: Server, query: Query, keys: Sequence[str] | None = None) -> Iterator[FeedRow]:
+def fetch_batch(server: Server, doc_ids: Sequence[str], batch_size: BatchSize) -> States:
+    """Like `fetch`, for as many of the first ids as fit into a batch, and at least one."""
+    asked = list(dict.fromkeys(doc_ids[: batch_size.documents]))
+    found: States = {}
+    size = 0
+    with closing(_answers(server, asked)) as answers:
+        for doc_id, change in answers:
+            found[doc_id] = change
+            if change and change.body:
+                size += len(change.body)
+            if size >= BATCH_BYTES and asked[0] in found and len(found) < len(asked):
+                break
+    batch_size.learn(len(found), size)
+    return {doc_id: found[doc_id] for doc_id in takewhile(found.__contains__, asked)}
+
+
+def _answers(server: Server, doc_ids: Sequence[str]) -> Generator[_Answer, None, None]:
+    """One for each id, as they arrive. Silence about a document is never taken for its absence."""
+    # CouchDB's `_bulk_get` gives every leaf of a conflict, in no fixed order. Sync Gateway's
+    # gives the winner, with the same `_` fields as its feed, which its `_all_docs` does not.
+    in_bulk = _by_bulk_get if server.kind is SYNC_GATEWAY else _by_keys
+    unanswered = dict.fromkeys(doc_ids)
+    with closing(in_bulk(server, doc_ids)) as answers:
+        for answer in answers:
+            if answer.doc_id in unanswered:
+                del unanswered[answer.doc_id]
+                yield answer
+    for doc_id in unanswered:
+        yield _Answer(doc_id, _to_answer(_alone(server, doc_id), server).change)
+
+
+def all_docs(
+    server: Server, query: Query, keys: Sequence[str] | None = None
+) -> Generator[FeedRow, None, None]:
     """The rows of `_all_docs`. If it is refused there are none, and `lists_documents` says so."""
     if not server.lists_documents:
         return
@@ -97,49 +152,57 @@ def lacks_body(change: Change) -> bool:
     return not (change.deleted or change.body or change.defect)
 
 
-def _by_keys(server: Server, doc_ids: Sequence[str]) -> list[Change | None] | None:
-    """None if the server refuses."""
-    rows = all_docs(server, {"include_docs": "true"}, doc_ids)
-    changes = [listed_change(row, server) for row in rows]
-    if not server.lists_documents:
-        return None
-    for index, change in enumerate(changes):
-        if change and lacks_body(change):
-            changes[index] = _to_change(_alone(server, change.doc_id), server)
-    return changes
+def _by_keys(server: Server, doc_ids: Sequence[str]) -> Generator[_Answer, None, None]:
+    """It leaves out a document that comes without its body, and all if the server refuses."""
+    with closing(all_docs(server, {"include_docs": "true"}, doc_ids)) as rows:
+        for row in rows:
+            change = listed_change(row, server)
+            if change and not lacks_body(change):
+                yield _Answer(change.doc_id, change)
+            elif str(row.error).lower() == "not_found":
+                yield _Answer(str(row.key), None)
+            elif row.error:
+                yield _Answer(str(row.key), removal(str(row.key), None))
 
 
-def _by_bulk_get(server: Server, doc_ids: Sequence[str]) -> list[Change | None] | None:
-    """None if the server refuses."""
+def _by_bulk_get(server: Server, doc_ids: Sequence[str]) -> Generator[_Answer, None, None]:
+    """There are none if the server refuses."""
     wanted = {"docs": [{"id": doc_id} for doc_id in doc_ids]}
     accept = {"Accept": "multipart/mixed"}
+    parts = 0
     try:
         with server.client.request(
             f"{server.url}/_bulk_get", body=wanted, headers=accept
         ) as response:
-            parts = _parts(response.headers.get("Content-Type", ""), response.read())
+            content_type = response.headers.get("Content-Type", "")
+            for part in _parts(content_type, joined(response.iter_bytes())):
+                parts += 1
+                yield _to_answer(part, server)
     except Rejected as error:
         if error.status not in _NOT_OFFERED:
             raise
         server.information(expected=True)
-        return None
-    if len(parts) != len(doc_ids):
-        raise Outage(f"The source answered a fetch of {len(doc_ids)} documents with {len(parts)}.")
-    return [_to_change(part, server) for part in parts]
+        return
+    if parts != len(doc_ids):
+        raise Outage(f"The source answered a fetch of {len(doc_ids)} documents with {parts}.")
 
 
-def _parts(content_type: str, message: bytes) -> list[bytes]:
+def _parts(content_type: str, chunks: Iterable[bytes]) -> Iterator[bytes]:
     """The complete parts of a multipart message. `email` would take ten times as long."""
     boundary = re.search(r'boundary="?([^";]+)', content_type)
     if not boundary:
-        return []
-    pieces = (b"\r\n" + message).split(b"\r\n--" + boundary.group(1).encode())
-    bodies = []
+        return
+    delimiter = b"\r\n--" + boundary.group(1).encode()
+    unfinished = b"\r\n"
     # What stands before the first boundary, or after the last, is no part.
-    for part in pieces[1:-1]:
-        _headers, _, body = part.partition(b"\r\n\r\n")
-        bodies.append(body.strip())
-    return bodies
+    has_begun = False
+    for chunk in chunks:
+        *pieces, unfinished = (unfinished + chunk).split(delimiter)
+        for piece in pieces:
+            if has_begun:
+                _headers, _, body = piece.partition(b"\r\n\r\n")
+                yield body.strip()
+            has_begun = True
 
 
 def _alone(server: Server, doc_id: str) -> bytes:
@@ -156,17 +219,17 @@ def _alone(server: Server, doc_id: str) -> bytes:
         return json.dumps({"id": doc_id, "error": code, "reason": reason}).encode()
 
 
-def _to_change(answer: bytes, server: Server) -> Change | None:
+def _to_answer(answer: bytes, server: Server) -> _Answer:
     """An answer is a document, or an error that has an `id`."""
     heading = read_heading(answer)
     if heading.id is not None:
         doc_id = str(heading.id)
         rev = heading.rev or heading.cv
         if heading.deleted:
-            return tombstone(doc_id, rev)
+            return _Answer(doc_id, tombstone(doc_id, rev))
         if heading.removed:
-            return removal(doc_id, rev)
-        return live(doc_id, rev, answer, server.settings)
+            return _Answer(doc_id, removal(doc_id, rev))
+        return _Answer(doc_id, live(doc_id, rev, answer, server.settings))
     problem = read_row(answer)
     if problem.id is None or str(problem.error).lower() not in _GONE:
         raise Outage(
@@ -174,7 +237,7 @@ def _to_change(answer: bytes, server: Server) -> Change | None:
             f"({problem.reason})."
         )
     if problem.error != "not_found":
-        return removal(problem.id, None)
+        return _Answer(problem.id, removal(problem.id, None))
     if problem.reason == "deleted":
-        return tombstone(problem.id, None)
-    return None
+        return _Answer(problem.id, tombstone(problem.id, None))
+    return _Answer(problem.id, None)

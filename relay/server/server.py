@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 from urllib.parse import quote, urlsplit
 
 from outbox.common.errors import Outage, RowcastError, UsageError
@@ -13,6 +13,8 @@ from relay.server.client import Client, Rejected, SessionLogin
 from relay.settings import RelaySettings, ServerSettings
 
 _COMMON_FEEDS = ("normal", "longpoll", "continuous")
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,11 @@ class Server:
 
     def __exit__(self, *_: object) -> None:
         self.client.close()
+
+    def with_retries(self, work: Callable[[], _Result]) -> _Result:
+        """Retry through an outage, up to `max_retries` times. Cancelling ends the waits too."""
+        with self.cancel.guard():
+            return self.settings.retry.call(work, self.cancel)
 
     def _detect(self, keyspace: str) -> ServerKind:
         welcome = str(self._ask(f"{self._root}/")).lower()

@@ -41,9 +41,10 @@ class SampleSource(ThreadingHTTPServer):
                 self.changed.wait_for(lambda: len(self.changes) > since, 5)
             return {"results": self.changes[since:], "last_seq": len(self.changes), "pending": 0}
 
-    def all_docs(self) -> dict[str, Any]:
+    def all_docs(self, start: str, limit: int | None) -> dict[str, Any]:
         latest = {change["id"]: change for change in self.changes}
-        return {"rows": [change for change in latest.values() if not change["deleted"]]}
+        changes = [latest[doc_id] for doc_id in sorted(latest) if doc_id >= start]
+        return {"rows": [change for change in changes if not change["deleted"]][:limit]}
 
     def handle_error(self, *_: object) -> None:
         """Stay silent: when the relay stops, it hangs up on its waiting request."""
@@ -54,12 +55,13 @@ class _SampleSourceHandler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         url = urlsplit(self.path)
+        query = dict(parse_qsl(url.query))
         if url.path.endswith("/_changes"):
-            query = dict(parse_qsl(url.query))
             wait = query.get("feed") != "normal"
             answer = self.server.changes_since(int(query["since"]), wait=wait)
         elif url.path.endswith("/_all_docs"):
-            answer = self.server.all_docs()
+            limit = int(query["limit"]) if "limit" in query else None
+            answer = self.server.all_docs(json.loads(query.get("startkey", '""')), limit)
         else:
             answer = {"couchdb": "Welcome", "db_name": "shop"}
         self.send_response(200)

@@ -156,6 +156,8 @@ class _Tracer:
                 self._change = next(iter(listing.look_up([unescape_key(self._id)])), None)
         except RowcastError as error:
             return UnknownState(str(error))
+        if listing.unreadable:
+            return UnknownState(" ".join(listing.unreadable.values()))
         change = self._change
         if not change:
             return DocumentState("unknown", None)

@@ -106,7 +106,7 @@ class Verification:
 
     def run(self) -> None:
         with self._look():
-            for changes in chunked_by_bytes(self.listing.documents(bodies=self._deep)):
+            for changes, _ in self.listing.ranges(bodies=self._deep):
                 self._documents.compare(changes)
             self.findings.note_unreadable(self.listing.unreadable)
             self._documents.find_unlisted(self._scanner)

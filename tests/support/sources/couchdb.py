@@ -227,6 +227,7 @@ class Couch(LoopbackServer):
                 self.listed(each, request) for each in sorted(self.documents()) if each >= start
             ]
             rows = [row for row in rows if "error" not in row]
+            rows = rows[: int(request.query.get("limit", len(rows)))]
         return Reply(b'{"total_rows":%d,"rows":[\n%b\n]}' % (len(rows), self.joined(rows)))
 
     def listed(self, doc_id, request):

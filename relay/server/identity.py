@@ -26,6 +26,16 @@ def is_unchanged(information: dict[str, Any], checkpoint: str | None, identity: 
     return writes is not None and writes == write_count(checkpoint)
 
 
+def why_another_database(
+    server: Server, checkpoint: str | None, identity: str | None
+) -> str | None:
+    """A sentence, on proof or on a weak sign that it is not the database that gave those two."""
+    try:
+        return SourceIdentity(server, identity).check(checkpoint)
+    except Halt as proof:
+        return str(proof)
+
+
 class SourceIdentity:
     """`text` is the keyspace, and an instance id that differs if the database is made anew.
 
