@@ -87,7 +87,7 @@ class Applier:
 
     def run(self) -> None:
         retry = self._target.settings.retry
-        with self._database, closing(self._target):
+        with self._database, closing(self._target), closing(self._tasks):
             self._node.work(self._job, self._guarded_turn, retry, self._stop, once=self._once)
 
     def _turn(self) -> bool:

@@ -1,6 +1,7 @@
 """The record of where a job's copy was found to be wrong, and what became of that."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from datetime import datetime
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -89,6 +90,25 @@ class Differences:
         return self._database.fetch_all(
             StandingDifference, "standing_of_kind", job=self._job, kind=kind
         )
+
+    def found_before(self, moment: datetime) -> Iterator[list[StandingDifference]]:
+        """Those about documents and rows, some at a time."""
+        return self._in_parts("standing_differences", before=moment)
+
+    def extras_of(self, proof: int) -> Iterator[list[StandingDifference]]:
+        """The open ones that call for a deletion, some at a time."""
+        return self._in_parts("extras_of_proof", proof=proof)
+
+    def _in_parts(self, query: str, **values: object) -> Iterator[list[StandingDifference]]:
+        after = 0
+        while part := self._database.fetch_all(
+            StandingDifference, query, job=self._job, after=after, **values
+        ):
+            yield part
+            after = part[-1].id
+
+    def make_all_due(self) -> None:
+        self._database.run("make_differences_due", job=self._job)
 
     def note_repair(self, ids: Sequence[int]) -> None:
         if ids:

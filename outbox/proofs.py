@@ -6,6 +6,7 @@ import msgspec
 
 from outbox.common.errors import RowcastError
 from outbox.database import Database
+from outbox.differences import FoundBy
 from outbox.ids import replace_unstorable
 
 
@@ -22,28 +23,41 @@ class ProofProgress(NamedTuple):
     place: dict[str, Any] | None
 
 
+class ProofWork(NamedTuple):
+    pass_is_due: bool
+    differences_are_due: bool
+
+
 class Proofs:
     """One applier's part in a job's passes."""
 
-    def __init__(self, database: Database, job: str, node: str) -> None:
+    def __init__(self, database: Database, job: str, node: str, *, with_source: bool) -> None:
         self._database = database
         self._who = {"job": job, "node": node}
+        self._with_source = with_source
+        # Only a comparison as deep as the one that found a difference may close it.
+        self.may_close: list[FoundBy] = ["ledger pass"]
+        if with_source:
+            self.may_close += ["full pass", "discard"]
 
-    def take(
-        self, *, every_seconds: float, with_source: bool, patience: float, retry_seconds: float
-    ) -> ProofProgress | None:
-        """Go on with a pass that nobody is at, or begin one if it is due.
-
-        It waits for `patience` seconds more, and for `retry_seconds` after an error.
-        """
-        terms = {"with_source": with_source, "patience": patience, **self._who}
-        taken = self._database.fetch_one(
-            ProofProgress, "take_over_proof", retry_seconds=retry_seconds, **terms
+    def work(self, *, every_seconds: float, patience: float, retry_seconds: float) -> ProofWork:
+        """A pass must be overdue by `patience` seconds, and rests for `retry_seconds` after an error."""
+        found = self._database.fetch_one(
+            ProofWork,
+            "proof_work",
+            every_seconds=every_seconds,
+            patience=patience,
+            retry_seconds=retry_seconds,
+            with_source=self._with_source,
+            found_by=self.may_close,
+            **self._who,
         )
-        if taken:
-            return taken
+        return found or ProofWork(pass_is_due=False, differences_are_due=False)
+
+    def take(self) -> ProofProgress | None:
+        """Go on with the pass that is under way, or begin one. None if another applier is at it."""
         return self._database.fetch_one(
-            ProofProgress, "begin_proof", every_seconds=every_seconds, **terms
+            ProofProgress, "take_proof", with_source=self._with_source, **self._who
         )
 
     def save(self, progress: ProofProgress) -> None:

@@ -15,3 +15,8 @@ class VerifyRules(msgspec.Struct, frozen=True):
     repair: Literal["own", "all", "none"] = "own"
     # The tables from which their owner deletes rows on purpose.
     allow_missing: tuple[str, ...] = ()
+
+    @property
+    def is_paced(self) -> bool:
+        """Whoever asks for a pass more than once a minute wants it at once."""
+        return not 0 < self.every_seconds < 60

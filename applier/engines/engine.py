@@ -216,10 +216,7 @@ class Engine:
         self, table: Table, columns: Names, equal: Mapping[str, Any], limit: int = 0
     ) -> Iterator[Row]:
         """Stream a table. Nothing else may run on the connection until the last row is read."""
-        conditions = [
-            f"{self.dialect.quote(name)} = {placeholder(index)}" for index, name in enumerate(equal)
-        ]
-        where = " AND ".join(conditions) or "1 = 1"
+        where = " AND ".join(self._equalities(equal)) or "1 = 1"
         sql = self.dialect.select(table, columns, where, limit=limit)
         rows = self.driver.stream(sql, list(equal.values()))
         return self.sender.as_converted(table, columns, rows)
@@ -228,12 +225,20 @@ class Engine:
         ((rows,),) = self.driver.stream(f"SELECT COUNT(*) FROM {self.dialect.table(name)}", [])
         return int(rows)
 
-    def page(self, table: Table, columns: Names, after: object, limit: int) -> list[Row]:
+    def page(
+        self, table: Table, columns: Names, after: object, limit: int, **equal: object
+    ) -> list[Row]:
         """The next rows in the order of the table's key, which must be a single column."""
         (key,) = map(self.dialect.quote, table.key)
-        where = f"{key} > {placeholder(0)} ORDER BY {key}"
-        found = self.execute(self.dialect.select(table, columns, where, limit=limit), [after])
+        conditions = [*self._equalities(equal), f"{key} > {placeholder(len(equal))}"]
+        where = f"{' AND '.join(conditions)} ORDER BY {key}"
+        sql = self.dialect.select(table, columns, where, limit=limit)
+        found = self.execute(sql, [*equal.values(), after])
         return list(self.sender.as_converted(table, columns, found))
+
+    def _equalities(self, columns: Collection[str]) -> list[str]:
+        quote = self.dialect.quote
+        return [f"{quote(name)} = {placeholder(index)}" for index, name in enumerate(columns)]
 
     # Writing rows
 

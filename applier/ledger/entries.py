@@ -201,6 +201,11 @@ class Ledger:
             return LedgerPage(own, None)
         return LedgerPage(own, found[-1].doc_hash)
 
+    def own_entries(self, after: bytes | None, limit: int) -> list[LedgerEntry]:
+        """The job's next entries in the order of their hashes, however far apart those lie."""
+        rows = self._engine.page(LEDGER, LEDGER.columns, after or bytes(16), limit, job=self.job)
+        return [LedgerEntry._make(row) for row in rows]
+
     def old_tombstones(self, before: datetime) -> list[str]:
         wanted = {"job": self.job, "state": "deleted"}
         found: list[str] = []

@@ -1,9 +1,9 @@
 """Compares ledger entries with the tables: the parent row, its revision, and that children exist."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 from applier.bound_mappings import BoundMappings
 from applier.engines.engine import Engine
@@ -24,6 +24,16 @@ class KeyedEntry(NamedTuple):
 
     entry: LedgerEntry
     key: Row
+
+
+class _HasKeyedEntry(Protocol):
+    @property
+    def entry(self) -> LedgerEntry: ...
+    @property
+    def key(self) -> Row: ...
+
+
+_Keyed = TypeVar("_Keyed", bound=_HasKeyedEntry)
 
 
 class Observation(NamedTuple):
@@ -51,10 +61,13 @@ class LedgerCheck:
         self._recorded = RecordedRows(bound.versions)
         self._allow_missing = allow_missing
         self._lock = lock
+        # For each parent table, how many of the observed documents found their row showing another.
+        self.displaced: Counter[Tree] = Counter()
 
     def observe(self, entries: Iterable[LedgerEntry]) -> Iterator[Observation]:
-        for tree, documents in self.by_tree(entries).items():
+        for tree, documents in self._by_tree(entries).items():
             owned = self.owned(tree, documents)
+            self.displaced[tree] += len(documents) - len(owned)
             present = keys_with_rows(self._engine, tree, list({each.key for each in documents}))
             if not may_lack_rows(tree.root, self._allow_missing):
                 yield from _parents(tree, documents, present[tree.root])
@@ -65,14 +78,14 @@ class LedgerCheck:
                 if self._must_keep_rows(branch):
                     yield from self._children(branch, shown, present)
 
-    def by_tree(self, entries: Iterable[LedgerEntry]) -> dict[Tree, list[KeyedEntry]]:
+    def _by_tree(self, entries: Iterable[LedgerEntry]) -> dict[Tree, list[KeyedEntry]]:
         documents = defaultdict(list)
         for entry in entries:
             for tree, key in recorded_keys(entry, self._trees).items():
                 documents[tree].append(KeyedEntry(entry, key))
         return documents
 
-    def owned(self, tree: Tree, documents: list[KeyedEntry]) -> list[KeyedEntry]:
+    def owned(self, tree: Tree, documents: list[_Keyed]) -> list[_Keyed]:
         """Those whose row shows them, and not a later document with the same key."""
         if tree.key_is_id:
             return documents

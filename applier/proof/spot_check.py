@@ -15,13 +15,12 @@ from datetime import datetime
 from applier.bound_mappings import BoundMappings
 from applier.ledger.schema import LedgerEntry
 from applier.proof.against_ledger import LedgerCheck, Observation
-from applier.proof.permission import tables_of, why_not_mended
+from applier.proof.mending import NO_FEED, ask_for_rewrite, tables_of, why_not_mended
 from applier.target import Target
 from outbox.common.errors import Denied
 from outbox.database import Database
 from outbox.differences import Difference, Differences, StandingDifference, Subject
 from outbox.jobs import JobState
-from outbox.requests import FetchRequest, FetchRequests, Wanted
 from outbox.rereading import restart_feed
 
 log = logging.getLogger(__name__)
@@ -31,7 +30,6 @@ _RANDOM_DOCUMENTS = 100
 # The ledger may hold other jobs' entries too, so more are read than are needed.
 _ENTRIES_READ = 400
 _LOCK_SECONDS = 0.2
-_NO_FEED = "the job has no feed to fetch it from"
 
 
 class SpotCheck:
@@ -175,7 +173,7 @@ class SpotCheck:
         if self._state.source:
             self._differences.note_repair(ids)
         else:
-            self._differences.leave_alone(ids, _NO_FEED)
+            self._differences.leave_alone(ids, NO_FEED)
 
     # Single documents
 
@@ -192,13 +190,13 @@ class SpotCheck:
             if not difference.may_be_mended or difference.was_asked_for:
                 continue
             entry = entries[str(difference.doc_id)]
-            why_not = self._why_not_mended(entry)
+            why_not = why_not_mended(self._target, self._state, tables_of(self._bound, entry.mapping))
             if why_not:
                 self._differences.leave_alone([difference.id], why_not)
             else:
-                to_mend[difference.id] = Wanted(entry.doc_id, entry.rev)
+                to_mend[difference.id] = entry.doc_id
         if to_mend:
-            self._ask_for(list(to_mend.values()))
+            ask_for_rewrite(self._target, self._database, to_mend.values())
             self._differences.note_repair(list(to_mend))
             log.warning("Job %s: a spot check found %d to mend.", self._job, len(to_mend))
 
@@ -210,16 +208,6 @@ class SpotCheck:
                 self._database.column("queued_among", job=self._job, doc_ids=[*out_of_date])
             )
         return [each for each in wrong if each.entry.doc_id not in excused]
-
-    def _why_not_mended(self, entry: LedgerEntry) -> str | None:
-        if not self._state.source:
-            return _NO_FEED
-        return why_not_mended(self._target, self._state, tables_of(self._bound, entry.mapping))
-
-    def _ask_for(self, wanted: Sequence[Wanted]) -> None:
-        with self._target.engine.transaction(lock_seconds=_LOCK_SECONDS):
-            self._target.ledger.make_out_of_date(each.doc_id for each in wanted)
-        FetchRequests(self._database, self._job).add(FetchRequest.of("repair", wanted))
 
     def _close_replaced_discards(self) -> None:
         """A discarded change no longer matters once a later one has been written."""

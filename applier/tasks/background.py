@@ -83,6 +83,10 @@ class BackgroundTasks:
         for task in self._tasks:
             task.finish(session)
 
+    def close(self) -> None:
+        for task in self._tasks:
+            task.close()
+
     def next_due(self, session: Session) -> float:
         return _first_due(self._tasks, session)
 

@@ -29,5 +29,8 @@ class Task(ABC):
     def finish(self, session: Session) -> None:  # noqa: B027
         """Called at the end of a `--once` run that has drained the outbox."""
 
+    def close(self) -> None:  # noqa: B027
+        """Called when the applier stops. A task that has a thread ends it here."""
+
     def make_due(self) -> None:
         self.next_due = 0.0

@@ -49,7 +49,11 @@ class RecordedRows:
 
 
 def may_lack_rows(branch: Branch, allow_missing: Collection[str]) -> bool:
-    """Whether the owner deletes rows from this table, or from one whose rows take these along."""
+    """Whether the owner deletes rows from this table, or from a child table above it.
+
+    While a document has its parent row, deleting other parent rows takes nothing from it.
+    """
     if str(branch.spec.name) in allow_missing:
         return True
-    return branch.parent is not None and may_lack_rows(branch.parent, allow_missing)
+    parent = branch.parent
+    return bool(parent and parent.parent and may_lack_rows(parent, allow_missing))

@@ -20,7 +20,14 @@ class Intervals(msgspec.Struct, frozen=True, kw_only=True):
     # It looks whether a full pass is due, or a difference is to be compared again.
     proof_check: float = 5.0
     # A pass that an error has stopped is tried again.
-    proof_retry: float = 60.0
+    proof_retry: float = 20.0
+    # A pass records what it has found, and its place.
+    proof_stretch: float = 5.0
+    # It allows this long for a change to show in the feed, and then for the relay to read that.
+    proof_feed_delay: float = 6.0
+    proof_relay_delay: float = 120.0
+    # It waits at most this long after each range for a backlog to go.
+    proof_yield: float = 10.0
     # It looks whether a resync can be ended.
     resync_check: float = 2.0
 

@@ -19,8 +19,11 @@ SELECT samples FROM {schema}.jobs WHERE job = %(job)s
 UPDATE {schema}.jobs SET samples = samples || %(samples)s::jsonb WHERE job = %(job)s
 
 -- name: queued_among
--- Those with a change in the outbox, failed or not. No index serves this, so it runs only for suspects.
+-- Those with a change in the outbox, failed or not, or a request. No index serves this, so it runs only for suspects.
 SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)b::text[])
+UNION
+SELECT doc_id FROM {schema}.backfill_requests, unnest(doc_ids) AS doc_id
+WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)b::text[])
 
 -- name: note_differences
 -- A discarded change stays the reason for whatever else differs in its document.
@@ -45,14 +48,21 @@ WHERE id IN (SELECT id FROM {schema}.differences
              ORDER BY look_again_at LIMIT %(most)s FOR UPDATE SKIP LOCKED)
 RETURNING id, state, kind, doc_id, table_name, row_key, sequence_id, repair_asked_at IS NOT NULL AS was_asked_for
 
--- name: has_due_differences
-SELECT EXISTS (SELECT FROM {schema}.differences
-               WHERE job = %(job)s AND state IN ('open', 'accepted') AND kind <> 'emptied'
-                 AND found_by = ANY (%(found_by)s) AND look_again_at <= now())
-
 -- name: standing_differences
-SELECT id, state, kind, doc_id, table_name, row_key, sequence_id, repair_asked_at IS NOT NULL AS was_asked_for FROM {schema}.differences
-WHERE job = %(job)s AND state IN ('open', 'accepted') AND found_at < %(before)s
+SELECT id, state, kind, doc_id, table_name, row_key, sequence_id, repair_asked_at IS NOT NULL AS was_asked_for
+FROM {schema}.differences
+WHERE job = %(job)s AND state IN ('open', 'accepted') AND kind <> 'emptied' AND id > %(after)s
+  AND found_at < %(before)s
+ORDER BY id LIMIT 1000
+
+-- name: extras_of_proof
+SELECT id, state, kind, doc_id, table_name, row_key, sequence_id, repair_asked_at IS NOT NULL AS was_asked_for
+FROM {schema}.differences
+WHERE job = %(job)s AND proof = %(proof)s AND state = 'open' AND kind = 'extra' AND id > %(after)s
+ORDER BY id LIMIT 1000
+
+-- name: make_differences_due
+UPDATE {schema}.differences SET look_again_at = now() WHERE job = %(job)s AND state IN ('open', 'accepted')
 
 -- name: standing_of_kind
 SELECT id, state, kind, doc_id, table_name, row_key, sequence_id, repair_asked_at IS NOT NULL AS was_asked_for FROM {schema}.differences
@@ -73,32 +83,41 @@ SET state = CASE WHEN repair_asked_at IS NULL THEN 'gone' ELSE 'mended' END, clo
 WHERE job = %(job)s AND id = ANY (%(ids)s::bigint[]) AND state IN ('open', 'accepted')
 RETURNING state
 
--- name: begin_proof
--- One is due after the interval, and sooner if a spot check has found something since the last began.
-INSERT INTO {schema}.proofs (job, node, with_source)
-SELECT job, %(node)s, %(with_source)s FROM {schema}.jobs AS j
+-- name: proof_work
+-- A pass is due after the interval, and sooner if a spot check has found something since the last began.
+-- One that is under way is due if no live applier is at it.
+SELECT %(every_seconds)s > 0 AND coalesce(
+           CASE WHEN running.id IS NULL THEN
+               now() - %(patience)s * interval '1 second' >= least(
+                   CASE WHEN last.finished_at IS NULL THEN coalesce(j.loaded_at, '-infinity')
+                        ELSE last.finished_at + %(every_seconds)s * interval '1 second' END,
+                   (SELECT min(found_at) FROM {schema}.differences AS d
+                    WHERE d.job = j.job AND found_by = 'spot check' AND found_at > last.started_at))
+           ELSE (running.node IS NULL OR running.node = %(node)s
+                 OR running.node NOT IN (SELECT id FROM {schema}.nodes WHERE expiry > now()))
+                AND (running.error IS NULL OR running.touched_at <= now() - %(retry_seconds)s * interval '1 second')
+                AND (running.with_source = %(with_source)s
+                     OR running.touched_at <= now() - %(patience)s * interval '1 second')
+           END, false) AS pass_is_due,
+       EXISTS (SELECT FROM {schema}.differences
+               WHERE job = %(job)s AND state IN ('open', 'accepted') AND kind <> 'emptied'
+                 AND found_by = ANY (%(found_by)s) AND look_again_at <= now()) AS differences_are_due
+FROM {schema}.jobs AS j
 LEFT JOIN LATERAL (SELECT started_at, finished_at FROM {schema}.proofs AS p
                    WHERE p.job = j.job AND finished_at IS NOT NULL ORDER BY finished_at DESC LIMIT 1) AS last ON true
-WHERE job = %(job)s AND NOT EXISTS (SELECT FROM {schema}.proofs WHERE job = %(job)s AND finished_at IS NULL)
-  AND now() - %(patience)s * interval '1 second' >= least(
-      CASE WHEN finished_at IS NULL THEN coalesce(loaded_at, '-infinity')
-           ELSE finished_at + %(every_seconds)s * interval '1 second' END,
-      (SELECT min(found_at) FROM {schema}.differences AS d
-       WHERE d.job = j.job AND found_by = 'spot check' AND found_at > last.started_at))
-ON CONFLICT DO NOTHING
-RETURNING id, documents, in_flight, place
+LEFT JOIN {schema}.proofs AS running ON running.job = j.job AND running.finished_at IS NULL
+WHERE j.job = %(job)s
 
--- name: take_over_proof
+-- name: take_proof
 -- A pass with the source and one without have different places, so a change between them starts over.
-UPDATE {schema}.proofs
-SET node = %(node)s, with_source = %(with_source)s,
-    place = CASE WHEN with_source = %(with_source)s THEN place END,
-    documents = CASE WHEN with_source = %(with_source)s THEN documents ELSE 0 END,
-    in_flight = CASE WHEN with_source = %(with_source)s THEN in_flight ELSE 0 END
-WHERE job = %(job)s AND finished_at IS NULL
-  AND (node IS NULL OR node = %(node)s OR node NOT IN (SELECT id FROM {schema}.nodes WHERE expiry > now()))
-  AND (error IS NULL OR touched_at <= now() - %(retry_seconds)s * interval '1 second')
-  AND (with_source = %(with_source)s OR touched_at <= now() - %(patience)s * interval '1 second')
+INSERT INTO {schema}.proofs AS p (job, node, with_source) VALUES (%(job)s, %(node)s, %(with_source)s)
+ON CONFLICT (job) WHERE finished_at IS NULL DO UPDATE
+SET node = excluded.node, with_source = excluded.with_source,
+    place = CASE WHEN p.with_source = excluded.with_source THEN p.place END,
+    documents = CASE WHEN p.with_source = excluded.with_source THEN p.documents ELSE 0 END,
+    in_flight = CASE WHEN p.with_source = excluded.with_source THEN p.in_flight ELSE 0 END
+WHERE p.node IS NULL OR p.node = excluded.node
+   OR p.node NOT IN (SELECT id FROM {schema}.nodes WHERE expiry > now())
 RETURNING id, documents, in_flight, place
 
 -- name: save_proof

@@ -1,5 +1,7 @@
 -- name: in_flight
 SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND failed_at IS NULL
+UNION ALL
+SELECT unnest(doc_ids) FROM {schema}.backfill_requests WHERE job = %(job)s AND reason = 'retry'
 
 -- name: failures
 SELECT job, doc_id, coalesce(error, '') AS error, attempts, failed_at FROM {schema}.failed
@@ -22,25 +24,9 @@ SELECT checkpoint,
        caught_up, channels, source_warnings, selector
 FROM {schema}.jobs WHERE job = %(job)s
 
--- name: draw_sequence_ids
-SELECT nextval(format('%%I.outbox_sequence_id_seq', %(schema)s::text)) AS sequence_id,
-       clock_timestamp() AS created_at
-FROM generate_series(1, %(count)s)
-
--- name: insert_repair
-INSERT INTO {schema}.outbox (sequence_id, created_at, job, doc_id, rev, deleted, body, defect,
-                             defect_code, rewrite)
-VALUES (%(sequence_id)s, %(created_at)s, %(job)s, %(doc_id)s, %(rev)s, %(deleted)s, %(body)s, %(defect)s,
-        %(defect_code)s, true)
-
 -- name: unapplied_repairs
-SELECT count(*) FROM {schema}.outbox
-WHERE job = %(job)s AND rewrite AND failed_at IS NULL AND sequence_id BETWEEN %(lowest)s AND %(highest)s
-
--- name: rewind
--- Unlike a resync, this leaves unchanged tables alone. Raising the term restarts the relay.
-UPDATE {schema}.jobs SET checkpoint = '0', caught_up = false, lease_term = lease_term + 1
-WHERE job = %(job)s
+SELECT EXISTS (SELECT FROM {schema}.outbox
+               WHERE job = %(job)s AND failed_at IS NULL AND sequence_id BETWEEN %(lowest)s AND %(highest)s)
 
 -- name: withdraw_warnings
 -- Those about the copy, which has proved right.
@@ -49,20 +35,18 @@ UPDATE {schema}.jobs SET source_warnings = source_warnings - ARRAY(
 WHERE job = %(job)s
 
 -- name: begin_resync
--- Raising the term stops any relay that is still reading from the old checkpoint.
 UPDATE {schema}.jobs
 SET resync = coalesce(mappings, 'unknown'), mappings_changed = false, warning = NULL,
     source_warnings = source_warnings - ARRAY(
         SELECT topic FROM jsonb_object_keys(source_warnings) AS topic
         WHERE topic ~ '^(restored|fewer_channels|resync)'),
-    checkpoint = NULL, source_identity = NULL, caught_up = false, rereading = true,
-    lease_term = lease_term + 1,
+    source_identity = NULL,
     state = CASE halted_by WHEN 'source' THEN 'running' ELSE state END,
     reason = CASE WHEN halted_by <> 'source' THEN reason END, halted_by = nullif(halted_by, 'source')
 WHERE job = %(job)s
 
 -- name: cancel_backfill
-WITH dropped AS (DELETE FROM {schema}.backfill_requests WHERE job = %(job)s)
+WITH dropped AS (DELETE FROM {schema}.backfill_requests WHERE job = %(job)s AND reason <> 'retry')
 DELETE FROM {schema}.backfills WHERE job = %(job)s
 
 -- name: resync_command_runs
@@ -78,3 +62,6 @@ UPDATE {schema}.jobs
 SET resync = NULL, rereading = false, caught_up = caught_up OR checkpoint IS NULL,
     source_warnings = source_warnings - 'resync'
 WHERE job = %(job)s AND resync = %(resync)s
+
+-- name: now
+SELECT now()

@@ -58,6 +58,7 @@ def verify(
                             print_report(report, deep=deep)
                         if repair:
                             _repair(report, found, force=force, as_json=as_json)
+                        found.close_differences()
     finally:
         # What was found is printed even if a repair, or a later job, fails.
         if as_json and reports:

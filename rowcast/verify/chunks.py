@@ -6,6 +6,8 @@ from typing import TypeVar
 
 from outbox.changes import Change
 
+# A file, or a server with no `_all_docs`, is read through once for each look-up.
+IDS_PER_LOOK_UP = 10_000
 # Older SQLite takes no more values in one statement.
 _CHUNK_ITEMS = 999
 _CHUNK_BYTES = 2 << 20

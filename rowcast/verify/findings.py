@@ -6,9 +6,11 @@ from typing import Literal, NamedTuple
 
 from applier.ledger.schema import LedgerEntry
 from outbox.changes import Change
+from outbox.differences import Subject
 from outbox.naming import BY_DATABASE_AND_ID
 
-Category = Literal["missing", "stale", "extra", "failed"]
+# Only the end of a resync looks for `unwritten` documents: those that it has yet to write again.
+Category = Literal["missing", "stale", "extra", "failed", "unwritten"]
 CATEGORIES: tuple[Category, ...] = ("missing", "stale", "extra", "failed")
 
 _SCHEMA = """
@@ -18,18 +20,19 @@ _SCHEMA = """
     -- What the source has spoken of, with the `parent_keys` of each one's ledger entry.
     CREATE TABLE listed (doc_id TEXT PRIMARY KEY, deleted, parent_keys) WITHOUT ROWID;
     CREATE TABLE in_flight (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
-    -- The documents that were last given out to be compared again.
-    CREATE TABLE reopened (doc_id TEXT PRIMARY KEY) WITHOUT ROWID;
+    -- The differences that were last given out to be compared again.
+    CREATE TABLE reopened (category TEXT, doc_id TEXT, detail TEXT, tables TEXT, row_key TEXT, certain);
     -- How the ids of each unreadable database begin.
     CREATE TABLE unreadable (prefix TEXT PRIMARY KEY) WITHOUT ROWID;
-    CREATE TABLE differences (category TEXT, doc_id TEXT, detail TEXT, tables TEXT, row_key TEXT);
-    CREATE UNIQUE INDEX one_per_document ON differences (doc_id)"""
+    CREATE TABLE differences (category TEXT, doc_id TEXT, detail TEXT, tables TEXT, row_key TEXT, certain);
+    CREATE UNIQUE INDEX one_per_document ON differences (doc_id);
+    CREATE UNIQUE INDEX one_per_row ON differences (tables, row_key)"""
 # The differences that count. Follows FROM.
-_SETTLED = """differences WHERE (doc_id IS NULL
-    OR doc_id NOT IN in_flight AND substr(doc_id, 1, instr(doc_id, '/')) NOT IN unreadable)"""
+_SETTLED = """differences WHERE (doc_id IS NULL OR (certain OR doc_id NOT IN in_flight)
+    AND substr(doc_id, 1, instr(doc_id, '/')) NOT IN unreadable)"""
 
 
-class Difference(NamedTuple):
+class Finding(NamedTuple):
     category: Category
     # None for a row that no document accounts for, and whose key is not an id.
     doc_id: str | None
@@ -38,6 +41,14 @@ class Difference(NamedTuple):
     tables: str = ""
     # That row's key as JSON, where there is no `doc_id`.
     row_key: str | None = None
+    # Seen while the document was locked, so that no change in flight can explain it.
+    certain: bool = False
+
+    @property
+    def subject(self) -> Subject:
+        if self.doc_id is None:
+            return Subject(table_name=self.tables, row_key=self.row_key)
+        return Subject(self.doc_id)
 
 
 class Findings:
@@ -88,7 +99,7 @@ class Findings:
 
     def forget_reopened_in_flight(self) -> None:
         """The same, only for the documents that `reopen` last gave."""
-        self._notes.execute("DELETE FROM in_flight WHERE doc_id IN reopened")
+        self._notes.execute("DELETE FROM in_flight WHERE doc_id IN (SELECT doc_id FROM reopened)")
 
     def note_unreadable(self, databases: Iterable[str]) -> None:
         """Nothing can be said of their documents, and above all not that they are extra."""
@@ -97,41 +108,60 @@ class Findings:
 
     # Differences. A document has at most one.
 
-    def add(self, difference: Difference) -> None:
+    def add(self, finding: Finding) -> None:
         """Does nothing if the document has one already."""
-        self._notes.execute("INSERT OR IGNORE INTO differences VALUES (?, ?, ?, ?, ?)", difference)
+        self._notes.execute("INSERT OR IGNORE INTO differences VALUES (?, ?, ?, ?, ?, ?)", finding)
 
-    def add_all(self, differences: Iterable[Difference]) -> None:
-        for difference in differences:
-            self.add(difference)
+    def add_all(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            self.add(finding)
 
-    def add_or_replace(self, difference: Difference) -> None:
-        self._notes.execute("INSERT OR REPLACE INTO differences VALUES (?, ?, ?, ?, ?)", difference)
+    def add_or_replace(self, finding: Finding) -> None:
+        self._notes.execute("INSERT OR REPLACE INTO differences VALUES (?, ?, ?, ?, ?, ?)", finding)
 
-    def reopen(self, categories: Sequence[Category]) -> Iterator[str]:
-        """Withdraw the differences of these categories, and give their documents to be compared again."""
+    def start_over(self) -> None:
+        """Forget all differences and what is in flight, but not what the source has listed."""
+        self._notes.execute("DELETE FROM differences")
+        self.forget_in_flight()
+
+    def reopen(self, categories: Sequence[Category]) -> Iterator[Subject]:
+        """Withdraw the differences of these categories, and give them to be compared again."""
         chosen = f"{_SETTLED} AND category IN ({_placeholders(categories)})"
         self._notes.execute("DELETE FROM reopened")
-        self._notes.execute(
-            f"INSERT INTO reopened SELECT doc_id FROM {chosen} AND doc_id IS NOT NULL", categories
-        )
+        self._notes.execute(f"INSERT INTO reopened SELECT * FROM {chosen}", categories)
         self._notes.execute(f"DELETE FROM {chosen}", categories)
-        return (doc_id for (doc_id,) in self._notes.execute("SELECT doc_id FROM reopened"))
+        reopened = map(Finding._make, self._notes.execute("SELECT * FROM reopened"))
+        return (finding.subject for finding in reopened)
 
-    def __iter__(self) -> Iterator[Difference]:
-        return map(Difference._make, self._notes.execute(f"SELECT * FROM {_SETTLED}"))
+    def is_cleared(self, subject: Subject) -> bool:
+        """Whether it showed no difference at all, and its database could be read."""
+        query = """
+            SELECT EXISTS (SELECT 1 FROM differences WHERE doc_id = :doc_id)
+                OR EXISTS (SELECT 1 FROM differences WHERE tables = :table_name AND row_key = :row_key)
+                OR EXISTS (SELECT 1 FROM unreadable WHERE prefix = substr(:doc_id, 1, instr(:doc_id, '/')))"""
+        (in_doubt,) = self._notes.execute(query, subject._asdict()).fetchone()
+        return not in_doubt
+
+    def __iter__(self) -> Iterator[Finding]:
+        return map(Finding._make, self._notes.execute(f"SELECT * FROM {_SETTLED}"))
 
     def counts(self) -> dict[Category, int]:
         query = f"SELECT category, count(*) FROM {_SETTLED} GROUP BY category"
         found = dict(self._notes.execute(query))
         return {category: found.get(category, 0) for category in CATEGORIES}
 
+    def count(self, category: Category) -> int:
+        return sum(1 for finding in self if finding.category == category)
+
+    def are_all_certain(self) -> bool:
+        return not self._count(f"{_SETTLED} AND NOT certain")
+
     def total(self) -> int:
         return self._count(_SETTLED)
 
     def in_flight(self) -> int:
         """How many differences do not count, as a change is on its way."""
-        return self._count("differences WHERE doc_id IN in_flight")
+        return self._count("differences WHERE doc_id IN in_flight AND NOT certain")
 
     def documents(self) -> int:
         """How many live documents the source has."""

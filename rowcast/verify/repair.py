@@ -1,14 +1,12 @@
-"""Mends what a verification found, through the outbox."""
+"""Mends differences, by having their documents written again through the outbox."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-
-import msgspec
+from typing import NamedTuple
 
 from applier.bound_mappings import BoundMappings
 from applier.ledger.schema import LedgerEntry
-from applier.mapping.values.convert import from_stored_json
 from applier.target import Target
 from applier.writing.edits import apply_edits
 from applier.writing.owners import ReleasedKey, settle_owners
@@ -16,165 +14,121 @@ from outbox.changes import Change
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
-from rowcast.verify.chunks import chunked, chunked_by_bytes
-from rowcast.verify.findings import Difference
+from outbox.naming import BY_DATABASE_AND_ID
+from outbox.requests import FetchRequest, FetchRequests, RequestReason, Wanted
+from outbox.rereading import restart_feed
+from relay.interface import Listing
+from rowcast.verify.chunks import IDS_PER_LOOK_UP, chunked, chunked_by_bytes
+from rowcast.verify.findings import Finding
+from rowcast.verify.stray_rows import key_from_text
 
-LookUp = Callable[[Sequence[str]], Iterable[Change]]
-
-# A file, or a server with no `_all_docs`, is read through once for each look-up.
-IDS_PER_LOOK_UP = 10_000
 REWOUND = (
     "The source has several replicas, and the one that answered may be behind. The relay will read "
     "the feed again from the start, so that no later revision is missed."
 )
 
 
-class _DrawnSequenceId(msgspec.Struct, gc=False):
-    """A row of the query `draw_sequence_ids`."""
+# The limit on deletions
 
-    sequence_id: int
-    created_at: datetime
+
+def count_deletions(findings: Iterable[Finding]) -> Counter[str]:
+    """How many rows a repair would delete from each parent table."""
+    deletions: Counter[str] = Counter()
+    for finding in findings:
+        deletions.update(finding.tables.splitlines())
+    return deletions
+
+
+def large_deletions(target: Target, bound: BoundMappings, deletions: Mapping[str, int]) -> str:
+    """Describes those that take more than a tenth of a table. Empty if there is none."""
+    large = []
+    for tree in bound.mapper.trees.values():
+        if deletions.get(tree.name):
+            with target.engine.transaction():
+                size = target.engine.count(tree.root.spec.name)
+            if 10 * deletions[tree.name] > size:
+                large.append(f"{deletions[tree.name]:,} of the {size:,} rows of {tree.name}")
+    return " and ".join(large)
 
 
 def refuse_large_deletions(
-    differences: Iterable[Difference], table_sizes: Mapping[str, int]
+    target: Target, bound: BoundMappings, findings: Iterable[Finding]
 ) -> None:
-    deletions: Counter[str] = Counter()
-    for difference in differences:
-        for table in difference.tables.splitlines():
-            deletions[table] += 1
-    large = [
-        f"{count:,} of the {table_sizes[table]:,} rows of {table}"
-        for table, count in deletions.items()
-        if 10 * count > table_sizes[table]
-    ]
+    large = large_deletions(target, bound, count_deletions(findings))
     if large:
         raise RowcastError(
-            f"This would delete {' and '.join(large)}, which is more than a tenth. "
+            f"This would delete {large}, which is more than a tenth. "
             "Check that the source is the right one, then run it again with --force."
         )
 
 
-class Repair:
-    """Puts the source's current state of each differing document into the outbox.
+# Writing documents again
 
-    A source with several replicas may answer from one that is behind. So a document that would go
-    back is left alone unless `may_go_back`, and whenever a revision changes the feed is read again
-    from the start, which brings the latest one as soon as a replica has it.
+
+class Rewrite(NamedTuple):
+    """One request, and the changes that answer it."""
+
+    request: FetchRequest
+    changes: list[Change]
+
+
+class Rewrites:
+    """Makes some documents out of date, and reserves a place among its changes for each.
+
+    Create it before the source is asked for the bodies. A change that the answer misses then
+    outranks it, and writes every table instead.
     """
 
-    def __init__(
-        self,
-        target: Target,
-        bound: BoundMappings,
-        database: Database,
-        look_up: LookUp,
-        *,
-        replicated: bool = False,
-        may_go_back: bool = False,
-    ) -> None:
-        self._target = target
-        self._bound = bound
-        self._database = database
-        self._look_up = look_up
-        self._replicated = replicated
-        self._may_go_back = may_go_back or not replicated
-        # The highest that it has drawn, or 0.
-        self.highest_sequence_id = 0
-        self.left_alone = 0
-        self.rewound_feed = False
-
-    def mend(self, differences: Iterable[Difference]) -> None:
-        not_at_source = set(self._database.column("not_at_source", job=self._target.settings.job))
-        for chunk in chunked(differences, IDS_PER_LOOK_UP):
-            # For each document, whether the target should not have it.
-            is_extra: dict[str, bool] = {}
-            for each in chunk:
-                if each.row_key:
-                    _remove_row(self._target, self._bound, each.tables, each.row_key)
-                if each.doc_id is not None:
-                    could_not_be_fetched = (
-                        each.category == "failed" and each.doc_id in not_at_source
-                    )
-                    is_extra[each.doc_id] = each.category == "extra" or could_not_be_fetched
-            if is_extra:
-                self._mend_documents(is_extra)
-
-    def _mend_documents(self, is_extra: Mapping[str, bool]) -> None:
-        doc_ids = list(is_extra)
-        # If a newer change overtakes ours, that one must write every table instead.
-        written_revs = self._clear_digests(doc_ids)
-        # These are drawn before the look-up, so that any change which it misses outranks them.
-        drawn = self._draw_sequence_ids(doc_ids)
-        for changes in chunked_by_bytes(self._current_state(is_extra)):
-            with self._database.transaction():
-                self._enqueue_all(changes, written_revs, drawn)
-
-    def _clear_digests(self, doc_ids: Sequence[str]) -> dict[str, str | None]:
-        """Returns the revision that the ledger has of each, leaving out those that it does not know."""
-        ledger = self._target.ledger
-        revs = {}
+    def __init__(self, target: Target, database: Database, findings: Sequence[Finding]) -> None:
+        doc_ids = [each.doc_id for each in findings if each.doc_id is not None]
+        # These need a later place than the ledger has for them.
+        self._must_advance = {
+            each.doc_id for each in findings if each.category in ("failed", "unwritten")
+        }
+        self._entries: dict[str, LedgerEntry] = {}
         for chunk in chunked(doc_ids):
-            with self._target.engine.transaction():
-                entries = ledger.read(chunk, lock=True)
-                ledger.write([entry._replace(digests=None) for entry in entries.values()])
-            revs.update({doc_id: entry.rev for doc_id, entry in entries.items()})
-        return revs
+            with target.engine.transaction():
+                self._entries |= target.ledger.make_out_of_date(chunk)
+        drawn = FetchRequests(database, target.job).draw_sequence_ids(len(doc_ids))
+        self._drawn_at = drawn.drawn_at
+        self._places = dict(zip(doc_ids, drawn.sequence_ids, strict=True))
 
-    def _draw_sequence_ids(self, doc_ids: Sequence[str]) -> dict[str, _DrawnSequenceId]:
-        schema = self._database.settings.schema
-        drawn = self._database.fetch_all(
-            _DrawnSequenceId, "draw_sequence_ids", count=len(doc_ids), schema=schema
-        )
-        self.highest_sequence_id = drawn[-1].sequence_id
-        return dict(zip(doc_ids, drawn, strict=True))
+    def written_rev(self, change: Change) -> str | None:
+        entry = self._entries.get(escape_key(change.doc_id))
+        return entry.rev if entry else None
 
-    def _current_state(self, is_extra: Mapping[str, bool]) -> Iterator[Change]:
-        """An extra document that the source does not know at all gets a tombstone."""
-        unknown = {doc_id for doc_id in is_extra if is_extra[doc_id]}
-        for change in self._look_up([unescape_key(doc_id) for doc_id in is_extra]):
-            unknown.discard(escape_key(change.doc_id))
-            yield change
-        for doc_id in sorted(unknown):
-            yield Change(unescape_key(doc_id), rev=None, deleted=True, body=None)
+    def goes_back(self, change: Change) -> bool:
+        return goes_back(self.written_rev(change), change.rev)
 
-    def _enqueue_all(
-        self,
-        changes: Sequence[Change],
-        written_revs: Mapping[str, str | None],
-        drawn: Mapping[str, _DrawnSequenceId],
-    ) -> None:
-        has_new_revisions = False
+    def requests_for(self, changes: Sequence[Change]) -> list[Rewrite]:
+        """A revision that is written already keeps its place, and with that any key that it owns."""
+        same = [change for change in changes if self._is_written(change)]
+        others = [change for change in changes if not self._is_written(change)]
+        rewrites = [
+            self._request("repair", same, drawn_at=None),
+            self._request("repair", [each for each in others if not each.deleted], self._drawn_at),
+            self._request("removal", [each for each in others if each.deleted], self._drawn_at),
+        ]
+        return [each for each in rewrites if each.changes]
+
+    def _is_written(self, change: Change) -> bool:
+        doc_id = escape_key(change.doc_id)
+        entry = self._entries.get(doc_id)
+        if entry is None or change.deleted or doc_id in self._must_advance:
+            return False
+        return entry.is_live and entry.rev == change.rev
+
+    def _request(
+        self, reason: RequestReason, changes: list[Change], drawn_at: datetime | None
+    ) -> Rewrite:
+        wanted = []
         for change in changes:
             doc_id = escape_key(change.doc_id)
-            written_rev = written_revs.get(doc_id)
-            if not self._may_go_back and _goes_back(written_rev, change.rev):
-                self.left_alone += 1
-                continue
-            self._enqueue(change, drawn[doc_id])
-            if change.rev != written_rev:
-                has_new_revisions = True
-        if self._replicated and has_new_revisions:
-            self._database.run("rewind", job=self._target.settings.job)
-            self.rewound_feed = True
-
-    def _enqueue(self, change: Change, drawn: _DrawnSequenceId) -> None:
-        defect = change.defect
-        self._database.run(
-            "insert_repair",
-            sequence_id=drawn.sequence_id,
-            created_at=drawn.created_at,
-            job=self._target.settings.job,
-            doc_id=escape_key(change.doc_id),
-            rev=change.rev,
-            deleted=change.deleted,
-            body=change.body.decode() if change.body else change.body,
-            defect=defect.message if defect else None,
-            defect_code=defect.code if defect else None,
-        )
+            wanted.append(Wanted(doc_id, change.rev, self._places[doc_id]))
+        return Rewrite(FetchRequest.of(reason, wanted, drawn_at), changes)
 
 
-def _goes_back(written_rev: str | None, source_rev: str | None) -> bool:
+def goes_back(written_rev: str | None, source_rev: str | None) -> bool:
     if written_rev is None or written_rev == source_rev:
         return False
     return _generation(source_rev) <= _generation(written_rev)
@@ -188,14 +142,10 @@ def _generation(rev: str | None) -> int:
     return 0
 
 
-def _remove_row(target: Target, bound: BoundMappings, table: str, key_text: str) -> None:
+def remove_row(target: Target, bound: BoundMappings, finding: Finding) -> None:
     """Delete a row that no document owns. It has no id, so this cannot go through the outbox."""
-    tree = bound.mapper.trees[table]
-    root = tree.root.table
-    key = tuple(
-        from_stored_json(root.type(column), value)
-        for column, value in zip(root.key, msgspec.json.decode(key_text), strict=False)
-    )
+    tree = bound.mapper.trees[finding.tables]
+    key = key_from_text(tree, str(finding.row_key))
     # A made-up document gives up the key. If a real one has taken it meanwhile, the row stays.
     nobody = LedgerEntry(
         doc_hash=bytes(16),
@@ -213,3 +163,71 @@ def _remove_row(target: Target, bound: BoundMappings, table: str, key_text: str)
     with target.engine.transaction():
         edit = settle_owners(target.engine, tree, [ReleasedKey(nobody, key)], [])
         apply_edits(target.engine, {tree: edit}, bound.former.dependents)
+
+
+class Repair:
+    """A repair that someone asked for. It answers its own requests, so it needs no relay.
+
+    A source with several replicas may answer from one that is behind. So a document that would go
+    back is left alone unless `may_go_back`, and whenever a revision changes the feed is read again
+    from the start, which brings the latest one as soon as a replica has it.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        bound: BoundMappings,
+        database: Database,
+        listing: Listing,
+        *,
+        ignore_remove: bool = False,
+        may_go_back: bool = False,
+    ) -> None:
+        self._target = target
+        self._bound = bound
+        self._database = database
+        self._requests = FetchRequests(database, target.job)
+        self._listing = listing
+        self._keeps_removed = ignore_remove
+        self._may_go_back = may_go_back or not listing.replicated
+        self.left_alone = 0
+        self.rewound_feed = False
+
+    def mend(self, findings: Iterable[Finding]) -> None:
+        not_at_source = set(self._database.column("not_at_source", job=self._target.job))
+        for chunk in chunked(findings, IDS_PER_LOOK_UP):
+            # For each document, whether the target should not have it.
+            is_extra: dict[str, bool] = {}
+            for each in chunk:
+                if each.doc_id is None:
+                    remove_row(self._target, self._bound, each)
+                    continue
+                could_not_be_fetched = each.category == "failed" and each.doc_id in not_at_source
+                is_extra[each.doc_id] = each.category == "extra" or could_not_be_fetched
+            if is_extra:
+                rewrites = Rewrites(self._target, self._database, chunk)
+                for changes in chunked_by_bytes(self._current_state(is_extra)):
+                    self._answer(rewrites, changes)
+
+    def _current_state(self, is_extra: Mapping[str, bool]) -> Iterator[Change]:
+        """An extra document that the source does not know at all gets a tombstone."""
+        unknown = {doc_id for doc_id in is_extra if is_extra[doc_id]}
+        for change in self._listing.look_up([unescape_key(doc_id) for doc_id in is_extra]):
+            if not (change.removed and self._keeps_removed):
+                unknown.discard(escape_key(change.doc_id))
+                yield change
+        unreadable = tuple(BY_DATABASE_AND_ID.name("", name) for name in self._listing.unreadable)
+        for doc_id in sorted(unknown):
+            if not doc_id.startswith(unreadable):
+                yield Change(unescape_key(doc_id), rev=None, deleted=True, body=None)
+
+    def _answer(self, rewrites: Rewrites, found: Sequence[Change]) -> None:
+        changes = [each for each in found if self._may_go_back or not rewrites.goes_back(each)]
+        self.left_alone += len(found) - len(changes)
+        has_new_revisions = any(each.rev != rewrites.written_rev(each) for each in changes)
+        with self._database.transaction():
+            for request, its_changes in rewrites.requests_for(changes):
+                self._requests.answer(request, its_changes, is_all=True)
+            if self._listing.replicated and has_new_revisions:
+                restart_feed(self._database, self._target.job, "replica")
+                self.rewound_feed = True

@@ -9,8 +9,9 @@ from rowcast.status.unmapped import unmapped_notices
 from rowcast.terminal import tables as display
 from rowcast.terminal.logs import printable
 from rowcast.verify.findings import Category
+from rowcast.verify.in_flight import Delivery
 from rowcast.verify.repair import REWOUND, Repair
-from rowcast.verify.verification import Delivery, Verification
+from rowcast.verify.verification import Verification
 
 _LISTED_PATHS = 20
 

@@ -13,6 +13,7 @@ from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
+from outbox.rereading import restart_feed
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
 from rowcast.status.problems import describe_failing
@@ -53,6 +54,7 @@ def _begin(job: Job, database: Database) -> None:
         return
     with database.transaction():
         database.run("begin_resync", job=job.name)
+        restart_feed(database, job.name, "resync")
         # Every document is about to be written again anyway.
         database.run("cancel_backfill", job=job.name)
         database.run("forget_databases", job=job.name)
@@ -72,12 +74,13 @@ def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> l
     state = job_state(database, job.name)
     if not state.resync:
         return []
-    with verification(job, database, deep=False, in_service=in_service) as found:
-        extra = found.findings.counts()["extra"]
+    with verification(job, database, deep=False, in_service=in_service, watermark=state.watermark) as found:
+        extra = found.findings.count("extra")
         rewound_feed = False
         try:
-            if extra:
-                rewound_feed = found.mend(["extra"], force=force, may_go_back=True).rewound_feed
+            if extra or found.findings.count("unwritten"):
+                repair = found.mend(["extra", "unwritten"], force=force, may_go_back=True)
+                rewound_feed = repair.rewound_feed
             _refuse_if_any_may_remain(found)
         except Outage:
             raise
@@ -91,7 +94,10 @@ def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> l
 
 
 def _refuse_if_any_may_remain(found: Verification) -> None:
-    left = found.findings.counts()["extra"]
+    unwritten = found.findings.count("unwritten")
+    if unwritten:
+        raise RowcastError(f"{unwritten:,} could not be written again; see `rowcast verify`.")
+    left = found.findings.count("extra")
     if left:
         raise RowcastError(f"{left:,} could not be removed; see `rowcast verify`.")
     if found.listing.unreadable:

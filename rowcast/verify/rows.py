@@ -1,7 +1,7 @@
 """Compares every column and child row of some documents with what their mapping gives now."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from operator import itemgetter
@@ -16,6 +16,7 @@ from applier.mapping.values.convert import nearest_float
 from applier.mapping.values.json_values import from_json, show
 from applier.schema.tables import Names, Row, TreeRows
 from applier.schema.types import ColumnType
+from applier.writing.presence import may_lack_rows
 from outbox.common.errors import DocumentError
 
 # What a row is compared by: its parent's signature, and its own values. No generated key is in it.
@@ -36,11 +37,15 @@ class _StoredRow(msgspec.Struct, gc=False):
 
 
 def row_differences(
-    engine: Engine, tree: Tree, documents: Mapping[Row, TreeRows]
+    engine: Engine, tree: Tree, documents: Mapping[Row, TreeRows], allow_missing: Collection[str]
 ) -> dict[Row, str]:
     """The first difference of each document that has one, by its parent's key."""
     if all(_is_identical(engine, branch, documents) for branch in tree.branches):
         return {}
+    if may_lack_rows(tree.root, allow_missing):
+        parents = engine.lookup(tree.root.table, list(documents))
+        present = [key for key, row in zip(documents, parents, strict=True) if row is not None]
+        documents = {key: documents[key] for key in present}
     differences: dict[Row, str] = {}
     # Both are by the index of a table. Parents come first, and their children build on these.
     expected: dict[int, _Signatures] = {}
@@ -54,9 +59,12 @@ def row_differences(
         for row in stored:
             found[row.document_key][row.signature] += 1
 
+        is_thinned = may_lack_rows(branch, allow_missing)
         for key in wanted:
             lacking = wanted[key] - found[key]
             surplus = found[key] - wanted[key]
+            if is_thinned and not surplus:
+                continue
             if lacking or (surplus and not branch.spec.merge):
                 differences.setdefault(key, _describe(branch, columns, lacking, surplus))
         matching[branch.index] = [

@@ -1,24 +1,21 @@
-"""`rowcast verify`: brings the source, the outbox and the target together."""
+"""`rowcast verify`: one comparison from start to end, and the repair that may follow."""
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from itertools import chain
-from typing import NamedTuple
-
-import msgspec
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import datetime
 
 from applier.bound_mappings import BoundMappings, bind_to_target
 from applier.ledger.upgrade import upgrade_ledger
 from applier.mapping.rows.trees import Tree
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
-from outbox.changes import Change
-from outbox.common.errors import RowcastError, UsageError
+from outbox.common.errors import Denied, RowcastError
 from outbox.database import Database
-from outbox.databases import Positions, read_positions, settle_naming
-from outbox.ids import escape_key, unescape_key
+from outbox.databases import settle_naming
+from outbox.differences import Differences
 from outbox.jobs import find_job, job_state
+from outbox.rereading import restart_feed
 from relay.interface import Listing, Source
 from relay.sources import source_for
 from rowcast.config.jobs import Job
@@ -27,43 +24,20 @@ from rowcast.service.launch import launch
 from rowcast.status.failed_changes import all_failures
 from rowcast.status.problems import describe_backfill, describe_failing
 from rowcast.status.records import BackfillProgress
-from rowcast.verify.chunks import chunked, chunked_by_bytes
-from rowcast.verify.documents import DocumentComparison
-from rowcast.verify.findings import CATEGORIES, Category, Difference, Findings
-from rowcast.verify.repair import IDS_PER_LOOK_UP, Repair, refuse_large_deletions
-from rowcast.verify.stray_rows import StrayRowSearch
+from rowcast.verify.comparison import Comparison, SweepPlace
+from rowcast.verify.documents import ComparisonRules
+from rowcast.verify.findings import CATEGORIES, Category, Finding, Findings
+from rowcast.verify.in_flight import Allowance, Delivery, InFlight, read_delivery
+from rowcast.verify.repair import Repair, refuse_large_deletions
 from rowcast.verify.values import PathWithoutColumn
 
 _IDLE_SECONDS = 3600
-# A relay that is caught up stores a new change within this time, besides its poll interval.
-_DELIVERY_SECONDS = 8.0
-
-
-class Delivery(NamedTuple):
-    """How far a job has read, and who is at work to bring its changes to the target."""
-
-    checkpoint: str | None
-    relay_at_work: bool
-    applier_at_work: bool
-    caught_up: bool
-    # Those that its relay follows, or None if that is not known.
-    channels: list[str] | None
-    source_warnings: dict[str, str]
-    selector: str | None
-
-
-class _QueuedChange(msgspec.Struct, gc=False):
-    """A row of the query `in_flight`."""
-
-    doc_id: str
 
 
 class Verification:
-    """Compares a job's target with its source, and mends it on request.
+    """Runs a whole comparison at once, and mends what it found on request.
 
-    The first look lists the whole source. What differs is then looked up by id and compared once
-    more, since a listing is no snapshot. A document is in flight, and no difference, if it had a
-    change in the outbox or in the unread feed during a look, and nodes are at work to deliver that.
+    A document is in flight, and no difference, only while nodes are at work to deliver its change.
     """
 
     def __init__(
@@ -73,48 +47,52 @@ class Verification:
         source: Source,
         listing: Listing,
         target: Target,
-        scanner: Target,
         bound: BoundMappings,
         *,
         deep: bool,
         in_service: bool,
+        watermark: int | None,
     ) -> None:
         """`in_service`, it waits for that service's appliers, and never starts one of its own."""
         self._job = job
         self._database = database
         self._target = target
-        self._scanner = scanner
         self._bound = bound
-        self._deep = deep
         self._in_service = in_service
-        self._began_in_backfill = self._backfill_now() is not None
+        self._began_at: datetime = database.value("now")
         self.source = source
         self.listing = listing
         self.findings = Findings()
-        self._documents = DocumentComparison(
-            target,
-            bound,
-            self.findings,
-            deep=deep,
+        self._rules = ComparisonRules(
+            deep,
+            allow_missing=self._allow_missing(),
             ignore_remove=source.settings.ignore_remove,
-            backfilling=self._began_in_backfill,
+            backfilling=self._backfill_now() is not None,
+            watermark=watermark,
         )
-        self._stray_rows = StrayRowSearch(target, scanner, bound, self.findings, deep=deep)
+        self._comparison = Comparison(target, bound, listing, self.findings, self._rules)
+        self._in_flight = InFlight(database, source, self.findings, Allowance())
         # `run` fills these, with a count of documents for each path and table.
         self.unmapped: list[tuple[PathWithoutColumn, int]] = []
         self.displaced: dict[Tree, int] = {}
 
+    def _allow_missing(self) -> Sequence[str]:
+        """As this command's configuration says, or else as the job has it."""
+        state = find_job(self._database, self._job.name)
+        stored = state.verify if state else {}
+        rules = stored | self._job.applier.verify
+        return tuple(rules.get("allow_missing", ()))
+
     def run(self) -> None:
         with self._look():
-            for changes, _ in self.listing.ranges(bodies=self._deep):
-                self._documents.compare(changes)
-            self.findings.note_unreadable(self.listing.unreadable)
-            self._documents.find_unlisted(self._scanner)
+            for _ in self._comparison.sweep(SweepPlace()):
+                pass
         # Taken now, as a second look would count some documents twice.
-        self.unmapped = self._documents.contents.values.unmapped.most_common()
-        self.displaced = self._documents.contents.displaced
+        documents = self._comparison.documents
+        self.unmapped = documents.contents.values.unmapped.most_common()
+        self.displaced = dict(documents.displaced)
         if self.findings.total():
-            self.look_again(CATEGORIES)
+            self.look_again([*CATEGORIES, "unwritten"])
 
     def unfinished(self) -> str | None:
         """Why the copy is not complete, even where no difference was found."""
@@ -130,7 +108,7 @@ class Verification:
         if backfill:
             return describe_backfill(backfill)
         version_now = job_state(self._database, self._job.name).mappings_version or 0
-        if self._began_in_backfill or version_now != self._bound.versions.number:
+        if self._rules.backfilling or version_now != self._bound.versions.number:
             return "its mappings or its backfill moved on meanwhile, so verify it again"
         return None
 
@@ -149,108 +127,47 @@ class Verification:
     def look_again(self, categories: Sequence[Category]) -> None:
         """Replace the differences of those categories with what their documents show now."""
         with self._look():
-            for doc_ids in chunked(self.findings.reopen(categories), IDS_PER_LOOK_UP):
-                self._compare_by_id(doc_ids)
-
-    def _compare_by_id(self, doc_ids: Sequence[str]) -> None:
-        unknown = set(doc_ids)
-        found = self.listing.look_up([unescape_key(doc_id) for doc_id in doc_ids])
-        for changes in chunked_by_bytes(found):
-            self._documents.compare(changes)
-            unknown -= {escape_key(change.doc_id) for change in changes}
-        for chunk in chunked(sorted(unknown)):
-            self._documents.compare_unknown(chunk)
+            self._comparison.look_at(self.findings.reopen(categories))
 
     @contextmanager
     def _look(self) -> Iterator[None]:
-        """Around a comparison of documents: adds stray rows and failures, and notes what moved."""
-        before = self.delivery()
-        positions = read_positions(self._database, self._job.name, before.checkpoint)
-        if before.applier_at_work:
-            self.findings.note_in_flight(self._queued_ids())
-
-        yield
-
-        self._stray_rows.run()
-        self._note_failures()
-        after = self.delivery()
-        if not after.applier_at_work:
-            self.findings.forget_in_flight()
-        elif after.relay_at_work and self.source.has_feed and self.findings.total():
-            self._note_unread(before.checkpoint, positions)
-
-    def _queued_ids(self) -> Iterator[str]:
-        for change in self._database.fetch_many(_QueuedChange, "in_flight", job=self._job.name):
-            yield change.doc_id
+        with self._in_flight.around_look():
+            yield
+            self._note_failures()
 
     def _note_failures(self) -> None:
         not_at_source = set(self._database.column("not_at_source", job=self._job.name))
         for failure in all_failures(self._database, self._job.name):
-            difference = Difference("failed", failure.doc_id, failure.error)
+            difference = Finding("failed", failure.doc_id, failure.error)
             if failure.doc_id in not_at_source:
                 # For a document that a backfill could not fetch, any other difference says more.
                 self.findings.add(difference)
             else:
                 self.findings.add_or_replace(difference)
 
-    def _note_unread(self, checkpoint: str | None, positions: Positions) -> None:
-        """Changes after the checkpoint are in flight, if the relay is reading the same feed."""
-        if self.follows_other_channels():
-            return
-        changes = self.source.changes(bodies=False, since=checkpoint, positions=positions)
-        # The relay has no way to bring those of a database that it cannot read.
-        failing = [name for name, position in positions.items() if position.error]
-        prefixes = tuple(self.source.settings.naming.name("", name) for name in failing)
-        unread = (change.doc_id for change in changes if not change.doc_id.startswith(prefixes))
-        # Only if something is unread is it worth waiting for the relay.
-        first = next(unread, None)
-        if first is not None and self._relay_moves_on(checkpoint):
-            self.findings.note_in_flight(escape_key(doc_id) for doc_id in chain([first], unread))
-
-    def _relay_moves_on(self, checkpoint: str | None) -> bool:
-        """False if it keeps saying that it is caught up. It may have another login or source."""
-        poll_seconds = self.source.settings.feed.poll_interval_seconds
-        deadline = time.monotonic() + _DELIVERY_SECONDS + poll_seconds
-        while True:
-            now = self.delivery()
-            if not now.caught_up or now.checkpoint != checkpoint:
-                return True
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.1)
-
     def follows_other_channels(self) -> bool:
         """Whether the job last ran with other channels, or another selector, than this command has."""
-        last_run = self.delivery()
-        if last_run.channels is None:
-            return False
-        feed = self.source.settings.feed
-        return last_run.channels != feed.followed or last_run.selector != feed.selector_text
+        return self.delivery().follows_other_channels_than(self.source)
 
     def delivery(self) -> Delivery:
-        delivery = self._database.fetch_one(Delivery, "delivery", job=self._job.name)
-        if delivery is None:
-            raise UsageError(
-                f'The job "{self._job.name}" has never run here. Check --job, or run it first.'
-            )
-        return delivery
+        return read_delivery(self._database, self._job.name)
 
     def mend(self, categories: Sequence[Category], *, force: bool, may_go_back: bool) -> Repair:
         """Repair the differences of those categories, wait for that, and compare them again."""
         self._refuse_futile_repair()
         if not force:
-            refuse_large_deletions(self.findings, self._stray_rows.table_sizes)
+            refuse_large_deletions(self._target, self._bound, self.findings)
         lowest = self._database.value("last_sequence_id")
         repair = Repair(
             self._target,
             self._bound,
             self._database,
-            self._look_up_for_repair,
-            replicated=self.listing.replicated,
+            self.listing,
+            ignore_remove=self._rules.ignore_remove,
             may_go_back=may_go_back,
         )
         repair.mend(each for each in self.findings if each.category in categories)
-        self._await_repairs(lowest, repair.highest_sequence_id)
+        self._await_repairs(lowest + 1, self._database.value("last_sequence_id"))
         self.look_again(categories)
         if repair.rewound_feed:
             # The whole feed is unread now, which must not excuse a repair that did not take.
@@ -269,12 +186,6 @@ class Verification:
                 "match them. Run `rowcast mappings push` or `rowcast mappings pull` first."
             )
 
-    def _look_up_for_repair(self, doc_ids: Sequence[str]) -> Iterator[Change]:
-        keeps_removed = self.source.settings.ignore_remove
-        for change in self.listing.look_up(doc_ids):
-            if not (change.removed and keeps_removed):
-                yield change
-
     def _await_repairs(self, lowest: int, highest: int) -> None:
         """Wait for the repairs between two sequence ids. Apply them here if no applier is at work."""
         job = self._job
@@ -291,6 +202,20 @@ class Verification:
                     "status`."
                 )
 
+    def close_differences(self) -> None:
+        """Bring the job's record up to date with what has proved right."""
+        state = job_state(self._database, self._job.name)
+        is_its_source = not state.source or state.source == str(self.source.settings.source)
+        is_like_a_pass = not (self.follows_other_channels() or self.uses_unpushed_mappings())
+        differences = Differences(self._database, self._job.name)
+        # Someone who may only read can still verify.
+        with suppress(Denied):
+            differences.make_all_due()
+            if self._rules.deep and is_its_source and is_like_a_pass and not self.unfinished():
+                for some in differences.found_before(self._began_at):
+                    right = [each for each in some if self.findings.is_cleared(each.subject)]
+                    differences.close([each.id for each in right])
+
     def withdraw_warnings(self) -> None:
         """For when the copy has proved right."""
         self._database.run("forget_lost_databases", job=self._job.name)
@@ -301,12 +226,12 @@ class Verification:
             self._database.run("withdraw_warnings", job=self._job.name)
             # After a real restore, the old checkpoint would go on skipping new changes.
             if any(topic.startswith("restored") for topic in warnings):
-                self._database.run("rewind", job=self._job.name)
+                restart_feed(self._database, self._job.name, "restored")
 
 
 @contextmanager
 def verification(
-    job: Job, database: Database, *, deep: bool, in_service: bool = False
+    job: Job, database: Database, *, deep: bool, in_service: bool = False, watermark: int | None = None
 ) -> Iterator[Verification]:
     """Run a verification, and keep its connections open for a repair."""
     assert job.relay
@@ -319,15 +244,13 @@ def verification(
         versions = mappings_in_use(job, database)
     with ExitStack() as stack:
         target = stack.enter_context(closing(Target(job.applier)))
-        scanner = stack.enter_context(closing(Target(job.applier)))
         target.engine.connect("rowcast verify", _IDLE_SECONDS)
-        scanner.engine.connect("rowcast verify", _IDLE_SECONDS)
         upgrade_ledger(target.engine)
         bound = bind_to_target(target, versions)
         source = source_for(job.relay)
         listing = stack.enter_context(source.open_listing())
         found = Verification(
-            job, database, source, listing, target, scanner, bound, deep=deep, in_service=in_service
+            job, database, source, listing, target, bound, deep=deep, in_service=in_service, watermark=watermark
         )
         stack.enter_context(closing(found.findings))
         found.run()

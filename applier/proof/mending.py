@@ -1,15 +1,21 @@
-"""Which tables a job may mend without being asked."""
+"""Which tables a job may mend without being asked, and how it has a document written again."""
 
 from collections.abc import Iterable
 
 from applier.bound_mappings import BoundMappings
 from applier.schema.tables import TableName
 from applier.target import Target
+from outbox.database import Database
 from outbox.jobs import JobState
+from outbox.requests import FetchRequest, FetchRequests, Wanted
+
+NO_FEED = "the job has no feed to fetch it from"
 
 
 def why_not_mended(target: Target, state: JobState, tables: Iterable[TableName]) -> str | None:
     """None if a repair may write to all of these tables."""
+    if not state.source:
+        return NO_FEED
     repair = state.verify_rules.repair
     if repair == "none":
         return 'verify.repair is "none"'
@@ -26,3 +32,11 @@ def tables_of(bound: BoundMappings, mapping: str | None) -> list[TableName]:
         if spec.name == mapping:
             return [table.name for table in spec.tables]
     return []
+
+
+def ask_for_rewrite(target: Target, database: Database, doc_ids: Iterable[str]) -> None:
+    """Have the relay fetch the revisions that the ledger has, to be written whole."""
+    with target.engine.transaction():
+        entries = target.ledger.make_out_of_date(doc_ids)
+    wanted = [Wanted(entry.doc_id, entry.rev) for entry in entries.values()]
+    FetchRequests(database, target.job).add(FetchRequest.of("repair", wanted))
