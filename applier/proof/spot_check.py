@@ -190,7 +190,9 @@ class SpotCheck:
             if not difference.may_be_mended or difference.was_asked_for:
                 continue
             entry = entries[str(difference.doc_id)]
-            why_not = why_not_mended(self._target, self._state, tables_of(self._bound, entry.mapping))
+            why_not = why_not_mended(
+                self._target, self._state, tables_of(self._bound, entry.mapping)
+            )
             if why_not:
                 self._differences.leave_alone([difference.id], why_not)
             else:

@@ -4,9 +4,8 @@ This decides which rows are a document's own. `rows.py` compares those column by
 `values.py` looks for values that got into no row at all.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import TypeVar
 
 import msgspec
 

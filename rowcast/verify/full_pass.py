@@ -19,7 +19,7 @@ from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.databases import read_positions
-from outbox.differences import Difference, Differences, FoundBy, StandingDifference, Subject
+from outbox.differences import Difference, Differences, FoundBy, Subject
 from outbox.jobs import JobState, job_state
 from outbox.proofs import ProofProgress, Proofs
 from relay.backlog import Backlog
@@ -250,7 +250,9 @@ class FullPass:
 
     def _why_nothing_is_deleted(self, progress: ProofProgress, place: _Place) -> str | None:
         if read_delivery(self._database, self._job).source_warnings:
-            return f"`rowcast status` has a warning about the source; if that is in order, {BY_HAND}"
+            return (
+                f"`rowcast status` has a warning about the source; if that is in order, {BY_HAND}"
+            )
         large = large_deletions(self._target, self._bound, place.deletions)
         # Where a deletion only sets a column, no table's count shows it.
         if not large and 10 * place.extras > progress.documents + place.extras:

@@ -74,7 +74,9 @@ def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> l
     state = job_state(database, job.name)
     if not state.resync:
         return []
-    with verification(job, database, deep=False, in_service=in_service, watermark=state.watermark) as found:
+    with verification(
+        job, database, deep=False, in_service=in_service, watermark=state.watermark
+    ) as found:
         extra = found.findings.count("extra")
         rewound_feed = False
         try:

@@ -22,11 +22,11 @@ from outbox.common.errors import DocumentError, RowcastError, UsageError
 from outbox.common.retry import RetryPolicy
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
-from outbox.jobs import find_job
+from outbox.jobs import find_job, job_state
 from relay.sources import source_for
 from rowcast.config.jobs import Job
 from rowcast.terminal.tables import cell_text
-from rowcast.verify.documents import DocumentComparison
+from rowcast.verify.documents import ComparisonRules, DocumentComparison
 from rowcast.verify.findings import Findings
 
 _SHOWN_ROWS = 50
@@ -194,16 +194,16 @@ class _Tracer:
     def _compare(self, target: Target, bound: BoundMappings) -> None:
         """As `verify --deep` would."""
         ignore_remove = bool(self._job.relay and self._job.relay.ignore_remove)
+        allow_missing = job_state(self._database, self._job.name).verify_rules.allow_missing
+        rules = ComparisonRules(deep=True, allow_missing=allow_missing, ignore_remove=ignore_remove)
         with closing(Findings()) as findings:
-            comparison = DocumentComparison(
-                target, bound, findings, deep=True, ignore_remove=ignore_remove, backfilling=False
-            )
+            comparison = DocumentComparison(target, bound, findings, rules)
             if self._change:
                 comparison.compare([self._change])
             else:
                 comparison.compare_unknown([self._id])
             self._differences = [difference.detail for difference in findings]
-        if comparison.contents.displaced:
+        if comparison.displaced:
             self._differences.append("a later document has taken its key")
 
     def _summary(

@@ -80,7 +80,7 @@ class Verification:
         """As this command's configuration says, or else as the job has it."""
         state = find_job(self._database, self._job.name)
         stored = state.verify if state else {}
-        rules = stored | self._job.applier.verify
+        rules = stored | self._job.applier.stated_verify_rules
         return tuple(rules.get("allow_missing", ()))
 
     def run(self) -> None:
@@ -231,7 +231,12 @@ class Verification:
 
 @contextmanager
 def verification(
-    job: Job, database: Database, *, deep: bool, in_service: bool = False, watermark: int | None = None
+    job: Job,
+    database: Database,
+    *,
+    deep: bool,
+    in_service: bool = False,
+    watermark: int | None = None,
 ) -> Iterator[Verification]:
     """Run a verification, and keep its connections open for a repair."""
     assert job.relay
@@ -250,7 +255,15 @@ def verification(
         source = source_for(job.relay)
         listing = stack.enter_context(source.open_listing())
         found = Verification(
-            job, database, source, listing, target, bound, deep=deep, in_service=in_service, watermark=watermark
+            job,
+            database,
+            source,
+            listing,
+            target,
+            bound,
+            deep=deep,
+            in_service=in_service,
+            watermark=watermark,
         )
         stack.enter_context(closing(found.findings))
         found.run()
