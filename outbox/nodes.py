@@ -14,7 +14,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 from outbox.common.errors import Outage
-from outbox.common.pools import PoolSize, PostgresPool
+from outbox.common.pools import Pool, PoolSize, PostgresPool
 from outbox.common.retry import RetryPolicy
 from outbox.common.version import VERSION
 from outbox.database import Database
@@ -76,8 +76,15 @@ def remove_node(database: Database, node: str, *, crashed: bool, if_expired: boo
         )
 
 
+def close_pool(pool: Pool) -> None:  # SHIM: pool.close()
+    if isinstance(pool, PostgresPool):
+        pool._pool.close()
+    else:
+        pool.renew()
+
+
 class Node:
-    """This process's row in `nodes`, kept alive by a thread while the context is open."""
+    """A node's row in `nodes`, kept alive by a thread while the context is open."""
 
     def __init__(
         self,
@@ -114,6 +121,7 @@ class Node:
             self._pool = PostgresPool(settings.address, connection_name(node_id), pool_size)
             if len(jobs) > 1:
                 self.watch = Watch(self.connect(), self._role, jobs)
+        self._crashed = False
         self._leaving = threading.Event()
         self._heart = threading.Thread(target=self._keep_beating, name="heartbeat", daemon=True)
 
@@ -122,6 +130,11 @@ class Node:
 
     def connect_alone(self) -> Database:
         return Database(self.settings, connection_name(self.id))
+
+    def close_pool(self) -> None:
+        """For a process that lives on, once no thread uses the node's connections."""
+        if self._pool:
+            close_pool(self._pool)
 
     def is_quiet(self, job: str) -> bool:
         """Whether the watch has seen no reason lately for the job to ask the outbox anything."""
@@ -163,6 +176,10 @@ class Node:
         """The job's source has just answered. The next heartbeat puts that into `jobs.read_at`."""
         self._read_at[job] = time.monotonic()
 
+    def note_crash(self) -> None:
+        """When the node leaves, a crash counts against the rows that it still holds."""
+        self._crashed = True
+
     def is_troubled(self, job: str) -> bool:
         return job in self._outages or backfill_of(job) in self._outages
 
@@ -176,7 +193,7 @@ class Node:
         self._leaving.set()
         self._heart.join()
         with self._database, suppress(Outage):
-            remove_node(self._database, self.id, crashed=error_type is not None)
+            remove_node(self._database, self.id, crashed=self._crashed or error_type is not None)
 
     def _keep_beating(self) -> None:
         interval = self.timeout.total_seconds() / 4

@@ -8,6 +8,8 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Annotated
 
 import typer
@@ -38,16 +40,24 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (pipeline, setup, mappings, status, recovery, verify, copy):
-    for command in module.COMMANDS:
-        register(app, command)
-for name, module, text in (
-    ("mappings", versions, "Push, pull or list the mappings that a job has stored."),
-    ("jobs", jobs, "Rename or remove a job."),
-):
-    app.add_typer(group := typer.Typer(help=text, no_args_is_help=True), name=name)
+
+
+def _add_commands() -> None:
+    for module in (pipeline, setup, mappings, status, recovery, verify, copy):
+        for command in module.COMMANDS:
+            register(app, command)
+    _add_group("mappings", versions, "Push, pull or list the mappings that a job has stored.")
+    _add_group("jobs", jobs, "Rename or remove a job.")
+
+
+def _add_group(name: str, module: ModuleType, help_text: str) -> None:
+    group = typer.Typer(help=help_text, no_args_is_help=True)
+    app.add_typer(group, name=name)
     for command in module.COMMANDS:
         register(group, command, name)
+
+
+_add_commands()
 
 
 def _print_version(asked: bool) -> None:
@@ -65,8 +75,22 @@ def _root(
     pass
 
 
+def run_command(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, by default the process's own. It ends with `SystemExit`.
+
+    A `RowcastError` becomes a message and an exit status.
+    """
+    try:
+        app(args=arguments, prog_name="rowcast")
+    except RowcastError as error:
+        from rowcast.terminal.logs import report_error
+
+        report_error(str(error))
+        sys.exit(error.exit_status)
+
+
 def main() -> None:
-    """Run the command line, and turn a `RowcastError` into a message and an exit status."""
+    """Set up a process that is Rowcast's alone, and run its command line."""
     # httpx loads these if it can, which would take a tenth of a second each. We use neither.
     for name in ("httpx._main", "trio"):
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
@@ -79,12 +103,7 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:
-        app(prog_name="rowcast")
-    except RowcastError as error:
-        from rowcast.terminal.logs import report_error
-
-        report_error(str(error))
-        sys.exit(error.exit_status)
+        run_command()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)

@@ -109,8 +109,11 @@ def run(
     """Copy the source into tables, and keep them up to date."""
     if (kind_by or max_depth) and not infer:
         raise UsageError("--kind-by and --max-depth say how to infer. Add --infer.")
-    given = (("only", only), ("skip", skip))
-    kinds = {key: re.findall(r"[^,\s][^,]*", text) for key, text in given if text is not None}
+    kinds = {}
+    if only is not None:
+        kinds["only"] = _listed_kinds(only)
+    if skip is not None:
+        kinds["skip"] = _listed_kinds(skip)
     if kinds and not infer:
         raise UsageError("--only and --skip choose among inferred kinds. Add --infer.")
 
@@ -133,15 +136,17 @@ def run(
     return _start(options, "run", once=once, adjust=inferring)
 
 
+def _listed_kinds(text: str) -> list[str]:
+    """Split at commas, without the spaces that follow them."""
+    return re.findall(r"[^,\s][^,]*", text)
+
+
 def relay(
     options: Options, once: Once = False, dry_run: DryRun = False, metrics_port: MetricsPort = None
 ) -> int:
     """Run only the relay, which copies changes into the outbox."""
-    return _start(
-        replace(options, dry_run=dry_run, metrics_port=metrics_port),
-        "relay",
-        once=once,
-    )
+    options = replace(options, dry_run=dry_run, metrics_port=metrics_port)
+    return _start(options, "relay", once=once)
 
 
 def apply(
@@ -185,18 +190,18 @@ def _start(
     from rowcast.verify.resync import ResyncFinisher, finish_resync
 
     jobs = adjust(load_jobs(replace(options, serves_metrics=True)))
-    status = 0
-    if dry := [job for job in jobs if job.dry_run]:
+    dry_jobs = [job for job in jobs if job.dry_run]
+    real_jobs = [job for job in jobs if not job.dry_run]
+    dry_status = 0
+    if dry_jobs:
         from rowcast.service.dry_run import dry_run
 
-        status = dry_run(dry, relays=command != "apply", applies=command != "relay")
-    if real := [job for job in jobs if not job.dry_run]:
-        finish = finish_resync if command == "run" else lambda _: None
-        status = (
-            launch(real, command, once=once, finish=finish, resync_finisher=ResyncFinisher)
-            or status
-        )
-    return status
+        dry_status = dry_run(dry_jobs, command)
+    if not real_jobs:
+        return dry_status
+    finish = finish_resync if command == "run" else None
+    status = launch(real_jobs, command, once=once, finish=finish, resync_finisher=ResyncFinisher)
+    return status or dry_status
 
 
 def migrate(
@@ -214,12 +219,9 @@ def migrate(
 
     jobs = load_jobs(options)
     if print_sql:
-        print(
-            "\n".join(
-                migration.sql(jobs[0].outbox.schema) for migration in migrations.migrations()
-            ),
-            end="",
-        )
+        schema = jobs[0].outbox.schema
+        scripts = [migration.sql(schema) for migration in migrations.migrations()]
+        print("\n".join(scripts), end="")
         return
     with embedded_server(any(job.embedded_outbox for job in jobs), create=True):
         for settings, _ in by_outbox(jobs):

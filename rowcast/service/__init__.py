@@ -1,1 +1,1 @@
-"""`run`, `relay` and `apply`: a supervisor, and the node processes that it keeps running."""
+"""`run`, `relay` and `apply`: a supervisor, and the nodes that it keeps running."""

@@ -1,11 +1,10 @@
-"""Runs jobs: checks them, starts their processes, and prints a summary at the end."""
+"""Runs jobs: checks them, starts their nodes, and prints a summary at the end."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from multiprocessing import RawValue
-from pathlib import Path
-from typing import Literal
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Outage, UsageError
@@ -14,22 +13,17 @@ from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.lookup import offer_of
 from rowcast.outboxes import by_outbox, embedded_server
-from rowcast.service.node_process import Assignment, Finisher
+from rowcast.service.assignments import Command, FeedEnd, Finisher, RunMode, share_out
+from rowcast.service.hosts import Host, current_host
+from rowcast.service.roles import METRICS, RELAY
 from rowcast.service.start_up import StartUp, check_files
-from rowcast.service.summary import Progress
+from rowcast.service.summary import RunProgress, remarks, status_when_drained
 from rowcast.service.supervisor import Supervisor
-from rowcast.status.condition import Record
-from rowcast.status.report import lasting_problems
-from rowcast.status.unmapped import job_notices
-from rowcast.terminal.logs import printable
+from rowcast.status.condition import read_job_facts
+from rowcast.status.records import JobFacts
 from rowcast.terminal.meter import Meter
 
 log = logging.getLogger(__name__)
-
-FINISHED_WITH_FAILURES = 3
-
-# A repair only drains the outbox, in silence and with the mappings that the job has.
-Command = Literal["run", "relay", "apply", "resync", "repair"]
 
 
 def launch(
@@ -38,140 +32,175 @@ def launch(
     *,
     once: bool,
     begin: Callable[[Job, Database], None] | None = None,
-    finish: Callable[[Job], None] = lambda _: None,
+    finish: Callable[[Job], None] | None = None,
     resync_finisher: Finisher | None = None,
 ) -> int:
-    """Returns the exit status.
+    """Returns the exit status. The nodes are processes, unless `hosts.hosted_by` says otherwise.
 
-    `begin` is called for each job before the processes start, and `finish` at the end of a run
-    that has caught up and drained.
+    `begin` is called for each job before the nodes start, and `finish` at the end of a run that
+    has caught up and drained. A service uses the `resync_finisher` instead.
     """
-    relays, applies, quiet = (
-        command not in ("apply", "repair"),
-        command != "relay",
-        command == "repair",
-    )
-    fed = [job for job in jobs if job.relay] if relays else []
-    if not applies and not fed:
-        raise UsageError(
-            "There is no source to read. Give --source URL, or gateway.url in --config."
-        )
-    if (
-        relays
-        and not fed
-        and all(job.embedded_target for job in jobs)
-        and not EmbeddedPostgres().exists
-    ):
-        raise UsageError(
-            "Nothing to do. Give --source URL or --config FILE, or try `rowcast demo`."
-        )
-    once = once or (
-        bool(fed) and all(job.relay and isinstance(job.relay.source, Path) for job in jobs)
-    )
-    offers = {job.name: offer_of(job, command) for job in jobs if applies}
-    if quiet:
-        for offer in offers.values():
-            offer.withdraw()
-    elif applies:
-        check_files(jobs)
-
-    embedded = any(job.embedded_outbox or (applies and job.embedded_target) for job in jobs)
-    with embedded_server(embedded, create=True):
-        if embedded and not quiet:
-            log.info(
-                "Embedded Postgres is in %s. Connect with `rowcast sql`, or while",
-                EmbeddedPostgres().folder,
-            )
-            log.info("Rowcast runs with: psql '%s'", EmbeddedPostgres().url)
-        start_up = StartUp(command, once=once, alone=len(jobs) == 1, quiet=quiet, begin=begin)
-        backlog = sum(start_up.prepare(job, offers.get(job.name)) for job in jobs)
-        assignments = _assignments(jobs if applies else [], fed, offers, once=once)
-        if applies and not once:
-            assignments[bool(fed)].resync_finisher = resync_finisher
-        with Meter("changes") as meter, _metrics(jobs, assignments) as extra:
-            progress = Progress(assignments, backlog, meter)
-            revive = [EmbeddedPostgres().restart_if_dead] if embedded else []
-            # The first relay process has its own copy by then.
-            forget_pages = [job.first_pages.clear for job in fed if job.first_pages]
-            awaited: set[tuple[str, int]] = set()
-            while True:
-                supervisor = Supervisor(
-                    [*assignments, *extra], [progress.tick, *revive, *forget_pages]
-                )
-                supervisor.run()
-                states = _states(jobs)
-                backfills = _backfills(states, fed) if applies else set()
-                if supervisor.status or supervisor.interrupted or not once or backfills <= awaited:
-                    break
-                # Growth has begun a backfill since the relay finished.
-                awaited, assignments[0].feed_ended.value = backfills, False
-        outcome, remarks = _outcome(
-            states, backfilling=bool(backfills), relays=relays, applies=applies
-        )
-        if once and supervisor.interrupted:
-            remarks.append("Interrupted before the end. Run it again, and it goes on from here.")
-        if not quiet:
-            print(progress.summary(failed=bool(supervisor.status)), *remarks, sep="\n")
-        if supervisor.status or not once:
-            return supervisor.status
-        if supervisor.interrupted or backfills or any(s["state"] == "halted" for s in states):
+    host = current_host()
+    run = _Run([host.adapt(job) for job in jobs], command, host, once=once)
+    run.refuse_if_idle()
+    offers = run.offer_mappings()
+    with run.embedded_postgres():
+        backlog = run.prepare(offers, begin)
+        ending = run.supervise(offers, backlog, resync_finisher)
+        run.report(ending)
+        if ending.status or not run.mode.once:
+            return ending.status
+        if ending.has_work_left:
             return 1
-        for job in jobs:
-            finish(job)
-    return outcome
+        if finish:
+            for job in jobs:
+                finish(job)
+    return status_when_drained(ending.jobs, run.mode)
 
 
-def _assignments(
-    jobs: Sequence[Job], fed: Sequence[Job], offers: Mapping[str, OfferedMappings], *, once: bool
-) -> list[Assignment]:
-    feed_ended = RawValue("b", not fed) if once else None
-    assignments = [Assignment("relay", fed, offers, feed_ended)] if fed else []
-    for number in range(max((job.workers for job in jobs), default=0)):
-        own = [job for job in jobs if number < job.workers]
-        assignments.append(Assignment("applier", own, offers, feed_ended))
-    return assignments
+class _RunningBackfill(NamedTuple):
+    job: str
+    version: int
 
 
-@contextmanager
-def _metrics(jobs: Sequence[Job], assignments: Sequence[Assignment]) -> Iterator[list[Assignment]]:
-    settings = next((job.metrics for job in jobs if job.metrics.enabled), None)
-    if settings is None:
-        yield []
-        return
-    from rowcast.service.metrics import Collector, MetricsServer
+@dataclass(frozen=True)
+class _Ending:
+    """How things stood when the nodes had ended."""
 
-    with MetricsServer(settings, Collector(jobs, assignments)) as server:
-        log.info("Metrics are at http://%s:%d/metrics", settings.host, server.server_port)
-        yield [Assignment("metrics", [], {}, None, server.serve_forever)]
+    # The highest exit status among the nodes.
+    status: int
+    interrupted: bool
+    jobs: list[JobFacts]
+    backfills: set[_RunningBackfill]
+    progress: RunProgress
+
+    @property
+    def has_work_left(self) -> bool:
+        if self.interrupted or self.backfills:
+            return True
+        return any(job.halted for job in self.jobs)
 
 
-def _states(jobs: Sequence[Job]) -> list[Record]:
-    states = []
+class _Run:
+    """The steps of `launch`."""
+
+    def __init__(self, jobs: Sequence[Job], command: Command, host: Host, *, once: bool) -> None:
+        self._jobs = jobs
+        self._host = host
+        self.mode = RunMode(command, once)
+        self._relayed = [job for job in jobs if self.mode.relays and RELAY.takes(job)]
+        self._applied = jobs if self.mode.applies else []
+        if self._reads_only_files():
+            self.mode = RunMode(command, once=True)
+        self._needs_embedded = any(job.embedded_outbox for job in jobs) or any(
+            job.embedded_target for job in self._applied
+        )
+
+    def _reads_only_files(self) -> bool:
+        files = [job for job in self._relayed if not RELAY.has_feed(job)]
+        return bool(files) and len(files) == len(self._jobs)
+
+    def refuse_if_idle(self) -> None:
+        if self._relayed or not self.mode.relays:
+            return
+        if not self.mode.applies:
+            raise UsageError(
+                "There is no source to read. Give --source URL, or gateway.url in --config."
+            )
+        if all(job.embedded_target for job in self._jobs) and not EmbeddedPostgres().exists:
+            raise UsageError(
+                "Nothing to do. Give --source URL or --config FILE, or try `rowcast demo`."
+            )
+
+    def offer_mappings(self) -> dict[str, OfferedMappings]:
+        """By job, for those that this command applies."""
+        offers = {job.name: offer_of(job, self.mode.command) for job in self._applied}
+        if self.mode.is_repair:
+            for offer in offers.values():
+                offer.withdraw()
+        else:
+            check_files(self._applied)
+        return offers
+
+    @contextmanager
+    def embedded_postgres(self) -> Iterator[None]:
+        with embedded_server(self._needs_embedded, create=True):
+            if self._needs_embedded and not self.mode.is_repair:
+                embedded = EmbeddedPostgres()
+                log.info(
+                    "Embedded Postgres is in %s. Connect with `rowcast sql`, or while",
+                    embedded.folder,
+                )
+                log.info("Rowcast runs with: psql '%s'", embedded.url)
+            yield
+
+    def prepare(
+        self, offers: dict[str, OfferedMappings], begin: Callable[[Job, Database], None] | None
+    ) -> int:
+        """Returns the backlog of all jobs."""
+        start_up = StartUp(self.mode, alone=len(self._jobs) == 1, begin=begin)
+        return sum(start_up.prepare(job, offers.get(job.name)) for job in self._jobs)
+
+    def supervise(
+        self, offers: dict[str, OfferedMappings], backlog: int, resync_finisher: Finisher | None
+    ) -> _Ending:
+        feed_end = None
+        if self.mode.once:
+            feed_end = FeedEnd(reached=not self._relayed)
+            resync_finisher = None
+        workers = share_out(self._relayed, self._applied, offers, feed_end, resync_finisher)
+
+        with Meter("changes") as meter, METRICS.prepare(self._jobs, workers) as servers:
+            progress = RunProgress(workers, backlog, meter)
+            on_tick = [progress.tick]
+            if self._needs_embedded:
+                on_tick.append(EmbeddedPostgres().restart_if_dead)
+            awaited: set[_RunningBackfill] = set()
+            while True:
+                supervisor = Supervisor(self._host, workers + servers, on_tick)
+                supervisor.run()
+                ending = self._ending(supervisor, progress)
+                if feed_end is None or ending.status or ending.interrupted:
+                    return ending
+                if ending.backfills <= awaited:
+                    return ending
+                # Growth has begun a backfill since the relay finished.
+                awaited = ending.backfills
+                feed_end.clear()
+
+    def report(self, ending: _Ending) -> None:
+        if self.mode.is_repair:
+            return
+        print(ending.progress.summary(failed=bool(ending.status)))
+        for remark in remarks(ending.jobs, self.mode):
+            print(remark)
+        if self.mode.once and ending.interrupted:
+            print("Interrupted before the end. Run it again, and it goes on from here.")
+
+    def _ending(self, supervisor: Supervisor, progress: RunProgress) -> _Ending:
+        statuses = _read_statuses(self._jobs)
+        backfills = self._backfills(statuses)
+        return _Ending(supervisor.status, supervisor.interrupted, statuses, backfills, progress)
+
+    def _backfills(self, statuses: Sequence[JobFacts]) -> set[_RunningBackfill]:
+        """Those that are under way, and that this command could finish."""
+        if not self.mode.applies:
+            return set()
+        can_fetch = {job.name for job in self._relayed if RELAY.has_feed(job)}
+        backfills = set()
+        for status in statuses:
+            if status.job in can_fetch and status.state == "running" and status.backfill:
+                backfills.add(_RunningBackfill(status.job, status.backfill.version))
+        return backfills
+
+
+def _read_statuses(jobs: Sequence[Job]) -> list[JobFacts]:
+    """The jobs of an outbox that fails are left out."""
+    statuses = []
     for settings, group in by_outbox(jobs):
         with suppress(Outage), Database(settings) as database:
-            states += [
-                state for job in group for state in database.records("job_status", job=job.name)
-            ]
-    return states
-
-
-def _backfills(states: Sequence[Record], fed: Sequence[Job]) -> set[tuple[str, int]]:
-    """The job and version of each backfill that is under way, and that this command could finish."""
-    names = {job.name for job in fed if job.relay and not isinstance(job.relay.source, Path)}
-    running = (state for state in states if state["job"] in names and state["state"] == "running")
-    return {(state["job"], state["backfill"]["version"]) for state in running if state["backfill"]}
-
-
-def _outcome(
-    states: Sequence[Record], *, backfilling: bool, relays: bool, applies: bool
-) -> tuple[int, list[str]]:
-    """The exit status that the jobs' state calls for, and what needs attention."""
-    remarks = [
-        f"Job {state['job']} {problem}" for state in states for problem in lasting_problems(state)
-    ]
-    remarks += [printable(text) for state in states if applies for text in job_notices(state)]
-    unread = relays and any((state["databases"] or {}).get("failing") for state in states)
-    if backfilling or unread or any(state["state"] == "halted" for state in states):
-        return 1, remarks
-    failures = applies and any(state["failed"] for state in states)
-    return FINISHED_WITH_FAILURES if failures else 0, remarks
+            found = []
+            for job in group:
+                found += read_job_facts(database, job.name)
+            statuses += found
+    return statuses

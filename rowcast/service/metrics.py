@@ -3,9 +3,11 @@
 import socket
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, get_args
+from typing import NamedTuple, get_args
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from prometheus_client.core import (
@@ -15,85 +17,149 @@ from prometheus_client.core import (
     Metric,
 )
 
-from outbox.common.counters import BUCKET_SECONDS, Count, Counters, totals
+from outbox.common.counters import BUCKET_SECONDS, Count, Counters, Histogram, totals
 from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.config.sections import Metrics
 from rowcast.outboxes import by_outbox
-from rowcast.service.node_process import Assignment
-from rowcast.status.condition import AT_REST, Condition, read_jobs
+from rowcast.service.assignments import APPLIER_NODE, RELAY_NODE, Assignment
+from rowcast.status.condition import AT_REST, read_jobs
+from rowcast.status.records import Condition, JobStatus
 
 _UNHEALTHY_SECONDS = 90
-COUNTERS = {
-    Count.CHANGES_READ: ("changes_read", "Changes read from the source."),
-    Count.DOCUMENTS_WRITTEN: ("documents_written", "Documents written to the target."),
-    Count.ROWS_WRITTEN: ("rows_written", "Rows inserted or updated."),
-    Count.DELETES_FORWARDED: ("deletes_forwarded", "Tombstones applied."),
-    Count.DELETES_IGNORED: ("changes_deleted", "Tombstones and removals that were ignored."),
-    Count.SKIPPED: ("documents_skipped", "Unmatched documents that were skipped."),
-    Count.BACKFILLED: ("documents_backfilled", "Documents written again for newer mappings."),
-    Count.SUPERSEDED: ("changes_superseded", "Changes dropped for a newer one."),
-    Count.FAILED: ("documents_failed", "Documents marked as failed."),
-    Count.RETRIES: ("retries", "Documents delayed, and transactions repeated."),
-    Count.CHARACTERS_REPLACED: ("characters_replaced", "Characters written as U+FFFD."),
+
+
+class _CounterMetric(NamedTuple):
+    name: str
+    help_text: str
+
+
+class _HistogramMetric(NamedTuple):
+    name: str
+    help_text: str
+    read: Callable[[Counters], Histogram]
+
+
+class _GaugeMetric(NamedTuple):
+    name: str
+    help_text: str
+    read: Callable[[JobStatus], float]
+
+
+def _count_warnings(job: JobStatus) -> int:
+    count = len(job.source_warnings)
+    if job.databases:
+        count += len(job.databases.gone) + len(job.databases.replaced)
+    if job.warning:
+        count += 1
+    if job.mappings_changed:
+        count += 1
+    return count
+
+
+def _backfill_remaining(job: JobStatus) -> int:
+    if job.backfill is None:
+        return 0
+    return job.backfill.remaining or 0
+
+
+_COUNTERS = {
+    Count.CHANGES_READ: _CounterMetric("changes_read", "Changes read from the source."),
+    Count.DOCUMENTS_WRITTEN: _CounterMetric(
+        "documents_written", "Documents written to the target."
+    ),
+    Count.ROWS_WRITTEN: _CounterMetric("rows_written", "Rows inserted or updated."),
+    Count.DELETES_FORWARDED: _CounterMetric("deletes_forwarded", "Tombstones applied."),
+    Count.DELETES_IGNORED: _CounterMetric(
+        "changes_deleted", "Tombstones and removals that were ignored."
+    ),
+    Count.SKIPPED: _CounterMetric("documents_skipped", "Unmatched documents that were skipped."),
+    Count.BACKFILLED: _CounterMetric(
+        "documents_backfilled", "Documents written again for newer mappings."
+    ),
+    Count.SUPERSEDED: _CounterMetric("changes_superseded", "Changes dropped for a newer one."),
+    Count.FAILED: _CounterMetric("documents_failed", "Documents marked as failed."),
+    Count.RETRIES: _CounterMetric("retries", "Documents delayed, and transactions repeated."),
+    Count.CHARACTERS_REPLACED: _CounterMetric(
+        "characters_replaced", "Characters written as U+FFFD."
+    ),
 }
-HISTOGRAMS = {
-    "batch_seconds": "From a claim until it is settled.",
-    "end_to_end_seconds": "From the outbox to the target's commit.",
-}
-GAUGES: dict[str, tuple[str, Callable[[Any], float]]] = {
-    "backlog": (
+_HISTOGRAMS = (
+    _HistogramMetric(
+        "batch_seconds",
+        "From a claim until it is settled.",
+        lambda counters: counters.batch_seconds,
+    ),
+    _HistogramMetric(
+        "end_to_end_seconds",
+        "From the outbox to the target's commit.",
+        lambda counters: counters.end_to_end_seconds,
+    ),
+)
+_GAUGES = (
+    _GaugeMetric(
+        "backlog",
         "Rows that are waiting, claimed or delayed.",
-        lambda j: j["waiting"] + j["claimed"] + j["delayed"],
+        lambda job: job.backlog,
     ),
-    "failed_rows": ("Rows in the dead-letter queue.", lambda j: j["failed"]),
-    "oldest_row_age_seconds": (
+    _GaugeMetric("failed_rows", "Rows in the dead-letter queue.", lambda job: job.failed),
+    _GaugeMetric(
+        "oldest_row_age_seconds",
         "The age of the oldest row that has not failed.",
-        lambda j: j["oldest_age_seconds"] or 0,
+        lambda job: job.oldest_age_seconds or 0,
     ),
-    "source_pending": (
+    _GaugeMetric(
+        "source_pending",
         "Changes that the source says are still to be read.",
-        lambda j: j["pending"] or 0,
+        lambda job: job.pending or 0,
     ),
-    "halted": ("1 while the job is halted.", lambda j: j["condition"] == "halted"),
-    "warnings": (
-        "Doubts about the source or the copy that do not halt the job.",
-        lambda j: (
-            bool(j["warning"])
-            + len(j["source_warnings"])
-            + j["mappings_changed"]
-            + sum(len((j["databases"] or {}).get(lost, ())) for lost in ("gone", "replaced"))
-        ),
+    _GaugeMetric("halted", "1 while the job is halted.", lambda job: job.condition == "halted"),
+    _GaugeMetric(
+        "warnings", "Doubts about the source or the copy that do not halt the job.", _count_warnings
     ),
-    "databases_failing": (
+    _GaugeMetric(
+        "databases_failing",
         "Databases that cannot be read, of a job that has many.",
-        lambda j: len((j["databases"] or {}).get("failing", ())),
+        lambda job: len(job.failing_databases),
     ),
-    "unmapped_kept": (
+    _GaugeMetric(
+        "unmapped_kept",
         "Paths whose values are kept as JSON, in no column.",
-        lambda j: (j["unmapped"] or {}).get("kept", 0),
+        lambda job: job.unmapped.kept if job.unmapped else 0,
     ),
-    "unmapped_left_out": (
+    _GaugeMetric(
+        "unmapped_left_out",
         "Paths whose values are left out of the target.",
-        lambda j: (j["unmapped"] or {}).get("left_out", 0),
+        lambda job: job.unmapped.left_out if job.unmapped else 0,
     ),
-    "mappings_version": (
+    _GaugeMetric(
+        "mappings_version",
         "The current version of the mappings.",
-        lambda j: j["mappings_version"] or 0,
+        lambda job: job.mappings_version or 0,
     ),
-    "backfilling": ("1 while a backfill is under way.", lambda j: bool(j["backfill"])),
-    "backfill_remaining": (
+    _GaugeMetric("backfilling", "1 while a backfill is under way.", lambda job: bool(job.backfill)),
+    _GaugeMetric(
+        "backfill_remaining",
         "About how many documents the backfill has yet to write.",
-        lambda j: (j["backfill"] or {}).get("remaining") or 0,
+        _backfill_remaining,
     ),
-}
+)
+
+
+@dataclass
+class _OutboxReading:
+    """Jobs whose outbox cannot be reached are left out."""
+
+    jobs: dict[str, JobStatus] = field(default_factory=dict)
+    # By job, and then by role.
+    live_nodes: dict[str, Counter[str]] = field(default_factory=dict)
 
 
 class Collector:
     """Collects the metrics and answers the health checks.
 
-    Counters and histograms cover only this supervisor's processes. Gauges are read from the outbox,
+    Counters and histograms cover only this supervisor's nodes. Gauges are read from the outbox,
     and cover the whole job.
     """
 
@@ -107,104 +173,125 @@ class Collector:
 
     def collect(self) -> Iterator[Metric]:
         sums = {job: totals(parts) for job, parts in self._counters.items()}
-        for count, (name, text) in COUNTERS.items():
-            counter = CounterMetricFamily(f"rowcast_{name}", text, labels=["job"])
-            for job, values in sums.items():
-                counter.add_metric([job], values[count])
-            yield counter
-        for name, text in HISTOGRAMS.items():
-            histogram = HistogramMetricFamily(f"rowcast_{name}", text, labels=["job"])
-            for job, parts in self._counters.items():
-                *within, total = map(
-                    sum, zip(*(getattr(part, name).values for part in parts), strict=True)
-                )
-                bounds = (str(bound).replace("inf", "+Inf") for bound in BUCKET_SECONDS)
-                histogram.add_metric([job], list(zip(bounds, within, strict=True)), total)
-            yield histogram
-        yield from self._gauges(sums)
-
-    def _gauges(self, sums: dict[str, dict[Count, int]]) -> Iterator[Metric]:
-        states, nodes = self._read_outboxes()
-        outage = GaugeMetricFamily(
-            "rowcast_outage", "1 while a process here waits for a server.", labels=["job"]
-        )
-        for job, values in sums.items():
-            outage.add_metric([job], bool(values[Count.TROUBLED]) or job not in states)
-        yield outage
-        for name, (text, read) in GAUGES.items():
-            gauge = GaugeMetricFamily(f"rowcast_{name}", text, labels=["job"])
-            for job, state in states.items():
-                gauge.add_metric([job], read(state))
-            yield gauge
-        words = GaugeMetricFamily(
-            "rowcast_state", "1 for the job's state.", labels=["job", "state"]
-        )
-        silence = GaugeMetricFamily(
-            "rowcast_last_read_age_seconds", "Since the source last answered.", labels=["job"]
-        )
-        for job, state in states.items():
-            for word in get_args(Condition):
-                words.add_metric([job, word], word == state["condition"])
-            if state["seconds_since_read"] is not None:
-                silence.add_metric([job], state["seconds_since_read"])
-        yield from (words, silence)
-        live = GaugeMetricFamily(
-            "rowcast_live_nodes", "Nodes with a current heartbeat.", labels=["job", "role"]
-        )
-        for job in states:
-            for role in ("relay", "applier"):
-                live.add_metric([job, role], nodes[job, role])
-        yield live
-
-    def _read_outboxes(self) -> tuple[dict[str, Any], Counter[tuple[str, str]]]:
-        """Return each job's status, and the number of live nodes by job and role.
-
-        Jobs whose outbox cannot be reached are left out.
-        """
-        states: dict[str, Any] = {}
-        nodes: Counter[tuple[str, str]] = Counter()
-        for settings, jobs in by_outbox(self._jobs):
-            try:
-                with Database(settings, "rowcast metrics") as database:
-                    for job in jobs:
-                        own, found = read_jobs(database, job.name)
-                        states |= {state["job"]: state for state in own}
-                        nodes.update((job.name, node["role"]) for node in found if node["alive"])
-            except Outage:
-                continue
-        return states, nodes
+        yield from _counter_families(sums)
+        yield from self._histogram_families()
+        reading = self._read_outboxes()
+        yield _outage_family(sums, reading)
+        yield from _gauge_families(reading)
+        yield _state_family(reading)
+        yield _silence_family(reading)
+        yield _live_nodes_family(reading)
 
     def unhealthy(self) -> list[str]:
         """List the problems for `/healthz`: only those a restart could fix, so no outages."""
-        stale = (
-            a
-            for a in self._assignments
-            if a.feed_ended is None and time.monotonic() - a.last_alive.value > _UNHEALTHY_SECONDS
-        )
-        return [f"A {assignment.role} process does not run." for assignment in stale]
+        problems = []
+        for assignment in self._assignments:
+            silent_seconds = time.monotonic() - assignment.last_alive.value
+            if not assignment.once and silent_seconds > _UNHEALTHY_SECONDS:
+                problems.append(f"A {assignment.node_type.name} process does not run.")
+        return problems
 
     def unready(self) -> list[str]:
         """List the problems for `/readyz`: those of `/healthz`, outages, and jobs that are at rest."""
-        problems, (states, _) = self.unhealthy(), self._read_outboxes()
-        for name in (job.name for job in self._jobs):
-            if name in states and states[name]["condition"] in AT_REST:
-                problems.append(f"Job {name} is {states[name]['condition']}.")
-            elif name not in states or totals(self._counters[name])[Count.TROUBLED]:
-                problems.append(f"Job {name} is waiting for a server.")
+        problems = self.unhealthy()
+        reading = self._read_outboxes()
+        for job in self._jobs:
+            status = reading.jobs.get(job.name)
+            if status and status.condition in AT_REST:
+                problems.append(f"Job {job.name} is {status.condition}.")
+            elif status is None or totals(self._counters[job.name])[Count.TROUBLED]:
+                problems.append(f"Job {job.name} is waiting for a server.")
         return problems
+
+    def _histogram_families(self) -> Iterator[Metric]:
+        bounds = [str(bound).replace("inf", "+Inf") for bound in BUCKET_SECONDS]
+        for metric in _HISTOGRAMS:
+            family = HistogramMetricFamily(
+                f"rowcast_{metric.name}", metric.help_text, labels=["job"]
+            )
+            for job, parts in self._counters.items():
+                per_node = [metric.read(part).values for part in parts]
+                *within, total = [sum(values) for values in zip(*per_node, strict=True)]
+                family.add_metric([job], list(zip(bounds, within, strict=True)), total)
+            yield family
+
+    def _read_outboxes(self) -> _OutboxReading:
+        reading = _OutboxReading()
+        for settings, jobs in by_outbox(self._jobs):
+            with suppress(Outage), Database(settings, "rowcast metrics") as database:
+                for job in jobs:
+                    statuses, nodes = read_jobs(database, job.name)
+                    reading.jobs |= {status.job: status for status in statuses}
+                    reading.live_nodes[job.name] = Counter(
+                        node.role for node in nodes if node.alive
+                    )
+        return reading
+
+
+def _counter_families(sums: Mapping[str, Mapping[Count, int]]) -> Iterator[Metric]:
+    for count, metric in _COUNTERS.items():
+        family = CounterMetricFamily(f"rowcast_{metric.name}", metric.help_text, labels=["job"])
+        for job, values in sums.items():
+            family.add_metric([job], values[count])
+        yield family
+
+
+def _outage_family(sums: Mapping[str, Mapping[Count, int]], reading: _OutboxReading) -> Metric:
+    family = GaugeMetricFamily(
+        "rowcast_outage", "1 while a process here waits for a server.", labels=["job"]
+    )
+    for job, values in sums.items():
+        family.add_metric([job], bool(values[Count.TROUBLED]) or job not in reading.jobs)
+    return family
+
+
+def _gauge_families(reading: _OutboxReading) -> Iterator[Metric]:
+    for metric in _GAUGES:
+        family = GaugeMetricFamily(f"rowcast_{metric.name}", metric.help_text, labels=["job"])
+        for job, status in reading.jobs.items():
+            family.add_metric([job], metric.read(status))
+        yield family
+
+
+def _state_family(reading: _OutboxReading) -> Metric:
+    family = GaugeMetricFamily("rowcast_state", "1 for the job's state.", labels=["job", "state"])
+    for job, status in reading.jobs.items():
+        for condition in get_args(Condition):
+            family.add_metric([job, condition], condition == status.condition)
+    return family
+
+
+def _silence_family(reading: _OutboxReading) -> Metric:
+    family = GaugeMetricFamily(
+        "rowcast_last_read_age_seconds", "Since the source last answered.", labels=["job"]
+    )
+    for job, status in reading.jobs.items():
+        if status.seconds_since_read is not None:
+            family.add_metric([job], status.seconds_since_read)
+    return family
+
+
+def _live_nodes_family(reading: _OutboxReading) -> Metric:
+    family = GaugeMetricFamily(
+        "rowcast_live_nodes", "Nodes with a current heartbeat.", labels=["job", "role"]
+    )
+    for job in reading.jobs:
+        for role in (RELAY_NODE.name, APPLIER_NODE.name):
+            family.add_metric([job, role], reading.live_nodes[job][role])
+    return family
 
 
 class MetricsServer(ThreadingHTTPServer):
     """The HTTP server for metrics and health checks.
 
-    The supervisor binds the port, so that a port in use fails the start. A child process serves it.
+    The supervisor binds the port, so that a port in use fails the start. A node serves it.
     """
 
     def __init__(self, settings: Metrics, collector: Collector) -> None:
         self.collector = collector
         self.address_family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
         try:
-            super().__init__((settings.host, settings.port), _Handler)
+            super().__init__((settings.host, settings.port), _MetricsHandler)
         except OSError as error:
             raise UsageError(
                 f"Cannot serve metrics on {settings.host}:{settings.port}: {error.strerror}. "
@@ -215,23 +302,33 @@ class MetricsServer(ThreadingHTTPServer):
         """Stay silent: a scraper that hangs up is not an error of Rowcast's."""
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _MetricsHandler(BaseHTTPRequestHandler):
     server: MetricsServer
     timeout = 30
 
     def do_GET(self) -> None:
-        collector, path = self.server.collector, self.path.partition("?")[0]
+        collector = self.server.collector
+        path, _, _ = self.path.partition("?")
         if path in ("/metrics", "/_metrics"):
             self._answer(200, generate_latest(collector), CONTENT_TYPE_LATEST)
-        elif path in ("/healthz", "/readyz"):
-            problems = collector.unhealthy() if path == "/healthz" else collector.unready()
-            self._answer(503 if problems else 200, "\n".join([*(problems or ["ok"]), ""]).encode())
+        elif path == "/healthz":
+            self._answer_check(collector.unhealthy())
+        elif path == "/readyz":
+            self._answer_check(collector.unready())
         else:
             self._answer(404, b"Try /metrics, /healthz or /readyz.\n")
 
-    def _answer(self, status: int, body: bytes, kind: str = "text/plain; charset=utf-8") -> None:
+    def _answer_check(self, problems: Sequence[str]) -> None:
+        if problems:
+            self._answer(503, "".join(f"{problem}\n" for problem in problems).encode())
+        else:
+            self._answer(200, b"ok\n")
+
+    def _answer(
+        self, status: int, body: bytes, content_type: str = "text/plain; charset=utf-8"
+    ) -> None:
         self.send_response(status)
-        self.send_header("Content-Type", kind)
+        self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)

@@ -1,27 +1,21 @@
-"""What a command does for each job before its processes start: says what it uses, and checks it."""
+"""What a command does for each job before its nodes start: says what it uses, and checks it."""
 
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 
 from applier.bound_mappings import MissingTables
-from applier.connecting import connect
 from applier.engines.errors import Conflict, LockWait
-from applier.publisher.requests import Requests
-from applier.rollout.column_changes import notices
 from applier.rollout.versions import look_up
-from applier.session import RecentWrites
-from applier.target import Target
-from applier.tasks.audit import Audit
 from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Denied, DocumentError, Halt, Outage, Refused, UsageError
 from outbox.database import Database
-from outbox.databases import settle_naming
 from outbox.jobs import JobState, halt, job_state
 from outbox.migrate import ensure_current
-from relay.settings import RelaySettings, ServerSettings
 from rowcast.config.jobs import Job, refuse_overlaps
 from rowcast.lookup import describe
+from rowcast.service.assignments import RunMode
+from rowcast.service.roles import RELAY, writer_for
 
 log = logging.getLogger(__name__)
 
@@ -29,39 +23,23 @@ log = logging.getLogger(__name__)
 def check_files(jobs: Sequence[Job]) -> None:
     """Find the mistakes in mapping files that show without any server."""
     tables = {}
-    for job in (job for job in jobs if not job.applier.mappings_only_to_start):
-        mappings = job.applier.load_mappings()
-        if job.applier.http:
-            Requests(job.applier, mappings)
-        else:
-            tables[job.name] = job.applier.target, Target(job.applier).full_names(mappings)
+    for job in jobs:
+        if not job.applier.mappings_only_to_start:
+            filled = writer_for(job).check(job, job.applier.load_mappings())
+            tables[job.name] = job.applier.target, filled
     refuse_overlaps(tables)
 
 
-def _was_halted_by_a_wrong_address(relay: RelaySettings, state: JobState) -> bool:
-    """The relay checks the new address as it did the old. A halt at the usual one needs a resync."""
-    if state.halted_by != "source" or not isinstance(relay.source, ServerSettings):
-        return False
-    return state.halted_source is None or state.halted_source not in (
-        str(relay.source),
-        state.source,
-    )
-
-
 class StartUp:
-    """Prepares jobs. An outage is not reported here: the processes meet it again, and wait."""
+    """Prepares jobs. An outage is not reported here: the nodes meet it again, and wait."""
 
     def __init__(
-        self,
-        command: str,
-        *,
-        once: bool,
-        alone: bool,
-        quiet: bool,
-        begin: Callable[[Job, Database], None] | None,
+        self, mode: RunMode, *, alone: bool, begin: Callable[[Job, Database], None] | None
     ) -> None:
-        self._command, self._begin = command, begin
-        self._once, self._alone, self._quiet = once, alone, quiet
+        """A job is `alone` if the command has no other, which its failure would hold up."""
+        self._mode = mode
+        self._alone = alone
+        self._begin = begin
 
     def prepare(self, job: Job, offer: OfferedMappings | None) -> int:
         """Returns the job's backlog. Without an `offer`, the target is left alone."""
@@ -69,31 +47,32 @@ class StartUp:
             prepared = self._try(job, database, offer)
             if self._begin:
                 self._begin(job, database)
-            with suppress(Outage):
-                if prepared and (state := job_state(database, job.name)).halted:
-                    log.error("Job %s %s", job.name, state.why_it_rests)
-                return int(database.value("count_waiting", job=job.name)) if prepared else 0
+            if prepared:
+                with suppress(Outage):
+                    state = job_state(database, job.name)
+                    if state.halted:
+                        log.error("Job %s %s", job.name, state.why_it_rests)
+                    return int(database.value("count_waiting", job=job.name))
         return 0
 
     def _try(self, job: Job, database: Database, offer: OfferedMappings | None) -> bool:
-        """False if something is in the way that the processes will wait for."""
+        """False if something is in the way that the nodes will wait for."""
         try:
             self._prepare(job, database, offer)
             return True
         except Halt as cause:
             halt(database, job.name, cause)
-        except Refused:
-            if self._alone:
+        except (Outage, MissingTables, LockWait, Conflict, DocumentError) as error:
+            if self._ends_the_command(error):
                 raise
-        except Denied:
-            if self._alone and self._once:
-                raise
-        except MissingTables:
-            if self._once:
-                raise
-        except (Outage, LockWait, Conflict, DocumentError):
-            pass
         return False
+
+    def _ends_the_command(self, error: Exception) -> bool:
+        if isinstance(error, Refused):
+            return self._alone
+        if isinstance(error, Denied):
+            return self._alone and self._mode.once
+        return isinstance(error, MissingTables) and self._mode.once
 
     def _prepare(self, job: Job, database: Database, offer: OfferedMappings | None) -> None:
         try:
@@ -101,57 +80,40 @@ class StartUp:
             state = job_state(database, job.name)
         except Outage:
             mappings = str(job.applier.mappings or "those that the job has stored")
-            self._say(job, mappings if offer else None)
+            self._announce(job, mappings if offer else None)
             raise
-        self._refuse_forgotten_source(job, state)
-        if job.relay:
-            settle_naming(database, job.name, job.relay.naming)
-            if _was_halted_by_a_wrong_address(job.relay, state):
-                database.run("clear_source_halt", job=job.name, halted_source=state.halted_source)
-                log.info("Job %s: the source has another address now, so it is tried.", job.name)
-        if offer:
-            history, content = look_up(database, job.applier, offer, state.mappings)
-            self._say(job, describe(job, history, content))
-            for warning in history.current.mappings.warnings:
-                log.warning("%s", warning)
-            if not job.applier.http:
-                self._prepare_target(job, database, offer, halted=state.halted)
+        if RELAY.takes(job):
+            RELAY.prepare(job, database, state)
         else:
-            self._say(job, None)
-
-    def _prepare_target(
-        self, job: Job, database: Database, offer: OfferedMappings, *, halted: bool
-    ) -> None:
-        with closing(Target(job.applier)) as target:
-            bound = connect(target, database, "start-up", offer)
-            for warning in bound.warnings + notices(target, bound.versions):
-                log.warning("%s", warning)
-            if not halted:
-                Audit(target, database, bound).check(bound, RecentWrites())
+            self._refuse_forgotten_source(job, state)
+        if offer is None:
+            self._announce(job, None)
+            return
+        versions, content = look_up(database, job.applier, offer, state.mappings)
+        self._announce(job, describe(job, versions, content))
+        for warning in versions.current.mappings.warnings:
+            log.warning("%s", warning)
+        writer_for(job).prepare(job, database, state, offer)
 
     def _refuse_forgotten_source(self, job: Job, state: JobState) -> None:
-        if self._command != "run" or job.relay or not state.source:
+        if self._mode.command != "run" or not state.source:
             return
         message = (
             f'The job "{job.name}" reads {state.source}, and this command has no source. Give it '
             "with --source, or use `rowcast apply` to write only what is in the outbox."
         )
-        if self._once:
+        if self._mode.once:
             raise UsageError(message)
         log.warning("%s", message)
 
-    def _say(self, job: Job, mappings: str | None) -> None:
-        if self._quiet:
+    def _announce(self, job: Job, mappings: str | None) -> None:
+        """Log what the job reads. With `mappings`, also those and where it writes."""
+        if self._mode.is_repair:
             return
-        reads = job.relay and self._command != "apply"
-        log.info(
-            "Job %s: source: %s",
-            job.name,
-            job.relay.source if job.relay and reads else "its outbox",
-        )
+        source = "its outbox"
+        if job.relay and self._mode.relays:
+            source = str(job.relay.source)
+        log.info("Job %s: source: %s", job.name, source)
         if mappings:
-            embedded = "the embedded Postgres" if job.embedded_target else None
             log.info("Job %s: mappings: %s", job.name, mappings)
-            log.info(
-                "Job %s: target: %s", job.name, job.applier.http or embedded or job.applier.target
-            )
+            log.info("Job %s: target: %s", job.name, writer_for(job).describe_target(job))

@@ -15,8 +15,9 @@ current_job: ContextVar[str | None] = ContextVar("job", default=None)
 
 class _Plain(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        level = "" if record.levelno == logging.INFO else f"{record.levelname.lower()}: "
-        line = level + printable(record.getMessage())
+        line = printable(record.getMessage())
+        if record.levelno != logging.INFO:
+            line = f"{record.levelname.lower()}: {line}"
         if sys.stderr.isatty():
             return f"{_CLEAR_LINE}{self.formatTime(record, '%H:%M:%S')} {line}"
         return f"{self.formatTime(record, '%Y-%m-%dT%H:%M:%S')} {line}"
@@ -24,11 +25,10 @@ class _Plain(logging.Formatter):
 
 class _Json(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
+        created = datetime.fromtimestamp(record.created, UTC)
         return json.dumps(
             {
-                "time": datetime.fromtimestamp(record.created, UTC).isoformat(
-                    timespec="milliseconds"
-                ),
+                "time": created.isoformat(timespec="milliseconds"),
                 "level": record.levelname.lower(),
                 "pid": record.process,
                 "job": current_job.get(),
@@ -42,11 +42,15 @@ def printable(text: str) -> str:
 
     Documents' ids and values are untrusted, and must not forge a log line or control the terminal.
     """
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-    )
+    if text.isprintable():
+        return text
+    return "".join(_escaped(character) for character in text)
+
+
+def _escaped(character: str) -> str:
+    if character.isprintable():
+        return character
+    return repr(character).strip("'")
 
 
 def configure(log_format: str) -> None:
