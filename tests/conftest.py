@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from contextlib import closing, suppress
@@ -5,6 +6,7 @@ from contextlib import closing, suppress
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import in_process
 from tests.support.rig import Rig
 from tests.support.sources.couchdb import Couch
 from tests.support.targets.given import REAL_SERVERS, GivenServer
@@ -31,11 +33,33 @@ with suppress(OSError):
 _ONE_PER_RUN = {"mysql", "oracle_on_h2"}
 _SERVER_FIXTURES = {"postgres", "mariadb", "mysql", "either", "apart", "anywhere", "on_a_server"}
 
+# SHIM: each of these tests is to carry the marker `processes` itself.
+_ON_PROCESSES = {
+    "test_a_signal_stops_everything_cleanly",
+    "test_a_relay_killed_while_paused_at_the_backlog_limit_loses_nothing",
+    "test_an_interrupted_run_says_so",
+    "test_resync_survives_a_restart_and_the_tables_stay_readable",
+}
+
+
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "processes: its commands run as real processes, with the default intervals"
+    )
+
+
+def pytest_collection_finish():
+    # Commands run in this process, so it collects garbage nearly as rarely as theirs would.
+    gc.freeze()
+    gc.set_threshold(50_000)
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A test is quick if it is marked so, or needs no database server and is not marked slow."""
     for item in items:
+        if item.originalname in _ON_PROCESSES:  # SHIM
+            item.add_marker("processes")  # SHIM
         if not (_SERVER_FIXTURES & set(item.fixturenames) or item.get_closest_marker("slow")):
             item.add_marker("quick")
         given = getattr(item, "callspec", None)
@@ -52,6 +76,15 @@ def pytest_collection_modifyitems(items):
 def _own_folder(tmp_path, monkeypatch):
     """Code that runs in the test's process must not find the repository's `./mappings`."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _commands_in_process(request, monkeypatch):
+    if request.node.get_closest_marker("processes"):
+        yield
+    else:
+        with in_process.allowed(monkeypatch):
+            yield
 
 
 @pytest.fixture(scope="session")

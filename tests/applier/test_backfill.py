@@ -127,7 +127,7 @@ def test_a_batch_that_was_mapped_before_the_change_is_found_by_a_later_pass(rig)
             answer("late")
             while search.search_page(hand.session, may_give_up=True):
                 pass
-    assert (texts(rig), search.under_way) == (["new 1", "new 1"], False)
+    assert (texts(rig), rig.outbox.count("rowcast.backfills")) == (["new 1", "new 1"], 0)
 
 
 def test_older_mappings_do_not_write_over_rows_of_newer_ones(rig):

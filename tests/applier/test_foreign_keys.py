@@ -21,23 +21,27 @@ def comments(rig):
     )
 
 
-@pytest.fixture
-def loading(rig, couch):
+def start_loading(rig, couch, **options):
     """A service whose first load is stuck after one page."""
     rig.use(EXAMPLES)
     rig.follow(couch)
     rig.configure(changes_feed={"throttle_feed": 10})
     couch.save(*(order(n, 1, 2, tags=["x"]) for n in range(20)))
     couch.gate = lambda request: request.query.get("since", "0") != "0" and Reply({}, 503)
-    service = rig.serve()
+    service = rig.serve(**options)
     rig.await_(lambda: rig.target.count("orders") == 10)
     assert (foreign_keys(rig), comments(rig)) == ([], 2)
     return service
 
 
 @pytest.fixture
-def killed(loading, rig, couch):
-    loading.kill()
+def loading(rig, couch):
+    return start_loading(rig, couch)
+
+
+@pytest.fixture
+def killed(rig, couch):
+    start_loading(rig, couch, processes=True).kill()
     rig.outbox.run("UPDATE rowcast.jobs SET lease_expiry = now()")
     couch.gate = lambda request: None
 

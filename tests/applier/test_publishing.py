@@ -212,6 +212,7 @@ def test_mistakes_are_named(rig, receiver, output, message):
     assert message in rig.cli("apply", "--once", status=2).stderr
 
 
+@pytest.mark.processes
 def test_10_000_events_arrive_in_order_while_nodes_are_killed_and_the_receiver_fails(rig, receiver):
     rng = random.Random(3)
     receiver.answer = lambda _: rng.choices([200, 500, 429, "lost"], [90, 4, 3, 3])[0]

@@ -54,7 +54,7 @@ def test_live_writes_new_databases_and_a_killed_relay(rig, users, refused):
     rig.once()
     assert stored(rig) == users.documents()
     rig.serve("apply")
-    relay = rig.start("relay")
+    relay = rig.start("relay", processes=True)
     users["al"].delete("1")
     users["new"].save(task("1", "new"))
     await_copied(rig, users)

@@ -32,7 +32,7 @@ def live_through(rig, source, history):
             rig.configure(changes_feed={"limit": rng.randint(1, 3)})
             if service:
                 service.kill()
-            service = None if service else rig.serve()
+            service = None if service else rig.serve(processes=True)
     catch_up()
     found = report(rig, "--deep")
     assert (found["documents"], found["in_flight"]) == (len(expected(rig, source)), 0)

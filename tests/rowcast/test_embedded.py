@@ -15,7 +15,7 @@ from rowcast.embedded.server import PostgresServer
 from tests.support.rig import ROWCAST, Process, rowcast
 from tests.support.waiting import accepts, wait_until
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.processes]
 
 
 def running(folder):

@@ -46,6 +46,7 @@ def promtool(*arguments, text=None):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
+@pytest.mark.processes
 def test_metrics_are_summed_over_the_workers(rig, couch, url):
     couch.save(*(order(n, 1) for n in range(100)), order("bad", "x"), {"_id": "unmatched"})
     couch.delete("order::gone")
@@ -143,17 +144,7 @@ def test_watch_says_what_is_wrong_and_then_shows_the_job_caught_up(rig):
 
 def test_the_time_to_catch_up_allows_for_what_keeps_arriving():
     def look(pace, now, waiting, applied):
-        job = {
-            "job": "a",
-            "condition": "behind",
-            "waiting": waiting,
-            "claimed": 0,
-            "delayed": 0,
-            "pending": None,
-            "applied": applied,
-        }
-        pace.add_to({"jobs": [job]}, now)
-        return job["rate"], job["catch_up_seconds"]
+        return pace.measure("a", "behind", waiting, applied, now)
 
     pace = RateTracker()
     assert [look(pace, 0, 1000, 0), look(pace, 2, 900, 400)] == [(0, None), (200, 18)]

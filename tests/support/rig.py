@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from applier.applier import Applier
@@ -28,7 +28,7 @@ from rowcast.config.files import merged
 from rowcast.config.jobs import load_jobs
 from rowcast.config.options import Options
 from rowcast.mapping_tools.versions import push
-from tests.support import forked
+from tests.support import forked, in_process
 from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -42,22 +42,61 @@ def environment(**extra):
     return {k: v for k, v in os.environ.items() if not k.startswith(("ROWCAST_", "PG"))} | extra
 
 
-def rowcast(*arguments, cwd, status=0, env=None, command=ROWCAST, **options):
-    """Run the command to its end. With `status` None, any will do."""
+def rowcast(*arguments, cwd, status=0, env=None, command=ROWCAST, processes=False, **options):
+    """Run the command to its end. With `status` None, any will do.
+
+    It runs in the test's process if `in_process.can_run` it, unless it is to have real `processes`.
+    """
     arguments, variables = [*map(str, arguments)], environment(**env or {})
     # Variables and options may matter from the interpreter's start, so those get a new one.
-    if command is ROWCAST and not (env or options):
-        result = forked.run(arguments, cwd, variables, timeout=150)
-    else:
+    if command is not ROWCAST or env or options:
         options |= {"capture_output": True, "text": True, "timeout": 150}
         result = subprocess.run([*command, *arguments], cwd=cwd, env=variables, **options)
+    elif not processes and in_process.can_run(arguments, cwd):
+        result = in_process.run(arguments, timeout=150)
+    else:
+        result = forked.run(arguments, cwd, variables, timeout=150)
     assert "Traceback" not in result.stderr, result.stderr
     assert "internal error" not in result.stderr or status is None, result.stderr
     assert status in (None, result.returncode), (result.returncode, result.stdout, result.stderr)
     return result
 
 
-class Process:
+class Running:
+    """A command that goes on beside the test."""
+
+    def says(self, text):
+        wait_until(lambda: text in self.output, lambda: f"{text!r} in: {self.output}")
+
+    def wait(self):
+        status = self._wait(90)
+        assert "Traceback" not in self.output, self.output
+        return status
+
+
+class OnThreads(Running):
+    """A running command, in the test's process. To signal or kill one, ask for real processes."""
+
+    def __init__(self, arguments):
+        output = in_process.Output()
+        self._command = in_process.Command(arguments, output, output)
+
+    @property
+    def output(self):
+        return self._command.stdout.getvalue()
+
+    def _wait(self, timeout):
+        return self._command.wait(timeout)
+
+    def stop(self):
+        self._command.host.stop()
+        return self.wait()
+
+    def close(self):
+        self._command.close()
+
+
+class Process(Running):
     """A running command, in a process group of its own."""
 
     def __init__(self, arguments, cwd, log, env=None, command=ROWCAST):
@@ -80,17 +119,12 @@ class Process:
     def output(self):
         return self._log.read_text()
 
-    def says(self, text):
-        wait_until(lambda: text in self.output, lambda: f"{text!r} in: {self.output}")
-
     def signal(self, number):
         with suppress(ProcessLookupError):
             os.killpg(self.popen.pid, number)
 
-    def wait(self):
-        status = self.popen.wait(90)
-        assert "Traceback" not in self.output, self.output
-        return status
+    def _wait(self, timeout):
+        return self.popen.wait(timeout)
 
     def stop(self):
         self.popen.terminate()
@@ -100,6 +134,9 @@ class Process:
         if self.popen.returncode is None:
             self.signal(signal.SIGKILL)
             self.popen.wait()
+
+    def close(self):
+        self.kill()
 
 
 class Rig:
@@ -114,8 +151,9 @@ class Rig:
             self.configure(outbox={"url": outbox.url})
 
     def close(self):
-        for process in self.processes:
-            process.kill()
+        with ExitStack() as stack:
+            for process in self.processes:
+                stack.callback(process.close)
 
     def configure(self, **sections):
         self.config = merged(self.config, sections)
@@ -141,10 +179,13 @@ class Rig:
     def once(self, *arguments, **options):
         return self.cli("run", "--once", "--create-tables", *arguments, **options)
 
-    def start(self, *arguments, **options):
-        process = Process(
-            arguments, self.folder, self.folder / f"{len(self.processes)}.log", **options
-        )
+    def start(self, *arguments, processes=False, **options):
+        arguments = [*map(str, arguments)]
+        if not (processes or options) and in_process.can_start(arguments, self.folder):
+            process = OnThreads(arguments)
+        else:
+            log = self.folder / f"{len(self.processes)}.log"
+            process = Process(arguments, self.folder, log, **options)
         self.processes.append(process)
         return process
 

@@ -10,7 +10,7 @@ from tests.support.rig import Rig
 from tests.support.targets.mariadb import MariaDb
 from tests.support.targets.postgres import Postgres
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.processes]
 
 FAULTS = int(os.environ.get("ROWCAST_CHAOS_FAULTS", 20))
 SEED = int(os.environ.get("ROWCAST_CHAOS_SEED", 1))

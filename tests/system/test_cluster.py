@@ -3,7 +3,7 @@
 import os
 import signal
 import sys
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -56,6 +56,7 @@ def stopped_mid_write(rig, number, *documents):
     return service
 
 
+@pytest.mark.processes
 def test_a_dead_nodes_edit_and_delete_apply_with_no_further_change(rig):
     rig.apply(order(1, 1), order(2, 1))
     stopped_mid_write(rig, signal.SIGKILL, order(1, 2), gone("order::2"))
@@ -66,6 +67,7 @@ def test_a_dead_nodes_edit_and_delete_apply_with_no_further_change(rig):
 
 
 @pytest.mark.parametrize("newer", [order(1, 2), gone("order::1")], ids=["edit", "delete"])
+@pytest.mark.processes
 def test_a_frozen_node_wakes_and_the_newer_state_stands(rig, newer):
     frozen = stopped_mid_write(rig, signal.SIGSTOP, order(1, 1))
     other = rig.serve("apply")
@@ -79,6 +81,7 @@ def test_a_frozen_node_wakes_and_the_newer_state_stands(rig, newer):
     rig.await_(lambda: node(rig))
 
 
+@pytest.mark.processes
 def test_a_clean_stop_returns_claims_at_once(rig):
     rig.configure(outbox={"heartbeat_timeout_seconds": 3600})
     service = rig.serve("apply")
@@ -103,6 +106,7 @@ def test_a_claim_of_an_unknown_node_returns_when_it_expires(rig):
     assert quantities(rig) == {"order::1": 1}
 
 
+@pytest.mark.processes
 def test_a_worker_that_dies_is_replaced(rig):
     rig.serve("apply")
     first = node(rig)
@@ -112,12 +116,14 @@ def test_a_worker_that_dies_is_replaced(rig):
     assert node(rig) != first
 
 
+@pytest.mark.processes
 def test_workers_leave_when_their_supervisor_is_killed(rig):
     service = rig.serve("apply", workers=2)
     service.popen.kill()
     rig.await_(lambda: node(rig) is None)
 
 
+@pytest.mark.processes
 def test_a_document_that_kills_its_worker_fails_without_its_neighbours(rig):
     rig.enqueue(*(order(n, 1) for n in range(30)))
     rig.once("--workers", 1, command=[sys.executable, "-c", FRAGILE], status=3)
@@ -127,6 +133,7 @@ def test_a_document_that_kills_its_worker_fails_without_its_neighbours(rig):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM])
+@pytest.mark.processes
 def test_a_standby_relay_takes_over(rig, couch, number):
     rig.follow(couch)
     rig.migrate()
@@ -193,6 +200,7 @@ def test_a_row_that_commits_after_a_later_one_is_applied(rig):
     assert rig.target.column("SELECT doc_id FROM documents") == ["early", "late"]
 
 
+@pytest.mark.processes
 def test_the_relay_pauses_at_the_backlog_limit(rig, couch):
     rig.follow(couch)
     rig.configure(outbox={"max_backlog": 100})
@@ -207,12 +215,13 @@ def test_the_relay_pauses_at_the_backlog_limit(rig, couch):
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.processes
 def test_a_target_crash_loses_no_acknowledged_change(tmp_path, database, shared):
     # Left to itself, this server would keep a relaxed commit in memory for ten seconds.
-    with closing(Postgres(wal_writer_delay="10s")) as server:
+    with closing(Postgres(wal_writer_delay="10s")) as server, ExitStack() as stack:
         target = server.new_database()
         target.run(f"ALTER DATABASE {target.name} SET synchronous_commit = off")
-        rig = Rig(tmp_path, target if shared else database, target)
+        rig = stack.enter_context(closing(Rig(tmp_path, target if shared else database, target)))
         rig.configure(outbox={"heartbeat_timeout_seconds": 1})
         rig.apply()
         rig.enqueue({"_id": "a"})

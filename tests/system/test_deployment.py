@@ -16,6 +16,8 @@ from tests.support.documents import order
 from tests.support.rig import EXAMPLES, ROOT, rowcast
 from tests.support.waiting import accepts, free_port
 
+pytestmark = pytest.mark.processes
+
 DEPLOY = ROOT / "deploy"
 
 

@@ -48,6 +48,7 @@ def test_an_outage_or_a_halt_of_one_job_leaves_the_others_alone(either, couch):
         )
 
 
+@pytest.mark.processes
 def test_a_flood_in_one_job_does_not_starve_another(either):
     rig = either
     rig.configure(jobs=[{"id": "flood", "processing": {"max_batch_size": 1}}, {"id": "drip"}])
@@ -59,6 +60,7 @@ def test_a_flood_in_one_job_does_not_starve_another(either):
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_more_jobs_than_postgres_has_connections_all_run(tmp_path):
     names = [f"j{number}" for number in range(50)]
     with closing(Postgres(max_connections=50)) as server, closing(Couch()) as source:
@@ -152,6 +154,7 @@ def test_it_works_through_pgbouncer_in_transaction_mode(either, bouncer, couch):
     assert (service.stop(), "Trying again" in service.output) == (0, False)
 
 
+@pytest.mark.processes
 def test_once_ends_when_a_job_halts_with_a_full_backlog(rig, couch):
     couch.save(*(order(n, "bad") for n in range(3000)))
     halting = {"halt_on_failure": True, "schema_mappings": {"path": str(EXAMPLES)}}

@@ -19,6 +19,8 @@ from tests.support.docs import mistakes
 from tests.support.generated import files_from_the_code
 from tests.support.rig import ROOT, environment, rowcast
 
+pytestmark = pytest.mark.processes
+
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -125,6 +125,7 @@ def test_a_named_job_takes_an_unnamed_folder_only_to_start(rig, couch):
     assert '"depot"' in rig.cli("infer", "--source", couch.url, "--job", "crm", status=2).stderr
 
 
+@pytest.mark.processes
 def test_running_nodes_take_a_push_and_backfill_beside_the_feed(either, couch, tmp_path_factory):
     rig = either
     rig.follow(couch)
@@ -206,6 +207,7 @@ def test_a_job_fed_by_a_file_says_that_it_cannot_be_backfilled(rig):
 
 
 @pytest.mark.parametrize("purged", [1, 10], ids=["few", "needs force"])
+@pytest.mark.processes
 def test_a_service_finishes_a_resync(rig, couch, purged):
     rig.follow(couch)
     couch.save(*map(order, range(20)))
@@ -227,6 +229,7 @@ def test_a_service_finishes_a_resync(rig, couch, purged):
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_the_readmes_first_commands_leave_the_clone_alone(tmp_path, couch):
     clone = tmp_path / "clone"
     shutil.copytree(ROOT / "mappings", clone / "mappings")

@@ -10,9 +10,12 @@ from tests.support.documents import gone, order
 from tests.support.rig import EXAMPLES, ROWCAST, Rig
 from tests.support.targets.postgres import Postgres
 
-pytestmark = pytest.mark.skipif(
-    not os.environ.get("ROWCAST_TEST_PARTITION"), reason="run by `make partition`, as root"
-)
+pytestmark = [
+    pytest.mark.processes,
+    pytest.mark.skipif(
+        not os.environ.get("ROWCAST_TEST_PARTITION"), reason="run by `make partition`, as root"
+    ),
+]
 
 SERVERS, APPLIER = "192.0.2.1", "192.0.2.2"
 

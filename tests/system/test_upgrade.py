@@ -13,7 +13,7 @@ from tests.support.documents import mapping, order, parent, product
 from tests.support.releases import BETWEEN_RELEASES, RELEASES, release_command
 from tests.support.rig import EXAMPLES, ROOT, rowcast
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.processes]
 
 ROWS = "SELECT to_jsonb(t) FROM {} AS t"
 KEPT_TABLES = ("rowcast_ledger", "rowcast_jobs", "orders", "order_items")
