@@ -11,7 +11,7 @@ from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
-from rowcast.lookup import offer_of
+from rowcast.lookup import offered_mappings
 from rowcast.outboxes import by_outbox, embedded_server
 from rowcast.service.assignments import Command, FeedEnd, Finisher, RunMode, share_out
 from rowcast.service.hosts import Host, current_host
@@ -114,7 +114,7 @@ class _Run:
 
     def offer_mappings(self) -> dict[str, OfferedMappings]:
         """By job, for those that this command applies."""
-        offers = {job.name: offer_of(job, self.mode.command) for job in self._applied}
+        offers = {job.name: offered_mappings(job, self.mode.command) for job in self._applied}
         if self.mode.is_repair:
             for offer in offers.values():
                 offer.withdraw()

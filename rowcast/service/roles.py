@@ -15,7 +15,7 @@ from applier.applier import Applier
 from applier.connecting import connect
 from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.publisher import Publisher
-from applier.publisher.requests import Requests
+from applier.publisher.requests import RequestBuilder
 from applier.rollout.column_changes import notices
 from applier.session import RecentWrites
 from applier.target import Target
@@ -228,7 +228,7 @@ class PublisherRole(WriterRole):
         return str(job.applier.http)
 
     def check(self, job: Job, mappings: MappingSet) -> list[str]:
-        Requests(job.applier, mappings)
+        RequestBuilder(job.applier, mappings)
         return []
 
     def prepare(
@@ -237,7 +237,7 @@ class PublisherRole(WriterRole):
         """A receiver is first heard from when there is something to send."""
 
     def dry_run(self, job: Job, mappings: MappingSet, *, live: bool) -> Describer:
-        requests = Requests(job.applier, mappings)
+        requests = RequestBuilder(job.applier, mappings)
 
         def describe(change: Claimed) -> list[str]:
             request = requests.request(change, None)
