@@ -24,6 +24,10 @@ def old(request, tmp_path_factory):
     return release_command(request.param, tmp_path_factory.mktemp("release"))
 
 
+def is_release(request, release):
+    return request.node.callspec.params["old"] == RELEASES[release]
+
+
 def only(release):
     return pytest.mark.parametrize("old", [RELEASES[release]], indirect=True)
 
@@ -80,7 +84,7 @@ def test_an_outbox_and_a_ledger_open_whole(on_a_server, couch, old):
     rig.cli("verify")
 
 
-def test_an_embedded_folder_and_inferred_mappings_open_whole(tmp_path, couch, old):
+def test_an_embedded_folder_and_inferred_mappings_open_whole(tmp_path, couch, old, request):
     run = partial(rowcast, cwd=tmp_path)
     couch.save(order(1, 1, 2), product(1))
     run("run", "--once", "--infer", "--source", couch.url, command=old)
@@ -97,12 +101,17 @@ def test_an_embedded_folder_and_inferred_mappings_open_whole(tmp_path, couch, ol
     assert run("sql", "-Atc", "SELECT sum(qty) FROM order_items").stdout == "6\n"
     assert "changed" not in run("status").stdout
 
-    # The files still ignore new fields. One that was removed from them is not reported.
+    # The files treat new fields as they did. One that was removed from them is not reported.
     file = tmp_path / "mappings" / "order.json"
     file.write_text(file.read_text().replace('"status": "$.status"', '"one": {"value": 1}'))
     couch.save(order(3, coupon="X"))
     said = run("run", "--once", "--create-tables", "--source", couch.url).stdout
-    assert "leaves out 1 unmapped field: $.coupon of order in 1 document." in said
+    if is_release(request, 2):
+        # From this release on, inferred mappings add new fields.
+        assert "unmapped" not in said
+        assert run("sql", "-Atc", "SELECT max(coupon) FROM orders").stdout == "X\n"
+    else:
+        assert "leaves out 1 unmapped field: $.coupon of order in 1 document." in said
 
 
 @only(max(RELEASES))
@@ -198,8 +207,13 @@ def test_roles_with_the_earlier_grants_go_on_working(rig, couch, old, request):
         return "--target", rig.outbox.server.url(rig.outbox.name, roles[name])
 
     rig.cli("migrate", "--target", "postgresql://127.0.0.1:1/down", "--outbox", rig.outbox.url)
-    assert "rowcast migrate" in rig.cli("apply", "--once", *as_role("applier"), status=1).stderr
-    assert "upgraded" in rig.cli("migrate").stdout
+    if is_release(request, 2):
+        # Its ledger has the present format.
+        rig.cli("apply", "--once", *as_role("applier"))
+        assert "upgraded" not in rig.cli("migrate").stdout
+    else:
+        assert "rowcast migrate" in rig.cli("apply", "--once", *as_role("applier"), status=1).stderr
+        assert "upgraded" in rig.cli("migrate").stdout
 
     file = rig.folder / "mappings" / "order.json"
     file.write_text(file.read_text().replace("$.status", "$.type"))
