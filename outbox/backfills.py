@@ -47,9 +47,6 @@ class FetchRequest(NamedTuple):
         return [Wanted(doc_id, rev) for doc_id, rev in zip(self.doc_ids, self.revs, strict=True)]
 
 
-Request = FetchRequest  # SHIM
-
-
 class Backfills:
     """One job's backfill. Each change to it holds only if nobody else has moved it meanwhile."""
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import psycopg
-from psycopg.rows import class_row, dict_row
+from psycopg.rows import class_row
 
 from outbox.common.errors import Denied, Outage
 from outbox.common.pools import Pool
@@ -108,26 +108,12 @@ class Database:
 
     def column(self, query: str, **values: object) -> list[Any]:
         """The values of a query that has one column."""
-        return [value for (value,) in self.rows(query, **values)]
+        return [value for (value,) in self._rows(query, **values)]
 
-    def rows(self, query: str, **values: object) -> list[tuple[Any, ...]]:
+    def _rows(self, query: str, **values: object) -> list[tuple[Any, ...]]:
         with self.connection() as connection:
             return connection.execute(self.queries[query], values, binary=True).fetchall()
 
-    def records(self, query: str, **values: object) -> list[dict[str, Any]]:
-        with self.connection() as connection, connection.cursor(row_factory=dict_row) as cursor:
-            return cursor.execute(self.queries[query], values).fetchall()
-
-    def stream(self, query: str, **values: object) -> Iterator[tuple[Any, ...]]:
-        """Yield rows from a server-side cursor. Nothing else may use the connection meanwhile."""
-        with (
-            self.connection() as connection,
-            connection.transaction(),
-            connection.cursor("rowcast_stream") as cursor,
-        ):
-            cursor.itersize = 2000
-            yield from cursor.execute(self.queries[query], values)
-
     def value(self, query: str, **values: object) -> Any:
-        rows = self.rows(query, **values)
+        rows = self._rows(query, **values)
         return rows[0][0] if rows else None

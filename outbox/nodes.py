@@ -14,7 +14,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 from outbox.common.errors import Outage
-from outbox.common.pools import Pool, PoolSize, PostgresPool
+from outbox.common.pools import PoolSize, PostgresPool
 from outbox.common.retry import RetryPolicy
 from outbox.common.version import VERSION
 from outbox.database import Database
@@ -76,13 +76,6 @@ def remove_node(database: Database, node: str, *, crashed: bool, if_expired: boo
         )
 
 
-def close_pool(pool: Pool) -> None:  # SHIM: pool.close()
-    if isinstance(pool, PostgresPool):
-        pool._pool.close()
-    else:
-        pool.renew()
-
-
 class Node:
     """A node's row in `nodes`, kept alive by a thread while the context is open."""
 
@@ -134,7 +127,7 @@ class Node:
     def close_pool(self) -> None:
         """For a process that lives on, once no thread uses the node's connections."""
         if self._pool:
-            close_pool(self._pool)
+            self._pool.close()
 
     def is_quiet(self, job: str) -> bool:
         """Whether the watch has seen no reason lately for the job to ask the outbox anything."""

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from outbox.backfills import Backfills, Request
+from outbox.backfills import Backfills, FetchRequest
 from outbox.changes import Change, Defect
 from outbox.common.errors import Outage, RowcastError
 from outbox.ids import unescape_key
@@ -112,7 +112,7 @@ class FetchWorker:
                 request = self._backfills.next_request()
         return True
 
-    def _fetch_requested(self, fetcher: Fetcher, request: Request) -> Iterator[Change]:
+    def _fetch_requested(self, fetcher: Fetcher, request: FetchRequest) -> Iterator[Change]:
         """A document that has another revision now is left out: the feed brings that one."""
         wanted = {unescape_key(doc_id): rev for doc_id, rev in request.wanted}
         found = fetcher.fetch(list(wanted), thoroughly=request.last_try)

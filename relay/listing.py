@@ -2,10 +2,8 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 from outbox.changes import Change
@@ -21,9 +19,6 @@ from relay.server.databases import by_database, database_names, named
 from relay.server.fetch import IDS_PER_REQUEST, all_docs, fetch, lacks_body, listed_change
 from relay.server.selector import matching_ids, matching_rows
 from relay.server.server import EDGE_SERVER, SYNC_GATEWAY, NoDatabase, Server, is_replicated
-from relay.settings import RelaySettings
-
-__all__ = ["Listing"]  # SHIM: import it from relay.interface
 
 _IDS_PER_URL = 10
 
@@ -199,12 +194,3 @@ def _information_unless_gone(database: Server) -> dict[str, Any] | None:
         return database.information()
     except NoDatabase:
         return None
-
-
-@contextmanager
-def open_listing(settings: RelaySettings) -> Iterator[Listing]:  # SHIM: Source.open_listing
-    if isinstance(source := settings.source, Path):
-        yield FileListing(FileReader(source, settings))
-        return
-    with settings.retry.call(partial(Server, source, settings)) as server:
-        yield ManyListings(server) if settings.many_databases else ServerListing(server)

@@ -13,7 +13,6 @@ from outbox.common.retry import RetryPolicy, Seconds
 from outbox.naming import Naming, naming_for
 
 ServerKindName = Literal["couchdb", "sync_gateway", "app_services", "edge_server"]
-ServerKind = ServerKindName  # SHIM
 FeedType = Literal["normal", "longpoll", "continuous", "sse", "eventsource", "websocket"]
 Natural = Annotated[int, msgspec.Meta(ge=0)]
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from outbox.backfills import DOCUMENTS_PER_REQUEST
 from outbox.changes import Change
@@ -231,32 +230,3 @@ def _why_unreadable(database: Server) -> str | None:
     except RowcastError as error:
         return str(error)
     return None
-
-
-def read_source(  # SHIM: source_for(settings).pages(ResumePoint(...), ReadOptions(...))
-    settings: RelaySettings,
-    _never_set: object = None,
-    *,
-    follow: bool = False,
-    already_read: Sequence[Page] = (),
-    **start: Any,
-) -> Iterator[Page]:
-    start["positions"] = dict(start.get("positions") or {})
-    point = ResumePoint(**start)
-    return source_for(settings).pages_after(already_read, point, ReadOptions(follow))
-
-
-def describe_source(settings: RelaySettings) -> str:  # SHIM
-    return source_for(settings).describe()
-
-
-def source_warnings(settings: RelaySettings) -> list[str]:  # SHIM
-    return source_for(settings).warnings()
-
-
-def list_documents(settings: RelaySettings, **options: Any) -> Iterator[Change]:  # SHIM
-    return source_for(settings).changes(**options)
-
-
-def first_pages(settings: RelaySettings, documents: int, most_bytes: int) -> list[Page]:  # SHIM
-    return source_for(settings).first_pages(documents, most_bytes)

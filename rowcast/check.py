@@ -11,7 +11,7 @@ from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
-from applier.publisher.requests import Requests
+from applier.publisher.requests import RequestBuilder
 from applier.rollout.column_changes import notices
 from applier.rollout.privileges import uncreatable, unwritable
 from applier.rollout.versions import refuse_tables_of_others
@@ -132,7 +132,7 @@ def _target(job: Job) -> Iterator[CheckLine]:
 
     if job.applier.http:
         # Raises if requests cannot be made from these mappings.
-        Requests(job.applier, mappings)
+        RequestBuilder(job.applier, mappings)
         yield CheckLine("ok", f"Requests go to {job.applier.http}, which was not tried.")
         return
 

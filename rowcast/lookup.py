@@ -42,9 +42,6 @@ def offered_mappings(job: Job, command: str) -> OfferedMappings:
     return OfferedMappings(job.applier, by)
 
 
-offer_of = offered_mappings  # SHIM
-
-
 def _documents(settings: RelaySettings) -> Iterator[Document]:
     # Imported here, as most commands that look up mappings read no source.
     from relay.sources import source_for

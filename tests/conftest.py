@@ -33,14 +33,6 @@ with suppress(OSError):
 _ONE_PER_RUN = {"mysql", "oracle_on_h2"}
 _SERVER_FIXTURES = {"postgres", "mariadb", "mysql", "either", "apart", "anywhere", "on_a_server"}
 
-# SHIM: each of these tests is to carry the marker `processes` itself.
-_ON_PROCESSES = {
-    "test_a_signal_stops_everything_cleanly",
-    "test_a_relay_killed_while_paused_at_the_backlog_limit_loses_nothing",
-    "test_an_interrupted_run_says_so",
-    "test_resync_survives_a_restart_and_the_tables_stay_readable",
-}
-
 
 def pytest_configure(config):
     config.addinivalue_line(
@@ -58,8 +50,6 @@ def pytest_collection_finish():
 def pytest_collection_modifyitems(items):
     """A test is quick if it is marked so, or needs no database server and is not marked slow."""
     for item in items:
-        if item.originalname in _ON_PROCESSES:  # SHIM
-            item.add_marker("processes")  # SHIM
         if not (_SERVER_FIXTURES & set(item.fixturenames) or item.get_closest_marker("slow")):
             item.add_marker("quick")
         given = getattr(item, "callspec", None)

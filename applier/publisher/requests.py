@@ -91,6 +91,3 @@ class RequestBuilder:
             return url
         separator = "&" if "?" in url else "?"
         return f"{url}{separator}{query}"
-
-
-Requests = RequestBuilder  # SHIM

@@ -31,6 +31,9 @@ class Pool(Protocol):
     def renew(self) -> None:
         """Close the connections. After an outage they may be dead, or lead to a former primary."""
 
+    def close(self) -> None:
+        """For good, once no connection is borrowed."""
+
 
 class _FailedConnect(NamedTuple):
     at: float
@@ -83,6 +86,9 @@ class PostgresPool:
         if broken:
             self.renew()
 
+    def close(self) -> None:
+        self._pool.close()
+
     def renew(self) -> None:
         self._pool.drain()
 
@@ -134,6 +140,9 @@ class PlainPool:
             while self._idle:
                 self._close_oldest()
 
+    def close(self) -> None:
+        self.renew()
+
     def _close_unused(self, now: float) -> None:
         with self._lock:
             while len(self._idle) > self._least and self._idle[0].since < now - _IDLE_SECONDS:
@@ -158,3 +167,8 @@ class SharedPool:
             if name not in self._pools:
                 self._pools[name] = make(self._size)
             return self._pools[name]
+
+    def close(self) -> None:
+        with self._lock:
+            for pool in self._pools.values():
+                pool.close()

@@ -274,6 +274,3 @@ def _syntax_error(text: bytes) -> str | None:
         except (ValueError, RecursionError) as error:
             return f"not valid JSON ({getattr(error, 'msg', error)})"
     return None
-
-
-FileSource = FileReader  # SHIM

@@ -9,7 +9,6 @@ from applier.mapping.files import keys
 from rowcast.config.sections import IGNORED_KEYS, Sections
 
 SCHEMA_NAMES = ("config", "mapping")
-KINDS = SCHEMA_NAMES  # SHIM
 
 _HEADING = {
     "$schema": "https://json-schema.org/draft/2020-12/schema",

@@ -13,7 +13,7 @@ from applier.settings import Processing
 from outbox.common.limits import Limits, Positive
 from outbox.common.retry import RetryPolicy, Seconds
 from outbox.settings import OutboxOptions
-from relay.settings import Credentials, FeedOptions, Natural, ServerKind
+from relay.settings import Credentials, FeedOptions, Natural, ServerKindName
 
 Name = Annotated[str, msgspec.Meta(min_length=1)]
 
@@ -21,7 +21,7 @@ Name = Annotated[str, msgspec.Meta(min_length=1)]
 class Gateway(msgspec.Struct, frozen=True):
     """The `gateway` section: the source server and its database."""
 
-    src: ServerKind | None = None
+    src: ServerKindName | None = None
     url: str = ""
     database: str = ""
     databases: tuple[Name, ...] = ()

@@ -20,7 +20,7 @@ Finisher = Callable[[Job], Task]
 
 
 @dataclass(frozen=True)
-class RunMode:
+class CommandMode:
     """What follows from the command that was given."""
 
     command: Command
@@ -84,7 +84,7 @@ class Assignment:
     node_type: NodeType
     jobs: Sequence[Job] = ()
     # By job, for those that this command also applies.
-    offers: Mapping[str, OfferedMappings] = field(default_factory=dict)
+    offered_by_job: Mapping[str, OfferedMappings] = field(default_factory=dict)
     # None for a node that runs until it is stopped.
     feed_end: FeedEnd | None = None
     resync_finisher: Finisher | None = None
@@ -105,17 +105,17 @@ class Assignment:
 def share_out(
     relayed: Sequence[Job],
     applied: Sequence[Job],
-    offers: Mapping[str, OfferedMappings],
+    offered_by_job: Mapping[str, OfferedMappings],
     feed_end: FeedEnd | None,
     resync_finisher: Finisher | None,
 ) -> list[Assignment]:
     """One relay for all jobs, and as many appliers as the job with the most workers wants."""
     assignments = []
     if relayed:
-        assignments.append(Assignment(RELAY_NODE, relayed, offers, feed_end))
+        assignments.append(Assignment(RELAY_NODE, relayed, offered_by_job, feed_end))
     for number in range(max((job.workers for job in applied), default=0)):
         own_jobs = [job for job in applied if number < job.workers]
-        assignment = Assignment(APPLIER_NODE, own_jobs, offers, feed_end)
+        assignment = Assignment(APPLIER_NODE, own_jobs, offered_by_job, feed_end)
         # The first applier has every job.
         if number == 0:
             assignment.resync_finisher = resync_finisher

@@ -14,7 +14,7 @@ from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.lookup import mappings_in_use
 from rowcast.outboxes import embedded_server
-from rowcast.service.assignments import Command, RunMode
+from rowcast.service.assignments import Command, CommandMode
 from rowcast.service.roles import RELAY, Describer, writer_for
 from rowcast.service.summary import FINISHED_WITH_FAILURES
 
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def dry_run(jobs: Sequence[Job], command: Command) -> int:
     """Print the SQL or HTTP request for each pending change, and return the exit status."""
     # It acknowledges nothing, so it cannot follow the feed.
-    mode = RunMode(command, once=True)
+    mode = CommandMode(command, once=True)
     embedded = EmbeddedPostgres().exists and any(
         job.embedded_outbox or job.embedded_target for job in jobs
     )
@@ -54,7 +54,7 @@ def _describer(job: Job, *, live: bool) -> Describer:
     return writer_for(job).dry_run(job, mappings, live=live)
 
 
-def _changes(job: Job, mode: RunMode, *, has_outbox: bool) -> Iterator[Claimed]:
+def _changes(job: Job, mode: CommandMode, *, has_outbox: bool) -> Iterator[Claimed]:
     """The changes waiting in the outbox, then the source's changes after the checkpoint."""
     start = ResumePoint()
     with Database(job.outbox) as database:

@@ -13,7 +13,7 @@ from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.lookup import offered_mappings
 from rowcast.outboxes import by_outbox, embedded_server
-from rowcast.service.assignments import Command, FeedEnd, Finisher, RunMode, share_out
+from rowcast.service.assignments import Command, CommandMode, FeedEnd, Finisher, share_out
 from rowcast.service.hosts import Host, current_host
 from rowcast.service.roles import METRICS, RELAY
 from rowcast.service.start_up import StartUp, check_files
@@ -43,10 +43,10 @@ def launch(
     host = current_host()
     run = _Run([host.adapt(job) for job in jobs], command, host, once=once)
     run.refuse_if_idle()
-    offers = run.offer_mappings()
+    offered_by_job = run.offer_mappings()
     with run.embedded_postgres():
-        backlog = run.prepare(offers, begin)
-        ending = run.supervise(offers, backlog, resync_finisher)
+        backlog = run.prepare(offered_by_job, begin)
+        ending = run.supervise(offered_by_job, backlog, resync_finisher)
         run.report(ending)
         if ending.status or not run.mode.once:
             return ending.status
@@ -87,11 +87,11 @@ class _Run:
     def __init__(self, jobs: Sequence[Job], command: Command, host: Host, *, once: bool) -> None:
         self._jobs = jobs
         self._host = host
-        self.mode = RunMode(command, once)
+        self.mode = CommandMode(command, once)
         self._relayed = [job for job in jobs if self.mode.relays and RELAY.takes(job)]
         self._applied = jobs if self.mode.applies else []
         if self._reads_only_files():
-            self.mode = RunMode(command, once=True)
+            self.mode = CommandMode(command, once=True)
         self._needs_embedded = any(job.embedded_outbox for job in jobs) or any(
             job.embedded_target for job in self._applied
         )
@@ -114,13 +114,15 @@ class _Run:
 
     def offer_mappings(self) -> dict[str, OfferedMappings]:
         """By job, for those that this command applies."""
-        offers = {job.name: offered_mappings(job, self.mode.command) for job in self._applied}
+        offered_by_job = {
+            job.name: offered_mappings(job, self.mode.command) for job in self._applied
+        }
         if self.mode.is_repair:
-            for offer in offers.values():
-                offer.withdraw()
+            for offered in offered_by_job.values():
+                offered.withdraw()
         else:
             check_files(self._applied)
-        return offers
+        return offered_by_job
 
     @contextmanager
     def embedded_postgres(self) -> Iterator[None]:
@@ -135,20 +137,25 @@ class _Run:
             yield
 
     def prepare(
-        self, offers: dict[str, OfferedMappings], begin: Callable[[Job, Database], None] | None
+        self,
+        offered_by_job: dict[str, OfferedMappings],
+        begin: Callable[[Job, Database], None] | None,
     ) -> int:
         """Returns the backlog of all jobs."""
         start_up = StartUp(self.mode, alone=len(self._jobs) == 1, begin=begin)
-        return sum(start_up.prepare(job, offers.get(job.name)) for job in self._jobs)
+        return sum(start_up.prepare(job, offered_by_job.get(job.name)) for job in self._jobs)
 
     def supervise(
-        self, offers: dict[str, OfferedMappings], backlog: int, resync_finisher: Finisher | None
+        self,
+        offered_by_job: dict[str, OfferedMappings],
+        backlog: int,
+        resync_finisher: Finisher | None,
     ) -> _Ending:
         feed_end = None
         if self.mode.once:
             feed_end = FeedEnd(reached=not self._relayed)
             resync_finisher = None
-        workers = share_out(self._relayed, self._applied, offers, feed_end, resync_finisher)
+        workers = share_out(self._relayed, self._applied, offered_by_job, feed_end, resync_finisher)
 
         with Meter("changes") as meter, METRICS.prepare(self._jobs, workers) as servers:
             progress = RunProgress(workers, backlog, meter)

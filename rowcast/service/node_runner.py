@@ -11,7 +11,7 @@ from queue import Empty, SimpleQueue
 from outbox.common.counters import Count
 from outbox.common.errors import Denied, Outage, RowcastError
 from outbox.listener import listen
-from outbox.nodes import Node, close_pool
+from outbox.nodes import Node
 from outbox.settings import OutboxSettings
 from rowcast.config.jobs import Job
 from rowcast.outboxes import by_outbox
@@ -81,8 +81,7 @@ class NodeRunner:
         for node in nodes:
             node.close_pool()
         for shared in set(self._target_pools.values()):
-            for pool in shared._pools.values():  # SHIM: shared.close()
-                close_pool(pool)
+            shared.close()
 
     def _crash(self) -> None:
         """End the whole node after a bug, so that the supervisor starts another."""

@@ -63,8 +63,8 @@ class JobOnNode:
         return self.assignment.counters[self.job.name]
 
     @property
-    def offer(self) -> OfferedMappings:
-        return self.assignment.offers[self.job.name]
+    def offered(self) -> OfferedMappings:
+        return self.assignment.offered_by_job[self.job.name]
 
     @property
     def feed_ended(self) -> Callable[[], bool] | None:
@@ -128,7 +128,7 @@ class RelayRole(JobRole):
             place.counters,
             place.stop,
             once=place.assignment.once,
-            awaits_backfill=job.name in place.assignment.offers,
+            awaits_backfill=job.name in place.assignment.offered_by_job,
             first_pages=job.first_pages,
         )
         return JobLoop(relay.run)
@@ -160,7 +160,7 @@ class WriterRole(JobRole):
 
     @abstractmethod
     def prepare(
-        self, job: Job, database: Database, state: JobState, offer: OfferedMappings
+        self, job: Job, database: Database, state: JobState, offered: OfferedMappings
     ) -> None:
         """Make the target ready, before any node starts."""
 
@@ -184,10 +184,10 @@ class ApplierRole(WriterRole):
         return Target(job.applier).full_names(mappings)
 
     def prepare(
-        self, job: Job, database: Database, state: JobState, offer: OfferedMappings
+        self, job: Job, database: Database, state: JobState, offered: OfferedMappings
     ) -> None:
         with closing(Target(job.applier)) as target:
-            bound = connect(target, database, "start-up", offer)
+            bound = connect(target, database, "start-up", offered)
             for warning in bound.warnings + notices(target, bound.versions):
                 log.warning("%s", warning)
             if not state.halted:
@@ -212,7 +212,7 @@ class ApplierRole(WriterRole):
             place.counters,
             place.stop,
             place.feed_ended,
-            place.offer,
+            place.offered,
             more_tasks,
         )
         return JobLoop(applier.run, applier.wake)
@@ -232,7 +232,7 @@ class PublisherRole(WriterRole):
         return []
 
     def prepare(
-        self, job: Job, database: Database, state: JobState, offer: OfferedMappings
+        self, job: Job, database: Database, state: JobState, offered: OfferedMappings
     ) -> None:
         """A receiver is first heard from when there is something to send."""
 
@@ -252,7 +252,12 @@ class PublisherRole(WriterRole):
 
     def build(self, place: JobOnNode) -> JobLoop:
         publisher = Publisher(
-            place.job.applier, place.offer, place.node, place.counters, place.stop, place.feed_ended
+            place.job.applier,
+            place.offered,
+            place.node,
+            place.counters,
+            place.stop,
+            place.feed_ended,
         )
         return JobLoop(publisher.run, publisher.wake)
 

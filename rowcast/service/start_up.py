@@ -14,7 +14,7 @@ from outbox.jobs import JobState, halt, job_state
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps
 from rowcast.lookup import describe
-from rowcast.service.assignments import RunMode
+from rowcast.service.assignments import CommandMode
 from rowcast.service.roles import RELAY, writer_for
 
 log = logging.getLogger(__name__)
@@ -34,17 +34,17 @@ class StartUp:
     """Prepares jobs. An outage is not reported here: the nodes meet it again, and wait."""
 
     def __init__(
-        self, mode: RunMode, *, alone: bool, begin: Callable[[Job, Database], None] | None
+        self, mode: CommandMode, *, alone: bool, begin: Callable[[Job, Database], None] | None
     ) -> None:
         """A job is `alone` if the command has no other, which its failure would hold up."""
         self._mode = mode
         self._alone = alone
         self._begin = begin
 
-    def prepare(self, job: Job, offer: OfferedMappings | None) -> int:
-        """Returns the job's backlog. Without an `offer`, the target is left alone."""
+    def prepare(self, job: Job, offered: OfferedMappings | None) -> int:
+        """Returns the job's backlog. With no `offered` mappings, the target is left alone."""
         with Database(job.outbox) as database:
-            prepared = self._try(job, database, offer)
+            prepared = self._try(job, database, offered)
             if self._begin:
                 self._begin(job, database)
             if prepared:
@@ -55,10 +55,10 @@ class StartUp:
                     return int(database.value("count_waiting", job=job.name))
         return 0
 
-    def _try(self, job: Job, database: Database, offer: OfferedMappings | None) -> bool:
+    def _try(self, job: Job, database: Database, offered: OfferedMappings | None) -> bool:
         """False if something is in the way that the nodes will wait for."""
         try:
-            self._prepare(job, database, offer)
+            self._prepare(job, database, offered)
             return True
         except Halt as cause:
             halt(database, job.name, cause)
@@ -74,26 +74,26 @@ class StartUp:
             return self._alone and self._mode.once
         return isinstance(error, MissingTables) and self._mode.once
 
-    def _prepare(self, job: Job, database: Database, offer: OfferedMappings | None) -> None:
+    def _prepare(self, job: Job, database: Database, offered: OfferedMappings | None) -> None:
         try:
             ensure_current(database)
             state = job_state(database, job.name)
         except Outage:
             mappings = str(job.applier.mappings or "those that the job has stored")
-            self._announce(job, mappings if offer else None)
+            self._announce(job, mappings if offered else None)
             raise
         if RELAY.takes(job):
             RELAY.prepare(job, database, state)
         else:
             self._refuse_forgotten_source(job, state)
-        if offer is None:
+        if offered is None:
             self._announce(job, None)
             return
-        versions, content = look_up(database, job.applier, offer, state.mappings)
+        versions, content = look_up(database, job.applier, offered, state.mappings)
         self._announce(job, describe(job, versions, content))
         for warning in versions.current.mappings.warnings:
             log.warning("%s", warning)
-        writer_for(job).prepare(job, database, state, offer)
+        writer_for(job).prepare(job, database, state, offered)
 
     def _refuse_forgotten_source(self, job: Job, state: JobState) -> None:
         if self._mode.command != "run" or not state.source:

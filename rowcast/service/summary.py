@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 
 from outbox.common.counters import Count, Counters, totals
-from rowcast.service.assignments import Assignment, RunMode
+from rowcast.service.assignments import Assignment, CommandMode
 from rowcast.status.problems import lasting_problems
 from rowcast.status.records import JobFacts
 from rowcast.status.unmapped import job_notices
@@ -69,7 +69,7 @@ class RunProgress:
         return counts[Count.CHANGES_READ]
 
 
-def remarks(statuses: Sequence[JobFacts], mode: RunMode) -> list[str]:
+def remarks(statuses: Sequence[JobFacts], mode: CommandMode) -> list[str]:
     """What needs attention."""
     lines = []
     for status in statuses:
@@ -80,7 +80,7 @@ def remarks(statuses: Sequence[JobFacts], mode: RunMode) -> list[str]:
     return lines
 
 
-def status_when_drained(statuses: Sequence[JobFacts], mode: RunMode) -> int:
+def status_when_drained(statuses: Sequence[JobFacts], mode: CommandMode) -> int:
     """The exit status of a run that has done all that it could."""
     if mode.relays and any(status.failing_databases for status in statuses):
         return 1

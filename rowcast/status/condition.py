@@ -1,17 +1,14 @@
 """A job's state in one word. `status`, the console, `/readyz` and the metrics all take it from here."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 from msgspec.structs import asdict
 
 from outbox.database import Database
 from outbox.jobs import PAUSED
-from rowcast.status.records import Condition as Condition  # SHIM
-from rowcast.status.records import JobFacts, JobStatus, NodeStatus
-
-Record = Any  # SHIM
+from rowcast.status.records import Condition, JobFacts, JobStatus, NodeStatus
 
 # In these the job changes nothing until someone acts.
 AT_REST = ("paused", "stopped", "halted")

@@ -2,8 +2,6 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-import msgspec  # SHIM
-
 from outbox.jobs import describe_halt
 from rowcast.status.records import (
     BackfillProgress,
@@ -48,7 +46,6 @@ def _holds_up_vacuum(transaction: OpenTransaction) -> bool:
 
 def lasting_problems(job: JobFacts) -> Iterator[str]:
     """Those that do not depend on which nodes are running."""
-    job = job if isinstance(job, JobFacts) else msgspec.convert(job, JobFacts)  # SHIM
     if job.halted:
         yield describe_halt(job.halted_by, job.reason)
     if job.failed:

@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from msgspec.structs import asdict, replace
 
@@ -66,8 +66,6 @@ class RateTracker:
             catch_up_seconds = 0.0
         self.readings[job].append(BacklogReading(now, behind, applied, rate))
         return Throughput(rate, catch_up_seconds)
-
-    def add_to(self, status: Any, now: float) -> None: j = status["jobs"][0]; j |= self.measure(j["job"], j["condition"], j["waiting"], j["applied"], now)._asdict()  # fmt: skip # noqa: E501, E702 # SHIM
 
 
 def _start_of_window(readings: Sequence[BacklogReading], now: float) -> BacklogReading | None:

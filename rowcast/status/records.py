@@ -4,7 +4,7 @@ The fields, in their order, are the keys of `rowcast status --json` and of the c
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 
@@ -118,8 +118,6 @@ class JobFacts(msgspec.Struct, frozen=True):
     def failing_databases(self) -> dict[str, str]:
         return self.databases.failing if self.databases else {}
 
-    def __getitem__(self, key: str) -> Any: return msgspec.to_builtins(getattr(self, key))  # fmt: skip # SHIM
-
 
 class JobStatus(JobFacts, frozen=True):
     """With the word that sums up the job and its nodes."""
@@ -163,8 +161,6 @@ class NodeStatus(msgspec.Struct, frozen=True):
 
     def works_as(self, role: str, job: str) -> bool:
         return self.alive and self.role == role and job in self.jobs
-
-    def __getitem__(self, key: str) -> Any: return getattr(self, key)  # fmt: skip # SHIM
 
 
 class OpenTransaction(msgspec.Struct, frozen=True):

@@ -14,8 +14,7 @@ from outbox.migrate import schema_version
 from rowcast.config.jobs import Job
 from rowcast.config.options import DEFAULT_JOB
 from rowcast.status.condition import read_jobs
-from rowcast.status.problems import all_problems
-from rowcast.status.problems import lasting_problems as lasting_problems  # SHIM
+from rowcast.status.problems import all_problems, lasting_problems
 from rowcast.status.records import JobReport, JobStatus, NodeStatus, OpenTransaction, StatusReport
 from rowcast.status.unmapped import job_notices
 

@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-import msgspec  # SHIM
-
 from rowcast.status.records import JobFacts
 
 _LISTED = 3
@@ -49,7 +47,6 @@ def _examples(shown: Sequence[CountedPath], total: int) -> str:
 
 def job_notices(job: JobFacts) -> Iterator[str]:
     """Whole sentences on a job's unmapped fields, and on the documents that no mapping takes."""
-    job = job if isinstance(job, JobFacts) else msgspec.convert(job, JobFacts)  # SHIM
     if job.unmapped:
         fields = job.unmapped
         for notice in unmapped_notices(fields.commonest, fields.kept, fields.left_out):

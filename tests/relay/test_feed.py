@@ -222,6 +222,7 @@ def test_active_only_hides_no_deletion(rig, couch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.processes
 def test_a_signal_stops_everything_cleanly(rig, couch, number):
     couch.save({"_id": "a"})
     service = rig.serve(workers=2)

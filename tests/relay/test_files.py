@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from bench.orders.generate import orders
 from outbox.common.errors import UsageError
-from relay.files.reader import FileSource
+from relay.files.reader import FileReader
 from relay.settings import RelaySettings
 from tests.support.rig import DATA
 
@@ -49,7 +49,7 @@ FORMS = {
 def read(tmp_path, content):
     path = tmp_path / "source.json"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return list(FileSource(path, RelaySettings("default", path)).changes())
+    return list(FileReader(path, RelaySettings("default", path)).changes())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

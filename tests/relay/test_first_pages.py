@@ -4,9 +4,10 @@ from itertools import chain
 
 import pytest
 
-from relay.sources import first_pages, read_source
+from relay.sources import source_for
 from rowcast.mapping_tools.samples import sample_documents
 from tests.support.documents import order
+from tests.support.reading import read_source
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +34,7 @@ def test_the_feed_goes_on_where_the_first_pages_end(rig, couch, most_bytes):
     rig.configure(changes_feed={"limit": 130})
     couch.save(*map(order, range(300)))
     settings = rig.job().relay
-    pages = first_pages(settings, 150, most_bytes)
+    pages = source_for(settings).first_pages(150, most_bytes)
     assert len(ids(pages)) == (260 if most_bytes > 1 else 0)
     assert ids(read_source(settings, already_read=pages)) == list(couch.documents())
 

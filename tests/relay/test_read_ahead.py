@@ -2,6 +2,8 @@
 
 from contextlib import closing
 
+import pytest
+
 from relay.pages import Page, tombstone
 from relay.read_ahead import ReadAhead
 
@@ -17,6 +19,7 @@ def test_only_the_last_part_of_a_page_has_its_checkpoint():
     ]
 
 
+@pytest.mark.processes
 def test_a_relay_killed_while_paused_at_the_backlog_limit_loses_nothing(rig, couch):
     rig.follow(couch)
     rig.configure(outbox={"max_backlog": 30})

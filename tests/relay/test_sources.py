@@ -2,7 +2,6 @@
 
 import json
 import ssl
-import threading
 from contextlib import closing
 
 import pytest
@@ -13,10 +12,11 @@ from outbox.common.intervals import Intervals
 from relay.server import changes_request as modes
 from relay.server.fetch import fetch
 from relay.server.server import Server
-from relay.sources import describe_source, list_documents, read_source
+from relay.sources import source_for
 from tests.support.certificates import self_signed
 from tests.support.documents import order
 from tests.support.loopback import Reply, encode
+from tests.support.reading import read_source
 from tests.support.rig import DATA, EXAMPLES
 from tests.support.sources.couchbase import EdgeServer, SyncGateway
 from tests.support.sources.couchdb import Couch
@@ -89,7 +89,7 @@ def test_bodies_are_fetched_where_the_feed_is_not_to_give_them(rig, source, bulk
         source.gate = lambda request: request.method == "POST" and Reply({}, 405)
     changes = read(rig)
     assert {c.doc_id: json.loads(c.body) for c in changes if not c.deleted} == source.documents()
-    assert source.title in describe_source(rig.job().relay)
+    assert source.title in source_for(rig.job().relay).describe()
     assert (len(source.requests) < 30) == bulk
 
 
@@ -203,7 +203,7 @@ def test_a_removal_that_slips_into_the_active_feed_is_not_believed(rig, gateway)
 @pytest.mark.parametrize("welcome", [Reply({}, 404), Reply(b"<html>"), Reply({"service": "api"})])
 def test_a_gateway_behind_a_proxy_that_hides_its_welcome_is_recognised(rig, gateway, welcome):
     gateway.gate = lambda request: request.path == "/" and welcome
-    assert "Sync Gateway" in describe_source(rig.job().relay)
+    assert "Sync Gateway" in source_for(rig.job().relay).describe()
 
 
 def test_a_start_time_that_is_the_servers_own_is_no_proof(rig, couch):
@@ -474,9 +474,7 @@ def test_recorded_feeds_in_each_mode(rig, couch):
             request.query.get("feed") == mode and recorded(name)
         )
         changes = (
-            change
-            for page in read_source(rig.job().relay, threading.Event(), follow=True)
-            for change in page.changes
+            change for page in read_source(rig.job().relay, follow=True) for change in page.changes
         )
         assert [next(changes).doc_id for _ in ids] == ids
 
@@ -484,7 +482,7 @@ def test_recorded_feeds_in_each_mode(rig, couch):
 def test_recorded_pages_with_null_sequences_and_no_bodies(rig, couch):
     couch.sequence = 99
     couch.scripted += [recorded("changes-seq-interval.json"), recorded("changes-post-body.json")]
-    assert len(list(list_documents(rig.job().relay, bodies=False))) == 2 + 7
+    assert len(list(source_for(rig.job().relay).changes(bodies=False))) == 2 + 7
     assert (
         couch.feed_requests()[1].query["since"]
         == json.loads(recorded("changes-seq-interval.json").body)["last_seq"]

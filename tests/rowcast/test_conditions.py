@@ -164,6 +164,7 @@ def test_a_halt_at_the_usual_address_is_not_cleared_by_another(rig, couch):
     assert "is halted" in rig.once("--source", alias, status=1).stdout
 
 
+@pytest.mark.processes
 def test_an_interrupted_run_says_so(rig, couch):
     rig.follow(couch)
     rig.configure(retry={"max_retries": 1000})

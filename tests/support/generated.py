@@ -12,7 +12,7 @@ from outbox.migrate import migrations
 from rowcast.cli import app
 from rowcast.commands.guide import EXAMPLES, command_named
 from rowcast.commands.guide import GROUPS as GROUPS_OF_COMMANDS
-from rowcast.config.json_schemas import KINDS, schema_text
+from rowcast.config.json_schemas import SCHEMA_NAMES, schema_text
 from tests.support.rig import ROOT
 from tests.support.targets.postgres import Postgres
 
@@ -106,7 +106,7 @@ def command_reference():
 def files_from_the_code():
     """Those that need no server to write."""
     pages = {"docs/transforms.md": transform_reference(), "docs/commands.md": command_reference()}
-    return pages | {f"schemas/{kind}.json": schema_text(kind) for kind in KINDS}
+    return pages | {f"schemas/{kind}.json": schema_text(kind) for kind in SCHEMA_NAMES}
 
 
 if __name__ == "__main__":

@@ -303,6 +303,7 @@ def test_resync_applies_a_changed_mapping_beside_a_running_service(rig, couch):
 
 
 @pytest.mark.parametrize("then", [["resync"], ["run", "--once"]])
+@pytest.mark.processes
 def test_resync_survives_a_restart_and_the_tables_stay_readable(rig, couch, then):
     rig.configure(changes_feed={"throttle_feed": 10}, outbox={"heartbeat_timeout_seconds": 1})
     couch.save(*({"_id": f"d{n}"} for n in range(30)))
