@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from outbox.changes import Change
@@ -27,9 +26,6 @@ from relay.server.identity import why_another_database
 from relay.server.look_up import LookUp
 from relay.server.selector import matching_rows
 from relay.server.server import EDGE_SERVER, NoDatabase, Server, is_replicated
-from relay.settings import RelaySettings
-
-__all__ = ["Listing"]  # SHIM: import it from relay.interface
 
 # Lists the documents after a place's key, or with None all.
 _Reader = Callable[[str | None], Iterator[Listed]]
@@ -323,12 +319,3 @@ def _information_unless_gone(database: Server) -> dict[str, Any] | None:
         return database.information()
     except NoDatabase:
         return None
-
-
-@contextmanager
-def open_listing(settings: RelaySettings) -> Iterator[Listing]:  # SHIM: Source.open_listing
-    if isinstance(source := settings.source, Path):
-        yield FileListing(FileReader(source, settings))
-        return
-    with settings.retry.call(partial(Server, source, settings)) as server:
-        yield ManyListings(server) if settings.many_databases else ServerListing(server)

@@ -14,7 +14,7 @@ from outbox.common.limits import Limits, Positive
 from outbox.common.retry import RetryPolicy, Seconds
 from outbox.settings import OutboxOptions
 from outbox.verify_rules import VerifyRules
-from relay.settings import Credentials, FeedOptions, Natural, ServerKind
+from relay.settings import Credentials, FeedOptions, Natural, ServerKindName
 
 Name = Annotated[str, msgspec.Meta(min_length=1)]
 
@@ -22,7 +22,7 @@ Name = Annotated[str, msgspec.Meta(min_length=1)]
 class Gateway(msgspec.Struct, frozen=True):
     """The `gateway` section: the source server and its database."""
 
-    src: ServerKind | None = None
+    src: ServerKindName | None = None
     url: str = ""
     database: str = ""
     databases: tuple[Name, ...] = ()
