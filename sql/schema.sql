@@ -36,7 +36,7 @@ END $$;
 
 COMMENT ON FUNCTION rowcast._acknowledge(for_job text, node text, ids bigint[]) IS 'Internal. Deletes a node''s applied rows and the failures that they supersede.';
 
-CREATE FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) RETURNS TABLE(sequence_id bigint, created_at timestamp with time zone, doc_id text, rev text, deleted boolean, rewrite boolean, attempts integer, crashes integer, defect text, body text, backfill boolean, failed_before boolean, mappings_version text)
+CREATE FUNCTION rowcast._claim(for_job text, node text, above bigint, most_rows integer, most_bytes bigint, lease interval, durable boolean) RETURNS TABLE(sequence_id bigint, created_at timestamp with time zone, doc_id text, rev text, deleted boolean, rewrite boolean, attempts integer, crashes integer, defect text, body text, backfill boolean, failed_before boolean, mappings_version text, edited boolean, watermark bigint)
     LANGUAGE plpgsql
     SET search_path TO 'rowcast', 'pg_temp'
     SET plan_cache_mode TO 'force_generic_plan'
@@ -73,8 +73,9 @@ BEGIN
     WHERE sequence_id = ANY (ARRAY(SELECT sequence_id FROM weighed WHERE bytes_before < most_bytes))
     RETURNING sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect, body,
               backfill, tried_with IS NOT NULL AND error IS NOT NULL,
-              -- Read in the same snapshot as the rows, so it is at least as new as any of them.
-              (SELECT version || '-' || tag FROM mappings WHERE job = for_job ORDER BY version DESC LIMIT 1);
+              -- Read in the same snapshot as the rows, so they are at least as new as any of them.
+              (SELECT version || '-' || tag FROM mappings WHERE job = for_job ORDER BY version DESC LIMIT 1),
+              edited, (SELECT watermark FROM jobs WHERE job = for_job);
     IF NOT FOUND THEN
         SELECT version || '-' || tag INTO mappings_version FROM mappings
         WHERE job = for_job ORDER BY version DESC LIMIT 1;
@@ -112,6 +113,8 @@ CREATE TABLE rowcast.outbox (
     tried_with text,
     refetch boolean DEFAULT false NOT NULL,
     defect_code text,
+    edited boolean DEFAULT false NOT NULL,
+    error_code text,
     CONSTRAINT document_or_event CHECK (
 CASE
     WHEN (name IS NULL) THEN (doc_id IS NOT NULL)
@@ -134,7 +137,7 @@ COMMENT ON COLUMN rowcast.outbox.rev IS 'The document''s revision. It orders not
 
 COMMENT ON COLUMN rowcast.outbox.deleted IS 'True for a tombstone.';
 
-COMMENT ON COLUMN rowcast.outbox.rewrite IS 'Write every table, even those that the ledger holds for unchanged.';
+COMMENT ON COLUMN rowcast.outbox.rewrite IS 'Write every table, even those that the ledger holds for unchanged. Only earlier releases set it.';
 
 COMMENT ON COLUMN rowcast.outbox.locked_by IS 'The node that has claimed the row.';
 
@@ -168,13 +171,17 @@ COMMENT ON COLUMN rowcast.outbox.headers IS 'Further facts for an event''s recei
 
 COMMENT ON COLUMN rowcast.outbox.rejected IS 'True for an event which says that a change was turned down.';
 
-COMMENT ON COLUMN rowcast.outbox.backfill IS 'Fetched again for newer mappings. It applies only while the ledger has this same revision.';
+COMMENT ON COLUMN rowcast.outbox.backfill IS 'Fetched again. It applies only while the ledger has this same revision.';
 
 COMMENT ON COLUMN rowcast.outbox.tried_with IS 'The mappings and columns with which it failed. It is retried when they change.';
 
-COMMENT ON COLUMN rowcast.outbox.refetch IS 'It was too large to store, and has been retried. It stays failed until the relay has fetched its body.';
+COMMENT ON COLUMN rowcast.outbox.refetch IS 'Not used any more.';
 
 COMMENT ON COLUMN rowcast.outbox.defect_code IS 'The defect that it came with, as a code: too_large, no_body, not_at_source, no_id or unreadable.';
+
+COMMENT ON COLUMN rowcast.outbox.edited IS 'Someone has changed the body, so its rows will differ from the source on purpose.';
+
+COMMENT ON COLUMN rowcast.outbox.error_code IS 'Set if the error may pass with no change to the row: dependency, for a foreign or unique key.';
 
 CREATE FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) RETURNS SETOF rowcast.outbox
     LANGUAGE plpgsql
@@ -216,6 +223,15 @@ END $$;
 
 COMMENT ON FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) IS 'Internal. Claims the first row of channels, which makes each the node''s until that row is gone.';
 
+CREATE FUNCTION rowcast._draw_sequence_ids(count integer) RETURNS bigint[]
+    LANGUAGE sql SECURITY DEFINER
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+    SELECT ARRAY(SELECT nextval('outbox_sequence_id_seq') FROM generate_series(1, least(count, 100000)));
+$$;
+
+COMMENT ON FUNCTION rowcast._draw_sequence_ids(count integer) IS 'Internal. Reserves places for repairs, below every change that is stored later.';
+
 CREATE FUNCTION rowcast._end_turn() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'rowcast', 'pg_temp'
@@ -227,6 +243,18 @@ BEGIN
 END $$;
 
 COMMENT ON FUNCTION rowcast._end_turn() IS 'Internal.';
+
+CREATE FUNCTION rowcast._note_edit() RETURNS trigger
+    LANGUAGE plpgsql
+    AS $$
+BEGIN
+    NEW.edited := true;
+    NEW.defect := NULL;
+    NEW.defect_code := NULL;
+    RETURN NEW;
+END $$;
+
+COMMENT ON FUNCTION rowcast._note_edit() IS 'Internal. A body that was edited no longer has the defect that it came with.';
 
 CREATE FUNCTION rowcast._order_event() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
@@ -282,25 +310,39 @@ CREATE FUNCTION rowcast.discard(job text DEFAULT NULL::text, doc_id text DEFAULT
     LANGUAGE plpgsql
     SET search_path TO 'rowcast', 'pg_temp'
     AS $$
+#variable_conflict use_column
 DECLARE
-    removed bigint;
+    removed outbox[];
 BEGIN
-    IF num_nonnulls(job, doc_id, node) = 0 THEN
+    IF num_nonnulls(discard.job, discard.doc_id, discard.node) = 0 THEN
         RAISE invalid_parameter_value USING MESSAGE = 'discard() needs job, doc_id or node',
             HINT = 'For every failure of a job: discard(job => ''default'')';
     END IF;
-    DELETE FROM outbox AS o
-    WHERE o.failed_at IS NOT NULL AND discard.node IS NULL
-      AND o.job = coalesce(discard.job, o.job) AND o.doc_id = coalesce(discard.doc_id, o.doc_id)
-       -- A row that has not failed goes only when it is named.
-       OR o.doc_id = discard.doc_id AND o.job = coalesce(discard.job, o.job)
-      AND coalesce(o.locked_by = discard.node, discard.node IS NULL AND o.retry_at IS NOT NULL);
-    GET DIAGNOSTICS removed = ROW_COUNT;
+    WITH deleted AS (
+        DELETE FROM outbox AS o
+        WHERE o.failed_at IS NOT NULL AND discard.node IS NULL
+          AND o.job = coalesce(discard.job, o.job) AND o.doc_id = coalesce(discard.doc_id, o.doc_id)
+           -- A row that has not failed goes only when it is named.
+           OR o.doc_id = discard.doc_id AND o.job = coalesce(discard.job, o.job)
+          AND coalesce(o.locked_by = discard.node, discard.node IS NULL AND o.retry_at IS NOT NULL)
+        RETURNING o.sequence_id, o.job, o.doc_id, o.rev, o.error, o.channel)
+    SELECT array_agg(jsonb_populate_record(NULL::outbox, to_jsonb(deleted))) INTO removed FROM deleted;
+    -- The tables now lack these changes. A job that sends HTTP requests has channels, and no tables.
+    IF has_table_privilege('differences', 'INSERT') THEN
+        INSERT INTO differences AS d (job, kind, doc_id, detail, found_by, sequence_id, not_repaired)
+        SELECT DISTINCT ON (r.job, r.doc_id) r.job, 'discarded', r.doc_id,
+               concat('its change', ' to revision ' || r.rev, ' was discarded', ' after: ' || r.error),
+               'discard', r.sequence_id, 'it was discarded on purpose'
+        FROM unnest(removed) AS r WHERE r.channel IS NULL ORDER BY r.job, r.doc_id, r.sequence_id DESC
+        ON CONFLICT (job, subject) WHERE state IN ('open', 'accepted') DO UPDATE
+        SET state = 'open', kind = excluded.kind, detail = excluded.detail, found_by = excluded.found_by,
+            sequence_id = excluded.sequence_id, not_repaired = excluded.not_repaired, repair_asked_at = NULL;
+    END IF;
     PERFORM pg_notify(current_schema, '');
-    RETURN removed;
+    RETURN coalesce(cardinality(removed), 0);
 END $$;
 
-COMMENT ON FUNCTION rowcast.discard(job text, doc_id text, node text) IS 'Deletes failed rows for good; with doc_id also a delayed one, and with doc_id and node one that is held. Returns how many.';
+COMMENT ON FUNCTION rowcast.discard(job text, doc_id text, node text) IS 'Deletes failed rows for good; with doc_id also a delayed one, and with doc_id and node one that is held. Each becomes a row of differences. Returns how many.';
 
 CREATE FUNCTION rowcast.enqueue(doc_id text, body jsonb, rev text DEFAULT NULL::text, deleted boolean DEFAULT false, job text DEFAULT 'default'::text) RETURNS bigint
     LANGUAGE sql
@@ -393,31 +435,36 @@ $$;
 COMMENT ON FUNCTION rowcast.resume(job text, doc_id text, node text) IS 'Lets halted jobs go on, accepting a changed outbox or target. Returns how many.';
 
 CREATE FUNCTION rowcast.retry(job text DEFAULT NULL::text, doc_id text DEFAULT NULL::text, node text DEFAULT NULL::text) RETURNS bigint
-    LANGUAGE sql
+    LANGUAGE plpgsql
     SET search_path TO 'rowcast', 'pg_temp'
     AS $$
-    SELECT pg_notify(current_schema, '');
-    WITH chosen AS (
-        SELECT o.sequence_id,
-               coalesce(o.body IS NULL AND o.defect_code = 'too_large'
-                        AND o.job IN (SELECT j.job FROM jobs AS j WHERE source IS NOT NULL), false) AS refetch
-        FROM outbox AS o
+DECLARE
+    chosen bigint[];
+    too_large bigint[];
+BEGIN
+    PERFORM pg_notify(current_schema, '');
+    WITH changed AS (
+        UPDATE outbox AS o
+        SET failed_at = NULL, error = NULL, error_code = NULL, retry_at = NULL, attempts = 0, crashes = 0,
+            locked_by = NULL, locked_at = NULL, lock_expiry = NULL
         WHERE CASE WHEN retry.node IS NULL THEN o.failed_at IS NOT NULL OR o.retry_at IS NOT NULL
                    ELSE o.locked_by = retry.node END
           AND o.job = coalesce(retry.job, o.job) AND o.doc_id = coalesce(retry.doc_id, o.doc_id)
-        FOR UPDATE
-    ), changed AS (
-        UPDATE outbox AS o
-        SET refetch = c.refetch, failed_at = CASE WHEN c.refetch THEN now() END,
-            error = CASE WHEN c.refetch THEN 'it was too large, and waits for a relay to fetch it again' END,
-            retry_at = NULL, attempts = 0, crashes = 0,
-            defect = CASE WHEN o.body IS NULL THEN o.defect END,
-            defect_code = CASE WHEN o.body IS NULL THEN o.defect_code END,
-            locked_by = NULL, locked_at = NULL, lock_expiry = NULL
-        FROM chosen AS c WHERE o.sequence_id = c.sequence_id
-        RETURNING 1)
-    SELECT count(*) FROM changed;
-$$;
+        RETURNING o.sequence_id,
+                  o.body IS NULL AND o.defect_code = 'too_large'
+                  AND o.job IN (SELECT j.job FROM jobs AS j WHERE source IS NOT NULL) AS lacks_body)
+    SELECT array_agg(sequence_id), array_agg(sequence_id) FILTER (WHERE lacks_body)
+    INTO chosen, too_large FROM changed;
+    -- The relay fetches these again, and each keeps its place among its document's changes.
+    IF too_large IS NOT NULL THEN
+        WITH removed AS (DELETE FROM outbox WHERE sequence_id = ANY (too_large) RETURNING *)
+        INSERT INTO backfill_requests (job, doc_ids, revs, last_try, reason, sequence_ids, drawn_at)
+        SELECT r.job, ARRAY[r.doc_id], ARRAY[rev], true, 'retry',
+               CASE WHEN NOT backfill THEN ARRAY[sequence_id] END, created_at
+        FROM removed AS r;
+    END IF;
+    RETURN coalesce(cardinality(chosen), 0);
+END $$;
 
 COMMENT ON FUNCTION rowcast.retry(job text, doc_id text, node text) IS 'Gives failed and delayed rows a fresh start; with node, the rows that it holds. Returns how many.';
 
@@ -426,10 +473,13 @@ CREATE TABLE rowcast.backfill_requests (
     id uuid DEFAULT gen_random_uuid() NOT NULL,
     doc_ids text[] NOT NULL,
     revs text[] NOT NULL,
-    last_try boolean NOT NULL
+    last_try boolean NOT NULL,
+    reason text DEFAULT 'backfill'::text NOT NULL,
+    sequence_ids bigint[],
+    drawn_at timestamp with time zone
 );
 
-COMMENT ON TABLE rowcast.backfill_requests IS 'Internal. Documents that the appliers ask the relay to fetch again.';
+COMMENT ON TABLE rowcast.backfill_requests IS 'Internal. The documents that the relay is asked to fetch again, for any reason.';
 
 COMMENT ON COLUMN rowcast.backfill_requests.job IS 'The job.';
 
@@ -437,9 +487,15 @@ COMMENT ON COLUMN rowcast.backfill_requests.id IS 'Names the request.';
 
 COMMENT ON COLUMN rowcast.backfill_requests.doc_ids IS 'The documents.';
 
-COMMENT ON COLUMN rowcast.backfill_requests.revs IS 'The revision that the ledger has of each.';
+COMMENT ON COLUMN rowcast.backfill_requests.revs IS 'The revision that is wanted of each. Any other is left to the feed.';
 
 COMMENT ON COLUMN rowcast.backfill_requests.last_try IS 'If the source lacks that revision again, the document fails.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.reason IS 'backfill, repair, retry, or removal: a repair that wants to hear that the document is gone.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.sequence_ids IS 'The place of each answer among its document''s changes. If null, it takes the place of the same revision in the ledger.';
+
+COMMENT ON COLUMN rowcast.backfill_requests.drawn_at IS 'When those were drawn.';
 
 CREATE TABLE rowcast.backfills (
     job text NOT NULL,
@@ -487,7 +543,7 @@ CREATE VIEW rowcast.backfill_progress AS
             ELSE (0)::bigint
         END + ( SELECT COALESCE(sum(cardinality(r.doc_ids)), (0)::bigint) AS "coalesce"
            FROM rowcast.backfill_requests r
-          WHERE (r.job = b.job))) + ( SELECT count(*) AS count
+          WHERE ((r.job = b.job) AND (r.reason = 'backfill'::text)))) + ( SELECT count(*) AS count
            FROM rowcast.outbox o
           WHERE ((o.job = b.job) AND o.backfill AND (o.failed_at IS NULL))))) AS remaining
    FROM rowcast.backfills b;
@@ -534,6 +590,10 @@ CREATE TABLE rowcast.jobs (
     caught_up_at timestamp with time zone,
     loaded_at timestamp with time zone,
     halted_source text,
+    watermark bigint,
+    reread_reason text,
+    verify jsonb DEFAULT '{}'::jsonb NOT NULL,
+    spot_checked_at timestamp with time zone,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -561,7 +621,7 @@ COMMENT ON COLUMN rowcast.jobs.pending IS 'Changes that the source said were sti
 
 COMMENT ON COLUMN rowcast.jobs.caught_up IS 'False while the relay is behind the end of the feed.';
 
-COMMENT ON COLUMN rowcast.jobs.rereading IS 'True while the feed is read again to write every table anew.';
+COMMENT ON COLUMN rowcast.jobs.rereading IS 'True while the feed is read again from its start.';
 
 COMMENT ON COLUMN rowcast.jobs.resync IS 'Set, to the fingerprint of its mappings, while a resync is unfinished.';
 
@@ -583,7 +643,7 @@ COMMENT ON COLUMN rowcast.jobs.mappings_version IS 'The version of the mappings 
 
 COMMENT ON COLUMN rowcast.jobs.created_tables IS 'The tables that Rowcast created for the job, and so may alter.';
 
-COMMENT ON COLUMN rowcast.jobs.samples IS 'For each child table, a few documents that have rows in it. If those are gone, the table was emptied.';
+COMMENT ON COLUMN rowcast.jobs.samples IS 'For each table, a few documents that have rows in it. Each spot check looks for those too.';
 
 COMMENT ON COLUMN rowcast.jobs.many_databases IS 'Its documents are named DATABASE/ID, and its checkpoints are in the table databases.';
 
@@ -596,6 +656,14 @@ COMMENT ON COLUMN rowcast.jobs.caught_up_at IS 'When the relay last reached, or 
 COMMENT ON COLUMN rowcast.jobs.loaded_at IS 'When the relay first reached the end of the feed.';
 
 COMMENT ON COLUMN rowcast.jobs.halted_source IS 'If the source halted it: the address that was being read.';
+
+COMMENT ON COLUMN rowcast.jobs.watermark IS 'A document last written at or below this sequence_id is out of date: its next change writes every table.';
+
+COMMENT ON COLUMN rowcast.jobs.reread_reason IS 'Why it is, or last was: resync, emptied, target, replica, restored, selector or channels.';
+
+COMMENT ON COLUMN rowcast.jobs.verify IS 'The keys of the configuration''s verify section that were ever given. Every node goes by these.';
+
+COMMENT ON COLUMN rowcast.jobs.spot_checked_at IS 'When an applier last began a spot check.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,
@@ -724,6 +792,72 @@ COMMENT ON COLUMN rowcast.databases.lost IS 'Set if the tables may hold document
 
 COMMENT ON COLUMN rowcast.databases.changed_at IS 'When this row last changed.';
 
+CREATE TABLE rowcast.differences (
+    id bigint NOT NULL,
+    job text NOT NULL,
+    state text DEFAULT 'open'::text NOT NULL,
+    kind text NOT NULL,
+    doc_id text,
+    detail text NOT NULL,
+    found_by text NOT NULL,
+    found_at timestamp with time zone DEFAULT now() NOT NULL,
+    repair_asked_at timestamp with time zone,
+    not_repaired text,
+    closed_at timestamp with time zone,
+    table_name text,
+    row_key text,
+    proof bigint,
+    sequence_id bigint,
+    look_again_at timestamp with time zone DEFAULT now() NOT NULL,
+    subject bigint GENERATED ALWAYS AS (hashtextextended(COALESCE(('d'::text || doc_id), ((('t'::text || table_name) || ' '::text) || COALESCE(row_key, ''::text))), (0)::bigint)) STORED,
+    CONSTRAINT differences_state_check CHECK ((state = ANY (ARRAY['open'::text, 'accepted'::text, 'mended'::text, 'gone'::text])))
+);
+
+COMMENT ON TABLE rowcast.differences IS 'Where the copy was found to be wrong, and what became of that. Closed ones are kept for 90 days.';
+
+COMMENT ON COLUMN rowcast.differences.id IS 'Names the difference.';
+
+COMMENT ON COLUMN rowcast.differences.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.differences.state IS 'open; mended by Rowcast; gone by other means; or accepted. Set it to accepted to have it left alone.';
+
+COMMENT ON COLUMN rowcast.differences.kind IS 'missing, stale or extra, as verify says; emptied for a whole table; discarded for a change that was dropped.';
+
+COMMENT ON COLUMN rowcast.differences.doc_id IS 'The document. Null for an emptied table, and for a row whose key is not an id.';
+
+COMMENT ON COLUMN rowcast.differences.detail IS 'What is wrong.';
+
+COMMENT ON COLUMN rowcast.differences.found_by IS 'spot check, full pass, ledger pass (one with no source) or discard.';
+
+COMMENT ON COLUMN rowcast.differences.found_at IS 'When it was first found.';
+
+COMMENT ON COLUMN rowcast.differences.repair_asked_at IS 'When Rowcast last set out to mend it.';
+
+COMMENT ON COLUMN rowcast.differences.not_repaired IS 'Why Rowcast leaves it to you.';
+
+COMMENT ON COLUMN rowcast.differences.closed_at IS 'When the copy was seen to be right again.';
+
+COMMENT ON COLUMN rowcast.differences.table_name IS 'The table, where there is no doc_id.';
+
+COMMENT ON COLUMN rowcast.differences.row_key IS 'The key of that row, as JSON.';
+
+COMMENT ON COLUMN rowcast.differences.proof IS 'The last pass that found it.';
+
+COMMENT ON COLUMN rowcast.differences.sequence_id IS 'That of the change that was discarded.';
+
+COMMENT ON COLUMN rowcast.differences.look_again_at IS 'Internal. When it is next compared.';
+
+COMMENT ON COLUMN rowcast.differences.subject IS 'Internal. A hash of what it is about.';
+
+ALTER TABLE rowcast.differences ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME rowcast.differences_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+
 CREATE VIEW rowcast.failed AS
  SELECT sequence_id,
     job,
@@ -833,6 +967,124 @@ ALTER TABLE rowcast.outbox ALTER COLUMN sequence_id ADD GENERATED BY DEFAULT AS 
 );
 
 COMMENT ON SEQUENCE rowcast.outbox_sequence_id_seq IS 'The source of sequence ids. Never set it back or give it a cache.';
+
+CREATE TABLE rowcast.proofs (
+    id bigint NOT NULL,
+    job text NOT NULL,
+    started_at timestamp with time zone DEFAULT now() NOT NULL,
+    finished_at timestamp with time zone,
+    documents bigint DEFAULT 0 NOT NULL,
+    in_flight bigint DEFAULT 0 NOT NULL,
+    differences bigint DEFAULT 0 NOT NULL,
+    with_source boolean NOT NULL,
+    unchecked text,
+    error text,
+    node text,
+    place jsonb,
+    touched_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+COMMENT ON TABLE rowcast.proofs IS 'The full passes, in which a running job compares every document with its rows.';
+
+COMMENT ON COLUMN rowcast.proofs.id IS 'Names the pass.';
+
+COMMENT ON COLUMN rowcast.proofs.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.proofs.started_at IS 'When it began.';
+
+COMMENT ON COLUMN rowcast.proofs.finished_at IS 'When it ended. Null while it is under way.';
+
+COMMENT ON COLUMN rowcast.proofs.documents IS 'How many documents it has compared.';
+
+COMMENT ON COLUMN rowcast.proofs.in_flight IS 'How many of them it passed over, as a change was on its way.';
+
+COMMENT ON COLUMN rowcast.proofs.differences IS 'How many differences it found, mended or not. Set when it ends.';
+
+COMMENT ON COLUMN rowcast.proofs.with_source IS 'False if it could compare the tables only with the ledger.';
+
+COMMENT ON COLUMN rowcast.proofs.unchecked IS 'What it did not check, and why.';
+
+COMMENT ON COLUMN rowcast.proofs.error IS 'What keeps it from going on.';
+
+COMMENT ON COLUMN rowcast.proofs.node IS 'The applier that is at it. Another goes on from its place if that dies.';
+
+COMMENT ON COLUMN rowcast.proofs.place IS 'Internal. How far it has got.';
+
+COMMENT ON COLUMN rowcast.proofs.touched_at IS 'When it last moved on, or was stopped by an error.';
+
+CREATE VIEW rowcast.proof_status AS
+ SELECT j.job,
+    last.finished_at AS checked_at,
+    last.documents,
+    last.differences,
+    ( SELECT count(*) AS count
+           FROM rowcast.differences
+          WHERE ((differences.proof = last.id) AND (differences.state = 'mended'::text))) AS mended,
+    last.unchecked,
+    ( SELECT count(*) AS count
+           FROM rowcast.differences d
+          WHERE ((d.job = j.job) AND (d.state = 'open'::text))) AS open,
+    running.started_at AS running_since,
+    running.documents AS running_documents,
+    running.error,
+    j.spot_checked_at,
+    ( SELECT COALESCE(sum(cardinality(r.doc_ids)), (0)::bigint) AS "coalesce"
+           FROM rowcast.backfill_requests r
+          WHERE ((r.job = j.job) AND (r.reason <> 'backfill'::text))) AS requested
+   FROM ((rowcast.jobs j
+     LEFT JOIN LATERAL ( SELECT p.id,
+            p.job,
+            p.started_at,
+            p.finished_at,
+            p.documents,
+            p.in_flight,
+            p.differences,
+            p.with_source,
+            p.unchecked,
+            p.error,
+            p.node,
+            p.place,
+            p.touched_at
+           FROM rowcast.proofs p
+          WHERE ((p.job = j.job) AND (p.finished_at IS NOT NULL))
+          ORDER BY p.finished_at DESC
+         LIMIT 1) last ON (true))
+     LEFT JOIN rowcast.proofs running ON (((running.job = j.job) AND (running.finished_at IS NULL))));
+
+COMMENT ON VIEW rowcast.proof_status IS 'When each job last checked its copy, and what is open.';
+
+COMMENT ON COLUMN rowcast.proof_status.job IS 'The job.';
+
+COMMENT ON COLUMN rowcast.proof_status.checked_at IS 'When its last full pass ended.';
+
+COMMENT ON COLUMN rowcast.proof_status.documents IS 'How many documents that compared.';
+
+COMMENT ON COLUMN rowcast.proof_status.differences IS 'How many differences it found.';
+
+COMMENT ON COLUMN rowcast.proof_status.mended IS 'How many of those Rowcast has mended.';
+
+COMMENT ON COLUMN rowcast.proof_status.unchecked IS 'What it did not check.';
+
+COMMENT ON COLUMN rowcast.proof_status.open IS 'How many differences are open, whatever found them.';
+
+COMMENT ON COLUMN rowcast.proof_status.running_since IS 'When the pass that is under way began.';
+
+COMMENT ON COLUMN rowcast.proof_status.running_documents IS 'How many documents that has compared so far.';
+
+COMMENT ON COLUMN rowcast.proof_status.error IS 'What keeps it from going on.';
+
+COMMENT ON COLUMN rowcast.proof_status.spot_checked_at IS 'When the last spot check began.';
+
+COMMENT ON COLUMN rowcast.proof_status.requested IS 'How many documents the relay has yet to fetch for repairs and retries.';
+
+ALTER TABLE rowcast.proofs ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME rowcast.proofs_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
 
 CREATE TABLE rowcast.proposals (
     job text NOT NULL,
@@ -1000,6 +1252,9 @@ ALTER TABLE ONLY rowcast.backfills
 ALTER TABLE ONLY rowcast.databases
     ADD CONSTRAINT databases_pkey PRIMARY KEY (job, name);
 
+ALTER TABLE ONLY rowcast.differences
+    ADD CONSTRAINT differences_pkey PRIMARY KEY (id);
+
 ALTER TABLE ONLY rowcast.identity
     ADD CONSTRAINT identity_pkey PRIMARY KEY (id);
 
@@ -1018,6 +1273,9 @@ ALTER TABLE ONLY rowcast.nodes
 ALTER TABLE ONLY rowcast.outbox
     ADD CONSTRAINT outbox_pkey PRIMARY KEY (sequence_id);
 
+ALTER TABLE ONLY rowcast.proofs
+    ADD CONSTRAINT proofs_pkey PRIMARY KEY (id);
+
 ALTER TABLE ONLY rowcast.proposals
     ADD CONSTRAINT proposals_pkey PRIMARY KEY (job, file);
 
@@ -1029,6 +1287,26 @@ ALTER TABLE ONLY rowcast.turns
 
 ALTER TABLE ONLY rowcast.unmapped_paths
     ADD CONSTRAINT unmapped_paths_pkey PRIMARY KEY (job, id);
+
+CREATE INDEX differences_by_proof ON rowcast.differences USING btree (proof);
+
+COMMENT ON INDEX rowcast.differences_by_proof IS 'Counts what a pass found and mended.';
+
+CREATE INDEX differences_due ON rowcast.differences USING btree (job, look_again_at) WHERE (state = ANY (ARRAY['open'::text, 'accepted'::text]));
+
+COMMENT ON INDEX rowcast.differences_due IS 'Finds those to compare again.';
+
+CREATE INDEX differences_not_compared ON rowcast.differences USING btree (job) WHERE ((state = ANY (ARRAY['open'::text, 'accepted'::text])) AND (kind = ANY (ARRAY['emptied'::text, 'discarded'::text])));
+
+COMMENT ON INDEX rowcast.differences_not_compared IS 'Finds those that each spot check looks at.';
+
+CREATE INDEX differences_of_spot_checks ON rowcast.differences USING btree (job, found_at) WHERE (found_by = 'spot check'::text);
+
+COMMENT ON INDEX rowcast.differences_of_spot_checks IS 'Finds a reason for an early pass.';
+
+CREATE UNIQUE INDEX differences_standing ON rowcast.differences USING btree (job, subject) WHERE (state = ANY (ARRAY['open'::text, 'accepted'::text]));
+
+COMMENT ON INDEX rowcast.differences_standing IS 'A document has one at a time.';
 
 CREATE INDEX outbox_channels ON rowcast.outbox USING btree (job, hashtextextended(channel, (0)::bigint), sequence_id) WHERE (channel IS NOT NULL);
 
@@ -1042,15 +1320,23 @@ CREATE INDEX outbox_delayed ON rowcast.outbox USING btree (job, retry_at) WHERE 
 
 COMMENT ON INDEX rowcast.outbox_delayed IS 'Finds the delayed rows that are due.';
 
-CREATE INDEX outbox_refetch ON rowcast.outbox USING btree (job) WHERE refetch;
-
-COMMENT ON INDEX rowcast.outbox_refetch IS 'The rows that wait for the relay.';
-
 CREATE INDEX outbox_troubled ON rowcast.outbox USING btree (hashtext(doc_id)) WHERE (error IS NOT NULL);
 
 COMMENT ON INDEX rowcast.outbox_troubled IS 'Finds the failures that a newer change supersedes. Ids may outgrow an index entry.';
 
+CREATE INDEX proofs_finished ON rowcast.proofs USING btree (job, finished_at);
+
+COMMENT ON INDEX rowcast.proofs_finished IS 'Finds a job''s last pass.';
+
+CREATE UNIQUE INDEX proofs_under_way ON rowcast.proofs USING btree (job) WHERE (finished_at IS NULL);
+
+COMMENT ON INDEX rowcast.proofs_under_way IS 'A job has one pass at a time.';
+
 CREATE CONSTRAINT TRIGGER end_turn AFTER INSERT ON rowcast.turns DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION rowcast._end_turn();
+
+CREATE TRIGGER note_edit BEFORE UPDATE OF body ON rowcast.outbox FOR EACH ROW WHEN ((old.body IS DISTINCT FROM new.body)) EXECUTE FUNCTION rowcast._note_edit();
+
+COMMENT ON TRIGGER note_edit ON rowcast.outbox IS 'Only an edit cures a defect. A retry alone does not.';
 
 CREATE CONSTRAINT TRIGGER order_event AFTER INSERT ON rowcast.outbox DEFERRABLE INITIALLY DEFERRED FOR EACH ROW WHEN ((new.doc_id IS NULL)) EXECUTE FUNCTION rowcast._order_event();
 

@@ -38,7 +38,7 @@ def launch(
     """Returns the exit status. The nodes are processes, unless `hosts.hosted_by` says otherwise.
 
     `begin` is called for each job before the nodes start, and `finish` at the end of a run that
-    has caught up and drained. A service uses the `resync_finisher` instead.
+    has caught up and drained. A service runs the `service_tasks` instead.
     """
     host = current_host()
     run = _Run([host.adapt(job) for job in jobs], command, host, once=once)
