@@ -187,7 +187,8 @@ def _start(
 ) -> int:
     from rowcast.config.jobs import load_jobs
     from rowcast.service.launch import launch
-    from rowcast.verify.resync import ResyncFinisher, finish_resync
+    from rowcast.verify.resync import finish_resync
+    from rowcast.verify.tasks import service_tasks
 
     jobs = adjust(load_jobs(replace(options, serves_metrics=True)))
     dry_jobs = [job for job in jobs if job.dry_run]
@@ -200,7 +201,7 @@ def _start(
     if not real_jobs:
         return dry_status
     finish = finish_resync if command == "run" else None
-    status = launch(real_jobs, command, once=once, finish=finish, resync_finisher=ResyncFinisher)
+    status = launch(real_jobs, command, once=once, finish=finish, service_tasks=service_tasks)
     return status or dry_status
 
 

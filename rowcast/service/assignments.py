@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 Command = Literal["run", "relay", "apply", "resync", "repair"]
 
-# Given a job, makes the background task by which its applier ends a resync.
-Finisher = Callable[[Job], Task]
+# Given a job and a node's id, makes the background tasks that one applier of a service adds.
+ServiceTasks = Callable[[Job, str], list[Task]]
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Assignment:
     offered_by_job: Mapping[str, OfferedMappings] = field(default_factory=dict)
     # None for a node that runs until it is stopped.
     feed_end: FeedEnd | None = None
-    resync_finisher: Finisher | None = None
+    service_tasks: ServiceTasks | None = None
     # What a node without jobs runs instead.
     server: "MetricsServer | None" = None
     counters: dict[str, Counters] = field(init=False)
@@ -107,7 +107,7 @@ def share_out(
     applied: Sequence[Job],
     offered_by_job: Mapping[str, OfferedMappings],
     feed_end: FeedEnd | None,
-    resync_finisher: Finisher | None,
+    service_tasks: ServiceTasks | None,
 ) -> list[Assignment]:
     """One relay for all jobs, and as many appliers as the job with the most workers wants."""
     assignments = []
@@ -118,6 +118,6 @@ def share_out(
         assignment = Assignment(APPLIER_NODE, own_jobs, offered_by_job, feed_end)
         # The first applier has every job.
         if number == 0:
-            assignment.resync_finisher = resync_finisher
+            assignment.service_tasks = service_tasks
         assignments.append(assignment)
     return assignments

@@ -13,7 +13,7 @@ from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.lookup import offered_mappings
 from rowcast.outboxes import by_outbox, embedded_server
-from rowcast.service.assignments import Command, CommandMode, FeedEnd, Finisher, share_out
+from rowcast.service.assignments import Command, CommandMode, FeedEnd, ServiceTasks, share_out
 from rowcast.service.hosts import Host, current_host
 from rowcast.service.roles import METRICS, RELAY
 from rowcast.service.start_up import StartUp, check_files
@@ -33,7 +33,7 @@ def launch(
     once: bool,
     begin: Callable[[Job, Database], None] | None = None,
     finish: Callable[[Job], None] | None = None,
-    resync_finisher: Finisher | None = None,
+    service_tasks: ServiceTasks | None = None,
 ) -> int:
     """Returns the exit status. The nodes are processes, unless `hosts.hosted_by` says otherwise.
 
@@ -46,7 +46,7 @@ def launch(
     offered_by_job = run.offer_mappings()
     with run.embedded_postgres():
         backlog = run.prepare(offered_by_job, begin)
-        ending = run.supervise(offered_by_job, backlog, resync_finisher)
+        ending = run.supervise(offered_by_job, backlog, service_tasks)
         run.report(ending)
         if ending.status or not run.mode.once:
             return ending.status
@@ -149,13 +149,13 @@ class _Run:
         self,
         offered_by_job: dict[str, OfferedMappings],
         backlog: int,
-        resync_finisher: Finisher | None,
+        service_tasks: ServiceTasks | None,
     ) -> _Ending:
         feed_end = None
         if self.mode.once:
             feed_end = FeedEnd(reached=not self._relayed)
-            resync_finisher = None
-        workers = share_out(self._relayed, self._applied, offered_by_job, feed_end, resync_finisher)
+            service_tasks = None
+        workers = share_out(self._relayed, self._applied, offered_by_job, feed_end, service_tasks)
 
         with Meter("changes") as meter, METRICS.prepare(self._jobs, workers) as servers:
             progress = RunProgress(workers, backlog, meter)

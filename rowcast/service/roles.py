@@ -204,13 +204,8 @@ class ApplierRole(WriterRole):
     def build(self, place: JobOnNode) -> JobLoop:
         job = place.job
         more_tasks = []
-        if place.assignment.resync_finisher and job.relay:
-            more_tasks.append(place.assignment.resync_finisher(job))
-        if not place.assignment.once:
-            # Imported here, so that a short run starts sooner.
-            from rowcast.verify.prover import Prover
-
-            more_tasks.append(Prover(job, place.node.id))
+        if place.assignment.service_tasks:
+            more_tasks = place.assignment.service_tasks(job, place.node.id)
         applier = Applier(
             Target(job.applier, pool=place.target_pool),
             place.node,

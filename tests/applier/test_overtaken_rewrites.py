@@ -27,7 +27,7 @@ def rig(rig, couch):
 def test_a_change_that_overtakes_a_repair_writes_every_table(rig):
     job = rig.job()
     with Database(job.outbox) as database, verification(job, database, deep=True) as found:
-        Repair(found._target, found._bound, database, found.listing.look_up).mend(found.findings)
+        Repair(found._target, found._bound, database, found.listing).mend(found.findings)
     rig.enqueue(order(1, 5, status="paid"))
     with rig.hand() as hand:
         repair, newer = hand.claim()

@@ -32,9 +32,7 @@ def differences(rig, *, deep=True, mend=False):
     job = rig.job()
     with Database(job.outbox) as database, verification(job, database, deep=deep) as found:
         if mend:
-            Repair(found._target, found._bound, database, found.listing.look_up).mend(
-                found.findings
-            )
+            Repair(found._target, found._bound, database, found.listing).mend(found.findings)
             rig.apply()
         return {
             finding.doc_id or finding.row_key: (finding.category, finding.detail)
