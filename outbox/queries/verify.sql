@@ -12,6 +12,10 @@ WHERE job = coalesce(%(job)s, job) ORDER BY sequence_id
 SELECT doc_id FROM {schema}.outbox
 WHERE job = %(job)s AND error IS NOT NULL AND failed_at IS NOT NULL AND defect_code = 'not_at_source'
 
+-- name: discards
+SELECT doc_id, detail FROM {schema}.differences
+WHERE job = %(job)s AND state IN ('open', 'accepted') AND kind = 'discarded'
+
 -- name: delivery
 -- A node is at work for a job if it is alive, and reports no trouble with that job.
 WITH at_work AS (

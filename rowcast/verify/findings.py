@@ -119,6 +119,10 @@ class Findings:
     def add_or_replace(self, finding: Finding) -> None:
         self._notes.execute("INSERT OR REPLACE INTO differences VALUES (?, ?, ?, ?, ?, ?)", finding)
 
+    def explain(self, doc_id: str, detail: str) -> None:
+        """Reword the document's difference, if it has one."""
+        self._notes.execute("UPDATE differences SET detail = ? WHERE doc_id = ?", (detail, doc_id))
+
     def start_over(self) -> None:
         """Forget all differences and what is in flight, but not what the source has listed."""
         self._notes.execute("DELETE FROM differences")

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import datetime
+from typing import NamedTuple
 
 from applier.bound_mappings import BoundMappings, bind_to_target
 from applier.ledger.upgrade import upgrade_ledger
@@ -32,6 +33,11 @@ from rowcast.verify.repair import Repair, refuse_large_deletions
 from rowcast.verify.values import PathWithoutColumn
 
 _IDLE_SECONDS = 3600
+
+
+class _Discard(NamedTuple):
+    doc_id: str
+    detail: str
 
 
 class Verification:
@@ -134,6 +140,7 @@ class Verification:
         with self._in_flight.around_look():
             yield
             self._note_failures()
+            self._note_discards()
 
     def _note_failures(self) -> None:
         not_at_source = set(self._database.column("not_at_source", job=self._job.name))
@@ -144,6 +151,12 @@ class Verification:
                 self.findings.add(difference)
             else:
                 self.findings.add_or_replace(difference)
+
+    def _note_discards(self) -> None:
+        """Where a change was discarded, that is why its document differs."""
+        with suppress(Denied):
+            for each in self._database.fetch_many(_Discard, "discards", job=self._job.name):
+                self.findings.explain(each.doc_id, each.detail)
 
     def follows_other_channels(self) -> bool:
         """Whether the job last ran with other channels, or another selector, than this command has."""
