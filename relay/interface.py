@@ -1,7 +1,13 @@
 """What Rowcast asks of a source.
 
 To add one, write a `Source` and its `Listing`, and a `Fetcher` if it has a feed. Then have
-`source_for` in `sources.py` choose it.
+`source_for` in `sources.py` choose it. The rest of Rowcast expects these things of every source:
+
+- The feed, the listing and the fetcher give the same `rev` for the same state of a document.
+- A `rev` starts with a number that rises with each edit, as in `3-…`. Without one, a repair cannot
+  tell an older revision from a newer.
+- The checkpoint `"0"`, or that as `feed.since`, asks for every document that exists.
+- `str(settings.source)` is stored and shown, so it holds no password.
 """
 
 from abc import ABC, abstractmethod

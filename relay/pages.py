@@ -67,7 +67,7 @@ def too_large(doc_id: str, rev: str | None, settings: RelaySettings) -> Change:
     return Change(doc_id, rev, False, None, Defect("too_large", settings.limits.too_large()))
 
 
-def live(doc_id: str, rev: str | None, body: bytes, settings: RelaySettings) -> Change:
+def with_body(doc_id: str, rev: str | None, body: bytes, settings: RelaySettings) -> Change:
     """A change with a body, or a failed one if the outbox could not hold that."""
     if len(body) > settings.limits.document_bytes:
         return too_large(doc_id, rev, settings)
@@ -99,7 +99,7 @@ def to_change(row: FeedRow, settings: RelaySettings) -> Change | None:
         return too_large(row.id, rev, settings)
     if body == b"null":
         return Change(row.id, rev, False, None, NO_BODY)
-    return live(row.id, rev, body, settings)
+    return with_body(row.id, rev, body, settings)
 
 
 def _out_of_reach(row: FeedRow, body: bytes, settings: RelaySettings) -> bool:

@@ -181,6 +181,7 @@ class Relay:
 
         confirmed_at = time.monotonic()
         with self._reading(source, start, already_read) as ahead:
+            # If the source ends, `_take_page` raises `EndOfSource`, which `_reading` catches.
             while self._limit.await_room(confirm_lease):
                 fetch_worker.raise_if_failed()
                 page = self._take_page(ahead)

@@ -29,20 +29,20 @@ class Batch:
         self._feed_ended = feed_ended
         # Mapping adds to this, and so does the writer.
         self._unwritten: list[Unwritten] = []
-        self._writer = SplittingWriter(session, evidence, self._unwritten)
+        self._splitting_writer = SplittingWriter(session, evidence, self._unwritten)
 
     def settle(self, rows: Sequence[Claimed]) -> bool:
         """True if the batch went through in one transaction. After an outage, some rows stay claimed."""
         latest = self._latest_of_each_document(rows)
         ordinary = [row for row in latest if row.crashes < ALONE_AFTER_CRASHES]
         suspects = [row for row in latest if row.crashes >= ALONE_AFTER_CRASHES]
-        in_one_piece = self._writer.write(self._map(ordinary))
+        in_one_piece = self._splitting_writer.write(self._map(ordinary))
         for row in suspects:
             self._try_alone(row)
         if self._unwritten:
             set_aside(self._session, self._unwritten, caught_up=self._nothing_else_to_wait_for())
 
-        undecided = self._writer.undecided
+        undecided = self._splitting_writer.undecided
         unsettled = {each.document.change.sequence_id for each in undecided}
         self._evidence.forget(row.sequence_id for row in rows if row.sequence_id not in unsettled)
         if undecided:
@@ -103,11 +103,11 @@ class Batch:
             return
         self._claims.set_crashes(row, row.crashes + 1)
         try:
-            self._writer.write(self._map([row]))
+            self._splitting_writer.write(self._map([row]))
         except RowcastError:
             self._claims.set_crashes(row, row.crashes)
             raise
-        if any(each.document.change is row for each in self._writer.undecided):
+        if any(each.document.change is row for each in self._splitting_writer.undecided):
             self._claims.set_crashes(row, row.crashes)
         elif any(each.row is row for each in self._unwritten):
             # It has failed in an ordinary way, so the crashes were not its doing.
@@ -116,6 +116,6 @@ class Batch:
     def _nothing_else_to_wait_for(self) -> bool:
         waits = any(isinstance(each.error, Dependency) for each in self._unwritten)
         # What this batch has written may be just what the others were waiting for.
-        if not waits or self._writer.wrote_any:
+        if not waits or self._splitting_writer.wrote_any:
             return False
         return self._claims.caught_up(feed_ended=self._feed_ended)

@@ -47,6 +47,7 @@ class BackgroundTasks:
             RetryFailures(intervals.audit, schedule),
         ]
         self._read_job_state = ReadJobState(state_interval, schedule, due_on_resume=self._checks)
+        # All of them. A new task goes here.
         self._tasks: list[Task] = [
             self._read_job_state,
             WakeDelayed(state_interval, schedule, size),

@@ -8,7 +8,8 @@ from applier.session import Session
 class Task(ABC):
     """Periodic work. It runs between batches on the applier's own thread, so it must be brief.
 
-    It need not handle errors: they count as they do in a batch.
+    It need not handle errors: they count as they do in a batch. Its `interval` is the least time
+    between runs. An idle job sleeps until its next audit, and then runs whatever has become due.
     """
 
     def __init__(self, interval: float) -> None:

@@ -76,23 +76,25 @@ class FeedCursor:
             self._matches = None
 
     def request(
-        self, mode: str, limit: int | None, *, live: bool = False, settled: bool = False
+        self, mode: str, limit: int | None, *, caught_up_before: bool = False, settled: bool = False
     ) -> Generator[Page, None, FeedAnswer]:
-        """Yield the pages of one response. It is `live` if the feed was caught up before it."""
+        """Yield the pages of one response."""
         self._server.cancel.raise_if_set()
-        yield from self._check_identity(live=live)
+        yield from self._check_identity(caught_up_before=caught_up_before)
         before = self._checkpoint
         since = self.since()
         answer = FeedAnswer(limit)
-        if not live:
+        if not caught_up_before:
             answer.expected = self._most_changes_left(since)
         try:
-            for rows in self._row_groups(mode, since, limit, live=live, settled=settled):
+            for rows in self._row_groups(
+                mode, since, limit, caught_up_before=caught_up_before, settled=settled
+            ):
                 jump = self._first_jump(rows) if limit is None else None
                 if jump:
                     # A stream would go on from there, and skip changes. Paging reads these again.
                     return FeedAnswer(limit, jump=jump)
-                yield self._page(rows, answer, live=live)
+                yield self._page(rows, answer, caught_up_before=caught_up_before)
         except _ChannelCheckIsDue:
             yield Page([], caught_up=True, warnings=self._channels.warnings())
         except Rejected as error:
@@ -121,7 +123,7 @@ class FeedCursor:
 
     # Before the request.
 
-    def _check_identity(self, *, live: bool) -> Iterator[Page]:
+    def _check_identity(self, *, caught_up_before: bool) -> Iterator[Page]:
         known = self._identity.text
         checkpoint = self._checkpoint
         if self._server.kind is SYNC_GATEWAY and self._last_answer.has_advanced:
@@ -130,7 +132,9 @@ class FeedCursor:
         warning = self._identity.check(checkpoint)
         if warning or self._identity.text != known:
             warnings: dict[str, str | None] = {"restored": warning} if warning else {}
-            yield Page([], identity=self._identity.text, caught_up=live, warnings=warnings)
+            yield Page(
+                [], identity=self._identity.text, caught_up=caught_up_before, warnings=warnings
+            )
 
     def _latest_sequence(self) -> str:
         latest = self._server.update_seq(self._server.information())
@@ -156,13 +160,13 @@ class FeedCursor:
     # The request.
 
     def _row_groups(
-        self, mode: str, since: str, limit: int | None, *, live: bool, settled: bool
+        self, mode: str, since: str, limit: int | None, *, caught_up_before: bool, settled: bool
     ) -> Iterator[list[FeedRow]]:
         server = self._server
         query = {"since": since, **channel_filter(server.channels)}
         if limit:
             query["limit"] = str(limit)
-        if mode == "normal" and not live and server.kind is COUCHDB:
+        if mode == "normal" and not caught_up_before and server.kind is COUCHDB:
             query["seq_interval"] = str(_ROWS_PER_SEQUENCE)
         if self._options.include_docs and not self._options.selector:
             query["include_docs"] = "true"
@@ -171,7 +175,9 @@ class FeedCursor:
         on_chunk = server.cancel.raise_if_set if mode == "normal" else self._while_waiting
         groups = request_rows(server, mode, query, on_chunk, settled=settled)
         if self._options.selector:
-            return self._with_matches_read(groups, since, is_paged=bool(limit), live=live)
+            return self._with_matches_read(
+                groups, since, is_paged=bool(limit), caught_up_before=caught_up_before
+            )
         return groups
 
     def _while_waiting(self) -> None:
@@ -180,10 +186,10 @@ class FeedCursor:
             raise _ChannelCheckIsDue
 
     def _with_matches_read(
-        self, groups: Iterable[list[FeedRow]], since: str, *, is_paged: bool, live: bool
+        self, groups: Iterable[list[FeedRow]], since: str, *, is_paged: bool, caught_up_before: bool
     ) -> Iterator[list[FeedRow]]:
         """Give each row only once it is known whether its document matches the selector."""
-        if live:
+        if caught_up_before:
             # Begin anew from the feed's own sequence, so that the same replicas answer both.
             self.close()
         if self._matches is None:
@@ -211,7 +217,7 @@ class FeedCursor:
 
     # The response.
 
-    def _page(self, rows: Sequence[FeedRow], answer: FeedAnswer, *, live: bool) -> Page:
+    def _page(self, rows: Sequence[FeedRow], answer: FeedAnswer, *, caught_up_before: bool) -> Page:
         """Turn rows into a page, add them to `answer`, and move the checkpoint past them."""
         changes = self._matches.changes(rows) if self._matches else resolve(rows, self._server)
         self._channels.notice(rows)
@@ -228,7 +234,7 @@ class FeedCursor:
                 reached = str(answer.jump.held_back())
             self._checkpoint = reached
 
-        caught_up = live and not (answer.pending or answer.jump)
+        caught_up = caught_up_before and not (answer.pending or answer.jump)
         warnings = self._channels.warnings() if caught_up else {}
         return Page(changes, reached, answer.changes_left, caught_up, warnings=warnings)
 

@@ -1,6 +1,7 @@
 """Follows a `_changes` feed: page by page until caught up, then in the configured mode.
 
-This file decides what to ask for, and when. `cursor.py` makes each request.
+This file decides what to ask for, and when. `cursor.py` turns each answer into pages, and
+`../server/changes_request.py` makes the HTTP request.
 """
 
 import logging
@@ -129,7 +130,9 @@ class Feed:
             yield from self._poll()
 
     def _poll(self) -> Iterator[Page]:
-        answer = yield from self._cursor.request("normal", self._options.page_size, live=True)
+        answer = yield from self._cursor.request(
+            "normal", self._options.page_size, caught_up_before=True
+        )
         if _has_fallen_behind(answer):
             yield from self.catch_up(settled=False)
 
@@ -137,7 +140,7 @@ class Feed:
         """The server keeps each request open: until there is a change, or as a stream."""
         limit = self._options.page_size if mode == "longpoll" else None
         while True:
-            answer = yield from self._cursor.request(mode, limit, live=True)
+            answer = yield from self._cursor.request(mode, limit, caught_up_before=True)
             if _has_fallen_behind(answer):
                 yield from self.catch_up(settled=False)
             elif not answer.moved_checkpoint:

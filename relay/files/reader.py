@@ -15,7 +15,7 @@ from outbox.common.errors import UsageError
 from outbox.common.text_files import read_chunks, strict_json
 from relay.files.exports import couchbackup_batches, id_in, tool_of, without_ancestry
 from relay.files.leaves import ChangeWithLeaf, Leaf, winners
-from relay.pages import Page, live, to_change, tombstone
+from relay.pages import Page, to_change, tombstone, with_body
 from relay.parsing.json_stream import JsonStream, Malformed, Oversized, is_whole, lines, members
 from relay.parsing.rows import NOT_DOCUMENTS, FeedRow, Heading, read_heading, read_row
 from relay.server.changes_request import ROW_OVERHEAD
@@ -169,7 +169,7 @@ class FileReader:
             change = tombstone(doc_id, heading.rev)
         else:
             body = without_ancestry(text) if heading.revisions else text
-            change = live(doc_id, heading.rev, body, self._settings)
+            change = with_body(doc_id, heading.rev, body, self._settings)
         return [(change, Leaf.of(heading, listed=listed))]
 
     def _failed(

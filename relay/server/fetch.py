@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from outbox.changes import Change
 from outbox.common.errors import Outage
-from relay.pages import live, removal, tombstone, too_large
+from relay.pages import removal, tombstone, too_large, with_body
 from relay.parsing.json_stream import JsonStream, Malformed, joined
 from relay.parsing.rows import FeedRow, read_heading, read_response, read_row
 from relay.server.changes_request import ROW_OVERHEAD
@@ -90,7 +90,7 @@ def listed_change(row: FeedRow, server: Server) -> Change | None:
     body = bytes(row.doc)
     if body == b"null":
         return Change(row.id, rev, False, None)
-    return live(row.id, rev, body, settings)
+    return with_body(row.id, rev, body, settings)
 
 
 def lacks_body(change: Change) -> bool:
@@ -166,7 +166,7 @@ def _to_change(answer: bytes, server: Server) -> Change | None:
             return tombstone(doc_id, rev)
         if heading.removed:
             return removal(doc_id, rev)
-        return live(doc_id, rev, answer, server.settings)
+        return with_body(doc_id, rev, answer, server.settings)
     problem = read_row(answer)
     if problem.id is None or str(problem.error).lower() not in _GONE:
         raise Outage(

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from applier.engines.settings import SslMode
+from applier.engines.settings import EngineName, SslMode
 from applier.mapping.files.mapping_set import Unmatched
 from applier.settings import Processing
 from outbox.common.limits import Limits, Positive
@@ -84,7 +84,7 @@ class ConnectionKeys(msgspec.Struct, frozen=True):
 class Output(ConnectionKeys, frozen=True):
     """The `output` section: a SQL or HTTP target."""
 
-    mode: Literal["db", "postgres", "mysql", "mssql", "oracle", "http"] | None = None
+    mode: Literal["db", EngineName, "http"] | None = None
     id: str = ""
     name: str = ""
     enabled: bool = True

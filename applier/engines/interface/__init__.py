@@ -1,6 +1,9 @@
 """What an engine must supply: a subclass of each of the four classes in this folder.
 
 Each lists its abstract methods first. The rest have defaults, which an engine may override.
+
+An engine's folder has the name that `EngineName` in `../settings.py` gives it. Users choose it by a
+URL scheme in `rowcast/config/urls.py`, which takes every target for a server with a host and a user.
 """
 
 from typing import NamedTuple
