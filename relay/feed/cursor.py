@@ -76,25 +76,23 @@ class FeedCursor:
             self._matches = None
 
     def request(
-        self, mode: str, limit: int | None, *, caught_up_before: bool = False, settled: bool = False
+        self, mode: str, limit: int | None, *, at_end: bool = False, settled: bool = False
     ) -> Generator[Page, None, FeedAnswer]:
-        """Yield the pages of one response."""
+        """Yield the pages of one response. With `at_end`, the feed was caught up before it."""
         self._server.cancel.raise_if_set()
-        yield from self._check_identity(caught_up_before=caught_up_before)
+        yield from self._check_identity(at_end=at_end)
         before = self._checkpoint
         since = self.since()
         answer = FeedAnswer(limit)
-        if not caught_up_before:
+        if not at_end:
             answer.expected = self._most_changes_left(since)
         try:
-            for rows in self._row_groups(
-                mode, since, limit, caught_up_before=caught_up_before, settled=settled
-            ):
+            for rows in self._row_groups(mode, since, limit, at_end=at_end, settled=settled):
                 jump = self._first_jump(rows) if limit is None else None
                 if jump:
                     # A stream would go on from there, and skip changes. Paging reads these again.
                     return FeedAnswer(limit, jump=jump)
-                yield self._page(rows, answer, caught_up_before=caught_up_before)
+                yield self._page(rows, answer, at_end=at_end)
         except _ChannelCheckIsDue:
             yield Page([], caught_up=True, warnings=self._channels.warnings())
         except Rejected as error:
@@ -123,7 +121,7 @@ class FeedCursor:
 
     # Before the request.
 
-    def _check_identity(self, *, caught_up_before: bool) -> Iterator[Page]:
+    def _check_identity(self, *, at_end: bool) -> Iterator[Page]:
         known = self._identity.text
         checkpoint = self._checkpoint
         if self._server.kind is SYNC_GATEWAY and self._last_answer.has_advanced:
@@ -132,9 +130,7 @@ class FeedCursor:
         warning = self._identity.check(checkpoint)
         if warning or self._identity.text != known:
             warnings: dict[str, str | None] = {"restored": warning} if warning else {}
-            yield Page(
-                [], identity=self._identity.text, caught_up=caught_up_before, warnings=warnings
-            )
+            yield Page([], identity=self._identity.text, caught_up=at_end, warnings=warnings)
 
     def _latest_sequence(self) -> str:
         latest = self._server.update_seq(self._server.information())
@@ -160,13 +156,13 @@ class FeedCursor:
     # The request.
 
     def _row_groups(
-        self, mode: str, since: str, limit: int | None, *, caught_up_before: bool, settled: bool
+        self, mode: str, since: str, limit: int | None, *, at_end: bool, settled: bool
     ) -> Iterator[list[FeedRow]]:
         server = self._server
         query = {"since": since, **channel_filter(server.channels)}
         if limit:
             query["limit"] = str(limit)
-        if mode == "normal" and not caught_up_before and server.kind is COUCHDB:
+        if mode == "normal" and not at_end and server.kind is COUCHDB:
             query["seq_interval"] = str(_ROWS_PER_SEQUENCE)
         if self._options.include_docs and not self._options.selector:
             query["include_docs"] = "true"
@@ -175,9 +171,7 @@ class FeedCursor:
         on_chunk = server.cancel.raise_if_set if mode == "normal" else self._while_waiting
         groups = request_rows(server, mode, query, on_chunk, settled=settled)
         if self._options.selector:
-            return self._with_matches_read(
-                groups, since, is_paged=bool(limit), caught_up_before=caught_up_before
-            )
+            return self._with_matches_read(groups, since, is_paged=bool(limit), at_end=at_end)
         return groups
 
     def _while_waiting(self) -> None:
@@ -186,10 +180,10 @@ class FeedCursor:
             raise _ChannelCheckIsDue
 
     def _with_matches_read(
-        self, groups: Iterable[list[FeedRow]], since: str, *, is_paged: bool, caught_up_before: bool
+        self, groups: Iterable[list[FeedRow]], since: str, *, is_paged: bool, at_end: bool
     ) -> Iterator[list[FeedRow]]:
         """Give each row only once it is known whether its document matches the selector."""
-        if caught_up_before:
+        if at_end:
             # Begin anew from the feed's own sequence, so that the same replicas answer both.
             self.close()
         if self._matches is None:
@@ -217,7 +211,7 @@ class FeedCursor:
 
     # The response.
 
-    def _page(self, rows: Sequence[FeedRow], answer: FeedAnswer, *, caught_up_before: bool) -> Page:
+    def _page(self, rows: Sequence[FeedRow], answer: FeedAnswer, *, at_end: bool) -> Page:
         """Turn rows into a page, add them to `answer`, and move the checkpoint past them."""
         changes = self._matches.changes(rows) if self._matches else resolve(rows, self._server)
         self._channels.notice(rows)
@@ -234,7 +228,7 @@ class FeedCursor:
                 reached = str(answer.jump.held_back())
             self._checkpoint = reached
 
-        caught_up = caught_up_before and not (answer.pending or answer.jump)
+        caught_up = at_end and not (answer.pending or answer.jump)
         warnings = self._channels.warnings() if caught_up else {}
         return Page(changes, reached, answer.changes_left, caught_up, warnings=warnings)
 

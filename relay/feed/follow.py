@@ -130,9 +130,7 @@ class Feed:
             yield from self._poll()
 
     def _poll(self) -> Iterator[Page]:
-        answer = yield from self._cursor.request(
-            "normal", self._options.page_size, caught_up_before=True
-        )
+        answer = yield from self._cursor.request("normal", self._options.page_size, at_end=True)
         if _has_fallen_behind(answer):
             yield from self.catch_up(settled=False)
 
@@ -140,7 +138,7 @@ class Feed:
         """The server keeps each request open: until there is a change, or as a stream."""
         limit = self._options.page_size if mode == "longpoll" else None
         while True:
-            answer = yield from self._cursor.request(mode, limit, caught_up_before=True)
+            answer = yield from self._cursor.request(mode, limit, at_end=True)
             if _has_fallen_behind(answer):
                 yield from self.catch_up(settled=False)
             elif not answer.moved_checkpoint:
