@@ -2,6 +2,9 @@
 
 import random
 
+import httpx
+import pytest
+
 from tests.contract.copies import note, stored
 from tests.support.proving import (
     await_closed,
@@ -14,8 +17,6 @@ from tests.support.proving import (
 )
 from tests.support.sources.clients import COUCHES
 from tests.support.sources.many import open_many
-
-import pytest
 
 
 def test_a_busy_job_raises_no_false_alarm_in_100_passes(rig, source):
@@ -51,19 +52,23 @@ def test_an_edited_row_and_a_purge_are_mended(rig, source):
     assert differences(rig) == {"order::1": ("stale", "mended"), "order::2": ("extra", "mended")}
 
 
-def test_a_login_that_sees_fewer_documents_deletes_none(rig, gateway):
-    gateway.grant("a", "b")
-    gateway.save(*(note(f"n{n}", channels=["a"]) for n in range(30)), note("x", channels=["b"]))
-    rig.configure(verify={"every_seconds": 0.1}, changes_feed={"revocations": False})
+def test_a_lost_revocation_is_found_and_left_to_the_owner(rig, gateway):
+    """It looks just like a login that was given too few channels by mistake."""
+    gateway.grant("A", "R")
+    gateway.save(*(note(f"n{number}") for number in range(30)), note("revoked", "R"))
+    rig.configure(verify={"every_seconds": 0.1})
     rig.once()
-    gateway.grant("a")
-    # As if the revocation had been lost.
-    rig.once()
-    rig.target.run("SELECT 1")
     before = stored(rig)
+    gateway.grant("A")
+    gateway.save(note("n0"))
+    feed = httpx.get(f"{gateway.url}/_changes", params={"request_plus": "true"}).json()
+    rig.outbox.run("UPDATE rowcast.jobs SET checkpoint = %s", str(feed["last_seq"]))
+
     rig.serve()
+    rig.await_(lambda: differences(rig, "not_repaired").get("revoked"))
     await_passes(rig, 2)
-    assert stored(rig) == before
+    assert differences(rig)["revoked"] == ("extra", "open")
+    assert stored(rig).keys() == before.keys()
 
 
 @pytest.mark.parametrize("server", COUCHES)

@@ -6,9 +6,9 @@ from contextlib import closing
 import pytest
 
 from outbox.database import Database
+from outbox.proofs import Proofs
 from relay.cancellation import Cancellation
 from relay.sources import source_for
-from outbox.proofs import Proofs
 from rowcast.verify.full_pass import open_full_pass
 from tests.support.documents import mapping, order, parent, product
 from tests.support.loopback import Reply
@@ -150,7 +150,10 @@ def test_an_accepted_difference_is_left_alone(rig, couch):
     rig.configure(verify={"repair": "all"})
     rig.serve()
     await_passes(rig, 2)
-    assert (differences(rig, "state"), rig.target.value(STATUS)) == ({"order::1": "accepted"}, "edited")
+    assert (differences(rig, "state"), rig.target.value(STATUS)) == (
+        {"order::1": "accepted"},
+        "edited",
+    )
 
 
 def test_a_difference_that_the_owner_undoes_is_closed(rig, couch):

@@ -107,7 +107,9 @@ def test_a_document_that_is_edited_during_a_resync_while_locked_is_written_whole
     with rig.target.connect() as owner, owner.transaction():
         owner.execute("SELECT FROM orders WHERE doc_id = 'order::1' FOR UPDATE")
         resync = rig.start("resync")
-        rig.await_(lambda: rig.outbox.count("rowcast.outbox WHERE attempts > 0 OR retry_at > now()"))
+        rig.await_(
+            lambda: rig.outbox.count("rowcast.outbox WHERE attempts > 0 OR retry_at > now()")
+        )
         couch.save(full_order(1, status="paid"))
         rig.enqueue(couch.documents()["order::1"])
     assert resync.wait() == 0
