@@ -27,6 +27,9 @@ from relay.server.look_up import LookUp
 from relay.server.selector import matching_rows
 from relay.server.server import EDGE_SERVER, NoDatabase, Server, is_replicated
 
+# A page for each range would make a listing of ids take about twice as long.
+_MOST_PAGE_ROWS = 5000
+
 # Lists the documents after a place's key, or with None all.
 _Reader = Callable[[str | None], Iterator[Listed]]
 
@@ -141,7 +144,7 @@ class ServerListing(Listing):
         return self._documents_among(all_docs(self._server, query), after_id)
 
     def _from_pages_of_all_docs(self, after_id: str | None, *, bodies: bool) -> Iterator[Listed]:
-        page_size = BatchSize(RANGE_CHANGES)
+        page_size = BatchSize(_MOST_PAGE_ROWS, first=RANGE_CHANGES)
         has_more = True
         while has_more:
             rows: list[FeedRow] = []
@@ -263,6 +266,7 @@ class ManyListings(Listing):
 
     def why_not_the_jobs(self, reached: ResumePoint) -> str | None:
         for name in sorted(self._unchecked - self.unreadable.keys()):
+            self._unchecked.discard(name)
             database = self._server.at(name)
             position = reached.positions.get(name, Position())
             check = partial(why_another_database, database, position.checkpoint, position.identity)
@@ -270,7 +274,6 @@ class ManyListings(Listing):
                 why_not = database.with_retries(check)
                 if why_not:
                     self.unreadable[name] = why_not
-        self._unchecked.clear()
         return None
 
     def _listed(self, after: Place | None, *, bodies: bool) -> Iterator[Listed]:

@@ -1,8 +1,10 @@
 """Cuts a listing into ranges, each with a place from which another process can go on."""
 
 import json
+import threading
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from queue import SimpleQueue
 from tempfile import SpooledTemporaryFile
 from typing import Literal, NamedTuple
 
@@ -14,6 +16,8 @@ from relay.interface import DocumentRange
 RANGE_CHANGES = 999
 _RANGE_BYTES = 2 << 20
 _SPOOLED_IN_MEMORY = 1 << 20
+# Enough to keep the caller busy while a page of `_all_docs` comes.
+_RANGES_AHEAD = 4
 
 ListedBy = Literal["_all_docs", "_changes", "selector"]
 
@@ -55,6 +59,37 @@ def in_ranges(listing: Iterable[Listed]) -> Iterator[DocumentRange]:
             size = 0
     if changes:
         yield DocumentRange(changes, place.text() if place else None)
+
+
+def read_ahead(ranges: Iterator[DocumentRange]) -> Iterator[DocumentRange]:
+    """For a caller in a hurry: the source works on the next ranges while the caller has this one."""
+    # None is the end.
+    ready: SimpleQueue[DocumentRange | BaseException | None] = SimpleQueue()
+    room = threading.Semaphore(_RANGES_AHEAD)
+    is_abandoned = threading.Event()
+
+    def read() -> None:
+        try:
+            for each in ranges:
+                ready.put(each)
+                room.acquire()
+                if is_abandoned.is_set():
+                    return
+            ready.put(None)
+        except BaseException as error:
+            ready.put(error)
+
+    # As a daemon, it does not keep Ctrl-C waiting for a silent server.
+    threading.Thread(target=read, name="listing", daemon=True).start()
+    try:
+        while taken := ready.get():
+            if isinstance(taken, BaseException):
+                raise taken
+            room.release()
+            yield taken
+    finally:
+        is_abandoned.set()
+        room.release()
 
 
 def spooled(listing: Iterator[Listed]) -> Iterator[Listed]:

@@ -41,9 +41,9 @@ class BatchSize:
 
     _AIM_BYTES = BATCH_BYTES * 3 // 4
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, most: int, first: int | None = None) -> None:
         self._most = most
-        self.documents = most
+        self.documents = first or most
 
     def learn(self, documents: int, size: int) -> None:
         fitting = self._AIM_BYTES * documents // size if size else self._most

@@ -15,6 +15,7 @@ from outbox.changes import Change
 from outbox.differences import Subject
 from outbox.ids import escape_key, unescape_key
 from relay.interface import Listing
+from relay.ranges import read_ahead
 from rowcast.verify.chunks import IDS_PER_LOOK_UP, chunked, chunked_by_bytes
 from rowcast.verify.documents import ComparisonRules, DocumentComparison
 from rowcast.verify.findings import Findings
@@ -56,11 +57,11 @@ class Comparison:
         self.documents = DocumentComparison(target, bound, findings, rules)
         self._stray_rows = StrayRowSearch(target, bound, findings, deep=rules.deep)
 
-    def sweep(self, start: SweepPlace) -> Iterator[Swept]:
-        """It holds no transaction and no response open while it yields."""
+    def sweep(self, start: SweepPlace, *, in_a_hurry: bool = False) -> Iterator[Swept]:
+        """It holds no transaction open while it yields. Only `in_a_hurry` does it read on meanwhile."""
         if start.stage == "source":
             if self._listing:
-                yield from self._sweep_source(self._listing, start.at)
+                yield from self._sweep_source(self._listing, start.at, in_a_hurry=in_a_hurry)
             start = SweepPlace("ledger")
         if start.stage == "ledger":
             yield from self._sweep_ledger(start.at)
@@ -69,10 +70,15 @@ class Comparison:
         if self._rules.expects_every_document:
             yield from self._sweep_tables(start.at)
 
-    def _sweep_source(self, listing: Listing, after: str | None) -> Iterator[Swept]:
-        for changes, end in listing.ranges(after, bodies=self._rules.deep):
+    def _sweep_source(
+        self, listing: Listing, after: str | None, *, in_a_hurry: bool
+    ) -> Iterator[Swept]:
+        ranges = listing.ranges(after, bodies=self._rules.deep)
+        if in_a_hurry:
+            ranges = read_ahead(ranges)
+        for changes, end in ranges:
             self.documents.compare(changes)
-            self._findings.note_unreadable(listing.unreadable)
+            self._findings.note_unreadable(listing.unreadable.copy())
             live = [change for change in changes if not change.deleted]
             yield Swept(SweepPlace("source", end), len(live))
         self._findings.note_unreadable(listing.unreadable)

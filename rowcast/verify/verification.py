@@ -91,7 +91,7 @@ class Verification:
 
     def run(self) -> None:
         with self._look():
-            for _ in self._comparison.sweep(SweepPlace()):
+            for _ in self._comparison.sweep(SweepPlace(), in_a_hurry=True):
                 pass
         # Taken now, as a second look would count some documents twice.
         documents = self._comparison.documents

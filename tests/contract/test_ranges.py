@@ -10,6 +10,7 @@ import pytest
 from outbox.common.errors import RowcastError
 from relay.cancellation import Cancellation, Cancelled
 from relay.interface import ReadOptions, ResumePoint
+from relay.ranges import read_ahead
 from relay.settings import RelaySettings
 from relay.sources import source_for
 from tests.contract.copies import note
@@ -58,7 +59,7 @@ def ranges_with_restarts(rig, *, bodies):
 def assert_listed_once(rig, doc_ids, read_by):
     for bodies in (False, True):
         with open_listing(rig) as listing:
-            whole = list(listing.ranges(bodies=bodies))
+            whole = list(read_ahead(listing.ranges(bodies=bodies)))
             assert listing.read_by == read_by
         for ranges in (whole, ranges_with_restarts(rig, bodies=bodies)):
             assert sorted(ids(ranges)) == sorted(doc_ids)
@@ -152,10 +153,10 @@ def test_a_gateway_is_scanned_once(rig):
 
 def test_a_server_that_ignores_the_start_is_an_error(rig, couch):
     rig.follow(couch)
-    couch.save(*(note(f"d{n}") for n in range(1001)))
+    couch.save(*(note(f"d{n}", text="x" * 600_000) for n in range(5)))
     couch.gate = lambda request: request.query.pop("startkey", None) and None
     with open_listing(rig) as listing, pytest.raises(RowcastError, match="startkey"):
-        list(listing.ranges(bodies=False))
+        list(read_ahead(listing.ranges(bodies=True)))
 
 
 def test_a_file_has_no_place_to_go_on_from_and_its_last_line_counts(rig):
