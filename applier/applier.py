@@ -32,6 +32,9 @@ from outbox.nodes import Node
 
 log = logging.getLogger(__name__)
 
+# Starting again at once cures a lost claim or an outdated view. This many in a row are an outage.
+_MOST_RESTARTS = 20
+
 
 class Applier:
     """Moves one job's rows from the outbox to the target, on one thread, until it is stopped."""
@@ -72,6 +75,7 @@ class Applier:
         self._session: Session | None = None
         # These carry over from one session to the next.
         self._versions = MappingVersions()
+        self._restarts = 0
         self._recent = RecentWrites()
         self._evidence = Evidence()
         self._grower = Grower(target, self._claims)
@@ -126,14 +130,17 @@ class Applier:
                 batch = Batch(session, self._grower, self._evidence, feed_ended=feed_ended)
                 in_one_piece = batch.settle(rows)
                 self._record_time(len(rows), started, in_one_piece=in_one_piece)
-        except ClaimLost:
+        except ClaimLost as cause:
             self._put_back(rows)
+            self._count_restart(cause)
+            return True
         except RowcastError as error:
             # After any other exception the rows stay claimed, which counts a crash against them.
             # Other rows may show that only these are at fault, so those come first.
             self._put_back(rows, look_further=isinstance(error, Unexplained))
             raise
         if rows or self._claims.swept:
+            self._restarts = 0
             self._node.report(self._job, None)
         return bool(rows)
 
@@ -156,6 +163,8 @@ class Applier:
         bound = connect(self._target, self._database, self._node.id, self._offered, self._versions)
         self._versions = bound.versions
         self._node.note_mappings(self._database, self._job, bound.mappings.fingerprint)
+        if before != bound.versions.number:
+            self._restarts = 0
         if before not in (0, bound.versions.number):
             log.info(
                 "Job %s: %s now uses version %d.", self._job, self._node.id, bound.versions.number
@@ -175,8 +184,9 @@ class Applier:
         """A turn after whose error the target is connected anew. The node waits out an `Outage`."""
         try:
             return self._turn_or_halt()
-        except OutOfDate:
+        except OutOfDate as cause:
             self._disconnect()
+            self._count_restart(cause)
             return False
         except (Outage, MappingError, LockWait, Conflict, DocumentError) as error:
             self._disconnect()
@@ -184,6 +194,11 @@ class Applier:
             if isinstance(error, Outage):
                 raise
             raise Outage(" ".join(str(error).split())) from None
+
+    def _count_restart(self, cause: RowcastError) -> None:
+        self._restarts += 1
+        if self._restarts >= _MOST_RESTARTS:
+            raise Outage(f"The applier has had to start again {self._restarts} times. {cause}")
 
     def _turn_or_halt(self) -> bool:
         try:

@@ -3,11 +3,12 @@
 import logging
 import random
 from collections.abc import Sequence
+from contextlib import ExitStack
 from datetime import UTC, datetime
 
 from applier.batch.splitting import LOCK_SECONDS, Unwritten
 from applier.engines.errors import Conflict, Dependency, LockWait
-from applier.ledger.schema import Raced
+from applier.ledger.schema import MOST_RACES, Raced
 from applier.session import Session
 from applier.writing.writer import Writer
 from outbox.changes import Claimed
@@ -50,8 +51,7 @@ def _decide(
     row, error = unwritten
     retry = session.settings.retry
     if isinstance(error, LockWait):
-        message = f"waiting on another's lock: {error}"
-        return DelayOrFailure(row, message, row.attempts, retry.delay(1))
+        return _waiting_for_lock(session, row, error)
     if isinstance(error, Dependency) and not caught_up:
         # No attempt is spent, so it is the row's age that makes it back off.
         age = (datetime.now(UTC) - row.created_at).total_seconds()
@@ -60,7 +60,7 @@ def _decide(
 
     attempts = row.attempts + 1
     max_attempts = session.settings.processing.max_attempts
-    may_pass = isinstance(error, Dependency | Conflict)
+    may_pass = isinstance(error, Dependency | Conflict | Raced)
     if not may_pass or attempts >= max_attempts:
         return DelayOrFailure(row, str(error), attempts, delay=None)
     delay = retry.delay(row.attempts, jitter)
@@ -69,6 +69,11 @@ def _decide(
         delay += retry.delay(attempts, jitter)
         attempts += 1
     return DelayOrFailure(row, str(error), attempts, delay)
+
+
+def _waiting_for_lock(session: Session, row: Claimed, error: LockWait) -> DelayOrFailure:
+    message = f"waiting on another's lock: {error}"
+    return DelayOrFailure(row, message, row.attempts, session.settings.retry.delay(1))
 
 
 def _delay(session: Session, delays: Sequence[DelayOrFailure]) -> None:
@@ -96,21 +101,35 @@ def _fail(session: Session, failures: Sequence[DelayOrFailure]) -> None:
     # A job does not halt for a document whose next change is already waiting.
     overtaken = claims.overtaken(rows) if halts else set()
     try:
-        with Writer(session).holding(rows, LOCK_SECONDS) as newer_than_ledger:
-            current = newer_than_ledger - overtaken
+        with ExitStack() as locks:
+            current = _lock_documents(session, rows, locks) - overtaken
             failures = [failure for failure in failures if failure.row.sequence_id in current]
             if halts:
                 # Halting comes first: a crash in between must not leave the job running.
                 _halt_for_first_new(session, failures)
             failures = claims.set_aside(failures, session.bound.setup)
-    except (Raced, LockWait, Conflict):
-        claims.put_back(rows)
+    except LockWait as error:
+        _delay(session, [_waiting_for_lock(session, row, error) for row in rows])
         return
     superseded = [row for row in rows if row.sequence_id not in current]
     if superseded:
         drop_superseded(session, superseded)
     session.counters.add(Count.FAILED, len(failures))
     _log_failures(session.job, failures)
+
+
+def _lock_documents(session: Session, rows: Sequence[Claimed], locks: ExitStack) -> set[int]:
+    """Returns the sequence ids of the rows that are newer than the ledger's entries.
+
+    If the ledger never grants the locks, all count as newer: that leaves at worst a failure too many.
+    """
+    for _ in range(MOST_RACES):
+        try:
+            return locks.enter_context(Writer(session).holding(rows, LOCK_SECONDS))
+        except (Raced, Conflict) as error:
+            cause = str(error)
+    log.warning("Job %s: cannot lock failing documents in the ledger. %s", session.job, cause)
+    return {row.sequence_id for row in rows}
 
 
 def _halt_for_first_new(session: Session, failures: Sequence[DelayOrFailure]) -> None:

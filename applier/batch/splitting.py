@@ -8,7 +8,7 @@ from typing import NamedTuple
 from applier.batch.evidence import Evidence
 from applier.batch.orphans import orphans
 from applier.engines.errors import Conflict, Dependency, LockWait, Operation, Unexplained
-from applier.ledger.schema import Raced
+from applier.ledger.schema import MOST_RACES, Raced
 from applier.mapping.rows.mapper import Mapped
 from applier.session import Session
 from applier.writing.writer import Writer
@@ -94,12 +94,14 @@ class SplittingWriter:
     def _attempt(self, documents: Sequence[Mapped]) -> RowcastError | None:
         """One write, repeated after a race or a deadlock. Returns the error that remains."""
         lock_seconds = _SEARCH_LOCK_SECONDS if self._search_ends else LOCK_SECONDS
-        conflicts = 0
+        races = conflicts = 0
         while True:
             try:
                 self._writer.write(documents, lock_seconds)
-            except Raced:
-                continue
+            except Raced as error:
+                races += 1
+                if races >= MOST_RACES:
+                    return error
             except Conflict as error:
                 conflicts += 1
                 if conflicts > _CONFLICT_RETRIES:

@@ -225,6 +225,16 @@ class Engine:
         ((rows,),) = self.driver.stream(f"SELECT COUNT(*) FROM {self.dialect.table(name)}", [])
         return int(rows)
 
+    def greatest(self, table: Table, column: str, **equal: object) -> int | None:
+        """Of an integer column, among the rows whose columns have the `equal` values."""
+        dialect = self.dialect
+        sql = (
+            f"SELECT MAX({dialect.quote(column)}) FROM {dialect.table(table.name)} "
+            f"WHERE {' AND '.join(self._equalities(equal))}"
+        )
+        ((found,),) = self.driver.stream(sql, list(equal.values()))
+        return None if found is None else int(found)
+
     def page(
         self, table: Table, columns: Names, after: object, limit: int, **equal: object
     ) -> list[Row]:

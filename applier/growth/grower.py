@@ -23,12 +23,15 @@ from applier.versions.content import Content
 from applier.versions.grown import applicable
 from applier.versions.mapping_versions import MappingVersions
 from outbox.claims import Claims
+from outbox.common.errors import Outage
 
 log = logging.getLogger(__name__)
 
 # The shortest pause after a table was in use.
 _AFTER_LOCK_SECONDS = 0.3
 _BETWEEN_PATIENT_TRIES_SECONDS = 10.0
+# Each survey after the first follows a refusal or a taken name, which it then avoids.
+_MOST_SURVEYS = 50
 
 
 class WaitingDocument(NamedTuple):
@@ -83,7 +86,7 @@ class Grower:
         if not not_fully_mapped:
             return []
         path_ids = self._path_ids_for(bound.versions)
-        while True:
+        for _ in range(_MOST_SURVEYS):
             survey = BatchSurvey(self._target, bound, path_ids, self._refusals, self._taken_names)
             survey.run(not_fully_mapped)
             if all(self._must_wait(file) for file in survey.wanted):
@@ -92,6 +95,9 @@ class Grower:
             if all(file in self._blocked for file in survey.wanted):
                 break
             # Something was refused or a name was taken, so the documents now call for less or other.
+        else:
+            files = ", ".join(survey.wanted)
+            raise Outage(f"After {_MOST_SURVEYS} tries, the tables of {files} still cannot grow.")
 
         waiting = []
         for file, wanted in survey.wanted.items():

@@ -106,20 +106,22 @@ class Ledger:
         return binding
 
     def start(self, outbox: str, tables: Sequence[str]) -> None:
-        self._engine.insert(BINDINGS, [self._new_binding(outbox, 0, tables, None)])
+        self._engine.insert(BINDINGS, [self._new_binding(outbox, 0, tables, 0)])
 
     def adopt(self, outbox: str, last_sequence_id: int, tables: Sequence[str]) -> None:
         """Bind the job to this outbox, in a new epoch."""
-        binding = self._new_binding(outbox, last_sequence_id, tables, self.binding(lock=True))
+        before = self.binding(lock=True)
+        # The binding may be older than the entries, if it was restored without them.
+        last_of_entries = self._engine.greatest(LEDGER, "epoch", job=self.job)
+        last_epoch = max(before.epoch if before else 0, last_of_entries or 0)
+        binding = self._new_binding(outbox, last_sequence_id, tables, last_epoch)
         self._engine.upsert(BINDINGS, [binding])
 
     def _new_binding(
-        self, outbox: str, adopted_after: int, tables: Sequence[str], before: Binding | None
+        self, outbox: str, adopted_after: int, tables: Sequence[str], last_epoch: int
     ) -> Binding:
         # From the clock, since a restored target has forgotten its last epoch.
-        epoch = time.time_ns() // 1_000_000
-        if before:
-            epoch = max(epoch, before.epoch + 1)
+        epoch = max(time.time_ns() // 1_000_000, last_epoch + 1)
         return Binding(
             hashed(self.job), self.job, FORMAT, outbox, epoch, adopted_after, json.dumps(tables)
         )

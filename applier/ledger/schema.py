@@ -23,13 +23,19 @@ LIVE_STATES = ("written", "skipped")
 # How many unmapped paths an entry can list.
 MOST_PATH_IDS = 100
 
+# Each lost race is another applier's progress, so this many in a row are something else.
+MOST_RACES = 10
+
 _HASH = ColumnType("binary", length=16)
 _NAME = ColumnType("text", length=255)
 _LONG = ColumnType("text", "text")
 
 
 class Raced(RowcastError):
-    """Another applier got in between. Starting the transaction again will see what it did."""
+    """Another applier seems to have got in between. A new transaction will see what it did.
+
+    A key that the owner has put on one of these tables gives the same error, every time.
+    """
 
 
 class LedgerEntry(NamedTuple):
@@ -191,7 +197,7 @@ def lock_or_insert(
     try:
         with engine.classifying():
             engine.insert(table, [row for row in rows if hash_of(row) not in present])
-    except Dependency:
+    except Dependency as error:
         # Another applier has inserted one of them since we looked.
-        raise Raced from None
+        raise Raced(f"{table.name} keeps refusing a new row: {error}") from None
     return found

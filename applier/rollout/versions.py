@@ -20,7 +20,7 @@ from applier.versions.content import Content
 from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import FOR_NO_MAPPINGS, OfferedMappings
 from applier.versions.wording import consequences, in_words
-from outbox.common.errors import UsageError
+from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
 from outbox.databases import settle_naming
 from outbox.jobs import find_job, job_state
@@ -28,6 +28,9 @@ from outbox.mappings import add_version
 from outbox.naming import BY_ID
 
 log = logging.getLogger(__name__)
+
+# To store a version, while other nodes may be storing theirs.
+_MOST_TRIES = 20
 
 
 class ChosenMappings(NamedTuple):
@@ -73,7 +76,7 @@ def roll_out(
     # The tables whose rows must be written again, until a version that says so is stored.
     altered: set[str] = set()
     # After storing a version, or losing the race to, it goes round again to load what is stored.
-    while True:
+    for _ in range(_MOST_TRIES):
         state = job_state(database, target.job)
         chosen = look_up(database, target.settings, offered, state.mappings, remembered)
         versions = chosen.versions
@@ -89,13 +92,14 @@ def roll_out(
         lagging = lagging_tables(target, bound)
         if _store(database, target.settings, offered, chosen, altered=altered, lagging=lagging):
             altered.clear()
+    raise _cannot_store(versions)
 
 
 def roll_out_for_http(
     settings: ApplierSettings, database: Database, offered: OfferedMappings
 ) -> MappingVersions:
     """The same for an HTTP target, which has no tables and no ledger."""
-    while True:
+    for _ in range(_MOST_TRIES):
         state = job_state(database, settings.job)
         chosen = look_up(database, settings, offered, state.mappings)
         refuse_mappings_with_tables(chosen.versions.current.mappings)
@@ -103,6 +107,15 @@ def roll_out_for_http(
             offered.withdraw()
             return chosen.versions
         _store(database, settings, offered, chosen)
+    raise _cannot_store(chosen.versions)
+
+
+def _cannot_store(versions: MappingVersions) -> Outage:
+    return Outage(
+        f"After {_MOST_TRIES} tries, version {versions.number + 1} of the mappings still cannot be "
+        "stored. Either other nodes keep storing theirs, or the outbox's jobs.mappings_version was "
+        f"edited, and must be set to {versions.number}."
+    )
 
 
 # Checking a new version

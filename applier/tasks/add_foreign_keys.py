@@ -1,6 +1,7 @@
 """Gives new tables their foreign keys, once the first load has caught up."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 
 from applier.engines.errors import Conflict, LockWait, Unexplained
@@ -12,6 +13,8 @@ from outbox.common.errors import DocumentError
 
 log = logging.getLogger(__name__)
 
+_WARN_AFTER_WAITS = 6
+
 
 class AddForeignKeys(Task):
     def __init__(self, interval: float, *, once: bool, has_source: bool) -> None:
@@ -20,6 +23,7 @@ class AddForeignKeys(Task):
         self._has_source = has_source
         # Trying these again would only repeat a warning and a scan.
         self._refused: set[TableName] = set()
+        self._lock_waits: Counter[TableName] = Counter()
 
     def is_wanted(self, session: Session) -> bool:
         state = session.state
@@ -43,12 +47,22 @@ class AddForeignKeys(Task):
     def _waiting(self, session: Session) -> list[TableName]:
         return [name for name in session.bound.with_pending_key if name not in self._refused]
 
+    def _note_wait(self, session: Session, name: TableName, error: Exception) -> None:
+        self._lock_waits[name] += 1
+        if self._lock_waits[name] == _WARN_AFTER_WAITS:
+            log.warning(
+                "Job %s: the foreign key of %s waits for another's lock on it or its parent: %s",
+                session.job,
+                name,
+                error,
+            )
+
     def _for_each_table(self, session: Session, change: Callable[[TableName], None]) -> None:
         for name in self._waiting(session):
             try:
                 change(name)
-            except (LockWait, Conflict):
-                log.debug("The foreign key of %s waits for a lock.", name)
+            except (LockWait, Conflict) as error:
+                self._note_wait(session, name, error)
             except (Unexplained, DocumentError) as error:
                 self._refused.add(name)
                 log.warning(

@@ -7,8 +7,8 @@ from datetime import timedelta
 import msgspec
 
 from applier.bound_mappings import OutOfDate
-from applier.ledger.entries import RESTORE_SLACK, outbox_changed
-from applier.ledger.schema import Binding, LedgerEntry, Raced
+from applier.ledger.entries import RESTORE_SLACK, outbox_changed, target_lost
+from applier.ledger.schema import Binding, LedgerEntry
 from applier.mapping.rows.mapper import Mapped
 from applier.session import Session
 from applier.writing.planner import entry_for
@@ -99,17 +99,21 @@ def _lock(
         if document.change.backfill
     ]
     if placeholders:
-        entries = [entry._replace(doc_id="-", rev=None) for entry in entries]
+        entries = [entry._replace(doc_id=entry.doc_hash.hex(), rev=None) for entry in entries]
     return session.target.ledger.lock(entries, never_insert)
 
 
 def _is_newer(
     session: Session, entry: LedgerEntry, previous: LedgerEntry, binding: Binding
 ) -> bool:
-    """Sequence ids compare only within an epoch. Raises `Halt` if the outbox was restored."""
+    """Sequence ids compare only within an epoch. Raises `Halt` after a restore."""
     if previous.epoch > binding.epoch:
-        # Another applier has adopted an outbox since we read the binding.
-        raise Raced
+        # If another applier has begun that epoch since we read the binding, no halt comes of this.
+        raise target_lost(
+            session.job,
+            f"rowcast_jobs has the epoch {binding.epoch}, which is older than the {previous.epoch} "
+            f"that the ledger has for {entry.doc_id!r}",
+        )
     if previous.epoch < binding.epoch:
         came_after_adoption = entry.sequence_id > binding.adopted_after
         return came_after_adoption or entry.created_at > previous.created_at

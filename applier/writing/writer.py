@@ -86,7 +86,7 @@ class Writer:
                 held = self._claims.still_held(changes)
             # A node that was frozen for long could otherwise write over a tombstone since pruned.
             if not held:
-                raise ClaimLost
+                raise ClaimLost("Its claim on the rows was gone before it could acknowledge them.")
         self._count(winners, len(documents), rows_written)
         if not settings.shares_outbox:
             self._claims.acknowledge(changes, receipt, None, unmapped)
