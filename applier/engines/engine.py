@@ -232,8 +232,8 @@ class Engine:
             f"SELECT MAX({dialect.quote(column)}) FROM {dialect.table(table.name)} "
             f"WHERE {' AND '.join(self._equalities(equal))}"
         )
-        ((found,),) = self.driver.stream(sql, list(equal.values()))
-        return None if found is None else int(found)
+        rows = self.driver.stream(sql, list(equal.values()))
+        return max([int(found) for (found,) in rows if found is not None], default=None)
 
     def page(
         self, table: Table, columns: Names, after: object, limit: int, **equal: object
