@@ -22,10 +22,11 @@ UPDATE {schema}.jobs SET state = 'running', halted_by = NULL, reason = NULL
 WHERE job = %(job)s AND halted_by = 'source' AND halted_source IS NOT DISTINCT FROM %(halted_source)s
 
 -- name: halt
+-- A changed outbox or target that `resume` has just accepted is no cause any more.
 UPDATE {schema}.jobs
 SET state = 'halted', halted_by = %(halted_by)s, reason = %(reason)s,
     halted_source = %(halted_source)s
-WHERE job = %(job)s AND state = 'running'
+WHERE job = %(job)s AND state = 'running' AND adopt IS DISTINCT FROM %(halted_by)s
 
 -- name: adopted
 WITH forgotten AS (DELETE FROM {schema}.receipts WHERE job = %(job)s)

@@ -7,7 +7,8 @@ import pytest
 from applier.bound_mappings import BoundMappings, OutOfDate
 from applier.engines.errors import LockWait
 from applier.tasks import add_foreign_keys
-from outbox.common.errors import Outage
+from outbox.common.errors import Halt, Outage
+from outbox.jobs import halt
 from tests.support.documents import order
 from tests.support.rig import EXAMPLES
 
@@ -125,3 +126,12 @@ def test_a_foreign_key_that_keeps_waiting_for_a_lock_is_reported(rig, monkeypatc
         for _ in range(8):
             task.run_once(hand.session)
     assert caplog.text.count("the foreign key of order_items") == 1
+
+
+@postgres_only
+def test_an_applier_that_is_late_with_its_halt_does_not_undo_a_resume(rig):
+    with rig.hand() as hand:
+        for _ in range(2):
+            halt(hand.claims.database, "default", Halt("outbox", "It was re-created."))
+            resumed = rig.outbox.value("SELECT rowcast.resume()")
+    assert (resumed, rig.state("adopt")) == (0, "outbox")
