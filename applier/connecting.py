@@ -3,13 +3,15 @@
 import json
 import logging
 
-from applier.bound_mappings import BoundMappings
+from applier.bound_mappings import BoundMappings, OutOfDate
+from applier.growth.taking_up import TakingUp
+from applier.ledger.schema import FIRST_FORMAT_WITH_REPAIRS
 from applier.mapping.files.mapping_set import MappingSet
 from applier.rollout.versions import roll_out
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import OfferedMappings
-from outbox.common.errors import UsageError
+from outbox.common.errors import Outage, UsageError
 from outbox.common.json_files import suggestion
 from outbox.database import Database
 from outbox.jobs import job_state
@@ -19,6 +21,9 @@ from outbox.receipts import read_receipts
 from outbox.rereading import restart_feed
 
 log = logging.getLogger(__name__)
+
+# To take up forgotten growth, while other nodes may be storing versions.
+_MOST_TRIES = 20
 
 
 def connect(
@@ -37,11 +42,21 @@ def connect(
     target.engine.connect(name, max(database.settings.heartbeat_timeout_seconds, 5))
     # A worker that is restarted later states nothing, as the job may have been told otherwise.
     states_rules = offered.pending and target.settings.stated_verify_rules
-    bound = roll_out(target, database, offered, remembered or MappingVersions())
-    _register_job(target, database, bound.mappings)
-    if states_rules:
-        _store_verify_rules(target, database, bound.mappings)
-    return bound
+    offered_files = offered.inferred_fields if offered.pending else ()
+    versions = remembered or MappingVersions()
+    for _ in range(_MOST_TRIES):
+        bound = roll_out(target, database, offered, versions)
+        taking_up = TakingUp(target, bound, database, node)
+        try:
+            taking_up.take_up(offered_files)
+        except OutOfDate:
+            versions = bound.versions
+            continue
+        _register_job(target, database, bound.mappings, taking_up)
+        if states_rules:
+            _store_verify_rules(target, database, bound.mappings)
+        return bound
+    raise Outage(f"The mappings changed {_MOST_TRIES} times while the target was being connected.")
 
 
 def _store_verify_rules(target: Target, database: Database, mappings: MappingSet) -> None:
@@ -55,17 +70,50 @@ def _store_verify_rules(target: Target, database: Database, mappings: MappingSet
                 f"{suggestion(name, tables)} Its tables are: {', '.join(tables)}."
             )
     database.run("store_verify_rules", job=target.job, stated=json.dumps(stated))
+    with target.engine.changing_schema():
+        _exchange_facts(target, database, mappings)
 
 
-def _register_job(target: Target, database: Database, mappings: MappingSet) -> None:
+def _register_job(
+    target: Target, database: Database, mappings: MappingSet, taking_up: TakingUp
+) -> None:
     """Tie a new job's ledger to this outbox, and see that no other job has its tables."""
     state = job_state(database, target.job)
     tables = target.full_names(mappings)
     with target.engine.changing_schema():
+        binding = target.ledger.binding()
+        if binding and binding.format < FIRST_FORMAT_WITH_REPAIRS:
+            # Its owner may have edited rows on purpose, and a re-created outbox cannot know that.
+            with target.record.editing_facts() as facts:
+                facts.verify.setdefault("repair", "none")
         target.ledger.reserve(tables)
         # With receipts the job is not new, so the target has lost it. The audit halts it for that.
-        if target.ledger.binding() is None and not read_receipts(database, target.job):
+        if binding is None and not read_receipts(database, target.job):
             target.ledger.start(state.outbox, tables)
+        _exchange_facts(target, database, mappings)
+        if not _is_bound_elsewhere(target, state.outbox):
+            taking_up.record_outlines()
+
+
+def _exchange_facts(target: Target, database: Database, mappings: MappingSet) -> None:
+    """The outbox and the target each get what only the other knows. It needs the schema lock."""
+    state = job_state(database, target.job)
+    if not _is_bound_elsewhere(target, state.outbox):
+        with target.record.editing_facts() as facts:
+            facts.created_tables.update(state.created_tables)
+            facts.verify.update(state.verify)
+    target.record.forget_missing_tables(present=target.full_names(mappings))
+    facts = target.record.facts()
+    if not facts.created_tables.issubset(state.created_tables):
+        database.run("note_created_tables", job=target.job, tables=sorted(facts.created_tables))
+    if not facts.verify.keys() <= state.verify.keys():
+        database.run("assume_verify_rules", job=target.job, assumed=json.dumps(facts.verify))
+
+
+def _is_bound_elsewhere(target: Target, outbox: str) -> bool:
+    """An outbox that has not been adopted may be a mistake, so the target takes nothing from it."""
+    binding = target.ledger.binding()
+    return binding is not None and binding.outbox != outbox
 
 
 def adopt_if_asked(target: Target, database: Database, mappings: MappingSet) -> bool:
@@ -81,12 +129,9 @@ def adopt_if_asked(target: Target, database: Database, mappings: MappingSet) -> 
         if state.adopt == "target":
             restart_feed(database, job, "target")
             database.run("reset_unmapped", job=job)
-        binding = target.ledger.binding()
-        if binding and binding.outbox != state.outbox:
-            # The job looks new to this outbox, but its owner may have chosen to have nothing mended.
-            database.run("assume_verify_rules", job=job, assumed=json.dumps({"repair": "none"}))
         last_sequence_id = database.value("last_sequence_id")
         target.ledger.adopt(state.outbox, last_sequence_id, target.full_names(mappings))
+        _exchange_facts(target, database, mappings)
     if state.adopt == "outbox":
         # The ledger may name versions of the mappings that this outbox does not know.
         database.run("start_backfill", job=job)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from applier.engines import open_engine
 from applier.ledger.entries import Ledger
+from applier.ledger.job_record import JobRecord
 from applier.mapping.files.mapping_set import MappingSet
 from applier.schema.tables import TableInfo, TableName
 from applier.settings import ApplierSettings
@@ -22,6 +23,7 @@ class Target:
         self.job = settings.job
         self.engine = open_engine(settings.target, pool)
         self.ledger = Ledger(self.engine, settings.job)
+        self.record = JobRecord(self.engine, settings.job)
 
     def close(self) -> None:
         self.engine.close()

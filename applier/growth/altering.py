@@ -44,6 +44,9 @@ class Alteration:
             self._widen(self._design(table), column)
         for table in additions.table_names:
             self._create(self._design(table))
+        if self.refusals and additions.table_names:
+            with self._transaction():
+                self._target.record.forget_missing_tables()
         return self._present(additions)
 
     def _add_columns(self, design: TableInfo, columns: list[str]) -> None:
@@ -78,11 +81,16 @@ class Alteration:
             has_other_columns = existing and existing.columns.keys() != design.columns.keys()
             if is_of_other_job or has_other_columns:
                 self.taken_names.add(str(design.name))
+                # An earlier try may have noted it.
+                with self._target.record.editing_facts() as facts:
+                    facts.created_tables.discard(full_name)
                 return
             if existing or (parent and str(parent.name) in self.taken_names):
                 return
             self._reserved.add(full_name)
             ledger.reserve(sorted(self._reserved))
+            with self._target.record.editing_facts() as facts:
+                facts.created_tables.add(full_name)
             statements = self._engine.dialect.create_table(design)
             # Its foreign key locks the parent.
             self._execute(statements, locked=parent.name if parent else None)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from applier.bound_mappings import BoundMappings, OutOfDate
 from applier.engines.errors import LockWait
 from applier.growth.altering import Alteration
+from applier.growth.outlines import note_outlines
 from applier.growth.path_ids import PathIds
 from applier.growth.proposals import Proposals
 from applier.growth.refusals import RecentRefusals
@@ -59,7 +60,8 @@ class Grower:
     """One applier's part in growing a job's mappings.
 
     Additions are first recorded as a proposal, then made in the target, and then made current. So
-    whichever applier finds a proposal can finish it.
+    whichever applier finds a proposal can finish it. The target gets their outline before the DDL,
+    in case the outbox is lost.
     """
 
     def __init__(self, target: Target, claims: Claims) -> None:
@@ -139,6 +141,8 @@ class Grower:
         finished: dict[str, Additions] = {}
         added: dict[str, Additions] = {}
         refusals: dict[str, list[str]] = {}
+        if not self._announce(pending, content):
+            return refusals
         for file, proposed in pending.items():
             altered = self._alter_unless_blocked(bound, file, proposed, content)
             if altered is None:
@@ -148,11 +152,40 @@ class Grower:
             if altered.additions:
                 added[file] = altered.additions
                 content = _grown_content(content, file, altered.additions)
+        incomplete = [file for file in finished if added.get(file) != finished[file]]
+        if incomplete:
+            # What the owner now adds by hand under those names is not ours.
+            note_outlines(self._target, content.files, incomplete)
         if finished:
             self._proposals(bound).settle(finished, added, content)
         if added:
             raise OutOfDate("The mappings have grown.")
         return refusals
+
+    def _announce(self, pending: Mapping[str, Additions], content: Content) -> bool:
+        """Record in the target what is about to be added. False if a lock is in the way."""
+        due = [file for file in pending if not self._must_wait(file)]
+        if not due:
+            return True
+        files = dict(content.files)
+        for file in due:
+            additions = applicable(pending[file], file, content.files)
+            if additions:
+                files[file] = with_additions(files.get(file), additions)
+        started = time.monotonic()
+        try:
+            note_outlines(self._target, files, due)
+        except LockWait as error:
+            for file in due:
+                self._block(file, pending[file], error, started)
+            return False
+        return True
+
+    def _block(self, file: str, proposed: Additions, error: LockWait, started: float) -> None:
+        # So at most a fifth of the time goes into waiting for the lock.
+        pause = max(_AFTER_LOCK_SECONDS, 4 * (time.monotonic() - started))
+        why = LockWait(f"{'; '.join(proposed.phrases(file))} is still to be done ({error})")
+        self._blocked[file] = _Blocked(why, time.monotonic() + pause)
 
     def _alter_unless_blocked(
         self, bound: BoundMappings, file: str, proposed: Additions, content: Content
@@ -164,10 +197,7 @@ class Grower:
         try:
             altered = self._alter(bound, file, proposed, content)
         except LockWait as error:
-            # So at most a fifth of the time goes into waiting for the lock.
-            pause = max(_AFTER_LOCK_SECONDS, 4 * (time.monotonic() - started))
-            why = LockWait(f"{'; '.join(proposed.phrases(file))} is still to be done ({error})")
-            self._blocked[file] = _Blocked(why, time.monotonic() + pause)
+            self._block(file, proposed, error, started)
             return None
         if file in self._blocked:
             del self._blocked[file]

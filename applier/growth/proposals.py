@@ -16,7 +16,6 @@ from applier.mapping.leftovers.layout import Layout
 from applier.mapping.leftovers.search import Reason, group_path
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.paths import Steps, path_text
-from applier.schema.tables import TableName
 from applier.target import Target
 from applier.versions.compare import disjoint
 from applier.versions.content import Content
@@ -86,7 +85,6 @@ class Proposals:
                 )
             if added:
                 self._store_version(added, content, new)
-                self._note_created_tables(added)
         if added:
             number = self._versions.number + 1
             log.info("Job %s: mappings version %d: %s.", self._job, number, _summary(added))
@@ -115,13 +113,6 @@ class Proposals:
             check_ledger=bool(growth.refetch or growth.takes_in),
             growth=_encode(growth),
         )
-
-    def _note_created_tables(self, added: Mapping[str, Additions]) -> None:
-        full_names = []
-        for additions in added.values():
-            for table in additions.table_names:
-                full_names.append(self._target.full_name(TableName.parse(table)))
-        self._database.run("note_created_tables", job=self._job, tables=full_names)
 
 
 def _encode(value: Additions | Growth) -> str:

@@ -78,10 +78,11 @@ class Ledger:
     def binding(self, *, lock: bool = False) -> Binding | None:
         key = (hashed(self.job),)
         rows = self._engine.select(BINDINGS, BINDINGS.columns, BINDINGS.key, [key], lock=lock)
-        if not rows:
+        binding = Binding._make(rows[0]) if rows else None
+        # A row with no outbox holds only the job's record.
+        if binding is None or not binding.outbox:
             self.seen_epoch = None
             return None
-        binding = Binding._make(rows[0])
         self.seen_epoch = binding.epoch
         if binding.format > FORMAT:
             raise RowcastError("The target's ledger is newer than this program. Upgrade Rowcast.")
@@ -106,7 +107,7 @@ class Ledger:
         return binding
 
     def start(self, outbox: str, tables: Sequence[str]) -> None:
-        self._engine.insert(BINDINGS, [self._new_binding(outbox, 0, tables, 0)])
+        self._engine.upsert(BINDINGS, [self._new_binding(outbox, 0, tables, 0)])
 
     def adopt(self, outbox: str, last_sequence_id: int, tables: Sequence[str]) -> None:
         """Bind the job to this outbox, in a new epoch."""

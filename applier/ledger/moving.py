@@ -4,11 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import (
-    BINDINGS,
     CONTENDERS,
+    JOBS,
     LEDGER,
     OWNERS,
-    Binding,
     LedgerEntry,
     hashed,
 )
@@ -30,7 +29,7 @@ def move_job(engine: Engine, job: str, new_name: str | None) -> None:
         _move_holders(engine, CONTENDERS, contenders, job, new_name)
     for rows in _pages(engine, LEDGER):
         _move_entries(engine, [LedgerEntry._make(row) for row in rows], job, new_name)
-    _move_binding(engine, job, new_name)
+    move_job_row(engine, job, new_name)
 
 
 def _move_holders(
@@ -67,13 +66,13 @@ def _move_entries(
         engine.insert(LEDGER, renamed)
 
 
-def _move_binding(engine: Engine, job: str, new_name: str | None) -> None:
+def move_job_row(engine: Engine, job: str, new_name: str | None) -> None:
+    """Its binding and its record. A job that died in its first start has only the record."""
     key = (hashed(job),)
-    for row in engine.select(BINDINGS, BINDINGS.columns, BINDINGS.key, [key]):
-        engine.delete(BINDINGS, BINDINGS.key, [key])
+    for _hash, _name, *rest in engine.select(JOBS, JOBS.columns, JOBS.key, [key]):
+        engine.delete(JOBS, JOBS.key, [key])
         if new_name:
-            renamed = Binding._make(row)._replace(job=new_name, job_hash=hashed(new_name))
-            engine.insert(BINDINGS, [renamed])
+            engine.upsert(JOBS, [(hashed(new_name), new_name, *rest)])
 
 
 def _keys(table: Table, rows: Sequence[Row]) -> list[Row]:

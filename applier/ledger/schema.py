@@ -14,6 +14,8 @@ from outbox.common.errors import RowcastError
 from outbox.unmapped import PATH_ID_BYTES
 
 FORMAT = 4
+# Jobs from before this format never mended their tables unasked.
+FIRST_FORMAT_WITH_REPAIRS = 4
 # `kept` is deleted at the source, with its rows left in place.
 EntryState = Literal["written", "skipped", "deleted", "kept"]
 # `corrected` is written from a body that someone edited after it had failed.
@@ -149,7 +151,7 @@ LEDGER = _table(
     },
     key=("doc_hash",),
 )
-BINDINGS = _table(
+JOBS = _table(
     "rowcast_jobs",
     {
         "job_hash": _HASH,
@@ -159,9 +161,13 @@ BINDINGS = _table(
         "epoch": BIGINT,
         "adopted_after": BIGINT,
         "tables": _LONG,
+        # These two are `JobRecord`'s.
+        "facts": _LONG,
+        "outlines": _LONG,
     },
     key=("job_hash",),
 )
+BINDINGS = Table(JOBS.info, Binding._fields, JOBS.key)
 _OWNER_COLUMNS = {
     "key_hash": _HASH,
     "doc_hash": _HASH,
@@ -173,7 +179,7 @@ OWNERS = _table("rowcast_keys", _OWNER_COLUMNS, key=("key_hash",))
 CONTENDERS = _table(
     "rowcast_contenders", _OWNER_COLUMNS | {"tree": _LONG}, key=("key_hash", "doc_hash")
 )
-OWN_TABLES = (LEDGER, BINDINGS, OWNERS, CONTENDERS)
+OWN_TABLES = (LEDGER, JOBS, OWNERS, CONTENDERS)
 
 
 def hashed(within: str, name: str = "") -> bytes:

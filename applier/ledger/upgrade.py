@@ -1,18 +1,21 @@
 """Brings a ledger of an earlier format up to date."""
 
 from applier.engines.engine import Engine
-from applier.ledger.schema import LEDGER
+from applier.ledger.schema import JOBS, LEDGER
 from outbox.common.errors import Outage, Refused
 
 
 def ledger_upgrades(engine: Engine) -> list[str]:
     """The statements that are due. Runs inside a transaction."""
-    info = engine.describe(LEDGER.name)
-    if info is None:
-        return []
-    present = info.with_column_spelling(LEDGER.columns, engine.dialect.same_name).columns
-    missing = [column for column in LEDGER.columns if column not in present]
-    return [engine.dialect.add_column(LEDGER.info, column) for column in missing]
+    statements = []
+    for table in (LEDGER, JOBS):
+        info = engine.describe(table.name)
+        if info is None:
+            continue
+        present = info.with_column_spelling(table.columns, engine.dialect.same_name).columns
+        missing = [column for column in table.columns if column not in present]
+        statements += [engine.dialect.add_column(table.info, column) for column in missing]
+    return statements
 
 
 def upgrade_ledger(engine: Engine) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -23,7 +24,6 @@ from applier.schema.types import ColumnType
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import Denied, DocumentError, RowcastError
-from outbox.database import Database
 from outbox.jobs import JobState
 
 log = logging.getLogger(__name__)
@@ -86,24 +86,23 @@ class TableChanges:
         self._mappings = versions.current.mappings
         self._has_source = bool(job.source)
         self._has_caught_up = job.caught_up and job.checkpoint is not None
-        # By their full names.
-        self._alterable: set[str] = set()
-        if may_alter and target.settings.create_tables:
-            self._alterable = set(job.created_tables)
+        self._may_alter = may_alter and target.settings.create_tables
+        # By their full names. The outbox may have forgotten some, which the target then adds.
+        self._created_tables = set(job.created_tables)
         # For new columns that declare no type, by table and name.
         self._sampled_types: dict[tuple[TableName, str], ColumnType] = {}
         # Turns the error of the statement that is running into a message.
         self._explain: Callable[[RowcastError], str] = str
 
-    def apply(
-        self, documents: Callable[[], Iterable[Document]] | None, outbox: Database
-    ) -> set[str]:
+    def apply(self, documents: Callable[[], Iterable[Document]] | None) -> set[str]:
         """Returns the tables in which the rows of earlier versions have lost values, or may have.
 
         Raises `MappingError`, with nothing changed, if the mappings would not fit even then.
         """
         upgrade_ledger(self._engine)
         with self._engine.transaction():
+            if self._may_alter:
+                self._created_tables |= self._target.record.facts_if_any().created_tables
             lacking = self._find_lacking()
         if not lacking:
             return set()
@@ -114,10 +113,14 @@ class TableChanges:
                 # Another node may have made some of the changes meanwhile.
                 lacking = self._find_lacking()
                 self._add(lacking, first_load=will_load and not self._has_caught_up)
-        except (Unexplained, DocumentError) as error:
+        except RowcastError as error:
+            with suppress(RowcastError), self._engine.changing_schema(lock_seconds=2):
+                self._target.record.forget_missing_tables()
+            if not isinstance(error, Unexplained | DocumentError):
+                raise
             # The connection survived, so the server has refused, and would do so again.
             raise Denied(self._explain(error)) from None
-        self._record(lacking, outbox)
+        self._log(lacking)
         return self._with_lost_values(lacking)
 
     # Working out the changes
@@ -130,7 +133,7 @@ class TableChanges:
         alterable = {
             name: design
             for name, design in designs.items()
-            if name in existing and self._target.full_name(name) in self._alterable
+            if name in existing and self._is_alterable(name)
         }
         creatable = self._creatable(designs, existing)
         all_retypings = retypings(self._target, self._versions, existing)
@@ -145,6 +148,9 @@ class TableChanges:
         if self._versions.stored:
             refuse_misfits(check_tables(self._mappings, lacking.added_to(existing)))
         return lacking
+
+    def _is_alterable(self, name: TableName) -> bool:
+        return self._may_alter and self._target.full_name(name) in self._created_tables
 
     def _creatable(self, designs: Catalog, existing: Catalog) -> dict[TableName, TableInfo]:
         """The designs whose table, or missing columns, Rowcast may add."""
@@ -194,6 +200,10 @@ class TableChanges:
             self._alter(retyping.table, retyping.statement)
         for table in lacking.tables:
             self._explain = partial(cannot_create, engine, table.name)
+            # Rowcast's own tables come first, so the record has its place by now.
+            if table.name in self._mappings.tables:
+                with self._target.record.editing_facts() as facts:
+                    facts.created_tables.add(self._target.full_name(table.name))
             if first_load:
                 create_for_first_load(engine, table)
             else:
@@ -214,13 +224,9 @@ class TableChanges:
         except RowcastError as error:
             raise _cannot_alter(table, statement, f"{str(error).rstrip('.')}.") from None
 
-    def _record(self, added: _Lacking, outbox: Database) -> None:
-        """In the outbox, which tables are of Rowcast's making. In the log, what has changed."""
+    def _log(self, added: _Lacking) -> None:
         job = self._target.job
         tables = [table.name for table in added.tables if table.name in self._mappings.tables]
-        if tables:
-            full_names = [self._target.full_name(name) for name in tables]
-            outbox.run("note_created_tables", job=job, tables=full_names)
         created = [str(name) for name in tables]
         created += [f"{table.name}.{name}" for table, name in added.columns]
         if created:

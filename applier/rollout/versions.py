@@ -83,7 +83,7 @@ def roll_out(
         if not versions.current.stored:
             _check_new_version(target, chosen, offered, remembered)
         changes = TableChanges(target, versions, state, may_alter=offered.pending)
-        altered |= changes.apply(offered.documents, database)
+        altered |= changes.apply(offered.documents)
         bound = bind_to_target(target, versions)
         altered |= altered_by_hand(target, bound)
         if versions.current.stored and not altered:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from graphlib import TopologicalSorter
 
 from applier.engines.errors import LockWait, Unexplained
-from applier.ledger.moving import move_job
+from applier.ledger.moving import move_job, move_job_row
 from applier.schema.tables import TableInfo, TableName
 from applier.target import Target
 from outbox.common.errors import DocumentError, RowcastError
@@ -67,7 +67,14 @@ class Removal:
         records.refuse_if_running()
         if records.target and records.binding:
             self._remove_from_target(records.target)
+        elif records.target:
+            self._remove_record(records.target)
         records.in_every_outbox_table("DELETE FROM {table} WHERE job = %(job)s")
+
+    def _remove_record(self, target: Target) -> None:
+        with target.engine.transaction():
+            if target.ledger.exists():
+                move_job_row(target.engine, self._records.name, None)
 
     def _remove_from_target(self, target: Target) -> None:
         engine = target.engine
@@ -86,6 +93,7 @@ class Removal:
         state = find_job(self._records.outbox, self._records.name)
         created = set(state.created_tables) if state else set()
         with target.engine.transaction():
+            created |= target.record.facts().created_tables
             names = sorted(created - target.ledger.tables_of_other_jobs().keys())
             found = {name: target.engine.describe(TableName.parse(name)) for name in names}
         return {name: info for name, info in found.items() if info}

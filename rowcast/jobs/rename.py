@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 
 from applier.ledger.entries import Ledger
-from applier.ledger.moving import move_job
+from applier.ledger.moving import move_job, move_job_row
 from applier.mapping.files.inferred_fields import (
     INFERRED_FOR,
     inferred_fields_file,
@@ -45,14 +45,20 @@ def _rename_in_target(records: JobRecords, target: Target, new_name: str) -> Non
                 raise _taken(new_name)
             move_job(engine, records.name, new_name)
             return
+        if not namesake and target.ledger.exists() and not _has_run(records):
+            move_job_row(engine, records.name, new_name)
     # The target does not know the old name. That is right if an earlier try renamed it there.
     if namesake and namesake.outbox == records.outbox.value("outbox_id"):
         return
-    if records.status and records.status.mappings:
+    if _has_run(records):
         raise UsageError(
             f'The target {engine.settings} does not know the job "{records.name}". Give the --target '
             "that it writes to."
         )
+
+
+def _has_run(records: JobRecords) -> bool:
+    return bool(records.status and records.status.mappings)
 
 
 def _rename_in_inferred_fields(name: str, new_name: str) -> None:

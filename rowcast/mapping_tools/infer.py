@@ -10,6 +10,7 @@ from urllib.parse import unquote
 import msgspec
 
 from applier.engines import dialect_for, open_engine
+from applier.ledger.job_record import JobRecord
 from applier.ledger.schema import OWN_TABLES
 from applier.mapping.files.choice import KindChoice, comparable_name, is_wanted, kind_names
 from applier.mapping.files.inferred_fields import read_inferred_fields
@@ -237,7 +238,8 @@ def _taken_names(job: Job) -> Iterator[str]:
             with engine.transaction():
                 names = engine.inspector.names_in_use(None)
                 schema = engine.dialect.schema
-            created = created_tables(job)
+                recorded = JobRecord(engine, job.name).facts_if_any().created_tables
+            created = recorded.union(created_tables(job))
     except Outage as outage:
         log.warning("The names of the target's tables cannot be read, and may clash. %s", outage)
         return
