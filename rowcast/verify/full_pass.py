@@ -50,6 +50,11 @@ class _Place(msgspec.Struct):
     unreadable: list[str] = []
 
 
+class PassResult(NamedTuple):
+    documents: int
+    differences: int
+
+
 class _SecondLook(NamedTuple):
     confirmed: list[Finding]
     in_flight: int
@@ -102,7 +107,7 @@ class FullPass:
 
     # The pass
 
-    def run(self, proofs: Proofs, progress: ProofProgress) -> None:
+    def run(self, proofs: Proofs, progress: ProofProgress) -> PassResult:
         """Go on from the stored place to the end."""
         place = msgspec.convert(progress.place or {}, _Place)
         self._refuse_other_source()
@@ -110,19 +115,15 @@ class FullPass:
         for swept in self._comparison.sweep(place.sweep):
             place.sweep = swept.place
             progress = progress._replace(documents=progress.documents + swept.documents)
-            if time.monotonic() >= stretch_ends or self._findings.total() >= _SUSPECTS_PER_STRETCH:
+            after_rest = time.monotonic() + self._pacer.rest_due(self._state.verify_rules)
+            if after_rest >= stretch_ends or self._findings.total() >= _SUSPECTS_PER_STRETCH:
                 progress = self._end_stretch(proofs, progress, place)
                 self.close_what_is_right(proofs)
                 stretch_ends = time.monotonic() + self._intervals.proof_stretch
             self._rest()
         progress = self._end_stretch(proofs, progress, place)
         self._remove_extras(progress, place)
-        found = proofs.finish(progress.id, self._unchecked(place))
-        level = logging.INFO if self._state.verify_rules.is_paced else logging.DEBUG
-        if found:
-            level = logging.WARNING
-        message = "Job %s: checked %d documents. Differences: %d."
-        log.log(level, message, self._job, progress.documents, found)
+        return PassResult(progress.documents, proofs.finish(progress.id, self._unchecked(place)))
 
     def _rest(self) -> None:
         self._pacer.rest(self._state.verify_rules)

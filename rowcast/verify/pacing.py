@@ -31,14 +31,17 @@ class Pacer:
             raise Interrupted
         self._working_since += seconds
 
+    def rest_due(self, rules: VerifyRules) -> float:
+        """How many seconds would make up for the work since the last rest."""
+        if not rules.is_paced:
+            return 0.0
+        worked = max(0.0, time.monotonic() - self._working_since)
+        return worked * (1 / rules.cpu_share - 1)
+
     def rest(self, rules: VerifyRules) -> None:
-        """Make up for the work since the last rest, and give way to live changes."""
+        self.wait(self.rest_due(rules))
         if rules.is_paced:
-            worked = max(0.0, time.monotonic() - self._working_since)
-            self.wait(worked * (1 / rules.cpu_share - 1))
             self._give_way()
-        else:
-            self.wait(0)
         self._working_since = time.monotonic()
 
     def _give_way(self) -> None:

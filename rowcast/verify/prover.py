@@ -16,7 +16,7 @@ from relay.cancellation import Cancellation, Cancelled, join_cancelled
 from relay.interface import Source
 from relay.sources import source_for
 from rowcast.config.jobs import Job
-from rowcast.verify.full_pass import is_steady, open_full_pass
+from rowcast.verify.full_pass import PassResult, is_steady, open_full_pass
 from rowcast.verify.in_flight import read_delivery
 from rowcast.verify.pacing import Interrupted
 
@@ -37,6 +37,7 @@ class Prover(Task):
         self._stop = Cancellation()
         self._thread: threading.Thread | None = None
         self._last_error: str | None = None
+        self._last_differences = 0
         self._source: Source | None = None
         if job.relay:
             # A pass that meets an outage is tried again later as a whole.
@@ -128,8 +129,7 @@ class Prover(Task):
             with open_full_pass(self._job, database, source, self._stop) as full_pass:
                 full_pass.close_what_is_right(proofs)
                 if progress:
-                    full_pass.run(proofs, progress)
-                    self._last_error = None
+                    self._report(full_pass.run(proofs, progress))
                 else:
                     full_pass.rest_between_looks()
         except (Cancelled, Interrupted):
@@ -141,6 +141,15 @@ class Prover(Task):
                 raise Interrupted from None
             proofs.release(str(error) if isinstance(error, RowcastError) else repr(error))
             raise
+
+    def _report(self, result: PassResult) -> None:
+        """Passes may come every second, so one with nothing new to say is not logged."""
+        self._last_error = None
+        if result.differences != self._last_differences:
+            level = logging.WARNING if result.differences else logging.INFO
+            message = "Job %s: checked %d documents. Differences: %d."
+            log.log(level, message, self._job.name, result.documents, result.differences)
+        self._last_differences = result.differences
 
     def _refuse_other_channels(self, database: Database, source: Source) -> None:
         if read_delivery(database, self._job.name).follows_other_channels_than(source):

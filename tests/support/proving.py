@@ -14,7 +14,15 @@ def full_order(number, *quantities, **fields):
     document["customer"] = {"id": "c1", "name": "Ann", "email": "ann@example.com"}
     for item in document["items"]:
         item["name"] = "Thing"
-    return document | fields
+    return document | {"channels": ["A"]} | fields
+
+
+def delete_order(rig, number):
+    """Its rows, in one statement."""
+    rig.target.run(f"""
+        WITH items AS (DELETE FROM order_items WHERE order_doc_id = 'order::{number}'),
+             tags AS (DELETE FROM order_tags WHERE order_doc_id = 'order::{number}')
+        DELETE FROM orders WHERE doc_id = 'order::{number}'""")
 
 
 def serve_orders(rig, source, orders=40, **verify):

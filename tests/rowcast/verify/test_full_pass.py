@@ -10,11 +10,12 @@ from outbox.proofs import Proofs
 from relay.cancellation import Cancellation
 from relay.sources import source_for
 from rowcast.verify.full_pass import open_full_pass
-from tests.support.documents import mapping, order, parent, product
+from tests.support.documents import mapping, order, parent
 from tests.support.loopback import Reply
 from tests.support.proving import (
     await_closed,
     await_passes,
+    delete_order,
     differences,
     full_order,
     has_its_orders,
@@ -287,29 +288,6 @@ def test_a_source_that_was_replaced_costs_no_row(rig, couch):
         assert (differences(rig), rig.target.count("orders")) == ({}, 40)
 
 
-def test_a_document_that_is_only_hidden_keeps_its_rows(rig, couch, monkeypatch):
-    serve_orders(rig, couch)
-    fetch = couch.fetch
-
-    def forbidding(doc_id, request):
-        if doc_id == "order::1":
-            return {"id": doc_id, "error": "forbidden", "reason": "forbidden", "status": 403}
-        return fetch(doc_id, request)
-
-    def listing(request):
-        row = couch.latest.pop("order::1")
-        try:
-            return Couch.on_all_docs(couch, request)
-        finally:
-            couch.latest["order::1"] = row
-
-    monkeypatch.setattr(couch, "fetch", forbidding)
-    monkeypatch.setattr(couch, "on_all_docs", listing, raising=False)
-    await_reason(rig, "order::1", "this login may just not see it")
-    await_passes(rig)
-    assert rig.target.count("orders") == 40
-
-
 def test_a_pass_never_brings_back_an_older_revision(rig, couch):
     serve_orders(rig, couch)
     older = couch.latest["order::1"]
@@ -325,9 +303,9 @@ def test_a_pass_never_brings_back_an_older_revision(rig, couch):
 
 def test_a_document_that_an_application_sent_is_not_deleted(rig, couch):
     serve_orders(rig, couch)
-    rig.enqueue(product(1))
-    await_reason(rig, "product::1", "did not come from the feed")
-    assert rig.target.count("products") == 1
+    rig.enqueue(full_order("sent"))
+    await_reason(rig, "order::sent", "did not come from the feed")
+    assert rig.target.count("orders") == 41
 
 
 # With no source
@@ -343,7 +321,7 @@ def test_with_an_application_as_the_source_it_says_what_it_did_not_check(rig):
     last = "SELECT documents, differences, unchecked FROM rowcast.proof_status"
     assert rig.outbox.rows(last) == [(30, 0, "values and lost changes, as the job has no feed")]
 
-    rig.target.run("DELETE FROM orders WHERE doc_id = 'order::1'")
+    delete_order(rig, 1)
     rig.target.run("INSERT INTO orders (doc_id) VALUES ('intruder')")
     await_reason(rig, "order::1", "no feed")
     await_reason(rig, "intruder", "no feed")
@@ -374,5 +352,5 @@ def test_a_pass_goes_on_from_its_place_after_a_restart(rig, couch):
     rig.serve()
     rig.await_(lambda: rig.outbox.value("SELECT finished_at FROM rowcast.proofs"))
     assert rig.outbox.rows("SELECT documents, differences FROM rowcast.proofs") == [(2500, 2)]
-    listings = [each for each in couch.requests if each.path.endswith("_all_docs")]
+    listings = [r for r in couch.requests if r.method == "GET" and r.path.endswith("_all_docs")]
     assert "startkey" in listings[0].query

@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.proving import (
     await_closed,
+    delete_order,
     differences,
     full_order,
     has_its_orders,
@@ -57,13 +58,13 @@ def test_what_a_spot_check_finds_brings_the_next_pass_forward(rig, couch):
     serve_orders(rig, couch, every_seconds=86_400, cpu_share=1)
     rig.await_(lambda: rig.outbox.value("SELECT checked_at FROM rowcast.proof_status"))
     rig.target.run("UPDATE order_items SET qty = 99 WHERE order_doc_id = 'order::1'")
-    rig.target.run("DELETE FROM orders WHERE doc_id = 'order::2'")
+    delete_order(rig, 2)
     rig.await_(lambda: has_its_orders(rig, couch))
 
 
 def test_a_run_that_ends_mends_what_its_spot_check_found(rig, couch):
     serve_orders(rig, couch, every_seconds=0).stop()
-    rig.target.run("DELETE FROM orders WHERE doc_id = 'order::2'")
+    delete_order(rig, 2)
     rig.once()
     assert has_its_orders(rig, couch)
     assert differences(rig) == {"order::2": ("missing", "mended")}
@@ -81,7 +82,7 @@ def loaded(rig, couch):
 def test_a_document_that_changes_during_a_refill_is_written_whole(loaded, couch):
     rig = loaded
     rig.target.run("TRUNCATE order_items")
-    rig.apply()
+    rig.cli("apply", "--once")
     assert rig.state("reread_reason") == "emptied"
     # This comes before the feed is read again, and leaves the items as they were.
     couch.save(full_order(1, status="paid"))
