@@ -110,7 +110,7 @@ class FullPass:
     def run(self, proofs: Proofs, progress: ProofProgress) -> PassResult:
         """Go on from the stored place to the end."""
         place = msgspec.convert(progress.place or {}, _Place)
-        self._refuse_other_source()
+        self._refuse_other_source(self._findings)
         stretch_ends = time.monotonic() + self._intervals.proof_stretch
         for swept in self._comparison.sweep(place.sweep):
             place.sweep = swept.place
@@ -183,7 +183,7 @@ class FullPass:
         if self._findings.total():
             self._refuse_unsteady_job()
             self._refuse_changed_tables()
-            self._refuse_other_source()
+            self._refuse_other_source(self._findings)
             # A change may have failed while we looked.
             failed = self._queued_among([each.subject for each in self._findings])
             self._findings.note_in_flight(failed)
@@ -222,7 +222,7 @@ class FullPass:
         if now.mapper is not self._bound.mapper:
             raise Interrupted
 
-    def _refuse_other_source(self) -> None:
+    def _refuse_other_source(self, findings: Findings) -> None:
         if self._listing is None:
             return
         state = self._state
@@ -231,7 +231,7 @@ class FullPass:
         why = self._listing.why_not_the_jobs(reached)
         if why:
             raise RowcastError(why)
-        self._findings.note_unreadable(self._listing.unreadable)
+        findings.note_unreadable(self._listing.unreadable)
 
     # Deletions
 
@@ -268,14 +268,16 @@ class FullPass:
     # Differences that stand
 
     def close_what_is_right(self, proofs: Proofs) -> None:
-        """Compare those again that are due. It must hold no suspects."""
+        """Compare those again that are due."""
         due = self._differences.due(proofs.may_close, 2 * _SUSPECTS_PER_STRETCH)
         if not due:
             return
-        self._comparison.look_at([each.subject for each in due])
-        self._refuse_other_source()
-        right = [each.id for each in due if self._findings.is_cleared(each.subject)]
-        self._findings.start_over()
+        # With notes of its own, or the sweep would take these documents for seen.
+        with closing(Findings()) as findings:
+            comparison = Comparison(self._target, self._bound, self._listing, findings, self._rules)
+            comparison.look_at([each.subject for each in due])
+            self._refuse_other_source(findings)
+            right = [each.id for each in due if findings.is_cleared(each.subject)]
         mended = self._differences.close(right)
         if mended:
             log.info("Job %s: differences mended: %d.", self._job, mended)

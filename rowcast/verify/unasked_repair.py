@@ -17,10 +17,10 @@ from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError
 from outbox.database import Database
+from outbox.databases import read_positions
 from outbox.differences import Differences
 from outbox.ids import escape_key, unescape_key
 from outbox.jobs import JobState
-from outbox.naming import BY_DATABASE_AND_ID
 from outbox.requests import FetchRequests
 from relay.interface import Listing
 from rowcast.verify.findings import Finding
@@ -48,6 +48,7 @@ class UnaskedRepair:
         self._listing = listing
         self._differences = Differences(database, target.job)
         self._answers: dict[str, _Answer] = {}
+        self._lost_prefixes: tuple[str, ...] = ()
 
     def hear(self, change: Change) -> None:
         name = None
@@ -62,6 +63,7 @@ class UnaskedRepair:
         with self._target.engine.transaction():
             doc_ids = [each.doc_id for each in findings.values() if each.doc_id is not None]
             entries = self._target.ledger.read(doc_ids)
+        self._note_lost_databases(state)
         chosen = {}
         left_alone = defaultdict(list)
         for difference, finding in findings.items():
@@ -78,6 +80,13 @@ class UnaskedRepair:
         self._differences.note_repair(list(chosen))
         self._ask_for(list(chosen.values()))
         return len(chosen)
+
+    def _note_lost_databases(self, state: JobState) -> None:
+        if self._listing and state.many_databases:
+            positions = read_positions(self._database, state.job, state.checkpoint)
+            lost = [name for name, position in positions.items() if position.lost]
+            names = {*lost, *self._listing.vanished}
+            self._lost_prefixes = tuple(state.naming.name("", name) for name in names)
 
     def _tables_touched(self, finding: Finding, entry: LedgerEntry | None) -> list[TableName]:
         tables = []
@@ -106,11 +115,10 @@ class UnaskedRepair:
     def _why_not_deleted(
         self, listing: Listing, change: Change, entry: LedgerEntry | None
     ) -> str | None:
-        vanished = tuple(BY_DATABASE_AND_ID.name("", name) for name in listing.vanished)
         if change.removed:
             return f"this login may just not see it; if it is meant to go, {BY_HAND}"
-        if change.doc_id.startswith(vanished):
-            return f"its whole database is gone, or no longer followed; if that is right, {BY_HAND}"
+        if change.doc_id.startswith(self._lost_prefixes):
+            return f"its database is gone, replaced or not followed; if that is right, {BY_HAND}"
         if entry and entry.parent_keys and entry.rev is None:
             return f"it did not come from the feed; if it is meant to go, {BY_HAND}"
         if entry and listing.replicated and goes_back(entry.rev, change.rev):

@@ -92,6 +92,8 @@ def test_with_many_databases_one_that_is_gone_keeps_its_rows(rig, server):
 
         users.drop("cy")
         rig.await_(lambda: any(differences(rig, "not_repaired").values()))
-        await_passes(rig)
+        await_passes(rig, 2)
         assert rig.target.rows(rows) == before
+        last_two = "SELECT differences FROM rowcast.proofs ORDER BY finished_at DESC NULLS LAST"
+        assert rig.outbox.column(last_two)[:2] == [1, 1]
         service.stop()

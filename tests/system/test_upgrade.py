@@ -84,6 +84,50 @@ def test_an_outbox_and_a_ledger_open_whole(on_a_server, couch, old):
     rig.cli("verify")
 
 
+@pytest.mark.parametrize("old", RELEASES.values(), indirect=True)
+def test_rewrites_that_an_old_release_left_queued_complete(rig, couch, old):
+    rig.use(EXAMPLES)
+    rig.follow(couch)
+    rig.configure(limits={"document_bytes": 2000})
+    couch.save(*(order(number, 5) for number in range(20)), order("large", 5, status="x" * 3000))
+    rig.once(command=old, status=3)
+    rig.target.run("UPDATE order_items SET qty = 99")
+    # An emptied table has the feed read again, and the relay gets only as far as the outbox.
+    rig.target.run("TRUNCATE order_items")
+    rig.cli("apply", "--once", command=old, status=None)
+    rig.cli("relay", "--once", command=old, status=None)
+    assert rig.outbox.count("rowcast.outbox WHERE rewrite") >= 20
+    rig.cli("retry", command=old)
+
+    rig.configure(limits={"document_bytes": 5000})
+    rig.cli("migrate")
+    rig.cli("retry")
+    rig.once()
+    assert rig.target.column("SELECT qty FROM order_items") == [5] * 21
+    assert rig.state("verify") == '{"repair": "none"}'
+    rig.cli("verify", "--deep")
+
+
+@only(2)
+def test_a_backfill_and_a_retry_that_the_relay_had_yet_to_serve_complete(rig, couch, old):
+    rig.use(mapping(parent("orders")))
+    rig.follow(couch)
+    rig.configure(limits={"document_bytes": 2000})
+    couch.save(*(order(number) for number in range(20)), order("large", text="x" * 3000))
+    rig.once(command=old, status=3)
+    rig.use(mapping(parent("orders", columns={"status": "$.status"})))
+    applier = rig.start("apply", "--create-tables", command=old)
+    rig.await_(lambda: rig.outbox.count("rowcast.backfill_requests"))
+    applier.stop()
+    rig.cli("retry", command=old)
+    assert rig.outbox.count("rowcast.outbox WHERE refetch") == 1
+
+    rig.configure(limits={"document_bytes": 5000})
+    rig.once()
+    assert rig.target.column("SELECT status FROM orders") == ["new"] * 21
+    rig.cli("verify", "--deep")
+
+
 def test_an_embedded_folder_and_inferred_mappings_open_whole(tmp_path, couch, old, request):
     run = partial(rowcast, cwd=tmp_path)
     couch.save(order(1, 1, 2), product(1))
