@@ -11,7 +11,6 @@ from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.rows.mapper import Mapper
 from applier.mapping.spec import MappingError, Problem
 from applier.mapping.target_tables.check import MissingTable, check_tables
-from applier.schema.pending_keys import pending_key
 from applier.schema.tables import Catalog, TableName
 from applier.target import Target
 from applier.versions.former import FormerTables
@@ -55,7 +54,7 @@ class BoundMappings:
     @cached_property
     def with_pending_key(self) -> list[TableName]:
         """The tables whose foreign key waits for the end of their first load."""
-        return [name for name in self.mappings.tables if pending_key(self.catalog[name].comment)]
+        return [name for name in self.mappings.tables if self.catalog[name].pending_key]
 
     def confirm_columns(self, engine: Engine, written: Iterable[TableName]) -> None:
         """Raise `OutOfDate` if a column is not what its values were converted for.
@@ -93,13 +92,25 @@ def bind_to_target(
     with target.engine.transaction():
         # Signatures first: a change in between then shows as a change at the next write.
         signatures = target.engine.inspector.column_signatures(tables)
-        catalog = target.describe(tables, versions) | target.retired_tables(versions)
+        catalog = target.describe(tables, versions)
+        # Only a table that is being created gets a pending key.
+        if earlier is None or earlier.with_pending_key or _has_lost_a_key(earlier, catalog):
+            catalog = target.with_pending_keys(catalog)
+        catalog |= target.retired_tables(versions)
         hints = target.schema_hints(name for name in tables if name not in catalog)
     if earlier and earlier.catalog == catalog:
         bound = earlier
     else:
         bound = bind(versions, catalog, target.settings.limits, hints)
     return replace(bound, column_signatures=signatures)
+
+
+def _has_lost_a_key(earlier: BoundMappings, catalog: Catalog) -> bool:
+    """As a table has that was dropped, and that another node has created again."""
+    return any(
+        len(info.foreign_keys) < len(earlier.catalog[name].foreign_keys)
+        for name, info in catalog.items()
+    )
 
 
 def refuse_misfits(problems: list[Problem]) -> None:

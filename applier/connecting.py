@@ -8,6 +8,7 @@ from applier.growth.taking_up import TakingUp
 from applier.ledger.schema import FIRST_FORMAT_WITH_REPAIRS
 from applier.mapping.files.mapping_set import MappingSet
 from applier.rollout.versions import roll_out
+from applier.schema.pending_keys import key_in_comment
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import OfferedMappings
@@ -52,7 +53,7 @@ def connect(
         except OutOfDate:
             versions = bound.versions
             continue
-        _register_job(target, database, bound.mappings, taking_up)
+        _register_job(target, database, bound, taking_up)
         if states_rules:
             _store_verify_rules(target, database, bound.mappings)
         return bound
@@ -75,11 +76,11 @@ def _store_verify_rules(target: Target, database: Database, mappings: MappingSet
 
 
 def _register_job(
-    target: Target, database: Database, mappings: MappingSet, taking_up: TakingUp
+    target: Target, database: Database, bound: BoundMappings, taking_up: TakingUp
 ) -> None:
     """Tie a new job's ledger to this outbox, and see that no other job has its tables."""
     state = job_state(database, target.job)
-    tables = target.full_names(mappings)
+    tables = target.full_names(bound.mappings)
     with target.engine.changing_schema():
         binding = target.ledger.binding()
         if binding and binding.format < FIRST_FORMAT_WITH_REPAIRS:
@@ -90,9 +91,22 @@ def _register_job(
         # With receipts the job is not new, so the target has lost it. The audit halts it for that.
         if binding is None and not read_receipts(database, target.job):
             target.ledger.start(state.outbox, tables)
-        _exchange_facts(target, database, mappings)
+        _exchange_facts(target, database, bound.mappings)
+        _record_pending_keys(target, bound)
         if not _is_bound_elsewhere(target, state.outbox):
             taking_up.record_outlines()
+
+
+def _record_pending_keys(target: Target, bound: BoundMappings) -> None:
+    """An earlier release kept them only in the tables' comments, which their owner may replace."""
+    if not bound.with_pending_key:
+        return
+    with target.record.editing_facts() as facts:
+        # Another node may have finished some since they were bound.
+        for name, info in target.describe(bound.with_pending_key, bound.versions).items():
+            pending = key_in_comment(info.comment)
+            if pending:
+                facts.pending_keys.setdefault(target.full_name(name), pending)
 
 
 def _exchange_facts(target: Target, database: Database, mappings: MappingSet) -> None:

@@ -1,12 +1,14 @@
 """A job's connection to its target database."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from applier.engines import open_engine
 from applier.ledger.entries import Ledger
 from applier.ledger.job_record import JobRecord
 from applier.mapping.files.mapping_set import MappingSet
-from applier.schema.tables import TableInfo, TableName
+from applier.schema.pending_keys import key_in_comment
+from applier.schema.tables import Catalog, TableInfo, TableName
 from applier.settings import ApplierSettings
 from applier.versions.mapping_versions import MappingVersions
 from outbox.common.pools import SharedPool
@@ -46,6 +48,15 @@ class Target:
                 spelled = _columns_named(name, versions)
                 catalog[name] = info.with_column_spelling(spelled, self.engine.dialect.same_name)
         return catalog
+
+    def with_pending_keys(self, catalog: Catalog) -> dict[TableName, TableInfo]:
+        """The tables, each with what is left to do for its foreign key."""
+        recorded = self.record.facts_if_any().pending_keys
+        marked = {}
+        for name, info in catalog.items():
+            pending = recorded.get(self.full_name(name)) or key_in_comment(info.comment)
+            marked[name] = replace(info, pending_key=pending)
+        return marked
 
     def retired_tables(self, versions: MappingVersions) -> dict[TableName, TableInfo]:
         """The tables that only earlier versions filled, unless another job has taken them over."""

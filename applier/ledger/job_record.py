@@ -11,6 +11,7 @@ import msgspec
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import FORMAT, JOBS, hashed
+from applier.schema.pending_keys import PendingKey
 from applier.schema.tables import Table, TableName
 
 _Value = TypeVar("_Value")
@@ -23,6 +24,7 @@ class JobFacts(msgspec.Struct, omit_defaults=True):
 
     # Each is noted before its DDL, which most engines commit at once.
     created_tables: set[str] = set()
+    pending_keys: dict[str, PendingKey] = {}
     # A copy of the outbox's `jobs.verify`.
     verify: dict[str, Any] = {}
 
@@ -82,6 +84,7 @@ class JobRecord:
             for name in sorted(facts.created_tables.difference(present)):
                 if self._engine.describe(TableName.parse(name)) is None:
                     facts.created_tables.remove(name)
+                    facts.pending_keys.pop(name, None)
 
     @contextmanager
     def _editing(self, column: str, kind: type[_Value]) -> Iterator[_Value]:

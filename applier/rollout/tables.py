@@ -17,7 +17,7 @@ from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
 from applier.mapping.values.scope import Document
 from applier.rollout.column_changes import Retyping, retypings
-from applier.rollout.foreign_keys import create_for_first_load
+from applier.rollout.foreign_keys import create_table
 from applier.rollout.privileges import cannot_create
 from applier.schema.tables import Catalog, Names, TableInfo, TableName
 from applier.schema.types import ColumnType
@@ -200,14 +200,13 @@ class TableChanges:
             self._alter(retyping.table, retyping.statement)
         for table in lacking.tables:
             self._explain = partial(cannot_create, engine, table.name)
-            # Rowcast's own tables come first, so the record has its place by now.
-            if table.name in self._mappings.tables:
-                with self._target.record.editing_facts() as facts:
-                    facts.created_tables.add(self._target.full_name(table.name))
-            if first_load:
-                create_for_first_load(engine, table)
-            else:
+            if table.name not in self._mappings.tables:
+                # Rowcast's own tables come first, so the others find the record's place ready.
                 engine.create_table(table)
+                continue
+            with self._target.record.editing_facts() as facts:
+                facts.created_tables.add(self._target.full_name(table.name))
+            create_table(self._target, table, for_first_load=first_load)
         for table, name in lacking.columns:
             statement = engine.dialect.add_column(table, name)
             self._explain = partial(_cannot_add, table.name, statement)

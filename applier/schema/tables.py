@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from applier.schema.pending_keys import PendingKey
 from applier.schema.types import BIGINT, ColumnType
 
 Row = tuple[Any, ...]
@@ -116,6 +117,8 @@ class TableInfo:
     updated_often: bool = False
     # Read only on Postgres.
     comment: str = ""
+    # Set by `Target.with_pending_keys`.
+    pending_key: PendingKey | None = None
 
     def add_index(self, columns: Names, *, primary: bool, unique: bool) -> None:
         if primary:

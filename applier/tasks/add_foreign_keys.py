@@ -39,9 +39,9 @@ class AddForeignKeys(Task):
             self.run_once(session)
 
     def run_once(self, session: Session) -> None:
-        engine, mappings = session.target.engine, session.bound.mappings
-        self._for_each_table(session, lambda name: add_unvalidated_key(engine, mappings, name))
-        self._for_each_table(session, lambda name: validate_key(engine, name))
+        target, mappings = session.target, session.bound.mappings
+        self._for_each_table(session, lambda name: add_unvalidated_key(target, mappings, name))
+        self._for_each_table(session, lambda name: validate_key(target, name))
         session.rebind()
 
     def _waiting(self, session: Session) -> list[TableName]:

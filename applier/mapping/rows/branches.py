@@ -11,7 +11,7 @@ from applier.mapping.rows.cells import Cell
 from applier.mapping.spec import TableSpec
 from applier.mapping.values.convert import Cleaner, from_stored_json
 from applier.mapping.values.json_values import BadValue, is_empty
-from applier.schema.pending_keys import KEY_TO_ADD, pending_key
+from applier.schema.pending_keys import KEY_TO_ADD
 from applier.schema.tables import Catalog, Names, Row, Table, as_lines
 from outbox.common.errors import DocumentError
 
@@ -75,7 +75,7 @@ class Branch:
         # Whether foreign key constraints connect this table all the way up to the root.
         self.has_foreign_key_to_root: bool = self._is_constrained_up_to_root()
         # Rowcast has just created it, and every row that it wrote there has its parent.
-        self.is_in_first_load = pending_key(self.table.info.comment) == KEY_TO_ADD
+        self.is_in_first_load = self.table.info.pending_key == KEY_TO_ADD
         # The columns whose values are known before anything is written.
         self.known_columns: set[str] = set(spec.columns)
         if not self.generated_link:
