@@ -84,6 +84,7 @@ class Applier:
             self._schedule,
             self._size,
             self._grower,
+            self._evidence,
             more_tasks,
             once=self._once,
             has_source=self._offered.documents is not None,

@@ -60,3 +60,5 @@ class Claimed(msgspec.Struct, gc=False):
     edited: bool = False
     # The job's, also in that snapshot.
     watermark: int | None = None
+    # Set if it is still failed, and is tried again because these circumstances are new to it.
+    tried_under: str | None = None

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -29,6 +29,7 @@ class DelayOrFailure(NamedTuple):
     error: str
     attempts: int
     delay: float | None
+    code: Literal["dependency"] | None = None
 
 
 class _Latest(NamedTuple):
@@ -99,6 +100,32 @@ class Claims:
         self._cursor = rows[-1].sequence_id
         return rows
 
+    def last_write_if_dependents(self) -> str | None:
+        """A text that changes when the job writes. None unless a document has failed on a key."""
+        found: list[str] = self.database.column("last_write_if_dependents", **self._who)
+        return found[0] if found else None
+
+    def claim_dependents(
+        self, circumstances: str, mappings_version: int, above: int, most_rows: int
+    ) -> list[Claimed]:
+        """The next rows that failed on a key, and were not last tried under these circumstances."""
+        rows = self.database.fetch_all(
+            Claimed,
+            "claim_dependents",
+            circumstances=circumstances,
+            mappings_version=mappings_version,
+            above=above,
+            most_rows=most_rows,
+            alone_after=ALONE_AFTER_CRASHES,
+            **self._who,
+            **self._terms,
+        )
+        return sorted(rows, key=attrgetter("sequence_id"))
+
+    def count_remaining(self, rows: Sequence[Claimed]) -> int:
+        remaining: int = self.database.value("count_remaining", ids=_ids(rows))
+        return remaining
+
     def still_held(self, rows: Sequence[Claimed]) -> bool:
         held: int = self.database.value("count_held", ids=_ids(rows), **self._who)
         return held == len(rows)
@@ -163,7 +190,13 @@ class Claims:
         by_sequence_id = {}
         for decision in decisions:
             error, _ = replace_unstorable(decision.error)
-            by_sequence_id[decision.row.sequence_id] = (error, decision.attempts, decision.delay)
+            by_sequence_id[decision.row.sequence_id] = (
+                error,
+                decision.attempts,
+                decision.delay,
+                decision.code,
+                decision.row.tried_under,
+            )
         rows = [decision.row for decision in decisions]
         held = set(
             self.database.column(

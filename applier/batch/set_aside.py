@@ -14,7 +14,7 @@ from applier.writing.writer import Writer
 from outbox.changes import Claimed
 from outbox.claims import DelayOrFailure
 from outbox.common.counters import Count
-from outbox.common.errors import Halt
+from outbox.common.errors import Halt, RowcastError
 from outbox.jobs import halt
 
 log = logging.getLogger(__name__)
@@ -52,6 +52,8 @@ def _decide(
     retry = session.settings.retry
     if isinstance(error, LockWait):
         return _waiting_for_lock(session, row, error)
+    if row.tried_under:
+        return _decide_for_failed(row, error)
     if isinstance(error, Dependency) and not caught_up:
         # No attempt is spent, so it is the row's age that makes it back off.
         age = (datetime.now(UTC) - row.created_at).total_seconds()
@@ -62,7 +64,7 @@ def _decide(
     max_attempts = session.settings.processing.max_attempts
     may_pass = isinstance(error, Dependency | Conflict | Raced)
     if not may_pass or attempts >= max_attempts:
-        return DelayOrFailure(row, str(error), attempts, delay=None)
+        return _failure(row, error, attempts)
     delay = retry.delay(row.attempts, jitter)
     # Many rows that wait for a key get as much time as one would, but in fewer attempts.
     while crowded and attempts + 1 < max_attempts and delay < retry.backoff_max_seconds / 2:
@@ -71,13 +73,32 @@ def _decide(
     return DelayOrFailure(row, str(error), attempts, delay)
 
 
+def _decide_for_failed(row: Claimed, error: RowcastError) -> DelayOrFailure:
+    """It has had all its attempts, and was tried only in case a key no longer stands in its way."""
+    if isinstance(error, Conflict | Raced):
+        return DelayOrFailure(row, str(error), row.attempts, delay=0)
+    return _failure(row, error, row.attempts)
+
+
+def _failure(row: Claimed, error: RowcastError, attempts: int) -> DelayOrFailure:
+    if isinstance(error, Dependency):
+        return DelayOrFailure(row, str(error), attempts, delay=None, code="dependency")
+    return DelayOrFailure(row, str(error), attempts, delay=None)
+
+
 def _waiting_for_lock(session: Session, row: Claimed, error: LockWait) -> DelayOrFailure:
     message = f"waiting on another's lock: {error}"
     return DelayOrFailure(row, message, row.attempts, session.settings.retry.delay(1))
 
 
 def _delay(session: Session, delays: Sequence[DelayOrFailure]) -> None:
-    session.claims.set_aside(delays, session.bound.setup)
+    still_failed = [each.row for each in delays if each.row.tried_under]
+    if still_failed:
+        # They keep their error, and have another turn under the same circumstances.
+        session.claims.put_back(still_failed)
+    session.claims.set_aside(
+        [each for each in delays if not each.row.tried_under], session.bound.setup
+    )
     session.counters.add(Count.RETRIES, len(delays))
     example = delays[0]
     log.info(
@@ -114,8 +135,10 @@ def _fail(session: Session, failures: Sequence[DelayOrFailure]) -> None:
     superseded = [row for row in rows if row.sequence_id not in current]
     if superseded:
         drop_superseded(session, superseded)
-    session.counters.add(Count.FAILED, len(failures))
-    _log_failures(session.job, failures)
+    # A row that fails on a key once more is no news.
+    news = [each for each in failures if not (each.row.tried_under and each.code)]
+    session.counters.add(Count.FAILED, len(news))
+    _log_failures(session.job, news)
 
 
 def _lock_documents(session: Session, rows: Sequence[Claimed], locks: ExitStack) -> set[int]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from math import inf
 
+from applier.batch.evidence import Evidence
 from applier.batch.sizing import BatchSize
 from applier.growth.grower import Grower
 from applier.schedule import ClaimSchedule
@@ -16,6 +17,7 @@ from applier.tasks.finish_proposals import FinishProposals
 from applier.tasks.follow_tables import FollowTables
 from applier.tasks.prune_ledger import PruneLedger
 from applier.tasks.read_job_state import ReadJobState
+from applier.tasks.retry_dependents import RetryDependents
 from applier.tasks.retry_failures import RetryFailures
 from applier.tasks.search_ledger import SearchLedger
 from applier.tasks.task import Task
@@ -31,6 +33,7 @@ class BackgroundTasks:
         schedule: ClaimSchedule,
         size: BatchSize,
         grower: Grower,
+        evidence: Evidence,
         more_tasks: Sequence[Task],
         *,
         once: bool,
@@ -53,6 +56,7 @@ class BackgroundTasks:
             WakeDelayed(state_interval, schedule, size),
             AddForeignKeys(intervals.audit, once=once, has_source=has_source),
             *self._checks,
+            RetryDependents(intervals.audit, grower, evidence),
             PruneLedger(settings),
             SearchLedger(intervals.ledger_search, once=once),
             *more_tasks,

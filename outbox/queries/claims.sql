@@ -6,6 +6,38 @@ SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes
        backfill, failed_before, mappings_version AS mappings_stamp, edited, watermark
 FROM {schema}._claim(%(job)s, %(node)s, %(above)s, %(most_rows)s, %(most_bytes)s, %(lease)s, %(durable)s)
 
+-- name: last_write_if_dependents
+-- Gives no row unless a document has failed on a key.
+SELECT concat((SELECT extract(epoch FROM max(acknowledged_at)) FROM {schema}.receipts WHERE job = %(job)s))
+WHERE (SELECT min(sequence_id) FROM {schema}.outbox
+       WHERE job = %(job)s AND error_code = 'dependency' AND failed_at IS NOT NULL) IS NOT NULL
+
+-- name: claim_dependents
+-- They stay failed, so that the job's status changes only if one is written.
+WITH free AS MATERIALIZED (
+    SELECT sequence_id, coalesce(octet_length(body), 0) AS bytes FROM {schema}.outbox
+    WHERE job = %(job)s AND error_code = 'dependency' AND failed_at IS NOT NULL AND sequence_id > %(above)s
+      AND tried_under IS DISTINCT FROM %(circumstances)s AND crashes < %(alone_after)s
+      AND (locked_by IS NULL OR locked_by = %(node)s
+           OR lock_expiry < now() AND locked_by NOT IN (SELECT id FROM {schema}.nodes WHERE expiry > now()))
+      AND EXISTS (SELECT FROM {schema}.jobs
+                  WHERE job = %(job)s AND state = 'running' AND mappings_version = %(mappings_version)s)
+    ORDER BY sequence_id LIMIT %(most_rows)s FOR UPDATE SKIP LOCKED
+), weighed AS (
+    SELECT sequence_id, sum(bytes) OVER (ORDER BY sequence_id) - bytes AS bytes_before FROM free
+)
+UPDATE {schema}.outbox SET locked_by = %(node)s, locked_at = now(), lock_expiry = now() + %(lease)s
+WHERE sequence_id = ANY (ARRAY(SELECT sequence_id FROM weighed WHERE bytes_before < %(most_bytes)s))
+RETURNING sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
+          CASE WHEN octet_length(body) <= %(document_bytes)s THEN body END AS body,
+          octet_length(body) AS size, (SELECT id::text FROM {schema}.identity) AS outbox,
+          backfill, true AS failed_before, NULL AS mappings_stamp, edited,
+          (SELECT watermark FROM {schema}.jobs WHERE job = %(job)s) AS watermark,
+          %(circumstances)s::text AS tried_under
+
+-- name: count_remaining
+SELECT count(*) FROM {schema}.outbox WHERE sequence_id = ANY (%(ids)s::bigint[])
+
 -- name: peek
 -- What a claim would return, for a dry run.
 SELECT sequence_id, created_at, doc_id, rev, deleted, rewrite, attempts, crashes, defect,
@@ -37,12 +69,13 @@ UPDATE {schema}.outbox SET crashes = %(crashes)s WHERE sequence_id = %(id)s AND 
 
 -- name: set_aside
 -- Delays each row by its number of seconds, or fails it where that is null.
--- `decisions` has an error, attempts and seconds for each id. A join would often be planned as quadratic.
+-- `decisions` has an error, attempts, seconds, code and circumstances for each id.
+-- A join would often be planned as quadratic.
 UPDATE {schema}.outbox AS o
 SET locked_by = NULL, locked_at = NULL, lock_expiry = NULL,
-    (error, attempts, retry_at, failed_at, tried_with) = (
+    (error, attempts, retry_at, failed_at, error_code, tried_under, tried_with) = (
         SELECT s ->> 0, (s ->> 1)::int, now() + (s ->> 2)::float8 * interval '1 second',
-               CASE WHEN s ->> 2 IS NULL THEN now() END,
+               CASE WHEN s ->> 2 IS NULL THEN coalesce(o.failed_at, now()) END, s ->> 3, s ->> 4,
                CASE WHEN s ->> 2 IS NULL THEN %(tried_with)s WHEN o.error IS NOT NULL THEN o.tried_with END
         FROM jsonb_extract_path(%(decisions)s::jsonb, o.sequence_id::text) AS s)
 WHERE o.sequence_id = ANY (%(ids)s::bigint[]) AND o.locked_by = %(node)s
@@ -67,7 +100,7 @@ WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)s) AND NOT backfill GROUP BY doc
 UPDATE {schema}.outbox SET failed_at = NULL, attempts = 0, tried_with = coalesce(tried_with, '')
 WHERE sequence_id = ANY (ARRAY(
     SELECT sequence_id FROM {schema}.outbox
-    WHERE error IS NOT NULL AND failed_at IS NOT NULL AND job = %(job)s AND name IS NULL
+    WHERE error IS NOT NULL AND failed_at IS NOT NULL AND job = %(job)s AND name IS NULL AND locked_by IS NULL
       AND defect IS NULL AND crashes <= %(most_crashes)s AND tried_with IS DISTINCT FROM %(tried_with)s
       AND %(mappings_version)s = (SELECT mappings_version FROM {schema}.jobs WHERE job = %(job)s)
     FOR UPDATE SKIP LOCKED))

@@ -52,9 +52,14 @@ FROM backfills AS b;
 
 -- Failed changes
 
-ALTER TABLE outbox ADD edited boolean NOT NULL DEFAULT false, ADD error_code text;
+ALTER TABLE outbox ADD edited boolean NOT NULL DEFAULT false, ADD error_code text, ADD tried_under text;
 COMMENT ON COLUMN outbox.edited IS 'Someone has changed the body, so its rows will differ from the source on purpose.';
 COMMENT ON COLUMN outbox.error_code IS 'Set if the error may pass with no change to the row: dependency, for a foreign or unique key.';
+COMMENT ON COLUMN outbox.tried_under IS 'Internal. For such an error, a hash of what may cure it, as of the last try.';
+CREATE INDEX outbox_dependent ON outbox (job, sequence_id) WHERE error_code = 'dependency' AND failed_at IS NOT NULL;
+COMMENT ON INDEX outbox_dependent IS 'Finds the failures that another row may cure.';
+-- Only a key or a deadlock was worth a second attempt.
+UPDATE outbox SET error_code = 'dependency' WHERE failed_at IS NOT NULL AND attempts > 1 AND channel IS NULL;
 
 CREATE FUNCTION _note_edit() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
