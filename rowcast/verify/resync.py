@@ -14,6 +14,7 @@ from outbox.database import Database
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from outbox.rereading import restart_feed
+from relay.cancellation import Cancellation, Cancelled, join_cancelled
 from rowcast.config.jobs import Job
 from rowcast.service.launch import launch
 from rowcast.status.problems import describe_failing
@@ -63,11 +64,13 @@ def _begin(job: Job, database: Database) -> None:
 def finish_resync(job: Job, *, force: bool = False) -> None:
     """If one is under way. The source must have been read to its end."""
     with Database(job.outbox) as database:
-        for line in _finish(job, database, force=force, in_service=False):
+        for line in _finish(job, database, force=force):
             print(line)
 
 
-def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> list[str]:
+def _finish(
+    job: Job, database: Database, *, force: bool, service_stop: Cancellation | None = None
+) -> list[str]:
     """Returns lines for the user."""
     if job.relay is None:
         return []
@@ -75,7 +78,7 @@ def _finish(job: Job, database: Database, *, force: bool, in_service: bool) -> l
     if not state.resync:
         return []
     with verification(
-        job, database, deep=False, in_service=in_service, watermark=state.watermark
+        job, database, deep=False, service_stop=service_stop, watermark=state.watermark
     ) as found:
         extra = found.findings.count("extra")
         rewound_feed = False
@@ -113,6 +116,8 @@ class ResyncFinisher(Task):
         super().__init__(job.applier.intervals.job_state)
         self._job = job
         self._not_before = 0.0
+        self._stop = Cancellation()
+        self._thread: threading.Thread | None = None
 
     def is_wanted(self, session: Session) -> bool:
         state = session.state
@@ -121,15 +126,21 @@ class ResyncFinisher(Task):
     def run_once(self, session: Session) -> None:
         if time.monotonic() >= self._not_before and session.claims.drained():
             self._not_before = float("inf")
-            threading.Thread(target=self._run, name="resync", daemon=True).start()
+            self._thread = threading.Thread(target=self._run, name="resync", daemon=True)
+            self._thread.start()
+
+    def close(self) -> None:
+        self._stop.set()
+        if self._thread:
+            join_cancelled([self._thread])
 
     def _run(self) -> None:
         job = self._job
         pause = job.applier.intervals.resync_check
-        with suppress(Outage), Database(job.outbox) as database:
+        with suppress(Outage, Cancelled), Database(job.outbox) as database:
             try:
                 if not database.value("resync_command_runs", name=_connection_name(job)):
-                    for line in _finish(job, database, force=False, in_service=True):
+                    for line in _finish(job, database, force=False, service_stop=self._stop):
                         log.info("%s", line)
             except RowcastError as error:
                 log.warning("Job %s: %s", job.name, error)

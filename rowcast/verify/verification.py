@@ -17,6 +17,7 @@ from outbox.databases import settle_naming
 from outbox.differences import Differences
 from outbox.jobs import find_job, job_state
 from outbox.rereading import restart_feed
+from relay.cancellation import Cancellation
 from relay.interface import Listing, Source
 from relay.sources import source_for
 from rowcast.config.jobs import Job
@@ -56,15 +57,15 @@ class Verification:
         bound: BoundMappings,
         *,
         deep: bool,
-        in_service: bool,
+        service_stop: Cancellation | None,
         watermark: int | None,
     ) -> None:
-        """`in_service`, it waits for that service's appliers, and never starts one of its own."""
+        """In a service it ends at `service_stop`, and never starts an applier of its own."""
         self._job = job
         self._database = database
         self._target = target
         self._bound = bound
-        self._in_service = in_service
+        self._service_stop = service_stop
         self._began_at: datetime = database.value("now")
         self.source = source
         self.listing = listing
@@ -205,7 +206,9 @@ class Verification:
         while self._database.value(
             "unapplied_repairs", job=job.name, lowest=lowest, highest=highest
         ):
-            if self._in_service or self.delivery().applier_at_work:
+            if self._service_stop:
+                self._service_stop.raise_if_set()
+            if self._service_stop or self.delivery().applier_at_work:
                 time.sleep(0.1)
                 continue
             exit_status = launch([job], "repair", once=True)
@@ -248,14 +251,14 @@ def verification(
     database: Database,
     *,
     deep: bool,
-    in_service: bool = False,
+    service_stop: Cancellation | None = None,
     watermark: int | None = None,
 ) -> Iterator[Verification]:
     """Run a verification, and keep its connections open for a repair."""
     assert job.relay
     if find_job(database, job.name):
         settle_naming(database, job.name, job.relay.naming)
-    if in_service:
+    if service_stop:
         # A service compares by the job's current version, whatever files it was started with.
         versions = MappingVersions.load(database, job.applier)
     else:
@@ -266,7 +269,7 @@ def verification(
         upgrade_ledger(target.engine)
         bound = bind_to_target(target, versions)
         source = source_for(job.relay)
-        listing = stack.enter_context(source.open_listing())
+        listing = stack.enter_context(source.open_listing(service_stop))
         found = Verification(
             job,
             database,
@@ -275,7 +278,7 @@ def verification(
             target,
             bound,
             deep=deep,
-            in_service=in_service,
+            service_stop=service_stop,
             watermark=watermark,
         )
         stack.enter_context(closing(found.findings))

@@ -128,7 +128,7 @@ def test_emptied_tables_are_filled_again(rig, couch, loss):
 def test_emptied_tables_of_a_job_with_no_feed_stay_in_the_status(rig):
     rig.apply(order(1, 1))
     rig.target.run("TRUNCATE orders CASCADE")
-    rig.apply()
+    rig.cli("apply", "--once")
     assert "missing from orders" in rig.cli("status").stdout
 
 

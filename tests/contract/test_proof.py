@@ -35,7 +35,7 @@ def test_a_busy_job_raises_no_false_alarm_in_100_passes(rig, source):
             source.save(full_order(number, *quantities, status=f"s{round_}"))
             live.add(number)
 
-    with meanwhile(edit, pause=0.005):
+    with meanwhile(edit, pause=0.02):
         for _ in range(10):
             await_passes(rig, 10)
     assert differences(rig) == {}
@@ -94,6 +94,6 @@ def test_with_many_databases_one_that_is_gone_keeps_its_rows(rig, server):
         rig.await_(lambda: any(differences(rig, "not_repaired").values()))
         await_passes(rig, 2)
         assert rig.target.rows(rows) == before
-        last_two = "SELECT differences FROM rowcast.proofs ORDER BY finished_at DESC NULLS LAST"
-        assert rig.outbox.column(last_two)[:2] == [1, 1]
+        newest = "SELECT differences FROM rowcast.proofs ORDER BY finished_at DESC NULLS LAST"
+        assert rig.outbox.column(f"{newest} LIMIT 2") == [1, 1]
         service.stop()

@@ -50,9 +50,11 @@ def await_passes(rig, passes=1):
 
 
 def differences(rig, columns="kind, state"):
-    """By document, or by table and key."""
+    """The latest of each document, or of each table and key."""
     subject = "coalesce(doc_id, concat_ws(' ', table_name, row_key))"
-    rows = rig.outbox.rows(f"SELECT {subject}, {columns} FROM rowcast.differences ORDER BY id")
+    rows = rig.outbox.rows(
+        f"SELECT DISTINCT ON (1) {subject}, {columns} FROM rowcast.differences ORDER BY 1, id DESC"
+    )
     return {row[0]: row[1] if len(row) == 2 else row[1:] for row in rows}
 
 

@@ -44,9 +44,13 @@ def assert_kept(before, after):
 
 
 def target_rows(rig):
-    """Without the ledger's last columns, if it has gained them."""
-    rows = [rig.target.rows(f"SELECT * FROM {table}") for table in KEPT_TABLES]
-    return [[row[:11] for row in table] for table in rows]
+    return [rig.target.rows(f"SELECT * FROM {table}") for table in KEPT_TABLES]
+
+
+def assert_rows_kept(before, after):
+    """The ledger's tables may gain columns."""
+    for earlier, now in zip(before, after, strict=True):
+        assert [row[: len(earlier[0])] for row in now] == earlier
 
 
 def test_an_outbox_and_a_ledger_open_whole(on_a_server, couch, old):
@@ -71,7 +75,7 @@ def test_an_outbox_and_a_ledger_open_whole(on_a_server, couch, old):
     rig.cli("migrate")
     for table, rows in before.items():
         assert_kept(rows, outbox_rows(rig, table))
-    assert target_rows(rig) == tables
+    assert_rows_kept(tables, target_rows(rig))
     (job,) = json.loads(rig.cli("status", "--json").stdout)["jobs"]
     assert (job["waiting"], job["delayed"], job["failed"]) == (2, 1, 1)
 
@@ -251,13 +255,8 @@ def test_roles_with_the_earlier_grants_go_on_working(rig, couch, old, request):
         return "--target", rig.outbox.server.url(rig.outbox.name, roles[name])
 
     rig.cli("migrate", "--target", "postgresql://127.0.0.1:1/down", "--outbox", rig.outbox.url)
-    if is_release(request, 2):
-        # Its ledger has the present format.
-        rig.cli("apply", "--once", *as_role("applier"))
-        assert "upgraded" not in rig.cli("migrate").stdout
-    else:
-        assert "rowcast migrate" in rig.cli("apply", "--once", *as_role("applier"), status=1).stderr
-        assert "upgraded" in rig.cli("migrate").stdout
+    assert "rowcast migrate" in rig.cli("apply", "--once", *as_role("applier"), status=1).stderr
+    assert "upgraded" in rig.cli("migrate").stdout
 
     file = rig.folder / "mappings" / "order.json"
     file.write_text(file.read_text().replace("$.status", "$.type"))
