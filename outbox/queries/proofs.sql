@@ -20,7 +20,9 @@ UPDATE {schema}.jobs SET samples = samples || %(samples)s::jsonb WHERE job = %(j
 
 -- name: queued_among
 -- Those with a change in the outbox, failed or not, or a request. No index serves this, so it runs only for suspects.
+-- That a backfill could not fetch a document is no change, but a sign of a purge or of a lost one.
 SELECT doc_id FROM {schema}.outbox WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)b::text[])
+  AND NOT (backfill AND failed_at IS NOT NULL AND defect_code IS NOT DISTINCT FROM 'not_at_source')
 UNION
 SELECT doc_id FROM {schema}.backfill_requests, unnest(doc_ids) AS doc_id
 WHERE job = %(job)s AND doc_id = ANY (%(doc_ids)b::text[])

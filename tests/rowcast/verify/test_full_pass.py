@@ -354,3 +354,21 @@ def test_a_pass_goes_on_from_its_place_after_a_restart(rig, couch):
     assert rig.outbox.rows("SELECT documents, differences FROM rowcast.proofs") == [(2500, 2)]
     listings = [r for r in couch.requests if r.method == "GET" and r.path.endswith("_all_docs")]
     assert "startkey" in listings[0].query
+
+
+def test_a_purge_that_a_backfill_met_first_is_mended(rig, couch):
+    rig.follow(couch)
+    couch.save(*(order(number) for number in range(20)))
+    rig.use(mapping(parent("orders")))
+    rig.once()
+    couch.purge("order::4")
+    rig.use(mapping(parent("orders", columns={"status": "$.status"})))
+    rig.once(status=3)
+    assert list(rig.failures()) == ["order::4"]
+
+    rig.configure(verify={"every_seconds": 0.1})
+    rig.serve()
+    await_closed(rig)
+    assert differences(rig) == {"order::4": ("extra", "mended")}
+    assert rig.target.count("orders") == 19
+    rig.await_(lambda: not rig.failures())
