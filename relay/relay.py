@@ -15,7 +15,7 @@ from outbox.databases import Positions, read_positions, settle_naming
 from outbox.jobs import JobState, halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
-from outbox.nodes import Node
+from outbox.nodes import Node, backfill_of
 from relay.backlog import Backlog, BacklogLimit, Congestion
 from relay.cancellation import Cancellation
 from relay.fetch_worker import FetchWorker
@@ -140,9 +140,17 @@ class Relay:
             if state.relay not in (None, self._node.id) and first_expiry is None:
                 log.info("Job %s: standing by while %s reads the feed.", self._job, state.relay)
                 first_expiry = state.lease_expiry
-            while not self._stop.wait(self._intervals.relay_tick) and self._mode.is_quiet():
-                pass
+            if state.relay not in (None, self._node.id) and state.caught_up:
+                self._withdraw_trouble()
+            while not self._stop.wait(self._intervals.relay_tick):
+                if not self._mode.is_quiet() or self._node.is_troubled(self._job):
+                    break
         return None
+
+    def _withdraw_trouble(self) -> None:
+        """Another relay does the work, and this one reads nothing that would show it to be over."""
+        self._node.report(self._job, None)
+        self._node.report(backfill_of(self._job), None)
 
     def _adopt_channels(self, lease: Lease) -> None:
         """A checkpoint holds only for the channels that it was reached with."""

@@ -12,7 +12,9 @@ from outbox.jobs import job_state
 from outbox.leases import Lease, LeaseLost
 from outbox.nodes import Node
 from tests.support.documents import gone, order
+from tests.support.loopback import Reply
 from tests.support.rig import EXAMPLES, Rig
+from tests.support.sources.couchdb import Couch
 from tests.support.targets.postgres import Postgres
 
 # A build in which one document takes its worker down.
@@ -148,6 +150,20 @@ def test_a_standby_relay_takes_over(rig, couch, number):
     if number == signal.SIGSTOP:
         first.says("standing by")
     assert rig.outbox.column("SELECT doc_id FROM rowcast.outbox") == ["order::1", "order::2"]
+
+
+def test_a_relay_that_stands_by_withdraws_its_trouble(rig, couch):
+    rig.migrate()
+    troubled = "rowcast.nodes WHERE trouble IS NOT NULL"
+    with closing(Couch()) as other_address:
+        first = rig.start("relay", "--source", other_address.url)
+        rig.await_(lambda: rig.state("caught_up"))
+        other_address.gate = lambda request: Reply({"error": "unavailable"}, 503)
+        rig.outbox.run("UPDATE rowcast.jobs SET lease_term = lease_term + 1")
+        rig.await_(lambda: rig.outbox.count(troubled))
+        rig.start("relay", "--source", couch.url)
+        first.says("standing by")
+        rig.await_(lambda: not rig.outbox.count(troubled))
 
 
 def test_a_deposed_relay_commits_nothing(rig):
