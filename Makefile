@@ -25,9 +25,9 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed-dev
 	$(BIN)/python -m bench $(ARGS)
 
-# The long form of the chaos test.
+# The long form of the chaos test: 400 faults in each of the three layouts, side by side.
 chaos: $(VENV)/installed-dev
-	ROWCAST_CHAOS_FAULTS=200 $(BIN)/pytest -s --timeout 1800 tests/system/test_chaos.py -k survives $(ARGS)
+	ROWCAST_CHAOS_ROUNDS=10 $(BIN)/pytest -n 3 -rP tests/system/test_chaos.py -k survives $(ARGS)
 
 # Needs root. It runs in network namespaces of its own, and leaves the machine's network alone.
 partition: $(VENV)/installed-dev

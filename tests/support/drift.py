@@ -28,12 +28,12 @@ class Drift:
 
     def __init__(self, seed, kinds, change=0.3):
         """A kind is the fields that mark it. `change` is how often a document changes its shape."""
-        self.rng, self._change = random.Random(seed), change
+        self.rng, self.change = random.Random(seed), change
         self._kinds = [(marks, {}) for marks in kinds]
 
     def document(self, doc_id):
         marks, shape = self.rng.choice(self._kinds)
-        if self.rng.random() < self._change:
+        if self.rng.random() < self.change:
             self._alter(shape)
         body = {key: value for key, value in self._value(shape).items() if key != "_rev"}
         return {**body, **marks, "_id": doc_id}
