@@ -39,9 +39,9 @@ class CheckLine:
 
 
 class _MissingPrivileges(NamedTuple):
-    """What the role lacks in the outbox to run one command."""
+    """What the role lacks in the outbox to run one command, or for a part of its work."""
 
-    side: Literal["relay", "apply"]
+    purpose: Literal["relay", "apply", "requests", "proof", "status"]
     privileges: str
 
 
@@ -102,17 +102,28 @@ def _outbox(job: Job) -> Iterator[CheckLine]:
 
 def _outbox_privileges(job: Job, database: Database) -> Iterator[CheckLine]:
     schema = job.outbox.schema
-    lacking = database.fetch_all(_MissingPrivileges, "missing_privileges", schema=schema)
+    lacking = dict(database.fetch_all(_MissingPrivileges, "missing_privileges", schema=schema))
     # A role that can run one side of the job may be meant for that side alone.
-    can_run_nothing = len(lacking) > 1 or job.relay is None
-    for missing in lacking:
-        if missing.side == "relay" and job.relay is None:
+    can_run_nothing = "apply" in lacking and ("relay" in lacking or job.relay is None)
+    for side in ("relay", "apply"):
+        if side not in lacking or (side == "relay" and job.relay is None):
             continue
-        text = f"This role cannot run `rowcast {missing.side}`. Grant it {missing.privileges}."
+        text = f"This role cannot run `rowcast {side}`. Grant it {lacking[side]}."
         if can_run_nothing:
             yield CheckLine("error", text, 1)
         else:
             yield CheckLine("warning", text)
+
+    # The job runs without these.
+    if "requests" in lacking and job.relay:
+        text = "This role cannot put back the rest of a request that it has answered in part."
+        yield CheckLine("warning", f"{text} Grant it {lacking['requests']}.")
+    if "proof" in lacking and job.applier.has_tables:
+        text = "As an applier, this role cannot check the copy or record differences."
+        yield CheckLine("warning", f"{text} Grant it {lacking['proof']}.")
+    if "status" in lacking:
+        text = "This role cannot see whether the copy was checked."
+        yield CheckLine("warning", f"{text} Grant it {lacking['status']}.")
 
 
 def _target(job: Job) -> Iterator[CheckLine]:

@@ -115,6 +115,7 @@ CREATE TABLE rowcast.outbox (
     defect_code text,
     edited boolean DEFAULT false NOT NULL,
     error_code text,
+    tried_under text,
     CONSTRAINT document_or_event CHECK (
 CASE
     WHEN (name IS NULL) THEN (doc_id IS NOT NULL)
@@ -182,6 +183,8 @@ COMMENT ON COLUMN rowcast.outbox.defect_code IS 'The defect that it came with, a
 COMMENT ON COLUMN rowcast.outbox.edited IS 'Someone has changed the body, so its rows will differ from the source on purpose.';
 
 COMMENT ON COLUMN rowcast.outbox.error_code IS 'Set if the error may pass with no change to the row: dependency, for a foreign or unique key.';
+
+COMMENT ON COLUMN rowcast.outbox.tried_under IS 'Internal. For such an error, a hash of what may cure it, as of the last try.';
 
 CREATE FUNCTION rowcast._claim_heads(for_job text, node text, after bigint, most_rows integer, in_flight bigint[], lease interval) RETURNS SETOF rowcast.outbox
     LANGUAGE plpgsql
@@ -594,6 +597,7 @@ CREATE TABLE rowcast.jobs (
     reread_reason text,
     verify jsonb DEFAULT '{}'::jsonb NOT NULL,
     spot_checked_at timestamp with time zone,
+    has_tables boolean DEFAULT true NOT NULL,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -664,6 +668,8 @@ COMMENT ON COLUMN rowcast.jobs.reread_reason IS 'Why it is, or last was: resync,
 COMMENT ON COLUMN rowcast.jobs.verify IS 'The keys of the configuration''s verify section that were ever given. Every node goes by these.';
 
 COMMENT ON COLUMN rowcast.jobs.spot_checked_at IS 'When an applier last began a spot check.';
+
+COMMENT ON COLUMN rowcast.jobs.has_tables IS 'False once it has run with an HTTP target, which leaves no copy to check.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,
@@ -858,6 +864,8 @@ ALTER TABLE rowcast.differences ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY
     CACHE 1
 );
 
+COMMENT ON SEQUENCE rowcast.differences_id_seq IS 'Numbers the differences.';
+
 CREATE VIEW rowcast.failed AS
  SELECT sequence_id,
     job,
@@ -1018,19 +1026,32 @@ CREATE VIEW rowcast.proof_status AS
     last.documents,
     last.differences,
     ( SELECT count(*) AS count
-           FROM rowcast.differences
-          WHERE ((differences.proof = last.id) AND (differences.state = 'mended'::text))) AS mended,
+           FROM ( SELECT
+                   FROM rowcast.differences
+                  WHERE ((differences.proof = last.id) AND ((differences.state >= 'mended'::text) AND (differences.state <= 'mended'::text)))
+                  ORDER BY differences.state) d) AS mended,
+    last.in_flight,
     last.unchecked,
     ( SELECT count(*) AS count
-           FROM rowcast.differences d
-          WHERE ((d.job = j.job) AND (d.state = 'open'::text))) AS open,
+           FROM ( SELECT
+                   FROM rowcast.differences
+                  WHERE ((differences.job = j.job) AND ((differences.state >= 'open'::text) AND (differences.state <= 'open'::text)))
+                  ORDER BY differences.state) d) AS open,
+    ( SELECT count(*) AS count
+           FROM ( SELECT
+                   FROM rowcast.differences
+                  WHERE ((differences.job = j.job) AND ((differences.state >= 'accepted'::text) AND (differences.state <= 'accepted'::text)))
+                  ORDER BY differences.state) d) AS accepted,
     running.started_at AS running_since,
     running.documents AS running_documents,
     running.error,
     j.spot_checked_at,
     ( SELECT COALESCE(sum(cardinality(r.doc_ids)), (0)::bigint) AS "coalesce"
            FROM rowcast.backfill_requests r
-          WHERE ((r.job = j.job) AND (r.reason <> 'backfill'::text))) AS requested
+          WHERE ((r.job = j.job) AND (r.reason <> 'backfill'::text))) AS requested,
+    ( SELECT COALESCE(sum(cardinality(r.doc_ids)), (0)::bigint) AS "coalesce"
+           FROM rowcast.backfill_requests r
+          WHERE ((r.job = j.job) AND (r.reason = 'retry'::text))) AS requested_retries
    FROM ((rowcast.jobs j
      LEFT JOIN LATERAL ( SELECT p.id,
             p.job,
@@ -1063,9 +1084,13 @@ COMMENT ON COLUMN rowcast.proof_status.differences IS 'How many differences it f
 
 COMMENT ON COLUMN rowcast.proof_status.mended IS 'How many of those Rowcast has mended.';
 
+COMMENT ON COLUMN rowcast.proof_status.in_flight IS 'How many documents it passed over, as a change was on its way or had failed.';
+
 COMMENT ON COLUMN rowcast.proof_status.unchecked IS 'What it did not check.';
 
 COMMENT ON COLUMN rowcast.proof_status.open IS 'How many differences are open, whatever found them.';
+
+COMMENT ON COLUMN rowcast.proof_status.accepted IS 'How many the owner has accepted.';
 
 COMMENT ON COLUMN rowcast.proof_status.running_since IS 'When the pass that is under way began.';
 
@@ -1077,6 +1102,8 @@ COMMENT ON COLUMN rowcast.proof_status.spot_checked_at IS 'When the last spot ch
 
 COMMENT ON COLUMN rowcast.proof_status.requested IS 'How many documents the relay has yet to fetch for repairs and retries.';
 
+COMMENT ON COLUMN rowcast.proof_status.requested_retries IS 'How many of those failed as too large, and are being retried.';
+
 ALTER TABLE rowcast.proofs ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
     SEQUENCE NAME rowcast.proofs_id_seq
     START WITH 1
@@ -1085,6 +1112,8 @@ ALTER TABLE rowcast.proofs ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
     NO MAXVALUE
     CACHE 1
 );
+
+COMMENT ON SEQUENCE rowcast.proofs_id_seq IS 'Numbers the passes.';
 
 CREATE TABLE rowcast.proposals (
     job text NOT NULL,
@@ -1288,9 +1317,13 @@ ALTER TABLE ONLY rowcast.turns
 ALTER TABLE ONLY rowcast.unmapped_paths
     ADD CONSTRAINT unmapped_paths_pkey PRIMARY KEY (job, id);
 
-CREATE INDEX differences_by_proof ON rowcast.differences USING btree (proof);
+CREATE INDEX differences_by_proof ON rowcast.differences USING btree (proof, state);
 
 COMMENT ON INDEX rowcast.differences_by_proof IS 'Counts what a pass found and mended.';
+
+CREATE INDEX differences_by_state ON rowcast.differences USING btree (job, state, id);
+
+COMMENT ON INDEX rowcast.differences_by_state IS 'Counts those that stand, and finds the latest.';
 
 CREATE INDEX differences_due ON rowcast.differences USING btree (job, look_again_at) WHERE (state = ANY (ARRAY['open'::text, 'accepted'::text]));
 
@@ -1319,6 +1352,10 @@ COMMENT ON INDEX rowcast.outbox_claimable IS 'Serves claims.';
 CREATE INDEX outbox_delayed ON rowcast.outbox USING btree (job, retry_at) WHERE (retry_at IS NOT NULL);
 
 COMMENT ON INDEX rowcast.outbox_delayed IS 'Finds the delayed rows that are due.';
+
+CREATE INDEX outbox_dependent ON rowcast.outbox USING btree (job, sequence_id) WHERE ((error_code = 'dependency'::text) AND (failed_at IS NOT NULL));
+
+COMMENT ON INDEX rowcast.outbox_dependent IS 'Finds the failures that another row may cure.';
 
 CREATE INDEX outbox_troubled ON rowcast.outbox USING btree (hashtext(doc_id)) WHERE (error IS NOT NULL);
 

@@ -10,6 +10,9 @@ SELECT job, state, halted_by, halted_source, reason, adopt, warning, checkpoint,
        watermark, spot_checked_at, verify, loaded_at IS NOT NULL AS has_loaded
 FROM {schema}.jobs WHERE job = %(job)s
 
+-- name: note_has_tables
+UPDATE {schema}.jobs SET has_tables = %(has_tables)s WHERE job = %(job)s AND has_tables <> %(has_tables)s
+
 -- name: outbox_id
 SELECT id::text FROM {schema}.identity
 

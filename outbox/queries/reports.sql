@@ -42,9 +42,61 @@ SELECT job, b.state, waiting, claimed, delayed, failed,
            WHERE o.job = b.job AND failed_at IS NULL AND channel IN (
                SELECT channel FROM {schema}.outbox AS f
                WHERE f.job = b.job AND failed_at IS NOT NULL AND channel IS NOT NULL)) END AS held,
-       (SELECT coalesce(sum(changes), 0)::bigint FROM {schema}.receipts AS r WHERE r.job = b.job) AS applied
+       (SELECT coalesce(sum(changes), 0)::bigint FROM {schema}.receipts AS r WHERE r.job = b.job) AS applied,
+       CASE WHEN rereading AND source IS NOT NULL THEN reread_reason END AS reread_reason
 FROM {schema}.backlog AS b LEFT JOIN {schema}.jobs USING (job)
 WHERE job = coalesce(%(job)s, job) ORDER BY job
+
+-- name: may_read_proofs
+SELECT has_table_privilege(format('%%I.proof_status', %(schema)s::text), 'SELECT') AS counts,
+       has_table_privilege(format('%%I.differences', %(schema)s::text), 'SELECT') AS differences
+
+-- name: proof_status
+SELECT p.*, has_tables, verify,
+       extract(epoch FROM now() - checked_at)::float8 AS seconds_since_checked,
+       extract(epoch FROM now() - p.spot_checked_at)::float8 AS seconds_since_spot_check,
+       -- A job that an earlier release loaded could have no pass before the upgrade.
+       extract(epoch FROM now() - coalesce(
+           checked_at, running_since,
+           CASE WHEN loaded_at IS NULL AND source IS NOT NULL THEN now() END,
+           greatest(loaded_at, (SELECT applied_at FROM {schema}.migrations WHERE version = 11))
+       ))::float8 AS seconds_unchecked
+FROM {schema}.proof_status AS p JOIN {schema}.jobs USING (job)
+WHERE job = coalesce(%(job)s, job)
+
+-- name: why_not_repaired
+-- The commonest reason among each job's latest open differences.
+-- Here and below, BETWEEN asks for an order that the primary key cannot serve: that would walk other jobs' rows.
+SELECT own.job, not_repaired, is_discard
+FROM unnest(%(jobs)s::text[]) AS own (job), LATERAL (
+    SELECT not_repaired, kind = 'discarded' AS is_discard
+    FROM (SELECT not_repaired, kind FROM {schema}.differences AS d
+          WHERE d.job = own.job AND state BETWEEN 'open' AND 'open'
+          ORDER BY state DESC, id DESC LIMIT 1000) AS latest
+    WHERE not_repaired IS NOT NULL GROUP BY 1, 2 ORDER BY count(*) DESC, 1 LIMIT 1) AS commonest
+
+-- name: latest_differences
+-- Of each job and state the latest. Each job's first come before any job's second, so that none hides another.
+SELECT job, state, kind, left(doc_id, %(characters)s) AS doc_id, table_name,
+       left(row_key, %(characters)s) AS row_key, left(detail, %(characters)s) AS detail,
+       found_by, found_at, not_repaired, closed_at
+FROM (SELECT latest.*, place
+      FROM {schema}.jobs AS j,
+           unnest('{open,accepted,mended,gone}'::text[]) WITH ORDINALITY AS states (state, place),
+           LATERAL (SELECT * FROM {schema}.differences AS d
+                    WHERE d.job = j.job AND d.state BETWEEN states.state AND states.state
+                    ORDER BY d.state DESC, id DESC LIMIT %(of_each)s) AS latest
+      WHERE j.job = coalesce(%(job)s, j.job)) AS chosen
+ORDER BY place, row_number() OVER (PARTITION BY job, state ORDER BY id DESC), job LIMIT %(most)s
+
+-- name: difference_of
+SELECT state, kind, detail, found_by, found_at, not_repaired FROM {schema}.differences
+WHERE job = %(job)s AND subject = hashtextextended('d' || %(doc_id)s::text, 0) AND doc_id = %(doc_id)s
+  AND state IN ('open', 'accepted')
+
+-- name: requests_for
+SELECT DISTINCT reason FROM {schema}.backfill_requests
+WHERE job = %(job)s AND %(doc_id)s = ANY (doc_ids) ORDER BY reason
 
 -- name: node_status
 SELECT id, role, jobs, host, pid, version, mappings, trouble, troubled_jobs, expiry > now() AS alive,

@@ -27,12 +27,13 @@ SELECT coalesce((SELECT has_schema_privilege(oid, 'CREATE') FROM pg_namespace WH
                 has_database_privilege(current_database(), 'CREATE'))
 
 -- name: missing_privileges
-SELECT side, string_agg(privilege || ' on ' || name, ', ') AS privileges
+SELECT purpose, string_agg(privilege || ' on ' || name, ', ') AS privileges
 FROM (VALUES ('relay', 'outbox', '{INSERT}'::text[]),
              ('relay', 'jobs', '{SELECT,INSERT,UPDATE}'),
              ('relay', 'nodes', '{SELECT,INSERT,UPDATE,DELETE}'),
              ('relay', 'backfills', '{SELECT}'),
              ('relay', 'backfill_requests', '{SELECT,DELETE}'),
+             ('requests', 'backfill_requests', '{INSERT}'),
              ('apply', 'mappings', '{SELECT,INSERT}'),
              ('apply', 'proposals', '{SELECT,INSERT,DELETE}'),
              ('apply', 'unmapped_paths', '{SELECT,INSERT,UPDATE}'),
@@ -42,9 +43,10 @@ FROM (VALUES ('relay', 'outbox', '{INSERT}'::text[]),
              ('apply', 'outbox_sequence_id_seq', '{SELECT}'),
              ('apply', 'jobs', '{SELECT,INSERT,UPDATE}'),
              ('apply', 'nodes', '{SELECT,INSERT,UPDATE,DELETE}'),
-             ('apply', 'proofs', '{SELECT,INSERT,UPDATE,DELETE}'),
-             ('apply', 'differences', '{SELECT,INSERT,UPDATE,DELETE}'),
-             ('apply', 'receipts', '{SELECT,INSERT,UPDATE,DELETE}')) AS needs (side, name, privileges),
+             ('proof', 'proofs', '{SELECT,INSERT,UPDATE,DELETE}'),
+             ('proof', 'differences', '{SELECT,INSERT,UPDATE,DELETE}'),
+             ('status', 'proof_status', '{SELECT}'),
+             ('apply', 'receipts', '{SELECT,INSERT,UPDATE,DELETE}')) AS needs (purpose, name, privileges),
      unnest(privileges) AS privilege
 WHERE NOT has_table_privilege(format('%%I.%%I', %(schema)s::text, name), privilege)
-GROUP BY side
+GROUP BY purpose

@@ -93,6 +93,7 @@ class StartUp:
         self._announce(job, describe(job, versions, content))
         for warning in versions.current.mappings.warnings:
             log.warning("%s", warning)
+        database.run("note_has_tables", job=job.name, has_tables=job.applier.has_tables)
         writer_for(job).prepare(job, database, state, offered)
 
     def _refuse_forgotten_source(self, job: Job, state: JobState) -> None:

@@ -81,7 +81,11 @@ def remarks(statuses: Sequence[JobFacts], mode: CommandMode) -> list[str]:
 
 
 def status_when_drained(statuses: Sequence[JobFacts], mode: CommandMode) -> int:
-    """The exit status of a run that has done all that it could."""
+    """The exit status of a run that has done all that it could.
+
+    An open difference leaves it alone. Discarding a failed change opens one, and is how a script
+    gets from 3 back to 0.
+    """
     if mode.relays and any(status.failing_databases for status in statuses):
         return 1
     if mode.applies and any(status.failed for status in statuses):

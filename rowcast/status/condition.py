@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 
 from outbox.database import Database
 from outbox.jobs import PAUSED
+from rowcast.status.proof import ProofFacts, read_proofs
 from rowcast.status.records import Condition, JobFacts, JobStatus, NodeStatus
 
 # In these the job changes nothing until someone acts.
@@ -24,16 +25,25 @@ class JobsAndNodes(NamedTuple):
     nodes: list[NodeStatus]
 
 
-def read_job_facts(database: Database, job: str | None) -> list[JobFacts]:
-    """Of every job, or only of `job`."""
-    # Some columns hold JSON, which `convert` turns into records too.
+def read_job_facts(
+    database: Database, job: str | None, *, with_proof: bool = True
+) -> list[JobFacts]:
+    """Of every job, or only of `job`. A job's condition does not depend on its proof."""
     rows = database.fetch_all(dict, "job_status", job=job)
+    proofs = {}
+    if with_proof:
+        proofs = read_proofs(database, job, [row["job"] for row in rows])
+    for row in rows:
+        facts = proofs.get(row["job"], ProofFacts(proof_unknown=True))
+        row.update(facts._asdict())
+        row["failed"] += facts.requested_retries
+    # Some columns hold JSON, which `convert` turns into records too.
     return msgspec.convert(rows, list[JobFacts])
 
 
-def read_jobs(database: Database, job: str | None) -> JobsAndNodes:
+def read_jobs(database: Database, job: str | None, *, with_proof: bool = True) -> JobsAndNodes:
     """The status of every job, or only of `job`, and their nodes."""
-    facts = read_job_facts(database, job)
+    facts = read_job_facts(database, job, with_proof=with_proof)
     nodes = database.fetch_all(NodeStatus, "node_status", job=job)
     jobs = [JobStatus(**asdict(each), condition=condition(each, nodes)) for each in facts]
     return JobsAndNodes(jobs, nodes)

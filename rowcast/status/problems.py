@@ -3,14 +3,18 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from outbox.jobs import describe_halt
+from rowcast.status.condition import AT_REST
+from rowcast.status.proof_words import difference_problems, pass_problems
 from rowcast.status.records import (
     BackfillProgress,
     DatabasesStatus,
     JobFacts,
     JobReport,
+    JobStatus,
     NodeStatus,
     OpenTransaction,
 )
+from rowcast.status.unmapped import counted
 
 _OLD_TRANSACTION_SECONDS = 60
 _OLD_TRANSACTION_COUNT = 10_000
@@ -48,8 +52,8 @@ def lasting_problems(job: JobFacts) -> Iterator[str]:
     """Those that do not depend on which nodes are running."""
     if job.halted:
         yield describe_halt(job.halted_by, job.reason)
-    if job.failed:
-        yield f"has failed documents: {job.failed:,}. `rowcast failed` says why."
+    yield from _document_problems(job)
+    yield from difference_problems(job)
     for warning in (job.warning, *job.source_warnings.values()):
         if warning:
             yield f"has a warning: {warning}"
@@ -65,6 +69,18 @@ def lasting_problems(job: JobFacts) -> Iterator[str]:
         )
     if job.backfill:
         yield f"is not complete: {describe_backfill(job.backfill)}."
+
+
+def _document_problems(job: JobFacts) -> Iterator[str]:
+    listed = job.failed - job.requested_retries
+    if listed:
+        yield f"has failed documents: {listed:,}. `rowcast failed` says why."
+    if job.requested_retries:
+        documents = counted(job.requested_retries, "document")
+        yield f"waits for a relay to fetch {documents} again that failed as too large."
+    repairs = job.requested - job.requested_retries
+    if repairs:
+        yield f"waits for a relay to fetch {counted(repairs, 'document')} again for a repair."
 
 
 def _database_problems(databases: DatabasesStatus) -> Iterator[str]:
@@ -85,6 +101,7 @@ def _database_problems(databases: DatabasesStatus) -> Iterator[str]:
 
 def _job_problems(job: JobReport, appliers: Sequence[NodeStatus]) -> Iterator[str]:
     yield from lasting_problems(job)
+    yield from proof_problems(job)
     if job.unpushed:
         yield (
             f"has mapping files here that differ from its version {job.mappings_version}. "
@@ -103,6 +120,12 @@ def _job_problems(job: JobReport, appliers: Sequence[NodeStatus]) -> Iterator[st
         yield "has a backfill and no applier. Start `rowcast run`."
     if not job.halted:
         yield from _delivery_problems(job, appliers)
+
+
+def proof_problems(job: JobStatus) -> Iterator[str]:
+    """What keeps a running job from checking its copy."""
+    if job.proof and job.condition not in AT_REST:
+        yield from pass_problems(job.proof, is_live=job.condition == "live")
 
 
 def _has_other_mappings(applier: NodeStatus, job: JobFacts) -> bool:

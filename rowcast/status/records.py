@@ -4,6 +4,7 @@ The fields, in their order, are the keys of `rowcast status --json` and of the c
 """
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Literal
 
 import msgspec
@@ -57,8 +58,50 @@ class DatabasesStatus(msgspec.Struct, frozen=True):
     replaced: list[str]
 
 
+class ProofStatus(msgspec.Struct, frozen=True, kw_only=True):
+    """What a job's checks of its own copy have found. The defaults are those of a new job.
+
+    The comments on the view `proof_status` explain the fields that come from there.
+    """
+
+    # The last full pass.
+    checked_at: datetime | None = None
+    seconds_since_checked: float | None = None
+    documents: int | None = None
+    in_flight: int | None = None
+    differences: int | None = None
+    mended: int = 0
+    unchecked: str | None = None
+
+    # The differences that stand, whatever found them.
+    open: int = 0
+    accepted: int = 0
+    # The commonest reason why an open one is left, if the role may read the differences.
+    not_repaired: str | None = None
+    # Whether that is the reason of discarded changes.
+    mostly_discarded: bool = False
+
+    # The pass that is under way.
+    running_since: datetime | None = None
+    running_documents: int | None = None
+    error: str | None = None
+
+    spot_checked_at: datetime | None = None
+    seconds_since_spot_check: float | None = None
+    # Since the last pass ended, or since the first could begin.
+    seconds_unchecked: float = 0.0
+
+    # The job's `verify` settings.
+    every_seconds: float
+    repair: str
+    allow_missing: tuple[str, ...]
+
+    # The last pass and the next, in whole sentences.
+    summary: str = ""
+
+
 class JobFacts(msgspec.Struct, frozen=True):
-    """What the outbox says of a job: a row of the query `job_status`.
+    """What the outbox says of a job: a row of the query `job_status`, with its proof.
 
     The comments on `jobs` and `backlog` in sql/schema.sql explain the fields that come from there.
     """
@@ -68,6 +111,7 @@ class JobFacts(msgspec.Struct, frozen=True):
     waiting: int
     claimed: int
     delayed: int
+    # With the `requested_retries`, which count as failed until they are fetched.
     failed: int
     oldest_age_seconds: float | None
     halted_by: str | None
@@ -98,6 +142,15 @@ class JobFacts(msgspec.Struct, frozen=True):
     # How many events wait behind a failed one.
     held: int
     applied: int
+    # Why the feed is being read again, if it is.
+    reread_reason: str | None
+    # How many documents the relay has yet to fetch for repairs and retries, and for retries alone.
+    requested: int
+    requested_retries: int
+    # None for a job that sends HTTP requests, and if it is unknown.
+    proof: ProofStatus | None
+    # True if the role may not read that, nor what is requested.
+    proof_unknown: bool
 
     @property
     def halted(self) -> bool:
@@ -112,7 +165,7 @@ class JobFacts(msgspec.Struct, frozen=True):
     @property
     def behind(self) -> int:
         """The backlog, and the changes that are still to be read from the source."""
-        return self.backlog + (self.pending or 0)
+        return self.backlog + self.requested + (self.pending or 0)
 
     @property
     def failing_databases(self) -> dict[str, str]:

@@ -11,10 +11,11 @@ from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import UsageError
 from outbox.database import Database
 from outbox.migrate import schema_version
+from outbox.rereading import explain_reread
 from rowcast.config.jobs import Job
 from rowcast.config.options import DEFAULT_JOB
 from rowcast.status.condition import read_jobs
-from rowcast.status.problems import all_problems, lasting_problems
+from rowcast.status.problems import all_problems, lasting_problems, proof_problems
 from rowcast.status.records import JobReport, JobStatus, NodeStatus, OpenTransaction, StatusReport
 from rowcast.status.unmapped import job_notices
 
@@ -51,8 +52,13 @@ def gather(
 def _job_report(job: JobStatus, database: Database, configured: Sequence[Job]) -> JobReport:
     own = [each for each in configured if each.name == job.job]
     unpushed = any(_has_unpushed_files(database, each) for each in own)
-    notices = [*_stopped_notices(job), *_key_notices(database, job, configured)]
-    has_doubts = unpushed or bool(notices) or job.resyncing or any(lasting_problems(job))
+    notices = [
+        *_stopped_notices(job),
+        *_reread_notices(job),
+        *_key_notices(database, job, configured),
+    ]
+    has_problems = any(lasting_problems(job)) or any(proof_problems(job))
+    has_doubts = unpushed or bool(notices) or job.resyncing or has_problems
     current = job.condition == "live" and not has_doubts
     return JobReport(**asdict(job), unpushed=unpushed, notices=notices, current=current)
 
@@ -65,6 +71,11 @@ def _stopped_notices(job: JobStatus) -> Iterator[str]:
     if job.job != DEFAULT_JOB:
         command += f" --job {job.job}"
     yield f"Job {job.job} is stopped, so its tables may be out of date. `{command}` starts it."
+
+
+def _reread_notices(job: JobStatus) -> Iterator[str]:
+    if job.reread_reason:
+        yield f"Job {job.job} reads its feed again, as {explain_reread(job.reread_reason)}."
 
 
 def _key_notices(database: Database, job: JobStatus, configured: Sequence[Job]) -> Iterator[str]:

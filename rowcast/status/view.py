@@ -16,7 +16,7 @@ from rowcast.terminal.tables import plain, table
 
 
 def status_view(status: StatusReport | UnreachableReport) -> RenderableType:
-    """Render a status report: a table of jobs, a table of nodes, and then the problems."""
+    """Render a status report: a table of jobs, a table of nodes, the proofs, and the problems."""
     remarks = [plain(problem, "yellow") for problem in status.problems]
     if isinstance(status, UnreachableReport):
         return Group(*remarks)
@@ -26,6 +26,9 @@ def status_view(status: StatusReport | UnreachableReport) -> RenderableType:
     oldest = status.oldest_transaction
     if oldest and (oldest.age_seconds or 0) >= 1:
         parts += ["", plain(f"{describe_transaction(oldest)} is the oldest.")]
+    proofs = [plain(f"Job {job.job} {job.proof.summary}") for job in status.jobs if job.proof]
+    if proofs:
+        parts += ["", *proofs]
     if remarks:
         parts += ["", *remarks]
     return Group(*parts)

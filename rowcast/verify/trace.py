@@ -4,7 +4,8 @@ The fields of the records, in their order, are the keys of `show --json` and of 
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from datetime import datetime
 from typing import NamedTuple
 
 import msgspec
@@ -18,7 +19,7 @@ from applier.versions.mapping_versions import MappingVersions
 from applier.writing.edits import Selection, children_of
 from applier.writing.planner import recorded_keys
 from outbox.changes import Change
-from outbox.common.errors import DocumentError, RowcastError, UsageError
+from outbox.common.errors import Denied, DocumentError, RowcastError, UsageError
 from outbox.common.retry import RetryPolicy
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
@@ -64,6 +65,17 @@ class ChangeInOutbox(msgspec.Struct):
     state: str
 
 
+class RecordedDifference(msgspec.Struct):
+    """The document's row in the table `differences`, while that is open or accepted."""
+
+    state: str
+    kind: str
+    detail: str
+    found_by: str
+    found_at: datetime
+    not_repaired: str | None
+
+
 class TracedTable(msgspec.Struct):
     """The document's rows in one table. All are counted, and the first are given as text."""
 
@@ -93,6 +105,9 @@ class DocumentTrace(msgspec.Struct):
     matches: bool | None
     places: list[TraceLine]
     summary: str
+    # Why the relay is asked to fetch it again.
+    requested: list[str]
+    difference: RecordedDifference | None
 
 
 class _InTarget(NamedTuple):
@@ -131,10 +146,23 @@ class _Tracer:
         changes = self._database.fetch_all(
             ChangeInOutbox, "changes_to", job=self._job.name, doc_id=self._id
         )
+        requested: list[str] = []
+        difference = None
+        # A role that may not read these still gets the comparison.
+        with suppress(Denied):
+            requested = self._database.column("requests_for", job=self._job.name, doc_id=self._id)
+            difference = self._database.fetch_one(
+                RecordedDifference, "difference_of", job=self._job.name, doc_id=self._id
+            )
         ledger, tables = self._ask_target()
         matches = None
         if isinstance(source, DocumentState) and isinstance(ledger, DocumentState):
             matches = not self._differences
+        places = [_line("source", source), *_outbox_lines(changes, requested), _ledger_line(ledger)]
+        summary = self._summary(source, changes, requested, ledger)
+        if difference:
+            places.append(_difference_line(difference))
+            summary += f" {_describe_difference(difference)}"
         return DocumentTrace(
             job=self._job.name,
             doc_id=self._id,
@@ -143,8 +171,10 @@ class _Tracer:
             ledger=ledger,
             tables=tables,
             matches=matches,
-            places=[_line("source", source), *_outbox_lines(changes), _ledger_line(ledger)],
-            summary=self._summary(source, changes, ledger),
+            places=places,
+            summary=summary,
+            requested=requested,
+            difference=difference,
         )
 
     def _ask_source(self) -> DocumentState | UnknownState:
@@ -210,6 +240,7 @@ class _Tracer:
         self,
         source: DocumentState | UnknownState,
         changes: Sequence[ChangeInOutbox],
+        requested: Sequence[str],
         ledger: DocumentState | UnknownState,
     ) -> str:
         if changes:
@@ -217,6 +248,8 @@ class _Tracer:
             if latest.state == "failed":
                 return f"Its latest change has failed: {(latest.error or '').rstrip('.')}."
             return "A change to it is in the outbox, and has not been applied yet."
+        if requested:
+            return f"It waits for a relay to fetch it again, for a {requested[0]}."
         if isinstance(source, UnknownState) or isinstance(ledger, UnknownState):
             return "Whether the tables match the source cannot be told."
         if self._differences and self._job_state.halted:
@@ -239,10 +272,24 @@ def _line(place: str, answer: DocumentState | UnknownState, note: str | None = N
     return TraceLine(place, answer.state, answer.rev, note)
 
 
-def _outbox_lines(changes: Sequence[ChangeInOutbox]) -> list[TraceLine]:
-    if not changes:
-        return [TraceLine("outbox", "nothing")]
-    return [TraceLine("outbox", change.state, change.rev, change.error) for change in changes]
+def _outbox_lines(changes: Sequence[ChangeInOutbox], requested: Sequence[str]) -> list[TraceLine]:
+    lines = [TraceLine("outbox", change.state, change.rev, change.error) for change in changes]
+    lines += [TraceLine("outbox", "requested", note=f"for a {reason}") for reason in requested]
+    return lines or [TraceLine("outbox", "nothing")]
+
+
+def _difference_line(difference: RecordedDifference) -> TraceLine:
+    found_at = difference.found_at.isoformat(" ", "seconds")
+    note = f"{difference.detail}; found by a {difference.found_by} at {found_at}"
+    return TraceLine("differences", difference.state, note=note)
+
+
+def _describe_difference(difference: RecordedDifference) -> str:
+    if difference.state == "accepted":
+        return "Its difference was accepted, so the job leaves it alone."
+    if difference.not_repaired:
+        return f"It has an open difference, which the job does not mend: {difference.not_repaired}."
+    return "It has an open difference, until the running job sees that it is right."
 
 
 def _ledger_line(ledger: DocumentState | UnknownState) -> TraceLine:

@@ -20,7 +20,8 @@ def trace_view(trace: DocumentTrace) -> Iterator[RenderableType]:
         yield ""
         yield from _table_view(traced)
     yield ""
-    all_is_well = trace.matches and not trace.outbox
+    is_open = trace.difference is not None and trace.difference.state == "open"
+    all_is_well = trace.matches and not (trace.outbox or trace.requested or is_open)
     yield plain(trace.summary, "green" if all_is_well else "yellow")
 
 

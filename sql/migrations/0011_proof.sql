@@ -154,7 +154,9 @@ COMMENT ON FUNCTION _claim IS 'Internal. Stamps the next batch of a job with a n
 
 -- Proof
 
-ALTER TABLE jobs ADD verify jsonb NOT NULL DEFAULT '{}', ADD spot_checked_at timestamptz;
+ALTER TABLE jobs ADD verify jsonb NOT NULL DEFAULT '{}', ADD spot_checked_at timestamptz,
+    ADD has_tables boolean NOT NULL DEFAULT true;
+COMMENT ON COLUMN jobs.has_tables IS 'False once it has run with an HTTP target, which leaves no copy to check.';
 COMMENT ON COLUMN jobs.verify IS 'The keys of the configuration''s verify section that were ever given. Every node goes by these.';
 COMMENT ON COLUMN jobs.spot_checked_at IS 'When an applier last began a spot check.';
 COMMENT ON COLUMN jobs.samples IS 'For each table, a few documents that have rows in it. Each spot check looks for those too.';
@@ -179,6 +181,7 @@ CREATE TABLE proofs (
 CREATE UNIQUE INDEX proofs_under_way ON proofs (job) WHERE finished_at IS NULL;
 CREATE INDEX proofs_finished ON proofs (job, finished_at);
 COMMENT ON TABLE proofs IS 'The full passes, in which a running job compares every document with its rows.';
+COMMENT ON SEQUENCE proofs_id_seq IS 'Numbers the passes.';
 COMMENT ON COLUMN proofs.id IS 'Names the pass.';
 COMMENT ON COLUMN proofs.job IS 'The job.';
 COMMENT ON COLUMN proofs.started_at IS 'When it began.';
@@ -220,8 +223,10 @@ CREATE INDEX differences_due ON differences (job, look_again_at) WHERE state IN 
 CREATE INDEX differences_of_spot_checks ON differences (job, found_at) WHERE found_by = 'spot check';
 CREATE INDEX differences_not_compared ON differences (job)
 WHERE state IN ('open', 'accepted') AND kind IN ('emptied', 'discarded');
-CREATE INDEX differences_by_proof ON differences (proof);
+CREATE INDEX differences_by_proof ON differences (proof, state);
+CREATE INDEX differences_by_state ON differences (job, state, id);
 COMMENT ON TABLE differences IS 'Where the copy was found to be wrong, and what became of that. Closed ones are kept for 90 days.';
+COMMENT ON SEQUENCE differences_id_seq IS 'Numbers the differences.';
 COMMENT ON COLUMN differences.id IS 'Names the difference.';
 COMMENT ON COLUMN differences.job IS 'The job.';
 COMMENT ON COLUMN differences.state IS 'open; mended by Rowcast; gone by other means; or accepted. Set it to accepted to have it left alone.';
@@ -243,6 +248,7 @@ COMMENT ON INDEX differences_standing IS 'A document has one at a time.';
 COMMENT ON INDEX differences_due IS 'Finds those to compare again.';
 COMMENT ON INDEX differences_of_spot_checks IS 'Finds a reason for an early pass.';
 COMMENT ON INDEX differences_not_compared IS 'Finds those that each spot check looks at.';
+COMMENT ON INDEX differences_by_state IS 'Counts those that stand, and finds the latest.';
 COMMENT ON INDEX differences_by_proof IS 'Counts what a pass found and mended.';
 
 CREATE OR REPLACE FUNCTION discard(job text DEFAULT NULL, doc_id text DEFAULT NULL, node text DEFAULT NULL)
@@ -281,15 +287,22 @@ END $$;
 COMMENT ON FUNCTION discard IS 'Deletes failed rows for good; with doc_id also a delayed one, and with doc_id and node one that is held. Each becomes a row of differences. Returns how many.';
 
 -- The relay's role and the observer's get the status from here, which names no document.
+-- Each count asks for its index's order. Otherwise, where one job has most rows, all are read for every job.
 CREATE VIEW proof_status AS
 SELECT j.job, last.finished_at AS checked_at, last.documents, last.differences,
-       (SELECT count(*) FROM differences WHERE proof = last.id AND state = 'mended') AS mended,
-       last.unchecked,
-       (SELECT count(*) FROM differences AS d WHERE d.job = j.job AND state = 'open') AS open,
+       (SELECT count(*) FROM (SELECT FROM differences WHERE proof = last.id AND state BETWEEN 'mended' AND 'mended'
+                              ORDER BY state) AS d) AS mended,
+       last.in_flight, last.unchecked,
+       (SELECT count(*) FROM (SELECT FROM differences WHERE job = j.job AND state BETWEEN 'open' AND 'open'
+                              ORDER BY state) AS d) AS open,
+       (SELECT count(*) FROM (SELECT FROM differences WHERE job = j.job AND state BETWEEN 'accepted' AND 'accepted'
+                              ORDER BY state) AS d) AS accepted,
        running.started_at AS running_since, running.documents AS running_documents, running.error,
        j.spot_checked_at,
        (SELECT coalesce(sum(cardinality(doc_ids)), 0)::bigint FROM backfill_requests AS r
-        WHERE r.job = j.job AND reason <> 'backfill') AS requested
+        WHERE r.job = j.job AND reason <> 'backfill') AS requested,
+       (SELECT coalesce(sum(cardinality(doc_ids)), 0)::bigint FROM backfill_requests AS r
+        WHERE r.job = j.job AND reason = 'retry') AS requested_retries
 FROM jobs AS j
 LEFT JOIN LATERAL (SELECT * FROM proofs AS p WHERE p.job = j.job AND finished_at IS NOT NULL
                    ORDER BY finished_at DESC LIMIT 1) AS last ON true
@@ -300,13 +313,16 @@ COMMENT ON COLUMN proof_status.checked_at IS 'When its last full pass ended.';
 COMMENT ON COLUMN proof_status.documents IS 'How many documents that compared.';
 COMMENT ON COLUMN proof_status.differences IS 'How many differences it found.';
 COMMENT ON COLUMN proof_status.mended IS 'How many of those Rowcast has mended.';
+COMMENT ON COLUMN proof_status.in_flight IS 'How many documents it passed over, as a change was on its way or had failed.';
 COMMENT ON COLUMN proof_status.unchecked IS 'What it did not check.';
 COMMENT ON COLUMN proof_status.open IS 'How many differences are open, whatever found them.';
+COMMENT ON COLUMN proof_status.accepted IS 'How many the owner has accepted.';
 COMMENT ON COLUMN proof_status.running_since IS 'When the pass that is under way began.';
 COMMENT ON COLUMN proof_status.running_documents IS 'How many documents that has compared so far.';
 COMMENT ON COLUMN proof_status.error IS 'What keeps it from going on.';
 COMMENT ON COLUMN proof_status.spot_checked_at IS 'When the last spot check began.';
 COMMENT ON COLUMN proof_status.requested IS 'How many documents the relay has yet to fetch for repairs and retries.';
+COMMENT ON COLUMN proof_status.requested_retries IS 'How many of those failed as too large, and are being retried.';
 
 -- A role gets the rights on the new objects that go with those it has on the old.
 DO $$
@@ -316,6 +332,7 @@ BEGIN
     FOR needed IN
         SELECT DISTINCT rights, CASE held.grantee WHEN 0 THEN 'PUBLIC' ELSE held.grantee::regrole::text END AS role
         FROM (VALUES ('backlog', 'SELECT', 'SELECT ON proof_status'),
+                     ('backfill_requests', 'DELETE', 'INSERT ON backfill_requests'),
                      ('outbox', 'SELECT', 'SELECT ON proofs, differences'),
                      ('outbox', 'DELETE', 'SELECT, INSERT, UPDATE, DELETE ON proofs, differences'))
              AS rule (old_object, old_right, rights)

@@ -134,6 +134,13 @@ def test_each_role_does_its_work_and_no_more(rig, couch):
     )
     assert as_("applier", "retry").stdout == "Retrying 1 row.\n"
 
+    as_("applier", "apply", "--once", status=3)
+    as_("applier", "discard", "--job", "default")
+    assert "discarded on purpose" in as_("observer", "status").stdout
+    assert "has 1 open difference" in as_("relay", "relay", "--once").stdout
+    assert "Grant" not in as_("applier", "check").stdout.replace("`rowcast relay`. Grant", "")
+    assert "INSERT on backfill_requests" not in as_("relay", "check", status=None).stdout
+
 
 def test_the_commands_call_the_functions(rig):
     rig.apply(order(1, "a"), order(2, "b"))

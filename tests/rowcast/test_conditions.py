@@ -22,6 +22,8 @@ from tests.support.sources.couchdb import Couch
 LIVE = {
     **dict.fromkeys(JobFacts.__struct_fields__),
     **dict.fromkeys(["waiting", "claimed", "delayed", "failed", "held", "applied"], 0),
+    **dict.fromkeys(["requested", "requested_retries"], 0),
+    "proof_unknown": False,
     "job": "a",
     "state": "running",
     "source": "http://h/shop",
