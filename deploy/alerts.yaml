@@ -6,6 +6,11 @@ groups:
         expr: max by (job) (rowcast_halted) == 1
         labels: { severity: critical }
         annotations: { summary: "Job {{ $labels.job }} is halted. `rowcast status` says why." }
+      - alert: RowcastPaused
+        expr: max by (job) (rowcast_state{state="paused"}) == 1
+        for: 1h
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} has been paused for over an hour. `rowcast resume` goes on." }
       - alert: RowcastNotLive
         expr: max by (job) (rowcast_state{state=~"stopped|behind"}) == 1
         for: 10m
@@ -36,6 +41,31 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations: { summary: "Job {{ $labels.job }} may have a wrong copy. `rowcast status` says why." }
+      # Most differences are mended within seconds.
+      - alert: RowcastDifferences
+        expr: max by (job) (rowcast_differences_open) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} has {{ $value }} open differences. `rowcast status` says what to do." }
+      # One interval is the pause between passes. The other, and an hour, are for the pass itself.
+      - alert: RowcastNotChecked
+        expr: >-
+          max by (job) (rowcast_unchecked_seconds)
+          > 2 * (max by (job) (rowcast_pass_interval_seconds) > 0) + 3600
+        for: 1h
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} has had no full pass for {{ $value | humanizeDuration }}." }
+      - alert: RowcastPassStuck
+        expr: max by (job) (rowcast_pass_failing) == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: "An error stops the full pass of job {{ $labels.job }}. `rowcast status` shows it." }
+      # The three rules above are silent while no process may read their metrics.
+      - alert: RowcastProofUnknown
+        expr: min by (job) (rowcast_proof_unknown) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "Job {{ $labels.job }} cannot report its checks. `rowcast check` names the grant." }
       - alert: RowcastGone
         expr: absent(rowcast_outage)
         for: 5m

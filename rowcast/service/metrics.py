@@ -25,7 +25,7 @@ from rowcast.config.sections import Metrics
 from rowcast.outboxes import by_outbox
 from rowcast.service.assignments import APPLIER_NODE, RELAY_NODE, Assignment
 from rowcast.status.condition import AT_REST, read_jobs
-from rowcast.status.records import Condition, JobStatus
+from rowcast.status.records import Condition, JobStatus, ProofStatus
 
 _UNHEALTHY_SECONDS = 90
 
@@ -44,7 +44,14 @@ class _HistogramMetric(NamedTuple):
 class _GaugeMetric(NamedTuple):
     name: str
     help_text: str
-    read: Callable[[JobStatus], float]
+    # None leaves the job out.
+    read: Callable[[JobStatus], float | None]
+
+
+def _proof_gauge(
+    name: str, help_text: str, read: Callable[[ProofStatus], float | None]
+) -> _GaugeMetric:
+    return _GaugeMetric(name, help_text, lambda job: read(job.proof) if job.proof else None)
 
 
 def _count_warnings(job: JobStatus) -> int:
@@ -103,7 +110,7 @@ _GAUGES = (
         "Rows that are waiting, claimed or delayed.",
         lambda job: job.backlog,
     ),
-    _GaugeMetric("failed_rows", "Rows in the dead-letter queue.", lambda job: job.failed),
+    _GaugeMetric("failed_rows", "Changes that have failed.", lambda job: job.failed),
     _GaugeMetric(
         "oldest_row_age_seconds",
         "The age of the oldest row that has not failed.",
@@ -144,6 +151,68 @@ _GAUGES = (
         "About how many documents the backfill has yet to write.",
         _backfill_remaining,
     ),
+    _GaugeMetric(
+        "last_read_age_seconds",
+        "Since the source last answered.",
+        lambda job: job.seconds_since_read,
+    ),
+    _GaugeMetric(
+        "rereading", "1 while the feed is read again.", lambda job: bool(job.reread_reason)
+    ),
+    _GaugeMetric(
+        "requested_documents",
+        "Documents that the relay has yet to fetch for repairs and retries.",
+        lambda job: None if job.proof_unknown else job.requested,
+    ),
+    _GaugeMetric(
+        "proof_unknown",
+        "1 if this role may not read what the job's checks have found.",
+        lambda job: job.proof_unknown,
+    ),
+    _proof_gauge("differences_open", "Differences that are open.", lambda proof: proof.open),
+    _proof_gauge(
+        "differences_accepted", "Differences that were accepted.", lambda proof: proof.accepted
+    ),
+    _proof_gauge(
+        "last_spot_check_age_seconds",
+        "Since the last spot check began.",
+        lambda proof: proof.seconds_since_spot_check,
+    ),
+    _proof_gauge(
+        "last_pass_age_seconds",
+        "Since the last full pass ended.",
+        lambda proof: proof.seconds_since_checked,
+    ),
+    _proof_gauge(
+        "last_pass_documents",
+        "Documents that the last full pass compared.",
+        lambda proof: proof.documents,
+    ),
+    _proof_gauge(
+        "last_pass_differences",
+        "Differences that the last full pass found, mended or not.",
+        lambda proof: proof.differences,
+    ),
+    _proof_gauge(
+        "unchecked_seconds",
+        "Since the last full pass ended, or since the first could begin.",
+        lambda proof: proof.seconds_unchecked,
+    ),
+    _proof_gauge(
+        "pass_interval_seconds",
+        "verify.every_seconds. 0 if full passes are off.",
+        lambda proof: proof.every_seconds,
+    ),
+    _proof_gauge(
+        "pass_progress_documents",
+        "Documents that the full pass under way has compared.",
+        lambda proof: proof.running_documents,
+    ),
+    _proof_gauge(
+        "pass_failing",
+        "1 while an error keeps a full pass from going on.",
+        lambda proof: bool(proof.error),
+    ),
 )
 
 
@@ -175,11 +244,10 @@ class Collector:
         sums = {job: totals(parts) for job, parts in self._counters.items()}
         yield from _counter_families(sums)
         yield from self._histogram_families()
-        reading = self._read_outboxes()
+        reading = self._read_outboxes(with_proof=True)
         yield _outage_family(sums, reading)
         yield from _gauge_families(reading)
         yield _state_family(reading)
-        yield _silence_family(reading)
         yield _live_nodes_family(reading)
 
     def unhealthy(self) -> list[str]:
@@ -194,7 +262,7 @@ class Collector:
     def unready(self) -> list[str]:
         """List the problems for `/readyz`: those of `/healthz`, outages, and jobs that are at rest."""
         problems = self.unhealthy()
-        reading = self._read_outboxes()
+        reading = self._read_outboxes(with_proof=False)
         for job in self._jobs:
             status = reading.jobs.get(job.name)
             if status and status.condition in AT_REST:
@@ -215,15 +283,18 @@ class Collector:
                 family.add_metric([job], list(zip(bounds, within, strict=True)), total)
             yield family
 
-    def _read_outboxes(self) -> _OutboxReading:
+    def _read_outboxes(self, *, with_proof: bool) -> _OutboxReading:
         reading = _OutboxReading()
         for settings, jobs in by_outbox(self._jobs):
+            names = {job.name for job in jobs}
+            # One reading of all jobs costs far less than one for each.
+            only_job = jobs[0].name if len(jobs) == 1 else None
             with suppress(Outage), Database(settings, "rowcast metrics") as database:
-                for job in jobs:
-                    statuses, nodes = read_jobs(database, job.name)
-                    reading.jobs |= {status.job: status for status in statuses}
-                    reading.live_nodes[job.name] = Counter(
-                        node.role for node in nodes if node.alive
+                statuses, nodes = read_jobs(database, only_job, with_proof=with_proof)
+                reading.jobs |= {status.job: status for status in statuses if status.job in names}
+                for name in names:
+                    reading.live_nodes[name] = Counter(
+                        node.role for node in nodes if node.alive and name in node.jobs
                     )
         return reading
 
@@ -249,7 +320,9 @@ def _gauge_families(reading: _OutboxReading) -> Iterator[Metric]:
     for metric in _GAUGES:
         family = GaugeMetricFamily(f"rowcast_{metric.name}", metric.help_text, labels=["job"])
         for job, status in reading.jobs.items():
-            family.add_metric([job], metric.read(status))
+            value = metric.read(status)
+            if value is not None:
+                family.add_metric([job], value)
         yield family
 
 
@@ -258,16 +331,6 @@ def _state_family(reading: _OutboxReading) -> Metric:
     for job, status in reading.jobs.items():
         for condition in get_args(Condition):
             family.add_metric([job, condition], condition == status.condition)
-    return family
-
-
-def _silence_family(reading: _OutboxReading) -> Metric:
-    family = GaugeMetricFamily(
-        "rowcast_last_read_age_seconds", "Since the source last answered.", labels=["job"]
-    )
-    for job, status in reading.jobs.items():
-        if status.seconds_since_read is not None:
-            family.add_metric([job], status.seconds_since_read)
     return family
 
 

@@ -126,6 +126,75 @@ def test_the_alert_rules_are_valid_and_fire(tmp_path):
     promtool("test", "rules", tmp_path / "test.yaml")
 
 
+def test_the_alerts_on_checks_and_pauses_fire_only_when_they_should(tmp_path):
+    def case(alert, minutes, summary, series):
+        """It fires for the job shop after so many minutes, and for no other job."""
+        fired = {
+            "exp_labels": {"job": "shop", "severity": "warning"},
+            "exp_annotations": {"summary": summary},
+        }
+        return {
+            "interval": "1m",
+            "input_series": [
+                {"series": f"rowcast_{name}", "values": values} for name, values in series.items()
+            ],
+            "alert_rule_test": [
+                {"eval_time": f"{at}m", "alertname": alert, "exp_alerts": alerts}
+                for at, alerts in ((minutes - 1, []), (minutes, [fired]))
+            ],
+        }
+
+    cases = [
+        case(
+            "RowcastPaused",
+            60,
+            "Job shop has been paused for over an hour. `rowcast resume` goes on.",
+            {
+                'state{job="shop",state="paused"}': "1x70",
+                'state{job="resumed",state="paused"}': "1x30 0x40",
+                'state{job="resumed",state="live"}': "1x70",
+            },
+        ),
+        case(
+            "RowcastDifferences",
+            15,
+            "Job shop has 2 open differences. `rowcast status` says what to do.",
+            {'differences_open{job="shop"}': "2x20", 'differences_open{job="mended"}': "2 0x20"},
+        ),
+        case(
+            "RowcastNotChecked",
+            60,
+            "Job shop has had no full pass for 3d 0h 0m 0s.",
+            {
+                **{f'unchecked_seconds{{job="{job}"}}': "259200x70" for job in ("shop", "a", "b")},
+                'pass_interval_seconds{job="shop"}': "86400x70",
+                'pass_interval_seconds{job="a"}': "604800x70",
+                'pass_interval_seconds{job="b"}': "0x70",
+            },
+        ),
+        case(
+            "RowcastPassStuck",
+            30,
+            "An error stops the full pass of job shop. `rowcast status` shows it.",
+            {'pass_failing{job="shop"}': "1x40", 'pass_failing{job="recovered"}': "1x5 0x40"},
+        ),
+        case(
+            "RowcastProofUnknown",
+            15,
+            "Job shop cannot report its checks. `rowcast check` names the grant.",
+            {
+                'proof_unknown{job="shop"}': "1x20",
+                'proof_unknown{job="seen",instance="relay"}': "1x20",
+                'proof_unknown{job="seen",instance="applier"}': "0x20",
+            },
+        ),
+    ]
+    (tmp_path / "test.yaml").write_text(
+        yaml.safe_dump({"rule_files": [str(ALERTS)], "tests": cases})
+    )
+    promtool("test", "rules", tmp_path / "test.yaml")
+
+
 def test_an_error_is_a_json_line_too(rig):
     result = rig.cli("run", "--source", "nowhere", "--log-format", "json", status=2)
     assert json.loads(result.stderr)["level"] == "error"
