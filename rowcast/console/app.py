@@ -27,6 +27,7 @@ from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.console import failures, workbench
 from rowcast.console.details import DetailsCache
+from rowcast.console.differences import latest_differences
 from rowcast.console.guard import Guard
 from rowcast.lookup import versions_of
 from rowcast.mapping_tools.samples import sample_documents
@@ -108,6 +109,10 @@ class Console:
         """Return the body of one failed document."""
         with Database(self._job(parameters).outbox) as database:
             return failures.describe_body(database, parameters.job, parameters.doc_id)
+
+    def differences(self, _: Parameters) -> object:
+        with self._outboxes() as databases:
+            return latest_differences(databases, self._only_job)
 
     def edit(self, parameters: Parameters) -> object:
         """Replace the body of a failed document, and retry it."""
@@ -238,6 +243,7 @@ def application(console: Console, token: str | None, host_names: Collection[str]
     get_handlers: dict[str, _RouteHandler] = {
         "overview": console.overview,
         "details": console.details,
+        "differences": console.differences,
         "document": console.document,
         "failures": console.failures,
         "failure": console.failure,

@@ -221,6 +221,31 @@ def test_the_overview_the_search_and_mending_a_failure(rig, couch, browser):
     assert not browser.driver.find_elements("css selector", "#overview-view .pill.good")
 
 
+def test_the_last_pass_and_the_differences_are_shown_as_text_and_bounded(rig, browser):
+    rig.apply({"_id": "a"})
+    rig.outbox.run("""
+        INSERT INTO rowcast.proofs (job, finished_at, documents, with_source)
+        VALUES ('default', now() - interval '3 hours', 50000, true);
+        INSERT INTO rowcast.differences (job, kind, doc_id, detail, found_by)
+        SELECT 'default', 'stale', n, repeat('x', 5000), 'full pass' FROM generate_series(1, 300) AS n;
+        INSERT INTO rowcast.differences (job, state, kind, table_name, detail, found_by)
+        VALUES ('default', 'mended', 'emptied', 'orders', 'most rows are gone', 'spot check')""")
+    rig.outbox.run(
+        "UPDATE rowcast.differences SET doc_id = %s, detail = %s, not_repaired = %s WHERE id = 300",
+        *[SCRIPT] * 3,
+    )
+    url = console(rig)
+    browser.driver.get(url)
+    browser.shows("checked 50,000 documents 3 hours ago", "has 300 open differences")
+    browser.click("Differences")
+    browser.shows(f"stale: {SCRIPT}", "emptied: most rows are gone", "250 more that are open")
+    browser.driver.find_element("partial link text", "<script>").click()
+    browser.shows("It has an open difference")
+    assert browser.driver.execute_script("return window.ran") is None
+    assert browser.driver.get_log("browser") == []
+    assert len(httpx.get(f"{url}api/differences").content) < 100_000
+
+
 def test_a_status_that_is_old_is_not_shown(rig, monkeypatch):
     monkeypatch.setattr(app, "_STALE_SECONDS", 0.05)
     with pytest.raises(Outage, match="the state is not known"):

@@ -11,9 +11,9 @@ export async function showDocument(view, query) {
   view.replaceChildren(...(reports.length ? reports.map((report) => card(doc_id, report)) : [empty("Nothing to show", "Search for a document's id once a job has run.")]));
 }
 
-function card(doc_id, { job, summary, matches, outbox = [], places, tables }) {
+function card(doc_id, { job, summary, matches, outbox = [], requested = [], difference, places, tables }) {
   const failed = outbox.at(-1)?.state === "failed";
-  const tone = failed ? "bad" : outbox.length ? "busy" : matches ? "good" : "warn";
+  const tone = failed ? "bad" : outbox.length || requested.length ? "busy" : matches && difference?.state !== "open" ? "good" : "warn";
   const rows = places.map(([place, state, rev, note]) => [place, state, element("span.mono", {}, rev), element("span.wrap", {}, note)]);
   return element("div.card", {},
     element("div.bar.heading", {}, element("h2", {}, doc_id), element("span.quiet", {}, `job ${job}`)),

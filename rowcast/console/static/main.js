@@ -1,3 +1,4 @@
+import { showDifferences } from "./differences.js";
 import { showDocument } from "./document.js";
 import { showFailures } from "./failures.js";
 import { showOverview } from "./overview.js";
@@ -5,17 +6,22 @@ import { ask, notice, number, show } from "./parts.js";
 import { openWorkbench } from "./workbench.js";
 
 // The other views do not follow the status.
-const REFRESHED = { overview: showOverview, failures: showFailures };
-const VIEWS = ["overview", "failures", "workbench", "document"];
+const REFRESHED = { overview: showOverview, failures: showFailures, differences: showDifferences };
+const VIEWS = ["overview", "failures", "differences", "workbench", "document"];
 const current = () => VIEWS.find((name) => location.hash.split("?")[0] === `#${name}`) ?? "overview";
 const section = (name) => document.getElementById(`${name}-view`);
+
+function showCount(id, counts) {
+  const total = counts.reduce((sum, count) => sum + count, 0);
+  Object.assign(document.getElementById(id), { textContent: number(total), hidden: !total });
+}
 
 async function refresh() {
   const name = current();
   try {
     const status = await ask("overview");
-    const failed = status.jobs.reduce((sum, job) => sum + job.failed, 0);
-    Object.assign(document.getElementById("failure-count"), { textContent: number(failed), hidden: !failed });
+    showCount("failure-count", status.jobs.map((job) => job.failed - job.requested_retries));
+    showCount("difference-count", status.jobs.map((job) => job.proof?.open ?? 0));
     await REFRESHED[name]?.(section(name), status, refresh);
   } catch (error) {
     if (REFRESHED[name]) show(section(name), error.message, () => [notice("bad", error.message)]);

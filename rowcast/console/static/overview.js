@@ -1,3 +1,4 @@
+import { proofSummary } from "./differences.js";
 import { documentLink } from "./document.js";
 import { ago, ask, button, duration, element, empty, notice, number, pill, show, table, toast } from "./parts.js";
 
@@ -56,7 +57,9 @@ function jobCard(job, history, refresh) {
       figure("Source last read", job.seconds_since_read === null ? "–" : `${duration(job.seconds_since_read)} ago`),
       figure("Oldest change", job.oldest_age_seconds === null ? "–" : duration(job.oldest_age_seconds)),
       figure("Caught up in", left ? duration(left) : left === null && backlog ? "not gaining" : "–"),
-      figure("Failed", job.failed ? element("a", { href: "#failures" }, number(job.failed)) : "0", job.failed ? "dd.bad" : "dd")),
+      figure("Failed", job.failed ? element("a", { href: "#failures" }, number(job.failed)) : "0", job.failed ? "dd.bad" : "dd"),
+      job.proof && figure("Open differences", element("a", { href: "#differences" }, number(job.proof.open)), job.proof.open ? "dd.bad" : "dd")),
+    job.proof && proofSummary(job),
     job.backfill && backfill(job.backfill),
     element("div.charts", {},
       chart("Backlog", "busy", history.map(([time, behind]) => [time, behind])),
