@@ -42,9 +42,26 @@ class SampleSource(ThreadingHTTPServer):
             return {"results": self.changes[since:], "last_seq": len(self.changes), "pending": 0}
 
     def all_docs(self, start: str, limit: int | None) -> dict[str, Any]:
-        latest = {change["id"]: change for change in self.changes}
-        changes = [latest[doc_id] for doc_id in sorted(latest) if doc_id >= start]
-        return {"rows": [change for change in changes if not change["deleted"]][:limit]}
+        rows = self._rows()
+        listed = [rows[doc_id] for doc_id in sorted(rows) if doc_id >= start]
+        return {"rows": [row for row in listed if row["doc"]][:limit]}
+
+    def look_up(self, doc_ids: list[str]) -> dict[str, Any]:
+        rows = self._rows()
+        return {"rows": [rows.get(key, {"key": key, "error": "not_found"}) for key in doc_ids]}
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        """Each document's latest revision, as `_all_docs` gives it."""
+        rows = {}
+        with self.changed:
+            for change in self.changes:
+                rows[change["id"]] = {
+                    "id": change["id"],
+                    "key": change["id"],
+                    "value": {"rev": change["doc"]["_rev"], "deleted": change["deleted"]},
+                    "doc": None if change["deleted"] else change["doc"],
+                }
+        return rows
 
     def handle_error(self, *_: object) -> None:
         """Stay silent: when the relay stops, it hangs up on its waiting request."""
@@ -64,6 +81,14 @@ class _SampleSourceHandler(BaseHTTPRequestHandler):
             answer = self.server.all_docs(json.loads(query.get("startkey", '""')), limit)
         else:
             answer = {"couchdb": "Welcome", "db_name": "shop"}
+        self._send(answer)
+
+    def do_POST(self) -> None:
+        """Only `_all_docs` is asked in this way."""
+        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self._send(self.server.look_up(request["keys"]))
+
+    def _send(self, answer: dict[str, Any]) -> None:
         self.send_response(200)
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,6 +21,9 @@ from rowcast.terminal import tables as display
 _TIMEOUT_SECONDS = 60
 _ORDERS = "SELECT doc_id, rev, status, order_date FROM orders ORDER BY 1"
 _ITEMS = "SELECT doc_id, name, qty, price FROM order_items ORDER BY 1, 2"
+_DAMAGE = "UPDATE orders SET status = 'lost' WHERE doc_id = 'order::1'"
+# A full pass comes once a day, unless it is told otherwise.
+_CONFIGURATION = {"verify": {"every_seconds": 0.2}}
 
 
 class _Tour:
@@ -73,6 +76,15 @@ class _Tour:
             "SELECT doc_id, qty, _rest::text FROM order_items WHERE doc_id = 'order::4'",
             "SELECT path, reason, documents FROM rowcast.unmapped",
         )
+
+        self._scene("5. Damage: someone edits a row. The running job finds that, and mends it.")
+        self._console.print(display.plain(f"=> {_DAMAGE};", "cyan"), end="\n\n")
+        self._connection.execute(_DAMAGE)
+        self._wait_until(self._mended)
+        self._show(
+            "SELECT doc_id, detail, found_by, state FROM rowcast.differences",
+            "SELECT doc_id, status FROM orders WHERE doc_id = 'order::1'",
+        )
         self._console.print(
             "Now on your own data: rowcast run --infer --source "
             "http://user:password@localhost:5984/DATABASE"
@@ -81,8 +93,11 @@ class _Tour:
     def _scene(self, title: str, *documents: dict[str, object]) -> None:
         self._console.print(display.plain(title, "bold"), end="\n\n")
         self._source.save(*documents)
+        self._wait_until(self._applied)
+
+    def _wait_until(self, condition: Callable[[], bool]) -> None:
         deadline = time.monotonic() + _TIMEOUT_SECONDS
-        while not self._applied():
+        while not condition():
             if time.monotonic() > deadline or self._pipeline.poll() is not None:
                 raise RowcastError(
                     f"The demo's pipeline did not catch up. It said:\n{self._log.read_text()}"
@@ -98,6 +113,10 @@ class _Tour:
             return self._connection.execute(query, [last_seq]).fetchone() is not None
         except psycopg.errors.UndefinedTable:
             return False
+
+    def _mended(self) -> bool:
+        query = "SELECT 1 FROM rowcast.differences WHERE state = 'mended'"
+        return self._connection.execute(query).fetchone() is not None
 
     def _show(self, *queries: str) -> None:
         for query in queries:
@@ -121,6 +140,7 @@ def _pipeline(source: SampleSource, folder: Path, log: Path) -> Iterator[subproc
         "--workers",
         "1",
     ]
+    (folder / "rowcast.json").write_text(json.dumps(_CONFIGURATION))
     # The user's own settings must not point the demo at a real database.
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith(("ROWCAST_", "PG"))

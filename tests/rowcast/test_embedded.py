@@ -85,11 +85,13 @@ def test_the_demo_tells_its_story_and_leaves_nothing(folder):
     output = rowcast(
         "demo", cwd=folder, env={"ROWCAST_TARGET": "postgresql://127.0.0.1:1/x"}
     ).stdout
-    load, edit, growth, odd = re.split(r"(?m)^[1-4]\. ", output)[1:]
+    load, edit, growth, odd, damage = re.split(r"(?m)^[1-5]\. ", output)[1:]
     assert "Oak stool" in load and "Oak stool" not in edit
     assert "order::2   " in load and "order::2   " not in edit
     assert "SPRING" in growth and re.search("refund::1 +19.99", growth)
     assert '{"qty": "a few"}' in odd and "$.items[*].qty" in odd
+    assert re.search('(?s)order::1 +orders.status is "lost".* mended.*order::1 +shipped', damage)
+    assert damage.count("full pass") == 1
     assert not list(folder.iterdir())
 
 
