@@ -299,6 +299,18 @@ $_$;
 
 COMMENT ON FUNCTION rowcast._take_turn(job text, subject text) IS 'Internal. Waits for other writers of a document or channel, so that sequence ids follow commits.';
 
+CREATE FUNCTION rowcast._waiting_bytes(for_job text) RETURNS bigint
+    LANGUAGE sql STABLE SECURITY DEFINER
+    SET search_path TO 'rowcast', 'pg_temp'
+    AS $$
+    -- A body's length is known without reading it.
+    SELECT (SELECT coalesce(sum(octet_length(body)), 0) FROM outbox
+            WHERE job = for_job AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL)
+         + (SELECT coalesce(sum(octet_length(body)), 0) FROM outbox WHERE job = for_job AND channel IS NOT NULL);
+$$;
+
+COMMENT ON FUNCTION rowcast._waiting_bytes(for_job text) IS 'Internal. The size of a job''s backlog, for a relay whose role may read no document.';
+
 CREATE FUNCTION rowcast._wake_appliers() RETURNS trigger
     LANGUAGE plpgsql
     AS $$

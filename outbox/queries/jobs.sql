@@ -78,10 +78,7 @@ WHERE job = %(job)s AND relay = %(node)s AND lease_term = %(term)s AND state = '
   AND checkpoint IS NOT DISTINCT FROM %(previous)s
 
 -- name: waiting_bytes
--- A body's length is known without reading it.
-SELECT (SELECT coalesce(sum(octet_length(body)), 0) FROM {schema}.outbox
-        WHERE job = %(job)s AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL)
-     + (SELECT coalesce(sum(octet_length(body)), 0) FROM {schema}.outbox WHERE job = %(job)s AND channel IS NOT NULL)
+SELECT {schema}._waiting_bytes(%(job)s)
 
 -- name: count_waiting
 -- Each half has an index of its own.

@@ -41,6 +41,15 @@ LANGUAGE sql SECURITY DEFINER SET search_path FROM CURRENT AS $$
 $$;
 COMMENT ON FUNCTION _draw_sequence_ids IS 'Internal. Reserves places for repairs, below every change that is stored later.';
 
+CREATE FUNCTION _waiting_bytes(for_job text) RETURNS bigint
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path FROM CURRENT AS $$
+    -- A body's length is known without reading it.
+    SELECT (SELECT coalesce(sum(octet_length(body)), 0) FROM outbox
+            WHERE job = for_job AND failed_at IS NULL AND retry_at IS NULL AND channel IS NULL)
+         + (SELECT coalesce(sum(octet_length(body)), 0) FROM outbox WHERE job = for_job AND channel IS NOT NULL);
+$$;
+COMMENT ON FUNCTION _waiting_bytes IS 'Internal. The size of a job''s backlog, for a relay whose role may read no document.';
+
 CREATE OR REPLACE VIEW backfill_progress AS
 SELECT job, version, started_at, documents,
        least(documents,

@@ -134,6 +134,15 @@ def test_each_role_does_its_work_and_no_more(rig, couch):
     )
     assert as_("applier", "retry").stdout == "Retrying 1 row.\n"
 
+    rig.outbox.run("""
+        INSERT INTO rowcast.backfill_requests (job, reason, doc_ids, revs, last_try)
+        VALUES ('default', 'removal', '{order::8}', '{NULL}', true)""")
+    rig.outbox.run("""
+        UPDATE rowcast.backfill_requests
+        SET sequence_ids = rowcast._draw_sequence_ids(1), drawn_at = now()""")
+    as_("relay", "relay", "--once")
+    assert rig.outbox.count("rowcast.outbox WHERE doc_id = 'order::8'") == 1
+
     as_("applier", "apply", "--once", status=3)
     as_("applier", "discard", "--job", "default")
     assert "discarded on purpose" in as_("observer", "status").stdout
