@@ -137,13 +137,15 @@ class EditPlanner:
             # Another tool or a person may have added rows that the ledger does not know.
             old_keys = self._keys_by_id(entry) | old_keys
 
+        # After a loss, a document with no entry may have rows, however late it is written.
+        repairs = in_doubt or (previous is None and document.change.watermark is not None)
         trees = document.mapping.trees if document.mapping else []
         # Where the tree's digests start among the entry's.
         offset = 0
         for own_tree, rows in zip(trees, document.rows):
             tree = self._trees[own_tree.name]
             key = tree.root.key_of(rows.tables[0][0])
-            write = Write(key, rows, EVERY_TABLE, previous is None, in_doubt)
+            write = Write(key, rows, EVERY_TABLE, previous is None, repairs)
             if same_keys or (old_keys and old_keys.get(tree) == key):
                 old_keys.pop(tree, None)
                 if previous and self._skip_unchanged and not in_doubt:
