@@ -4,8 +4,8 @@ A restore shows as a ledger that lacks a write which was acknowledged.
 """
 
 import json
+import logging
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from applier.bound_mappings import BoundMappings
@@ -21,11 +21,16 @@ from outbox.database import Database
 from outbox.jobs import job_state
 from outbox.receipts import Receipt, read_receipts
 
+log = logging.getLogger(__name__)
+
+_LOCKED_OUT_BEFORE_WARNING = 3
+
 
 class AuditTarget(Task):
     def __init__(self, interval: float, *, once: bool) -> None:
         super().__init__(interval)
         self._once = once
+        self._times_locked_out = 0
 
     def run_once(self, session: Session) -> None:
         # Each applier looks for its own writes, but one spot check in an interval serves them all.
@@ -33,8 +38,17 @@ class AuditTarget(Task):
         if self._once and session.has_written:
             # This may be the run's last chance.
             gap = 0
-        Audit(session.target, session.outbox).check(session.bound, session.recent, gap)
+        audit = Audit(session.target, session.outbox)
+        audit.check(session.bound, session.recent, gap)
         session.recent.clear()
+        if audit.locked_out:
+            self._times_locked_out += 1
+            if self._times_locked_out == _LOCKED_OUT_BEFORE_WARNING:
+                log.warning(
+                    "Job %s: spot checks keep meeting a lock. %s", session.job, audit.locked_out
+                )
+        elif audit.has_checked:
+            self._times_locked_out = 0
 
 
 class Audit:
@@ -44,6 +58,9 @@ class Audit:
         self._target = target
         self._database = database
         self._job = target.job
+        # What became of the spot check, if it was this applier's turn.
+        self.has_checked = False
+        self.locked_out: LockWait | Conflict | None = None
 
     def check(self, bound: BoundMappings, recent: RecentWrites, gap: float = 0) -> None:
         """Raises `Halt` if the ledger lacks a write.
@@ -57,9 +74,12 @@ class Audit:
         epoch = self._look_for_writes(state.outbox, recent.entries)
         self._offer_samples(recent.with_rows)
         if self._database.run("take_spot_check", job=self._job, gap=gap):
-            # A table that someone else has locked is checked next time.
-            with suppress(LockWait, Conflict):
+            try:
                 SpotCheck(self._target, self._database, bound, state, epoch).run()
+                self.has_checked = True
+            except (LockWait, Conflict) as error:
+                # A table that someone else has locked is checked next time.
+                self.locked_out = error
 
     def _offer_samples(self, with_rows: Mapping[str, Sequence[str]]) -> None:
         """Once a table is empty, it no longer says which documents had rows in it."""

@@ -115,3 +115,10 @@ def test_a_document_that_is_edited_during_a_resync_while_locked_is_written_whole
         rig.enqueue(couch.documents()["order::1"])
     assert resync.wait() == 0
     assert has_its_orders(rig, couch)
+
+
+def test_a_table_that_stays_locked_is_reported(rig, couch):
+    service = serve_orders(rig, couch, every_seconds=0)
+    with rig.target.connect() as owner, owner.transaction():
+        owner.execute("LOCK TABLE order_items")
+        service.says("spot checks keep meeting a lock")
