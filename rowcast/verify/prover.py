@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 _TURN = threading.Lock()
 # An applier that cannot read the source leaves a pass to one that can, for this many checks.
 _CHECKS_OF_PATIENCE = 120
+# What a pass has asked for is soon mended, and then its difference can be closed.
+_AFTER_WORK_SECONDS = 0.25
 _NOTHING = ProofWork(pass_is_due=False, differences_are_due=False)
 
 
@@ -95,9 +97,8 @@ class Prover(Task):
 
     def _run(self) -> None:
         try:
-            with Database(self._job.outbox, "rowcast proof") as database:
-                while self._round(database):
-                    self._stop.wait(min(self.interval, 0.25))
+            while (pause := self._round()) is not None:
+                self._stop.wait(min(pause, self.interval))
         except (Cancelled, Interrupted, ProofLost):
             pass
         except RowcastError as error:
@@ -107,18 +108,21 @@ class Prover(Task):
         except Exception:
             log.exception("Job %s: the full pass failed.", self._job.name)
 
-    def _round(self, database: Database) -> bool:
-        """Do what is due. True if the thread should stay."""
-        with _TURN:
+    def _round(self) -> float | None:
+        """Do what is due. Returns the seconds until the next round, or None if the thread may end."""
+        # A job that waits for its turn holds no connection.
+        with _TURN, Database(self._job.outbox, "rowcast proof") as database:
             if self._stop.is_set():
-                return False
+                return None
             state = job_state(database, self._job.name)
             source = self._own_source(state)
             work = self._work(database, state, source)
             if any(work):
                 self._prove(database, source, work)
-        # What a pass has asked for is soon mended, and then its difference can be closed.
-        return any(work) or (self._comes_often(state) and is_steady(state))
+                return _AFTER_WORK_SECONDS
+        if self._comes_often(state) and is_steady(state):
+            return max(_AFTER_WORK_SECONDS, state.verify_rules.every_seconds / 2)
+        return None
 
     def _prove(self, database: Database, source: Source | None, work: ProofWork) -> None:
         proofs = self._proofs(database, source)
