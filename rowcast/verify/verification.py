@@ -67,6 +67,7 @@ class Verification:
         self._bound = bound
         self._service_stop = service_stop
         self._began_at: datetime = database.value("now")
+        self._has_repaired = False
         self.source = source
         self.listing = listing
         self.findings = Findings()
@@ -181,6 +182,7 @@ class Verification:
             may_go_back=may_go_back,
         )
         repair.mend(each for each in self.findings if each.category in categories)
+        self._has_repaired = True
         self._await_repairs(lowest + 1, self._database.value("last_sequence_id"))
         self.look_again(categories)
         if repair.rewound_feed:
@@ -229,8 +231,10 @@ class Verification:
             differences.make_all_due()
             if self._rules.deep and is_its_source and is_like_a_pass and not self.unfinished():
                 for some in differences.found_before(self._began_at):
-                    right = [each for each in some if self.findings.is_cleared(each.subject)]
-                    differences.close([each.id for each in right])
+                    right = [each.id for each in some if self.findings.is_cleared(each.subject)]
+                    if self._has_repaired:
+                        differences.note_repair(right)
+                    differences.close(right)
 
     def withdraw_warnings(self) -> None:
         """For when the copy has proved right."""

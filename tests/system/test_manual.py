@@ -34,7 +34,7 @@ RUN_ELSEWHERE = {
 }
 RUN_HERE = {
     "sh": ("getting-started.md", "recipes.md"),
-    "sql": ("growth.md", "many-databases.md"),
+    "sql": ("checks.md", "growth.md", "many-databases.md"),
     "json": [page.name for page in PAGES if page.name != "copy.md"],
 }
 

@@ -174,7 +174,7 @@ def test_a_repair_by_hand_closes_a_difference_with_no_service(rig, couch):
     rig.cli("verify", "--repair")
     assert differences(rig, "state") == {"order::1": "open"}
     rig.cli("verify", "--deep", "--repair")
-    assert differences(rig, "state") == {"order::1": "gone"}
+    assert differences(rig, "state") == {"order::1": "mended"}
 
 
 def test_rows_deleted_on_purpose_stay_deleted(on_a_server, couch):
