@@ -95,7 +95,7 @@ def test_the_example_files_load_without_a_warning(tmp_path, example, monkeypatch
 
 def test_the_example_queries_run(rig):
     rig.migrate()
-    assert [rig.outbox.run(query) for query in blocks("sql")] == [[], []]
+    assert [rig.outbox.run(query) for query in blocks("sql")] == [[], [], []]
 
 
 def test_the_generated_files_are_current():
