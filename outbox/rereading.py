@@ -4,7 +4,9 @@ from typing import Literal
 
 from outbox.database import Database
 
-RereadReason = Literal["resync", "emptied", "target", "replica", "restored", "selector", "channels"]
+RereadReason = Literal[
+    "resync", "emptied", "target", "replica", "keys", "restored", "selector", "channels"
+]
 
 # After these the tables may hold anything. After the others, only revisions may be missing.
 _TABLES_IN_DOUBT = ("resync", "emptied", "target")
@@ -14,6 +16,7 @@ _EXPLANATIONS: dict[str, str] = {
     "emptied": "tables were emptied",
     "target": "the target was restored or replaced",
     "replica": "a repair may have met a replica that was behind",
+    "keys": "a repair wrote documents that may share a key, and only the feed has their order",
     "restored": "the source may have been restored",
     "selector": "its selector has changed",
     "channels": "it follows more channels",

@@ -675,7 +675,7 @@ COMMENT ON COLUMN rowcast.jobs.halted_source IS 'If the source halted it: the ad
 
 COMMENT ON COLUMN rowcast.jobs.watermark IS 'A document last written at or below this sequence_id is out of date: its next change writes every table.';
 
-COMMENT ON COLUMN rowcast.jobs.reread_reason IS 'Why it is, or last was: resync, emptied, target, replica, restored, selector or channels.';
+COMMENT ON COLUMN rowcast.jobs.reread_reason IS 'Why it is, or last was: resync, emptied, target, replica, keys, restored, selector or channels.';
 
 COMMENT ON COLUMN rowcast.jobs.verify IS 'The keys of the configuration''s verify section that were ever given. Every node goes by these.';
 

@@ -2,30 +2,41 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from applier.bound_mappings import BoundMappings
 from applier.ledger.schema import LedgerEntry
+from applier.mapping.rows.mapper import BoundMapping
 from applier.target import Target
 from applier.writing.edits import apply_edits
 from applier.writing.owners import ReleasedKey, settle_owners
+from applier.writing.preview import as_claimed
 from outbox.changes import Change
-from outbox.common.errors import RowcastError
+from outbox.common.errors import DocumentError, RowcastError
 from outbox.database import Database
 from outbox.ids import escape_key, unescape_key
+from outbox.jobs import job_state
 from outbox.naming import BY_DATABASE_AND_ID
 from outbox.requests import FetchRequest, FetchRequests, RequestReason, Wanted
-from outbox.rereading import restart_feed
+from outbox.rereading import RereadReason, restart_feed
 from relay.interface import Listing
 from rowcast.verify.chunks import IDS_PER_LOOK_UP, chunked, chunked_by_bytes
 from rowcast.verify.findings import Finding
 from rowcast.verify.stray_rows import key_from_text
 
-REWOUND = (
-    "The source has several replicas, and the one that answered may be behind. The relay will read "
-    "the feed again from the start, so that no later revision is missed."
-)
+# What a command says of each reason for which its repair has the feed read again.
+REWOUND: dict[RereadReason, str] = {
+    "replica": (
+        "The source has several replicas, and the one that answered may be behind. The relay will "
+        "read the feed again from the start, so that no later revision is missed."
+    ),
+    "keys": (
+        "Some of these documents may share a key with others. The relay will read the feed again "
+        "from the start, so that each such row shows the document that changed last."
+    ),
+}
 
 
 # The limit on deletions
@@ -70,6 +81,22 @@ class Rewrite(NamedTuple):
 
     request: FetchRequest
     changes: list[Change]
+
+    @property
+    def ranks_anew(self) -> bool:
+        """Whether its documents then count as written last, whenever they really changed."""
+        return self.request.reason == "repair" and self.request.sequence_ids is not None
+
+
+def mapping_of(bound: BoundMappings, change: Change) -> BoundMapping | None:
+    with suppress(DocumentError):
+        return bound.mapper.map(as_claimed(change)).mapping
+    return None
+
+
+def may_share_key(mapping: BoundMapping | None) -> bool:
+    """Of such documents the row shows the one that changed last, which only the feed can tell."""
+    return mapping is not None and not all(tree.key_is_id for tree in mapping.trees)
 
 
 class Rewrites:
@@ -188,10 +215,11 @@ class Repair:
         self._database = database
         self._requests = FetchRequests(database, target.job)
         self._listing = listing
+        self._has_feed = bool(job_state(database, target.job).source)
         self._keeps_removed = ignore_remove
         self._may_go_back = may_go_back or not listing.replicated
         self.left_alone = 0
-        self.rewound_feed = False
+        self.rewound_feed: RereadReason | None = None
 
     def mend(self, findings: Iterable[Finding]) -> None:
         not_at_source = set(self._database.column("not_at_source", job=self._target.job))
@@ -224,10 +252,22 @@ class Repair:
     def _answer(self, rewrites: Rewrites, found: Sequence[Change]) -> None:
         changes = [each for each in found if self._may_go_back or not rewrites.goes_back(each)]
         self.left_alone += len(found) - len(changes)
+        requests = rewrites.requests_for(changes)
+        reason: RereadReason | None = None
+        if any(self._upsets_owners(each) for each in requests):
+            reason = "keys"
         has_new_revisions = any(each.rev != rewrites.written_rev(each) for each in changes)
+        if self._listing.replicated and has_new_revisions:
+            reason = "replica"
         with self._database.transaction():
-            for request, its_changes in rewrites.requests_for(changes):
+            for request, its_changes in requests:
                 self._requests.answer(request, its_changes, is_all=True)
-            if self._listing.replicated and has_new_revisions:
-                restart_feed(self._database, self._target.job, "replica")
-                self.rewound_feed = True
+            if reason and self._has_feed:
+                restart_feed(self._database, self._target.job, reason)
+                self.rewound_feed = reason
+
+    def _upsets_owners(self, rewrite: Rewrite) -> bool:
+        has_such_tables = not all(tree.key_is_id for tree in self._bound.mapper.trees.values())
+        if not (has_such_tables and rewrite.ranks_anew):
+            return False
+        return any(may_share_key(mapping_of(self._bound, each)) for each in rewrite.changes)

@@ -163,4 +163,4 @@ def describe_repair(
     elif not any(left.values()):
         yield "Repaired."
     if repair.rewound_feed:
-        yield REWOUND
+        yield REWOUND[repair.rewound_feed]

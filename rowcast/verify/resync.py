@@ -81,7 +81,7 @@ def _finish(
         job, database, deep=False, service_stop=service_stop, watermark=state.watermark
     ) as found:
         extra = found.findings.count("extra")
-        rewound_feed = False
+        rewound_feed = None
         try:
             if extra or found.findings.count("unwritten"):
                 repair = found.mend(["extra", "unwritten"], force=force, may_go_back=True)
@@ -94,7 +94,7 @@ def _finish(
     database.run("end_resync", job=job.name, resync=state.resync)
     lines = [f"Resync of {job.name} is done. No longer at the source, and removed: {extra:,}."]
     if rewound_feed:
-        lines.append(REWOUND)
+        lines.append(REWOUND[rewound_feed])
     return lines
 
 

@@ -5,26 +5,32 @@ It only asks: the relay fetches each document again with its own login, and conf
 
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
 from applier.bound_mappings import BoundMappings
 from applier.ledger.schema import LedgerEntry
+from applier.mapping.rows.mapper import BoundMapping
 from applier.proof.mending import ask_for_rewrite, tables_of, why_not_mended
 from applier.schema.tables import TableName
 from applier.target import Target
-from applier.writing.preview import as_claimed
 from outbox.changes import Change
-from outbox.common.errors import DocumentError
 from outbox.database import Database
 from outbox.databases import read_positions
 from outbox.differences import Differences
 from outbox.ids import escape_key, unescape_key
 from outbox.jobs import JobState
 from outbox.requests import FetchRequests
+from outbox.rereading import restart_feed
 from relay.interface import Listing
 from rowcast.verify.findings import Finding
-from rowcast.verify.repair import Rewrites, goes_back, remove_row
+from rowcast.verify.repair import (
+    Rewrite,
+    Rewrites,
+    goes_back,
+    mapping_of,
+    may_share_key,
+    remove_row,
+)
 
 BY_HAND = "`rowcast verify --deep --repair` mends it"
 
@@ -33,7 +39,7 @@ class _Answer(NamedTuple):
     """What the source had of a document at the second look. The change has no body."""
 
     change: Change
-    mapping: str | None
+    mapping: BoundMapping | None
 
 
 class UnaskedRepair:
@@ -51,12 +57,8 @@ class UnaskedRepair:
         self._lost_prefixes: tuple[str, ...] = ()
 
     def hear(self, change: Change) -> None:
-        name = None
-        with suppress(DocumentError):
-            mapping = self._bound.mapper.map(as_claimed(change)).mapping
-            name = mapping.spec.name if mapping else None
         bare = Change(change.doc_id, change.rev, change.deleted, None, removed=change.removed)
-        self._answers[escape_key(change.doc_id)] = _Answer(bare, name)
+        self._answers[escape_key(change.doc_id)] = _Answer(bare, mapping_of(self._bound, change))
 
     def mend(self, findings: Mapping[int, Finding], state: JobState) -> int:
         """The findings are by the ids of their differences. Returns how many it has asked for."""
@@ -92,8 +94,9 @@ class UnaskedRepair:
         tables = []
         if entry:
             tables += tables_of(self._bound, entry.mapping)
-        if finding.doc_id in self._answers:
-            tables += tables_of(self._bound, self._answers[finding.doc_id].mapping)
+        answer = self._answers.get(finding.doc_id) if finding.doc_id is not None else None
+        if answer and answer.mapping:
+            tables += tables_of(self._bound, answer.mapping.spec.name)
         for name in finding.tables.splitlines():
             tables += [branch.spec.name for branch in self._bound.mapper.trees[name].branches]
         return tables
@@ -154,5 +157,14 @@ class UnaskedRepair:
                 changes.append(change)
         requests = FetchRequests(self._database, self._target.job)
         for rewrite in rewrites.requests_for(changes):
-            requests.add(rewrite.request)
+            with self._database.transaction():
+                requests.add(rewrite.request)
+                if self._upsets_owners(rewrite):
+                    restart_feed(self._database, self._target.job, "keys")
         ask_for_rewrite(self._target, self._database, overtaken)
+
+    def _upsets_owners(self, rewrite: Rewrite) -> bool:
+        if not rewrite.ranks_anew:
+            return False
+        answers = [self._answers[doc_id] for doc_id in rewrite.request.doc_ids]
+        return any(may_share_key(answer.mapping) for answer in answers)

@@ -10,7 +10,7 @@ INSERT INTO migrations (version) VALUES (11);
 ALTER TABLE jobs ADD watermark bigint, ADD reread_reason text;
 COMMENT ON COLUMN jobs.watermark IS 'A document last written at or below this sequence_id is out of date: its next change writes every table.';
 COMMENT ON COLUMN jobs.rereading IS 'True while the feed is read again from its start.';
-COMMENT ON COLUMN jobs.reread_reason IS 'Why it is, or last was: resync, emptied, target, replica, restored, selector or channels.';
+COMMENT ON COLUMN jobs.reread_reason IS 'Why it is, or last was: resync, emptied, target, replica, keys, restored, selector or channels.';
 COMMENT ON COLUMN outbox.rewrite IS 'Write every table, even those that the ledger holds for unchanged. Only earlier releases set it.';
 UPDATE jobs
 SET watermark = (SELECT last_value FROM outbox_sequence_id_seq),

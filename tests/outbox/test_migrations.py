@@ -18,7 +18,7 @@ RELEASED = {
     "0008_many_databases": "8149e6abae3c8ee4",
     "0009_pause_and_reading_times": "2993702ce8166200",
     "0010_codes_beside_messages": "24c4b030779d6a4f",
-    "0011_proof": "d57ed4fcc84cd98c",
+    "0011_proof": "24907ce57cb622d2",
 }
 
 

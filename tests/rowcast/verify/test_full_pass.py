@@ -372,3 +372,30 @@ def test_a_purge_that_a_backfill_met_first_is_mended(rig, couch):
     assert differences(rig) == {"order::4": ("extra", "mended")}
     assert rig.target.count("orders") == 19
     rig.await_(lambda: not rig.failures())
+
+
+@pytest.mark.parametrize("mended_by", ["the pass", "verify --repair"])
+def test_a_repair_leaves_a_shared_key_to_the_document_that_changed_last(rig, couch, mended_by):
+    rig.follow(couch)
+    rig.use(mapping(parent("stock", "code", {"code": "$.code", "who": "$._id"})))
+    couch.save({"_id": "z", "code": "shared"}, {"_id": "a", "code": "shared"})
+    rig.once()
+    # The target forgets the earlier of the two, as in a restore that no receipt shows.
+    for table in ("rowcast_contenders", "rowcast_ledger"):
+        rig.target.run(
+            f"DELETE FROM {table} WHERE doc_hash = (SELECT doc_hash FROM rowcast_ledger WHERE "
+            "doc_id = 'z')"
+        )
+    rig.outbox.run("DELETE FROM rowcast.receipts")
+
+    if mended_by == "the pass":
+        rig.configure(verify={"every_seconds": 0.1})
+        rig.serve()
+        await_closed(rig)
+        await_passes(rig)
+        rig.await_drained(couch)
+    else:
+        rig.cli("verify", "--repair")
+        rig.once()
+    assert rig.target.count("rowcast_contenders") == 2
+    assert rig.target.rows("SELECT code, who FROM stock") == [("shared", "a")]
