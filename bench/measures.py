@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from functools import cached_property
 from itertools import islice
 
-from bench import backfill, many_databases, yardsticks
+from bench import backfill, many_databases, proof, yardsticks
 from bench.forms import Forms
 from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
 from bench.workload import FOLDER, Workload
@@ -23,6 +23,7 @@ CHILD_ROWS = (
 )
 
 FOREIGN_KEYS = "pg_constraint WHERE contype = 'f' AND convalidated AND conname LIKE 'order%'"
+FINISHED_PASSES = "rowcast.proofs WHERE finished_at IS NOT NULL"
 REFUSING = {
     "check": "ALTER TABLE order_items ADD CHECK (qty > 0)",
     "trigger": """
@@ -159,12 +160,12 @@ class Measures:
         workload = self._forms
         with fresh_stage(self._postgres, tables=False) as stage:
             stage.mappings = None
-            load, proof = stage.once("run", "--infer", workload=workload), stage.verify()
+            load, check = stage.once("run", "--infer", workload=workload), stage.verify()
             workload.check(stage.target)
         return {
             "forms": workload.count / load.wall_seconds,
-            "forms_mb": len(workload.listing) / 1e6 / load.wall_seconds,
-            "forms_verify": workload.count / proof.wall_seconds,
+            "forms_mb": sum(map(len, workload.listed.values())) / 1e6 / load.wall_seconds,
+            "forms_verify": workload.count / check.wall_seconds,
         }
 
     def scale(self):
@@ -172,11 +173,11 @@ class Measures:
         for name, workload in (("small", self._orders), ("large", self._tenfold)):
             with self._checked(workload) as stage:
                 outcome = stage.once("run", workload=workload, watch_memory=True)
-                proof = stage.verify(watch_memory=True)
+                check = stage.verify(watch_memory=True)
             figures |= {f"{name}_rate": outcome.rate, f"{name}_mb": outcome.megabytes}
             figures |= {
-                f"{name}_verify": workload.count / proof.wall_seconds,
-                f"{name}_verify_mb": proof.megabytes,
+                f"{name}_verify": workload.count / check.wall_seconds,
+                f"{name}_verify_mb": check.megabytes,
             }
         return figures
 
@@ -189,12 +190,39 @@ class Measures:
             fresh_stage(server, feed_class=backfill.LiveFeed) as stage,
         ):
             figures = {"first_load": stage.once("run", workload=workload).rate}
-            with _serving(stage, "run"):
+            # A backfill rarely meets the day's one pass.
+            stage.check_every(0)
+            with stage.serving("run"):
                 for name, tables in (("backfill", 1), ("full_backfill", 3)):
                     figures[name], figures[f"{name}_p99"] = backfill.measure(stage, tables)
             backfill.remove_live_orders(stage)
             workload.check(stage.target)
         return figures
+
+    def live_pass(self):
+        """A job that applies changes as fast as it can, with a paced pass and with none."""
+        with fresh_stage(self._postgres, feed_class=proof.BusyFeed) as stage:
+            stage.once("run", workload=self._orders)
+            assert self._orders.ids, "made now, and so not timed"
+            return proof.live_rates(stage)
+
+    def small_proof(self):
+        return self._proof("small", self._orders)
+
+    def large_proof(self):
+        return self._proof("large", self._tenfold)
+
+    def _proof(self, size, workload):
+        """The pass itself compares every value, so here the rows are only counted."""
+        with fresh_stage(self._postgres) as stage:
+            stage.once("run", workload=workload)
+            assert stage.target.count("orders") == len(workload.ids)
+            rate, megabytes = proof.whole_pass(stage)
+            return {
+                f"{size}_pass": rate,
+                f"{size}_pass_mb": megabytes,
+                f"{size}_spot_ms": proof.spot_check_milliseconds(stage),
+            }
 
     def mariadb(self):
         with self._checked(self._fifth, self._mariadb) as stage:
@@ -210,7 +238,7 @@ class Measures:
         with (
             closing(Postgres(fsync="on", track_commit_timestamp="on")) as server,
             fresh_stage(server) as stage,
-            _serving(stage, "apply"),
+            stage.serving("apply"),
         ):
             database, sent = stage.target, {}
             insert = (
@@ -237,8 +265,9 @@ class Measures:
         workload = Workload(1000)
         with self._checked(workload) as stage:
             stage.feed.workload = workload
-            with _serving(stage, "run") as process:
+            with stage.serving("run") as process:
                 wait_until(lambda: stage.target.count("orders") == workload.count)
+                wait_until(lambda: stage.outbox.count(FINISHED_PASSES))
                 before = sum(map(cpu_seconds, family(process.pid)))
                 time.sleep(20)
                 used = sum(map(cpu_seconds, family(process.pid))) - before
@@ -266,9 +295,16 @@ class Measures:
                     wait_until(lambda: database.exists("j199_documents"), timeout=300)
                     wait_until(lambda: database.count("rowcast_ledger") == 200)
                     time.sleep(15)
+                    print(database.count(FINISHED_PASSES))
                     before = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
                     time.sleep(30)
                     after = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
+                    print(
+                        database.count(FINISHED_PASSES),
+                        database.count(
+                            "rowcast.jobs WHERE spot_checked_at > now() - interval '30 s'"
+                        ),
+                    )
                     connections = database.count(
                         "pg_stat_activity WHERE application_name ~ '^rowcast'"
                     )
@@ -276,14 +312,3 @@ class Measures:
                     process.terminate()
         own, server = (100 * (b - a) / 30 for a, b in zip(before, after, strict=True))
         return {"jobs_percent": own, "jobs_server_percent": server, "jobs_connections": connections}
-
-
-@contextmanager
-def _serving(stage, command):
-    with stage.start(command) as process:
-        listeners = "pg_stat_activity WHERE query LIKE 'LISTEN%'"
-        wait_until(lambda: stage.outbox.count(listeners) >= 2)
-        try:
-            yield process
-        finally:
-            process.terminate()

@@ -1,5 +1,7 @@
 """A feed that replays documents in CouchDB's own framing, rendered beforehand."""
 
+import json
+from bisect import bisect_left
 from functools import cached_property
 from itertools import islice
 
@@ -45,25 +47,38 @@ class Replayed:
         }
 
     @cached_property
-    def listing(self):
-        return _framed(b'{"rows":[\r\n', sorted(self.listed.values()), b"\r\n]}\n")
+    def ids(self):
+        """In the order of `_all_docs`."""
+        return sorted(self.listed)
 
 
 class Feed(LoopbackServer):
     workload = None
+    # In pages of `_all_docs`, so far.
+    rows_listed = 0
 
     def reply(self, request):
         self.requests.clear()
         if request.path.endswith("/_all_docs") and request.body:
-            rows = (self.workload.listed[key] for key in request.body["keys"])
-            return _sending(_framed(b'{"rows":[\r\n', rows, b"\r\n]}\n"))
+            return self._listing(request.body["keys"])
         if request.path.endswith("/_all_docs"):
-            return _sending(self.workload.listing)
+            return self._listing(self._page_of_ids(request.query))
         if not request.path.endswith("/_changes"):
             return Reply({"couchdb": "Welcome"})
         if request.query["feed"] == "longpoll":
             return Reply(iter(lambda: b"" if self.closing.wait(10) else b"\n", b""))
         return _sending(self.workload.pages[int(request.query["since"].partition("-")[0])])
+
+    def _page_of_ids(self, query):
+        ids = self.workload.ids
+        start = bisect_left(ids, json.loads(query.get("startkey", '""')))
+        page = ids[start : start + int(query.get("limit", len(ids)))]
+        self.rows_listed += len(page)
+        return page
+
+    def _listing(self, ids):
+        rows = (self.workload.listed[doc_id] for doc_id in ids)
+        return _sending(_framed(b'{"rows":[\r\n', rows, b"\r\n]}\n"))
 
 
 def _framed(start, rows, end):

@@ -1,5 +1,6 @@
 """Fresh tables, a feed, and the real command run on them."""
 
+import json
 import os
 import re
 import subprocess
@@ -43,6 +44,21 @@ class Stage:
                 command, cwd=self.folder, env=environment(), stdout=log, stderr=log
             )
 
+    def check_every(self, seconds):
+        """Sets `verify.every_seconds` for the commands that start from now on."""
+        config = {"verify": {"every_seconds": seconds}}
+        (self.folder / "rowcast.json").write_text(json.dumps(config))
+
+    @contextmanager
+    def serving(self, command):
+        with self.start(command) as process:
+            try:
+                listeners = "pg_stat_activity WHERE query LIKE 'LISTEN%'"
+                wait_until(lambda: self.outbox.count(listeners) >= 2)
+                yield process
+            finally:
+                process.terminate()
+
     def once(self, command, *arguments, workload=None, watch_memory=False):
         if workload:
             self.feed.workload = workload
@@ -66,7 +82,7 @@ class Stage:
         return sum(cpu_seconds(each, ended_children=True) for each in family(pid))
 
     def verify(self, *, watch_memory=False):
-        assert not self.feed.workload or self.feed.workload.listing, "made now, and so not timed"
+        assert not self.feed.workload or self.feed.workload.ids, "made now, and so not timed"
         return self._finish("verify", "--deep", watch_memory=watch_memory)
 
     def _finish(self, *arguments, watch_memory):
