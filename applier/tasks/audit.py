@@ -6,6 +6,7 @@ A restore shows as a ledger that lacks a write which was acknowledged.
 import json
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from applier.bound_mappings import BoundMappings
@@ -17,7 +18,9 @@ from applier.proof.spot_check import SAMPLES_PER_TABLE, SpotCheck
 from applier.session import RecentWrites, Session
 from applier.target import Target
 from applier.tasks.task import Task
+from outbox.common.errors import Denied
 from outbox.database import Database
+from outbox.differences import Differences
 from outbox.jobs import job_state
 from outbox.receipts import Receipt, read_receipts
 
@@ -73,6 +76,10 @@ class Audit:
             state = job_state(self._database, self._job)
         epoch = self._look_for_writes(state.outbox, recent.entries)
         self._offer_samples(recent.with_rows)
+        if not gap:
+            # There may be no later check to close what has been mended since the last.
+            with suppress(Denied):
+                Differences(self._database, self._job).make_all_due()
         if self._database.run("take_spot_check", job=self._job, gap=gap):
             try:
                 SpotCheck(self._target, self._database, bound, state, epoch).run()
