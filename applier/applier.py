@@ -12,16 +12,16 @@ from applier.batch.sizing import BatchSize
 from applier.bound_mappings import OutOfDate
 from applier.connecting import adopt_if_asked, connect
 from applier.engines.errors import Conflict, LockWait, Unexplained
-from applier.growth.grower import Grower
 from applier.mapping.spec import MappingError
-from applier.rollout.privileges import refuse_unwritable
 from applier.schedule import ClaimSchedule
+from applier.schema_changes.growth.grower import Grower
+from applier.schema_changes.privileges import refuse_unwritable
+from applier.schema_changes.pushing import Push
 from applier.session import RecentWrites, Session
 from applier.target import Target
 from applier.tasks.background import BackgroundTasks
 from applier.tasks.task import Task
 from applier.versions.mapping_versions import MappingVersions
-from applier.versions.offered import OfferedMappings
 from applier.writing.writer import ClaimLost
 from outbox.changes import Claimed
 from outbox.claims import Claims
@@ -45,8 +45,8 @@ class Applier:
         node: Node,
         counters: Counters,
         stop: threading.Event,
+        push: Push,
         feed_ended: Callable[[], bool] | None = None,
-        offered: OfferedMappings | None = None,
         more_tasks: Sequence[Task] = (),
     ) -> None:
         """With `feed_ended`, it also stops once that is true and the outbox is drained."""
@@ -58,7 +58,7 @@ class Applier:
         self._stop = stop
         self._once = feed_ended is not None
         self._feed_ended = feed_ended or (lambda: False)
-        self._offered = offered or OfferedMappings(settings)
+        self._push = push
         self._database = node.connect()
         self._claims = Claims(
             self._database, node, self._job, settings.limits, durable=not settings.shares_outbox
@@ -87,7 +87,7 @@ class Applier:
             self._evidence,
             more_tasks,
             once=self._once,
-            has_source=self._offered.documents is not None,
+            has_source=push.types.has_source,
         )
 
     def run(self) -> None:
@@ -161,7 +161,7 @@ class Applier:
 
     def _connect(self) -> Session:
         before = self._versions.number
-        bound = connect(self._target, self._database, self._node.id, self._offered, self._versions)
+        bound = connect(self._target, self._database, self._node.id, self._push, self._versions)
         self._versions = bound.versions
         self._node.note_mappings(self._database, self._job, bound.mappings.fingerprint)
         if before != bound.versions.number:

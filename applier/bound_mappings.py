@@ -88,16 +88,22 @@ def bind_to_target(
     target: Target, versions: MappingVersions, earlier: BoundMappings | None = None
 ) -> BoundMappings:
     """Read the tables, and bind to them. An `earlier` binding of these versions may spare work."""
-    tables = list(versions.current.mappings.tables)
     with target.engine.transaction():
-        # Signatures first: a change in between then shows as a change at the next write.
-        signatures = target.engine.inspector.column_signatures(tables)
-        catalog = target.describe(tables, versions)
-        # Only a table that is being created gets a pending key.
-        if earlier is None or earlier.with_pending_key or _has_lost_a_key(earlier, catalog):
-            catalog = target.with_pending_keys(catalog)
-        catalog |= target.retired_tables(versions)
-        hints = target.schema_hints(name for name in tables if name not in catalog)
+        return bind_in_transaction(target, versions, earlier)
+
+
+def bind_in_transaction(
+    target: Target, versions: MappingVersions, earlier: BoundMappings | None = None
+) -> BoundMappings:
+    tables = list(versions.current.mappings.tables)
+    # Signatures first: a change in between then shows as a change at the next write.
+    signatures = target.engine.inspector.column_signatures(tables)
+    catalog = target.describe(tables, versions)
+    # Only a table that is being created gets a pending key.
+    if earlier is None or earlier.with_pending_key or _has_lost_a_key(earlier, catalog):
+        catalog = target.with_pending_keys(catalog)
+    catalog |= target.retired_tables(versions)
+    hints = target.schema_hints(name for name in tables if name not in catalog)
     if earlier and earlier.catalog == catalog:
         bound = earlier
     else:

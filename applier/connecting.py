@@ -4,22 +4,22 @@ import json
 import logging
 
 from applier.bound_mappings import BoundMappings, OutOfDate
-from applier.growth.taking_up import TakingUp
 from applier.ledger.schema import FIRST_FORMAT_WITH_REPAIRS
 from applier.mapping.files.mapping_set import MappingSet
-from applier.rollout.versions import roll_out
 from applier.schema.pending_keys import key_in_comment
+from applier.schema_changes.growth.taking_up import TakingUp
+from applier.schema_changes.pushing import Push, roll_out
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
-from applier.versions.offered import OfferedMappings
 from outbox.common.errors import Outage, UsageError
 from outbox.common.json_files import suggestion
 from outbox.database import Database
+from outbox.guard import own_work
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
 from outbox.nodes import connection_name
 from outbox.receipts import read_receipts
-from outbox.rereading import restart_feed
+from outbox.rereading import rereading, restart_feed
 
 log = logging.getLogger(__name__)
 
@@ -31,22 +31,23 @@ def connect(
     target: Target,
     database: Database,
     node: str,
-    offered: OfferedMappings,
+    push: Push,
     remembered: MappingVersions | None = None,
 ) -> BoundMappings:
-    """Bind the job's current mappings to the target. Those `offered` become current first, if due.
+    """Bind the job's current mappings to the target. Those that it offers become current first, if due.
 
     A node that connects again has `remembered` the versions that it knew.
     """
     ensure_current(database)
     name = connection_name(node, job_state(database, target.job).outbox)
     target.engine.connect(name, max(database.settings.heartbeat_timeout_seconds, 5))
+    offered = push.offered
     # A worker that is restarted later states nothing, as the job may have been told otherwise.
     states_rules = offered.pending and target.settings.stated_verify_rules
     offered_files = offered.inferred_fields if offered.pending else ()
     versions = remembered or MappingVersions()
     for _ in range(_MOST_TRIES):
-        bound = roll_out(target, database, offered, versions)
+        bound = roll_out(target, database, push, versions)
         taking_up = TakingUp(target, bound, database, node)
         try:
             taking_up.take_up(offered_files)
@@ -118,6 +119,9 @@ def _exchange_facts(target: Target, database: Database, mappings: MappingSet) ->
             facts.verify.update(state.verify)
     target.record.forget_missing_tables(present=target.full_names(mappings))
     facts = target.record.facts()
+    # An earlier release noted none.
+    if not facts.created_tables <= facts.identities.keys():
+        target.record.note_identities(facts.created_tables - facts.identities.keys())
     if not facts.created_tables.issubset(state.created_tables):
         database.run("note_created_tables", job=target.job, tables=sorted(facts.created_tables))
     if not facts.verify.keys() <= state.verify.keys():
@@ -141,7 +145,7 @@ def adopt_if_asked(target: Target, database: Database, mappings: MappingSet) -> 
             # Another applier has done it while we waited for the lock.
             return True
         if state.adopt == "target":
-            restart_feed(database, job, "target")
+            restart_feed(database, own_work(job, rereading("target")), "target")
             database.run("reset_unmapped", job=job)
         last_sequence_id = database.value("last_sequence_id")
         target.ledger.adopt(state.outbox, last_sequence_id, target.full_names(mappings))

@@ -8,7 +8,8 @@ import msgspec
 
 from applier.engines import dialect_for
 from applier.engines.settings import TargetSettings
-from applier.mapping.files.loading import read_mappings
+from applier.mapping.files.draft import Draft
+from applier.mapping.files.loading import parse_files, read_mappings
 from applier.mapping.files.mapping_set import JsonTable, MappingSet, Unmatched, mapping_set
 from applier.mapping.spec import Inference, MappingSpec, Problem
 from applier.publisher.settings import HttpSettings
@@ -28,6 +29,7 @@ class Processing(msgspec.Struct, frozen=True):
     max_attempts: Positive = 5
     skip_unchanged: bool = True
     backfill: bool = True
+    confirm_losses: bool = False
     tombstone_retention_seconds: Annotated[float, msgspec.Meta(ge=0, le=1e10)] = 86_400.0
 
 
@@ -41,6 +43,8 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     # The outbox is in the target's database, so one transaction can write and acknowledge.
     shares_outbox: bool = False
     mappings: Path | None = None
+    # If set, it stands in for the files at that path.
+    draft: Draft | None = None
     # Nobody named that path, and it counts only for a job that has no mappings stored yet.
     mappings_only_to_start: bool = False
     # The configuration asks for every document to be kept as JSON.
@@ -79,7 +83,10 @@ class ApplierSettings(msgspec.Struct, frozen=True):
     def load_mappings(self) -> MappingSet:
         """The files alone, whatever the job has stored."""
         problems: list[Problem] = []
-        mappings = read_mappings(self.mappings, self.limits, problems)
+        if self.draft:
+            mappings = parse_files(self.draft.files, self.draft.folder, problems)
+        else:
+            mappings = read_mappings(self.mappings, self.limits, problems)
         return self.complete(mappings, problems)
 
     def complete(self, mappings: Sequence[MappingSpec], problems: list[Problem]) -> MappingSet:

@@ -45,9 +45,12 @@ class Target:
         for name in names:
             info = self.engine.describe(name)
             if info:
-                spelled = _columns_named(name, versions)
-                catalog[name] = info.with_column_spelling(spelled, self.engine.dialect.same_name)
+                catalog[name] = self.as_spelled(info, versions)
         return catalog
+
+    def as_spelled(self, info: TableInfo, versions: MappingVersions) -> TableInfo:
+        spelled = _columns_named(info.name, versions)
+        return info.with_column_spelling(spelled, self.engine.dialect.same_name)
 
     def with_pending_keys(self, catalog: Catalog) -> dict[TableName, TableInfo]:
         """The tables, each with what is left to do for its foreign key."""

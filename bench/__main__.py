@@ -16,7 +16,7 @@ from tests.support.targets.mariadb import MariaDb
 from tests.support.targets.postgres import Postgres
 
 NAMES = [name for name in vars(Measures) if not name.startswith("_")]
-NEED_COUCHDB = () if os.environ.get(REAL_COUCHDB) else ("couchdb", "many_databases")
+NEED_COUCHDB = () if os.environ.get(REAL_COUCHDB) else ("couchdb", "many_databases", "plans")
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
 parser.add_argument(

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from functools import cached_property
 from itertools import islice
 
-from bench import backfill, many_databases, proof, yardsticks
+from bench import backfill, many_databases, plans, proof, yardsticks
 from bench.forms import Forms
 from bench.stage import command_seconds, cpu_seconds, family, fresh_stage
 from bench.workload import FOLDER, Workload
@@ -59,11 +59,7 @@ class Measures:
 
     @cached_property
     def _couchdb(self):
-        client = self._stack.enter_context(closing(CouchClient(os.environ[REAL_COUCHDB])))
-        orders = self._orders.documents()
-        while some := list(islice(orders, 2000)):
-            client.add_leaves(*some)
-        return client
+        return self._stack.enter_context(closing(_real_couchdb(self._orders)))
 
     def baseline(self):
         with self._checked(self._fifth) as stage:
@@ -224,6 +220,17 @@ class Measures:
                 f"{size}_spot_ms": proof.spot_check_milliseconds(stage),
             }
 
+    def plans(self):
+        """On the real CouchDB, which has to find the sampled documents among all."""
+        figures = {}
+        for size, workload in (("small", self._orders), ("large", self._tenfold)):
+            with closing(_real_couchdb(workload)) as couchdb, fresh_stage(self._postgres) as stage:
+                stage.source = couchdb.url
+                stage.once("run")
+                assert stage.target.count("orders") == workload.count
+                figures[f"{size}_plan"] = plans.plan_seconds(stage)
+        return figures
+
     def mariadb(self):
         with self._checked(self._fifth, self._mariadb) as stage:
             baseline = yardsticks.baseline(stage.target, self._fifth)
@@ -295,20 +302,33 @@ class Measures:
                     wait_until(lambda: database.exists("j199_documents"), timeout=300)
                     wait_until(lambda: database.count("rowcast_ledger") == 200)
                     time.sleep(15)
-                    print(database.count(FINISHED_PASSES))
-                    before = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
-                    time.sleep(30)
-                    after = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
-                    print(
-                        database.count(FINISHED_PASSES),
-                        database.count(
-                            "rowcast.jobs WHERE spot_checked_at > now() - interval '30 s'"
-                        ),
-                    )
+                    with_passes, _ = _idle_percentages(stage, process)
+                    wait_until(lambda: database.count(FINISHED_PASSES) == 200, timeout=900)
+                    own, server = _idle_percentages(stage, process)
                     connections = database.count(
                         "pg_stat_activity WHERE application_name ~ '^rowcast'"
                     )
                 finally:
                     process.terminate()
-        own, server = (100 * (b - a) / 30 for a, b in zip(before, after, strict=True))
-        return {"jobs_percent": own, "jobs_server_percent": server, "jobs_connections": connections}
+        return {
+            "jobs_percent": own,
+            "jobs_server_percent": server,
+            "jobs_connections": connections,
+            "jobs_passes_percent": with_passes,
+        }
+
+
+def _idle_percentages(stage, process):
+    """Of a core, over 30 seconds: Rowcast's and Postgres's."""
+    before = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
+    time.sleep(30)
+    after = sum(map(cpu_seconds, family(process.pid))), stage.postgres_cpu()
+    return [100 * (b - a) / 30 for a, b in zip(before, after, strict=True)]
+
+
+def _real_couchdb(workload):
+    client = CouchClient(os.environ[REAL_COUCHDB])
+    orders = workload.documents()
+    while some := list(islice(orders, 2000)):
+        client.add_leaves(*some)
+    return client

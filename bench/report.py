@@ -56,6 +56,9 @@ ROWS = [
     ("An unpaced pass over ten times the orders", "{large_pass:,.0f}/s", "small_pass"),
     ("Its largest process", "{large_pass_mb:.0f} MB", "small_pass_mb"),
     ("A spot check of those", "{large_spot_ms:.1f} ms", "small_spot_ms"),
+    ("A plan", "{small_plan:.1f} s", None),
+    ("A plan for ten times the orders", "{large_plan:.1f} s", "small_plan"),
+    ("200 idle jobs, during their first passes", "{jobs_passes_percent:.1f}% of a core", None),
     ("2,000 databases: the first load", "{databases_load_seconds:.0f} s", None),
     ("A write to a quiet one, at worst", "{databases_visible_seconds:.1f} s", None),
     ("Their idle relay", "{databases_idle_percent:.1f}% of a core, {databases_mb:.0f} MB", None),
@@ -79,7 +82,7 @@ AGAINST = {
     "drain_ignore": "the drain with `ignore`",
     "live_alone": "the rate with none",
     **dict.fromkeys(("small_rate", "small_pass"), "the rate at 50,000"),
-    "small_spot_ms": "the time at 50,000",
+    **dict.fromkeys(("small_spot_ms", "small_plan"), "the time at 50,000"),
     **dict.fromkeys(("small_mb", "small_verify_mb", "small_pass_mb"), "the size at 50,000"),
 }
 BARS = {

@@ -62,3 +62,17 @@ class Claimed(msgspec.Struct, gc=False):
     watermark: int | None = None
     # Set if it is still failed, and is tried again because these circumstances are new to it.
     tried_under: str | None = None
+
+
+def goes_back(written_rev: str | None, source_rev: str | None) -> bool:
+    if written_rev is None or written_rev == source_rev:
+        return False
+    return _generation(source_rev) <= _generation(written_rev)
+
+
+def _generation(rev: str | None) -> int:
+    """The number that a revision starts with, or 0."""
+    number, _, _ = (rev or "").partition("-")
+    if number.isascii() and number.isdecimal():
+        return int(number[:18])
+    return 0

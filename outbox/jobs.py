@@ -1,12 +1,14 @@
 """A job's row in the outbox database."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from typing import Any
 
 import msgspec
 
-from outbox.common.errors import Halt
+from outbox.common.errors import Denied, Halt, Outage, RowcastError
 from outbox.database import Database
 from outbox.ids import replace_unstorable
 from outbox.naming import Naming, naming_for
@@ -49,6 +51,9 @@ class JobState(msgspec.Struct, frozen=True):
     verify: dict[str, Any]
     # Whether the relay has ever reached the end of the feed.
     has_loaded: bool
+    channels: list[str] | None
+    selector: str | None
+    login: str | None
 
     @property
     def verify_rules(self) -> VerifyRules:
@@ -85,6 +90,21 @@ def job_state(database: Database, job: str) -> JobState:
         if state:
             return state
         database.run("add_job", job=job)
+
+
+@contextmanager
+def leaving_no_unused_job(database: Database, job: str) -> Iterator[None]:
+    """If the block adds the job and then fails, the job goes again, unless something uses it."""
+    is_new = find_job(database, job) is None
+    try:
+        yield
+    except RowcastError as error:
+        # A halt is stored in the job's row, and an outage is waited out.
+        is_waited_for = isinstance(error, Halt | Outage) and not isinstance(error, Denied)
+        if is_new and not is_waited_for:
+            with suppress(Outage):
+                database.run("forget_unused_job", job=job)
+        raise
 
 
 def halt(database: Database, job: str, cause: Halt) -> None:

@@ -10,6 +10,7 @@ from outbox.changes import Change
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.databases import Positions, save_positions
+from outbox.guard import Permit
 from outbox.ids import escape_key
 from outbox.jobs import job_state
 from outbox.nodes import Node
@@ -103,12 +104,15 @@ class Lease:
     def note_selector(self, selector: str | None) -> None:
         self.database.run("note_selector", job=self.job, node=self.node.id, selector=selector)
 
-    def restart_feed(self, reason: RereadReason) -> None:
+    def note_login(self, login: str) -> None:
+        self.database.run("note_login", job=self.job, node=self.node.id, login=login)
+
+    def restart_feed(self, permit: Permit, reason: RereadReason) -> None:
         """Go back to the start, and keep the lease."""
         with self.database.transaction():
             self.database.run("lock_job", job=self.job)
             self.confirm()
-            restart_feed(self.database, self.job, reason)
+            restart_feed(self.database, permit, reason)
             state = job_state(self.database, self.job)
         self.term = state.lease_term
         self.checkpoint = state.checkpoint

@@ -11,6 +11,7 @@ from typing import Any
 import msgspec
 
 from outbox.database import Database
+from outbox.guard import Permit
 from outbox.ids import replace_unstorable
 
 
@@ -30,6 +31,7 @@ class StoredVersion(msgspec.Struct, frozen=True):
     offered: dict[str, str] | None
     # As JSON text.
     growth: str | None
+    alterations: dict[str, Any]
 
     @property
     def stamp(self) -> str:
@@ -52,7 +54,7 @@ def stored_versions(
 
 def add_version(
     database: Database,
-    job: str,
+    permit: Permit,
     number: int,
     files: Mapping[str, str],
     rules: Mapping[str, Any],
@@ -65,11 +67,13 @@ def add_version(
     rewrites: Collection[str] = (),
     offered: Mapping[str, str] | None = None,
     growth: str | None = None,
+    alterations: Mapping[str, Any] | None = None,
 ) -> bool:
     """Store a version and make it current. False if another has taken that number.
 
     With `check_ledger`, a backfill starts in the same transaction.
     """
+    job = permit.job
     summary, _ = replace_unstorable(summary)
     with database.transaction():
         added = database.run(
@@ -85,6 +89,7 @@ def add_version(
             lagging=sorted(lagging),
             offered=None if offered is None else json.dumps(offered),
             growth=growth,
+            alterations=json.dumps(alterations or {}),
             channel=database.settings.schema,
         )
         if added and check_ledger:

@@ -3,6 +3,8 @@
 from typing import Literal
 
 from outbox.database import Database
+from outbox.guard import Permit
+from outbox.plans import Effect
 
 RereadReason = Literal[
     "resync", "emptied", "target", "replica", "keys", "restored", "selector", "channels"
@@ -23,18 +25,25 @@ _EXPLANATIONS: dict[str, str] = {
 }
 
 
-def restart_feed(database: Database, job: str, reason: RereadReason) -> None:
+def restart_feed(database: Database, permit: Permit, reason: RereadReason) -> None:
     """A relay that is still reading from the old checkpoint commits nothing more.
 
     Where the tables are in doubt, every document that has been written is out of date from now on.
     For a job with no feed, that is all that happens.
     """
+    job = permit.job
     with database.transaction():
         # With the row locked, the relay can store nothing below the watermark that we do not see.
         database.run("lock_job", job=job)
         if reason in _TABLES_IN_DOUBT:
             database.run("raise_watermark", job=job)
         database.run("restart_feed", job=job, reason=reason)
+
+
+def rereading(reason: RereadReason) -> Effect:
+    """For a plan."""
+    text = f"the feed is read again, as {explain_reread(reason)}"
+    return Effect(code="read_again", subject="source", text=text)
 
 
 def explain_reread(reason: str) -> str:

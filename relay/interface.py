@@ -74,6 +74,8 @@ class Listing(ABC):
         self.replicated = False
         # Those of many databases that could not be read or are not the job's, and why.
         self.unreadable: dict[str, str] = {}
+        # Of those, the ones that are not the job's.
+        self.not_the_jobs: dict[str, str] = {}
         # Those of many databases that `look_up` found gone, or not followed.
         self.vanished: set[str] = set()
 
@@ -94,7 +96,7 @@ class Listing(ABC):
         """
 
     @abstractmethod
-    def why_not_the_jobs(self, reached: ResumePoint) -> str | None:
+    def why_not_the_jobs(self, reached: ResumePoint, *, on_proof_only: bool = False) -> str | None:
         """A sentence, if the source was replaced or went back since the job `reached` that point.
 
         Of many databases it checks those that were read since the last call. One that fails becomes

@@ -62,7 +62,7 @@ class FileListing(Listing):
             if last_numbers.get(change.doc_id) == number:
                 yield change
 
-    def why_not_the_jobs(self, reached: ResumePoint) -> str | None:
+    def why_not_the_jobs(self, reached: ResumePoint, *, on_proof_only: bool = False) -> str | None:
         return None
 
     def _changes(self) -> Iterator[Change]:
@@ -98,8 +98,14 @@ class ServerListing(Listing):
         for states in self._look_up.as_followed(doc_ids, tell_deleted=tell_deleted):
             yield from (change for change in states.values() if change)
 
-    def why_not_the_jobs(self, reached: ResumePoint) -> str | None:
-        check = partial(why_another_database, self._server, reached.checkpoint, reached.identity)
+    def why_not_the_jobs(self, reached: ResumePoint, *, on_proof_only: bool = False) -> str | None:
+        check = partial(
+            why_another_database,
+            self._server,
+            reached.checkpoint,
+            reached.identity,
+            on_proof_only=on_proof_only,
+        )
         return self._server.with_retries(check)
 
     def listed(self, after: Place | None, *, bodies: bool) -> Iterator[Listed]:
@@ -264,16 +270,22 @@ class ManyListings(Listing):
                 yield from named(name, listing.look_up(own_ids))
                 self._unchecked.add(name)
 
-    def why_not_the_jobs(self, reached: ResumePoint) -> str | None:
+    def why_not_the_jobs(self, reached: ResumePoint, *, on_proof_only: bool = False) -> str | None:
         for name in sorted(self._unchecked - self.unreadable.keys()):
             self._unchecked.discard(name)
             database = self._server.at(name)
             position = reached.positions.get(name, Position())
-            check = partial(why_another_database, database, position.checkpoint, position.identity)
+            check = partial(
+                why_another_database,
+                database,
+                position.checkpoint,
+                position.identity,
+                on_proof_only=on_proof_only,
+            )
             with self._noting_failure(name):
                 why_not = database.with_retries(check)
                 if why_not:
-                    self.unreadable[name] = why_not
+                    self.unreadable[name] = self.not_the_jobs[name] = why_not
         return None
 
     def _listed(self, after: Place | None, *, bodies: bool) -> Iterator[Listed]:

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from datetime import datetime
 from functools import partial
@@ -11,7 +11,9 @@ from functools import partial
 from outbox.changes import Change
 from outbox.common.counters import Count, Counters
 from outbox.common.errors import Halt, Outage
+from outbox.database import Database
 from outbox.databases import Positions, read_positions, settle_naming
+from outbox.guard import Permit
 from outbox.jobs import JobState, halt, job_state
 from outbox.leases import Lease, LeaseLost, append
 from outbox.migrate import ensure_current
@@ -41,6 +43,7 @@ class Relay:
         node: Node,
         counters: Counters,
         stop: threading.Event,
+        admit: Callable[[Database], Permit],
         *,
         once: bool,
         awaits_backfill: bool = False,
@@ -48,6 +51,7 @@ class Relay:
     ) -> None:
         """With `once` and `awaits_backfill`, it goes on until the appliers have ended a backfill.
 
+        `admit` has the guard pass reading the job with these settings, or raises `PlanRefused`.
         `first_pages` are the start of the feed, if that has just been read. It empties the list.
         """
         self._settings = settings
@@ -56,6 +60,7 @@ class Relay:
         self._node = node
         self._counters = counters
         self._stop = stop
+        self._admit = admit
         self._first_pages = first_pages or []
         self._source = source_for(settings)
         self._mode: RunMode
@@ -112,8 +117,10 @@ class Relay:
             return
         failed = True
         try:
-            self._adopt_channels(lease)
-            self._adopt_selector(lease)
+            permit = self._admit(self._database)
+            self._adopt_channels(lease, permit)
+            self._adopt_selector(lease, permit)
+            lease.note_login(self._settings.login)
             with closing(FetchWorker(self._source, self._node, self._mode)) as fetch_worker:
                 self._store_feed(lease, fetch_worker)
                 if self._mode.once:
@@ -152,7 +159,7 @@ class Relay:
         self._node.report(self._job, None)
         self._node.report(backfill_of(self._job), None)
 
-    def _adopt_channels(self, lease: Lease) -> None:
+    def _adopt_channels(self, lease: Lease, permit: Permit) -> None:
         """A checkpoint holds only for the channels that it was reached with."""
         feed = self._settings.feed
         if lease.channels == feed.followed:
@@ -162,17 +169,17 @@ class Relay:
             lease.commit([], checkpoint=None, caught_up=False, warnings=page.warnings)
             self._log_new_warnings(page.warnings)
             if page.checkpoint:
-                lease.restart_feed("channels")
+                lease.restart_feed(permit, "channels")
         lease.note_channels(feed.followed)
 
-    def _adopt_selector(self, lease: Lease) -> None:
+    def _adopt_selector(self, lease: Lease, permit: Permit) -> None:
         """Likewise, it holds only for the selector."""
         selector = self._settings.feed.selector_text
         if lease.selector == selector:
             return
         if lease.checkpoint:
             log.info("Job %s: the selector has changed, so the feed is read again.", self._job)
-            lease.restart_feed("selector")
+            lease.restart_feed(permit, "selector")
         lease.note_selector(selector)
 
     def _store_feed(self, lease: Lease, fetch_worker: FetchWorker) -> None:
@@ -246,6 +253,7 @@ class Relay:
 
     def _store_whole_source(self) -> None:
         """It has no checkpoint, and so needs no lease."""
+        self._admit(self._database)
         self._job_state()  # Adds the job, if it is new.
         with self._reading(self._source, ResumePoint()) as ahead:
             while self._limit.await_room(lambda: not self._job_state().halted):

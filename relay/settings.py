@@ -111,5 +111,12 @@ class RelaySettings(msgspec.Struct, frozen=True):
         return isinstance(self.source, ServerSettings) and bool(self.source.databases)
 
     @property
+    def login(self) -> str:
+        """The user's name. Empty where none is given, as with a token."""
+        if isinstance(self.source, Path) or self.source.credentials.method in ("bearer", "none"):
+            return ""
+        return self.source.credentials.username
+
+    @property
     def naming(self) -> Naming:
         return naming_for(many_databases=self.many_databases)

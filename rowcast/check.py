@@ -12,10 +12,10 @@ from applier.mapping.spec import MappingError, Problem
 from applier.mapping.target_tables.check import check_tables
 from applier.mapping.target_tables.design import design_tables
 from applier.publisher.requests import RequestBuilder
-from applier.rollout.column_changes import notices
-from applier.rollout.privileges import uncreatable, unwritable
-from applier.rollout.versions import refuse_tables_of_others
 from applier.schema.tables import Catalog
+from applier.schema_changes.notices import notices
+from applier.schema_changes.privileges import uncreatable, unwritable
+from applier.schema_changes.pushing import refuse_tables_of_others
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import OfferedMappings

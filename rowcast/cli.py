@@ -8,7 +8,8 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from types import ModuleType
 from typing import Annotated
 
@@ -46,7 +47,9 @@ def _add_commands() -> None:
     for module in (pipeline, setup, mappings, status, recovery, verify, copy):
         for command in module.COMMANDS:
             register(app, command)
-    _add_group("mappings", versions, "Push, pull or list the mappings that a job has stored.")
+    _add_group(
+        "mappings", versions, "Push, pull, revert or list the mappings that a job has stored."
+    )
     _add_group("jobs", jobs, "Rename or remove a job.")
 
 
@@ -75,13 +78,19 @@ def _root(
     pass
 
 
+@cache
+def _command_line() -> Callable[..., object]:
+    """Typer builds it from the functions' signatures, which takes longer than many a command."""
+    return typer.main.get_command(app)
+
+
 def run_command(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, by default the process's own. It ends with `SystemExit`.
 
     A `RowcastError` becomes a message and an exit status.
     """
     try:
-        app(args=arguments, prog_name="rowcast")
+        _command_line()(args=arguments, prog_name="rowcast")
     except RowcastError as error:
         from rowcast.terminal.logs import report_error
 

@@ -1,7 +1,7 @@
 """Which mappings a command uses: its own files, or else those that the job has stored."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain, islice
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from applier.mapping.rows.mapper import read_document
 from applier.mapping.values.scope import Document
-from applier.rollout.versions import look_up
+from applier.schema_changes.pushing import ChosenMappings, look_up
 from applier.versions.content import Content
 from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import OfferedMappings
@@ -31,15 +31,12 @@ log = logging.getLogger(__name__)
 _MOST_SAMPLED = 100_000
 
 
-def offered_mappings(job: Job, command: str) -> OfferedMappings:
-    """The job's files, with a way to read documents for the types of new columns."""
-    by = f"rowcast {command}"
+def documents_for_types(job: Job) -> Callable[[], Iterable[Document]] | None:
+    """A way to read documents for the types of new columns, if the job has a source."""
     if job.just_inferred:
         # Inference has given a type to every column that it could, so no document is needed.
-        return OfferedMappings(job.applier, by, documents=list)
-    if job.relay:
-        return OfferedMappings(job.applier, by, documents=partial(_documents, job.relay))
-    return OfferedMappings(job.applier, by)
+        return list
+    return partial(_documents, job.relay) if job.relay else None
 
 
 def _documents(settings: RelaySettings) -> Iterator[Document]:
@@ -57,20 +54,26 @@ def _documents(settings: RelaySettings) -> Iterator[Document]:
 
 
 def mappings_in_use(job: Job, database: Database | None = None) -> MappingVersions:
-    """The job's versions, ending with the mappings that this command is to use. Stores nothing.
+    """The job's versions, ending with the mappings that this command is to use."""
+    return chosen_mappings(job, database).versions
 
-    Without a `database`, the outbox is opened for the purpose, if it exists.
-    """
+
+def chosen_mappings(job: Job, database: Database | None = None) -> ChosenMappings:
+    """Stores nothing. Without a `database`, the outbox is opened for the purpose, if it exists."""
     if database is None and _may_have_outbox(job):
         with _open_outbox(job) as opened:
-            return mappings_in_use(job, opened)
-    offered = OfferedMappings(job.applier)
+            return chosen_mappings(job, opened)
+    offered = OfferedMappings(job.applier, by_starting_node=True)
     if database is None or pending(database):
-        return MappingVersions().followed_by(offered.choose([], None).parse(job.applier))
+        return as_first_version(job, offered)
     state = find_job(database, job.name)
-    last_fingerprint = state.mappings if state else None
-    versions, _ = look_up(database, job.applier, offered, last_fingerprint)
-    return versions
+    return look_up(database, job.applier, offered, state.mappings if state else None)
+
+
+def as_first_version(job: Job, offered: OfferedMappings) -> ChosenMappings:
+    """For where there is no outbox to ask."""
+    content = offered.choose([], None)
+    return ChosenMappings(MappingVersions().with_offered(content, job.applier), content)
 
 
 def mappings_if_reachable(job: Job) -> MappingVersions:

@@ -66,8 +66,7 @@ def outboxes(jobs: Sequence[Job], *, targets_too: bool = False) -> Iterator[list
             database = stack.enter_context(Database(group.settings))
             opened.append(OpenOutbox(database, group.jobs))
         for outbox in opened:
-            if pending(outbox.database):
-                _upgrade(outbox.database)
+            upgrade_if_due(outbox.database)
         yield opened
 
 
@@ -89,11 +88,13 @@ def upgrade_ledgers(jobs: Sequence[Job]) -> Iterator[str]:
             yield f"The ledger at {job.applier.target} was left as it is. {error}"
 
 
-def _upgrade(database: Database) -> None:
+def upgrade_if_due(database: Database) -> None:
     """Upgrade an outdated schema, unless that would stop the nodes that are using it.
 
     Raises if nodes are running, the schema is missing, or `auto_create` is off.
     """
+    if not pending(database):
+        return
     settings = database.settings
     schema = f'The outbox schema "{settings.schema}" at {settings.address}'
     if not schema_version(database):

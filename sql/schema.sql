@@ -610,6 +610,7 @@ CREATE TABLE rowcast.jobs (
     verify jsonb DEFAULT '{}'::jsonb NOT NULL,
     spot_checked_at timestamp with time zone,
     has_tables boolean DEFAULT true NOT NULL,
+    login text,
     CONSTRAINT jobs_state_check CHECK ((state = ANY (ARRAY['running'::text, 'halted'::text])))
 );
 
@@ -682,6 +683,8 @@ COMMENT ON COLUMN rowcast.jobs.verify IS 'The keys of the configuration''s verif
 COMMENT ON COLUMN rowcast.jobs.spot_checked_at IS 'When an applier last began a spot check.';
 
 COMMENT ON COLUMN rowcast.jobs.has_tables IS 'False once it has run with an HTTP target, which leaves no copy to check.';
+
+COMMENT ON COLUMN rowcast.jobs.login IS 'The user name that the relay last read the source with. Empty if it gave none, and null if that is not known.';
 
 CREATE VIEW rowcast.backlog AS
  SELECT job,
@@ -935,7 +938,8 @@ CREATE TABLE rowcast.mappings (
     lagging text[] DEFAULT '{}'::text[] NOT NULL,
     inherited boolean DEFAULT false NOT NULL,
     offered jsonb,
-    growth json
+    growth json,
+    alterations jsonb DEFAULT '{}'::jsonb NOT NULL
 );
 
 COMMENT ON TABLE rowcast.mappings IS 'Every version of each job''s mappings. A version never changes, and the ledger refers to old ones.';
@@ -965,6 +969,8 @@ COMMENT ON COLUMN rowcast.mappings.inherited IS 'True if the job already ran wit
 COMMENT ON COLUMN rowcast.mappings.offered IS 'The files as they were offered, if earlier growth was then added to them.';
 
 COMMENT ON COLUMN rowcast.mappings.growth IS 'For a version that an applier made: what it added, and which documents must be fetched again.';
+
+COMMENT ON COLUMN rowcast.mappings.alterations IS 'The tables and columns that were renamed for this version, and the former types of those that were converted.';
 
 CREATE TABLE rowcast.migrations (
     version integer NOT NULL,

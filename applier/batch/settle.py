@@ -6,8 +6,8 @@ from applier.batch.evidence import Evidence
 from applier.batch.set_aside import drop_superseded, set_aside
 from applier.batch.splitting import SplittingWriter, Unwritten
 from applier.engines.errors import Dependency
-from applier.growth.grower import Grower
 from applier.mapping.rows.mapper import Mapped
+from applier.schema_changes.growth.grower import Grower
 from applier.session import Session
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError, RowcastError

@@ -188,11 +188,6 @@ class Engine:
     def table_names(self) -> list[str]:
         return self.inspector.table_names()
 
-    def create_table(self, info: TableInfo) -> None:
-        self.driver.ensure_schema(info.name.schema or self.dialect.schema or "")
-        for statement in self.dialect.create_table(info):
-            self.execute(statement)
-
     # Reading rows
 
     def select(
@@ -221,9 +216,48 @@ class Engine:
         rows = self.driver.stream(sql, list(equal.values()))
         return self.sender.as_converted(table, columns, rows)
 
-    def count(self, name: TableName) -> int:
-        ((rows,),) = self.driver.stream(f"SELECT COUNT(*) FROM {self.dialect.table(name)}", [])
+    def count(self, name: TableName, not_null: str | None = None) -> int:
+        """The table's rows, or those that have a value in one column."""
+        sql = f"SELECT COUNT(*) FROM {self.dialect.table(name)}"
+        if not_null:
+            sql += f" WHERE {self.dialect.quote(not_null)} IS NOT NULL"
+        ((rows,),) = self.driver.stream(sql, [])
         return int(rows)
+
+    def count_by(self, table: Table, columns: Names, **equal: object) -> dict[Row, int]:
+        """For each combination of values in those columns, how many rows have it."""
+        listed = self.dialect.columns(columns)
+        sql = (
+            f"SELECT {listed}, COUNT(*) FROM {self.dialect.table(table.name)} "
+            f"WHERE {' AND '.join(self._equalities(equal))} GROUP BY {listed}"
+        )
+        rows = self.driver.stream(sql, list(equal.values()))
+        return {tuple(values): int(count) for *values, count in rows}
+
+    def scan_up_to(
+        self,
+        table: Table,
+        columns: Names,
+        by: str,
+        last_keys: Mapping[Any, object],
+        **equal: object,
+    ) -> list[Row]:
+        """For each value of the column `by`, its rows up to a key. That must be a single column."""
+        (key,) = map(self.dialect.quote, table.key)
+        values = list(equal.values())
+        alternatives = []
+        for value, last_key in last_keys.items():
+            test = "IS NULL"
+            if value is not None:
+                test = f"= {placeholder(len(values))}"
+                values.append(value)
+            alternatives.append(
+                f"({self.dialect.quote(by)} {test} AND {key} <= {placeholder(len(values))})"
+            )
+            values.append(last_key)
+        where = " AND ".join([*self._equalities(equal), f"({' OR '.join(alternatives)})"])
+        rows = self.driver.stream(self.dialect.select(table, columns, where), values)
+        return list(self.sender.as_converted(table, columns, rows))
 
     def greatest(self, table: Table, column: str, **equal: object) -> int | None:
         """Of an integer column, among the rows whose columns have the `equal` values."""

@@ -2,7 +2,8 @@
 
 import json
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from outbox.common.errors import Halt, RowcastError, UsageError
 # Drawing a sequence id and reading the clock are not one act, so concurrent writers may cross a little.
 RESTORE_SLACK = timedelta(seconds=1)
 _PRUNE_AT_ONCE = 50_000
+_HASHES = 1 << 128
 
 
 def target_lost(job: str, sign: str) -> Halt:
@@ -71,7 +73,7 @@ class Ledger:
         self.seen_epoch: int | None = None
 
     def exists(self) -> bool:
-        return self._engine.describe(BINDINGS.name) is not None
+        return self._engine.inspector.exists(BINDINGS.name)
 
     # The job's binding
 
@@ -208,6 +210,28 @@ class Ledger:
         """The job's next entries in the order of their hashes, however far apart those lie."""
         rows = self._engine.page(LEDGER, LEDGER.columns, after or bytes(16), limit, job=self.job)
         return [LedgerEntry._make(row) for row in rows]
+
+    def sizes(self) -> dict[str | None, int]:
+        """How many of the source's documents each mapping has written. None has the skipped ones."""
+        sizes: Counter[str | None] = Counter()
+        counts = self._engine.count_by(LEDGER, ("state", "mapping"), job=self.job)
+        for (state, mapping), count in counts.items():
+            if state in LIVE_STATES:
+                sizes[mapping] += count
+        return dict(sizes)
+
+    def sample(self, shares: Mapping[str | None, float]) -> list[EntrySummary]:
+        """About that share of each mapping's documents. Hashes are random, so the lowest will do."""
+        if not shares:
+            return []
+        last_hashes = {
+            mapping: min(int(share * _HASHES), _HASHES - 1).to_bytes(16)
+            for mapping, share in shares.items()
+        }
+        rows = self._engine.scan_up_to(
+            LEDGER, EntrySummary._fields, "mapping", last_hashes, job=self.job
+        )
+        return [each for each in map(EntrySummary._make, rows) if each.state in LIVE_STATES]
 
     def old_tombstones(self, before: datetime) -> list[str]:
         wanted = {"job": self.job, "state": "deleted"}

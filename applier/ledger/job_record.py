@@ -3,7 +3,7 @@
 It is in the job's row of `rowcast_jobs`, but not in `Binding`, which every write reads.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ import msgspec
 
 from applier.engines.engine import Engine
 from applier.ledger.schema import FORMAT, JOBS, hashed
+from applier.schema.alterations import Alterations
 from applier.schema.pending_keys import PendingKey
 from applier.schema.tables import Table, TableName
 
@@ -19,12 +20,24 @@ _Value = TypeVar("_Value")
 _NEW_ROW = Table(JOBS.info, ("job_hash", "job", "format", "tables"), JOBS.key)
 
 
+class Unfinished(msgspec.Struct, frozen=True):
+    """Alterations that were begun for a version which may never have been stored."""
+
+    version: int
+    alterations: Alterations
+
+
 class JobFacts(msgspec.Struct, omit_defaults=True):
     """Tables are given by their full names."""
 
     # Each is noted before its DDL, which most engines commit at once.
     created_tables: set[str] = set()
+    # What tells each from a table that has taken its name since. See `Inspector.table_identity`.
+    identities: dict[str, str] = {}
     pending_keys: dict[str, PendingKey] = {}
+    # The last version whose renames and conversions the tables have.
+    altered_through: int = 0
+    unfinished: Unfinished | None = None
     # A copy of the outbox's `jobs.verify`.
     verify: dict[str, Any] = {}
 
@@ -54,11 +67,8 @@ class JobRecord:
 
     def facts_if_any(self) -> JobFacts:
         """For a target whose ledger may be missing, or of an earlier format."""
-        info = self._engine.describe(JOBS.name)
-        if info is None:
-            return JobFacts()
-        spelled = info.with_column_spelling(JOBS.columns, self._engine.dialect.same_name)
-        if "facts" not in spelled.columns:
+        missing = self._engine.inspector.missing_columns(JOBS.name, ("facts",))
+        if missing is None or missing:
             return JobFacts()
         return self.facts()
 
@@ -75,6 +85,19 @@ class JobRecord:
         with self._editing("outlines", Outlines) as outlines:
             yield outlines
 
+    def note_identities(self, tables: Iterable[str]) -> None:
+        """Those of the tables that Rowcast created are taken to be its own as they are now."""
+        with self.editing_facts() as facts:
+            for name in facts.created_tables.intersection(tables):
+                identity = self._engine.inspector.table_identity(TableName.parse(name))
+                if identity:
+                    facts.identities[name] = identity
+
+    def was_replaced(self, facts: JobFacts, table: str) -> bool:
+        """Whether a table that Rowcast created may be another one by now."""
+        known = facts.identities.get(table)
+        return known not in (None, self._engine.inspector.table_identity(TableName.parse(table)))
+
     def forget_missing_tables(self, present: Collection[str] = ()) -> None:
         """So that one which the owner creates later is not taken for ours.
 
@@ -82,9 +105,10 @@ class JobRecord:
         """
         with self.editing_facts() as facts:
             for name in sorted(facts.created_tables.difference(present)):
-                if self._engine.describe(TableName.parse(name)) is None:
+                if not self._engine.inspector.exists(TableName.parse(name)):
                     facts.created_tables.remove(name)
                     facts.pending_keys.pop(name, None)
+                    facts.identities.pop(name, None)
 
     @contextmanager
     def _editing(self, column: str, kind: type[_Value]) -> Iterator[_Value]:

@@ -12,15 +12,17 @@ from applier.ledger.schema import (
     hashed,
 )
 from applier.schema.tables import Row, Table
+from outbox.guard import Permit
 
 _PAGE_ROWS = 2000
 
 
-def move_job(engine: Engine, job: str, new_name: str | None) -> None:
+def move_job(engine: Engine, permit: Permit, new_name: str | None) -> None:
     """With no `new_name`, the job's rows are deleted. It runs in the caller's transaction.
 
     A document's hash depends on its job, so each row is deleted and written anew.
     """
+    job = permit.job
     # These name documents by their hash alone, so they go before the ledger.
     for owners in _pages(engine, OWNERS):
         keys = _keys(OWNERS, owners)

@@ -9,11 +9,7 @@ def ledger_upgrades(engine: Engine) -> list[str]:
     """The statements that are due. Runs inside a transaction."""
     statements = []
     for table in (LEDGER, JOBS):
-        info = engine.describe(table.name)
-        if info is None:
-            continue
-        present = info.with_column_spelling(table.columns, engine.dialect.same_name).columns
-        missing = [column for column in table.columns if column not in present]
+        missing = engine.inspector.missing_columns(table.name, table.columns) or ()
         statements += [engine.dialect.add_column(table.info, column) for column in missing]
     return statements
 

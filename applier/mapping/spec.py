@@ -1,13 +1,14 @@
 """A parsed and checked mapping, not yet bound to the tables of a target database."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any, Literal
 
 import msgspec
 
 from applier.mapping.transforms.chain import Chain
+from applier.mapping.values.json_values import BadValue
 from applier.mapping.values.paths import Path, Steps
 from applier.mapping.values.scope import Document, Origin, Read, Scope, document_field
 from applier.schema.tables import Names, TableName
@@ -61,6 +62,8 @@ class ColumnSpec:
     # The declared or implied type, used when Rowcast creates the table.
     type: ColumnType | None = None
     is_rest: bool = False
+    # A person wrote its type, so it converts values even in a mapping that keeps its leftovers.
+    converts: bool = False
 
     @property
     def paths(self) -> list[Path]:
@@ -119,6 +122,20 @@ class TableSpec:
     deleted_at_column: str = "deleted_at"
     keep_existing: bool = False
     children: list["TableSpec"] = field(default_factory=list)
+    # What the file's `was` keys say: the table's former name, and those of its columns.
+    was: str | None = None
+    columns_were: Mapping[str, str] = field(default_factory=dict)
+    # After a rename, the names by which the ledger still knows the table and its columns.
+    first_name: str | None = None
+    first_column_names: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def ledger_name(self) -> str:
+        return self.first_name or str(self.name)
+
+    @property
+    def ledger_columns(self) -> Names:
+        return tuple(self.first_column_names.get(name, name) for name in self.written)
 
     @property
     def upserted(self) -> bool:
@@ -166,6 +183,22 @@ class TableSpec:
         for child in self.children:
             yield from child.with_descendants()
 
+    def row_scopes(self, scope: Scope) -> Iterator[tuple["TableSpec", Scope]]:
+        """What one row of this table reads from, and then each of the rows below it."""
+        yield self, scope
+        for child in self.children:
+            for position, element in enumerate(child._elements(scope.element)):
+                yield from child.row_scopes(Scope(scope.document, element, scope.element, position))
+
+    def _elements(self, parent_element: Any) -> list[Any]:
+        try:
+            found = self.source_array.read(parent_element) if self.source_array else parent_element
+        except BadValue:
+            return []
+        if found is None:
+            return []
+        return found if type(found) is list else [found]
+
 
 @dataclass(eq=False)
 class MappingSpec:
@@ -212,6 +245,28 @@ class MappingSpec:
             tables += root.with_descendants()
         return tables
 
+    def shares_a_root_with(self, other: "MappingSpec") -> bool:
+        """The JSON table does not count, as many mappings may fill it."""
+        if self.shape is not None or other.shape is not None:
+            return False
+        names = {str(root.name) for root in self.roots}
+        names.update(root.was for root in self.roots if root.was)
+        return any(str(root.name) in names for root in other.roots)
+
+    def stands_for(self, other: "MappingSpec") -> bool:
+        """Whether the two are versions of one mapping, though its file may have another name."""
+        return self.name == other.name or self.shares_a_root_with(other)
+
+    def with_tables(self, change: Callable[[TableSpec], TableSpec]) -> "MappingSpec":
+        """A copy in which each table is what `change` makes of it."""
+
+        def copied(table: TableSpec, parent: TableSpec | None) -> TableSpec:
+            copy = replace(change(table), parent=parent)
+            copy.children = [copied(child, copy) for child in table.children]
+            return copy
+
+        return replace(self, roots=[copied(root, None) for root in self.roots])
+
 
 class Inference(msgspec.Struct, frozen=True):
     """How a job that ran with `--infer` makes mappings for new kinds of document."""
@@ -220,3 +275,11 @@ class Inference(msgspec.Struct, frozen=True):
     name: str = "items"
     kind_by: tuple[str, ...] = ()
     max_depth: int | None = None
+
+    def continuing(self, earlier: "Inference | None") -> "Inference":
+        """The job's `earlier` way, but for what this one states."""
+        if earlier is None:
+            return self
+        return Inference(
+            earlier.name, self.kind_by or earlier.kind_by, self.max_depth or earlier.max_depth
+        )

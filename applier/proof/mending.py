@@ -6,7 +6,9 @@ from applier.bound_mappings import BoundMappings
 from applier.schema.tables import TableName
 from applier.target import Target
 from outbox.database import Database
+from outbox.guard import Permit
 from outbox.jobs import JobState
+from outbox.plans import Effect, counted
 from outbox.requests import FetchRequest, FetchRequests, Wanted
 
 NO_FEED = "the job has no feed to fetch it from"
@@ -34,9 +36,17 @@ def tables_of(bound: BoundMappings, mapping: str | None) -> list[TableName]:
     return []
 
 
-def ask_for_rewrite(target: Target, database: Database, doc_ids: Iterable[str]) -> None:
+def rewriting(documents: int) -> Effect:
+    """For a plan."""
+    text = f"{counted(documents, 'document')} would be written again"
+    return Effect(code="rewrite", subject="tables", text=text, count=documents)
+
+
+def ask_for_rewrite(
+    target: Target, database: Database, permit: Permit, doc_ids: Iterable[str]
+) -> None:
     """Have the relay fetch the revisions that the ledger has, to be written whole."""
     with target.engine.transaction():
         entries = target.ledger.make_out_of_date(doc_ids)
     wanted = [Wanted(entry.doc_id, entry.rev) for entry in entries.values()]
-    FetchRequests(database, target.job).add(FetchRequest.of("repair", wanted))
+    FetchRequests(database, permit.job).add(FetchRequest.of("repair", wanted))

@@ -15,13 +15,14 @@ from datetime import datetime
 from applier.bound_mappings import BoundMappings
 from applier.ledger.schema import LedgerEntry
 from applier.proof.against_ledger import LedgerCheck, Observation
-from applier.proof.mending import NO_FEED, ask_for_rewrite, tables_of, why_not_mended
+from applier.proof.mending import NO_FEED, ask_for_rewrite, rewriting, tables_of, why_not_mended
 from applier.target import Target
 from outbox.common.errors import Denied
 from outbox.database import Database
 from outbox.differences import Difference, Differences, StandingDifference, Subject
+from outbox.guard import own_work
 from outbox.jobs import JobState
-from outbox.rereading import restart_feed
+from outbox.rereading import rereading, restart_feed
 
 log = logging.getLogger(__name__)
 
@@ -158,7 +159,7 @@ class SpotCheck:
             message += "Run `rowcast resync`, or send those documents again."
         message += " If they were deleted on purpose, list the table in verify.allow_missing."
         if refill:
-            restart_feed(self._database, self._job, "emptied")
+            restart_feed(self._database, own_work(self._job, rereading("emptied")), "emptied")
             log.warning("Job %s: %s", self._job, message)
         self._database.run("set_warning", job=self._job, warning=message)
 
@@ -198,7 +199,8 @@ class SpotCheck:
             else:
                 to_mend[difference.id] = entry.doc_id
         if to_mend:
-            ask_for_rewrite(self._target, self._database, to_mend.values())
+            permit = own_work(self._job, rewriting(len(to_mend)))
+            ask_for_rewrite(self._target, self._database, permit, to_mend.values())
             self._differences.note_repair(list(to_mend))
             log.warning("Job %s: a spot check found %d to mend.", self._job, len(to_mend))
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from applier.publisher.requests import RequestBuilder
 from applier.publisher.sender import RequestSender, SendResult
-from applier.rollout.versions import roll_out_for_http
+from applier.schema_changes.pushing import Push, roll_out_for_http
 from applier.settings import ApplierSettings
-from applier.versions.offered import OfferedMappings
 from outbox.changes import Claimed
 from outbox.claims import BEFORE_ALL, Claims, DelayOrFailure
 from outbox.common.counters import Count, Counters
@@ -53,7 +52,7 @@ class Publisher:
     def __init__(
         self,
         settings: ApplierSettings,
-        offered: OfferedMappings,
+        push: Push,
         node: Node,
         counters: Counters,
         stop: threading.Event,
@@ -64,7 +63,7 @@ class Publisher:
         self._settings = settings
         self._job = settings.job
         self._concurrency = settings.http.concurrency
-        self._offered = offered
+        self._push = push
         self._node = node
         self._counters = counters
         self._stop = stop
@@ -109,7 +108,7 @@ class Publisher:
         return True
 
     def _take_mappings(self) -> None:
-        versions = roll_out_for_http(self._settings, self._database, self._offered)
+        versions = roll_out_for_http(self._settings, self._database, self._push)
         mappings = versions.current.mappings
         self._requests = RequestBuilder(self._settings, mappings)
         self._node.note_mappings(self._database, self._job, mappings.fingerprint)

@@ -8,7 +8,7 @@ from applier.mapping.files.mapping_set import MappingSet, reshaping
 from applier.mapping.rows.mapper import UNMATCHED, read_document
 from applier.mapping.values.json_values import BadValue, to_json
 from applier.mapping.values.scope import Scope
-from applier.rollout.http_mappings import refuse_mappings_with_tables
+from applier.schema_changes.http_mappings import refuse_mappings_with_tables
 from applier.settings import ApplierSettings
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError

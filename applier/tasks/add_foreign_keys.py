@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable
 
 from applier.engines.errors import Conflict, LockWait, Unexplained
-from applier.rollout.foreign_keys import add_unvalidated_key, validate_key
 from applier.schema.tables import TableName
+from applier.schema_changes.foreign_keys import add_unvalidated_key, validate_key
 from applier.session import Session
 from applier.tasks.task import Task
 from outbox.common.errors import DocumentError

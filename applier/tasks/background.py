@@ -7,8 +7,8 @@ from math import inf
 
 from applier.batch.evidence import Evidence
 from applier.batch.sizing import BatchSize
-from applier.growth.grower import Grower
 from applier.schedule import ClaimSchedule
+from applier.schema_changes.growth.grower import Grower
 from applier.session import Session
 from applier.settings import ApplierSettings
 from applier.tasks.add_foreign_keys import AddForeignKeys

@@ -1,6 +1,6 @@
 """Finishes growth that a crash left half done, if no document has asked for it since."""
 
-from applier.growth.grower import Grower
+from applier.schema_changes.growth.grower import Grower
 from applier.session import Session
 from applier.tasks.task import Task
 

@@ -1,7 +1,7 @@
 """Reads the tables again, since their owner may have altered them."""
 
 from applier.bound_mappings import OutOfDate
-from applier.rollout.column_changes import altered_by_hand
+from applier.schema_changes.retyping import altered_by_hand
 from applier.session import Session
 from applier.tasks.task import Task
 

@@ -11,8 +11,8 @@ from applier.batch.evidence import Evidence
 from applier.batch.settle import Batch
 from applier.bound_mappings import BoundMappings
 from applier.engines.errors import Conflict, LockWait, Unexplained
-from applier.growth.grower import Grower
 from applier.schema.tables import ForeignKey, TableName
+from applier.schema_changes.growth.grower import Grower
 from applier.session import Session
 from applier.tasks.task import Task
 from applier.writing.writer import ClaimLost

@@ -4,6 +4,7 @@ import logging
 
 from applier.session import Session
 from applier.tasks.task import Task
+from applier.versions.rules import Rules
 from outbox.backfills import Backfills, Search
 from outbox.requests import Wanted
 
@@ -79,7 +80,7 @@ def _search_next_page(session: Session, backfills: Backfills, search: Search) ->
         # A failure is tried again with the new mappings anyway, and stays in sight.
         wanted = backfills.not_failed(wanted)
 
-    can_fetch = search.has_feed and versions.stored[-1].rules["backfill"]
+    can_fetch = search.has_feed and Rules.of(versions.stored[-1]).backfill
     pass_found_nothing = page.end is None and not search.found and not wanted
     if wanted and not can_fetch:
         backfills.end(search, incomplete=True)

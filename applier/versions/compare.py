@@ -25,9 +25,9 @@ def unaffected(old: MappingSet, new: MappingSet, rewritten: Collection[str]) -> 
         old_position = old_positions.get(mapping.name)
         if old_position is None:
             continue
-        # A document goes to the first mapping that matches, so a new one in front may take it.
-        rivals = [other for other in new.mappings[:position] if not disjoint(other, mapping)]
-        has_new_rival = not _rules(rivals) <= _rules(old.mappings[:old_position])
+        has_new_rival = _has_new_rival(
+            mapping, new.mappings[:position], old.mappings[:old_position]
+        )
         has_changed = definition(mapping) != definition(old.mappings[old_position])
         is_rewritten = any(str(table.name) in rewritten for table in mapping.tables)
         if not (has_new_rival or has_changed or is_rewritten):
@@ -36,6 +36,26 @@ def unaffected(old: MappingSet, new: MappingSet, rewritten: Collection[str]) -> 
         # Those that had no mapping may be of a kind that now gets one.
         names -= {None, JSON_MAPPING}
     return names
+
+
+def keeps_its_documents(mapping: MappingSpec, old: MappingSet, new: MappingSet) -> bool:
+    """Whether the documents of one of the `old` mappings surely stay in its parent tables."""
+    if old.kinds != new.kinds:
+        return False
+    in_front_before = old.mappings[: old.mappings.index(mapping)]
+    roots = {root.name for root in mapping.roots}
+    for position, successor in enumerate(new.mappings):
+        if successor.rule == mapping.rule and roots <= {root.name for root in successor.roots}:
+            return not _has_new_rival(successor, new.mappings[:position], in_front_before)
+    return False
+
+
+def _has_new_rival(
+    mapping: MappingSpec, in_front: Sequence[MappingSpec], in_front_before: Sequence[MappingSpec]
+) -> bool:
+    """A document goes to the first mapping that matches, so a new one in front may take it."""
+    rivals = [other for other in in_front if not disjoint(other, mapping)]
+    return not _rules(rivals) <= _rules(in_front_before)
 
 
 def _skipped_stay_skipped(old: MappingSet, new: MappingSet) -> bool:
@@ -54,7 +74,41 @@ def definition(mapping: MappingSpec) -> str:
     """Text that is equal for two mappings that make the same rows."""
     excluded = mapping.exclude if mapping.keeps_leftovers else ()
     root_columns = [(str(root.name), root.written) for root in mapping.roots]
-    return to_json([mapping.source, excluded, root_columns])
+    converting = []
+    for table in mapping.tables:
+        converting += [name for name, column in table.columns.items() if column.converts]
+    source = dict(mapping.source or {}, tables=tables_as_written(mapping))
+    return to_json([source, excluded, root_columns, converting])
+
+
+def tables_as_written(mapping: MappingSpec) -> list[dict[str, Any]]:
+    """As its file has them, but with no `was`, and with every column as an object."""
+    if mapping.shape is not None:
+        return []
+    tables = []
+    for given in mapping.source["tables"]:
+        table = _without_was(given)
+        table["columns"] = {
+            name: {"path": column} if isinstance(column, str) else _without_was(column)
+            for name, column in given["columns"].items()
+        }
+        if table.get("parent"):
+            table["foreign_key"] = _without_was(table["foreign_key"])
+        tables.append(table)
+    return tables
+
+
+def columns_as_written(mappings: MappingSet) -> dict[str, dict[str, Any]]:
+    """By the table's name."""
+    columns = {}
+    for mapping in mappings.own:
+        for table in tables_as_written(mapping):
+            columns[table["name"]] = table["columns"]
+    return columns
+
+
+def _without_was(section: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in section.items() if key != "was"}
 
 
 def _rules(mappings: Sequence[MappingSpec]) -> set[str]:

@@ -4,15 +4,15 @@ from collections.abc import Collection, Mapping, Sequence
 
 import msgspec
 
-from applier.mapping.files.loading import parse_file
+from applier.mapping.files.loading import valid_mappings
 from applier.mapping.infer.additions import Additions, JsonObject, path_of
 from applier.mapping.infer.file_edits import with_additions
 from applier.mapping.leftovers.exclusion import is_excluded
 from applier.mapping.leftovers.layout import Layout
 from applier.mapping.spec import MappingSpec, TableSpec
 from applier.mapping.values.paths import compile_path, path_text
-from applier.schema.tables import TableName
 from applier.schema.types import BIGINT
+from applier.versions.renames import renamed_additions, renamed_files, renames_for, renames_in
 from outbox.common.errors import UsageError
 from outbox.common.json_files import parse_json
 from outbox.mappings import StoredVersion
@@ -46,15 +46,20 @@ def with_growth(
     What `offered_fields` shows to have been in a file before, the user has removed.
     """
     merged = dict(files)
-    current_tables = _tables_by_name(valid_mappings(stored[-1].files)) if stored else {}
-    for version in stored:
+    if not any(version.growth for version in stored):
+        return merged
+    to_these_names = renames_for(files, stored)
+    current_files = renamed_files(stored[-1].files, to_these_names)
+    current_tables = _tables_by_name(valid_mappings(current_files))
+    for position, version in enumerate(stored):
         growth = growth_of(version)
         if growth is None:
             continue
+        renames = renames_in(stored[position:]) + to_these_names
         for file, added in growth.additions.items():
             if added.mapping and file in offered_fields:
                 continue
-            in_use = _still_in(current_tables, added)
+            in_use = _still_in(current_tables, renamed_additions(added, renames))
             home = _file_with_tables(in_use, merged, default=file)
             lacking = applicable(in_use, home, merged, offered_fields.get(home, ()))
             if lacking:
@@ -75,7 +80,7 @@ def after_renames(
         return followed
     for mapping in valid_mappings(files):
         for former in former_mappings:
-            if _root_names(former) & _root_names(mapping):
+            if mapping.shares_a_root_with(former):
                 followed[mapping.file] = [*followed.get(mapping.file, ()), *paths[former.file]]
     return followed
 
@@ -220,23 +225,9 @@ def _file_with_tables(additions: Additions, files: Files, default: str) -> str:
     return default
 
 
-def valid_mappings(files: Files) -> list[MappingSpec]:
-    """Those that have no mistakes, switched off or not."""
-    mappings = []
-    for name, text in files.items():
-        mapping, problems = parse_file(name, text)
-        if mapping and not any(problem.fatal for problem in problems):
-            mappings.append(mapping)
-    return mappings
-
-
 def _tables_by_name(mappings: Sequence[MappingSpec]) -> dict[str, TableSpec]:
     tables = {}
     for mapping in mappings:
         for table in mapping.tables:
             tables[str(table.name)] = table
     return tables
-
-
-def _root_names(mapping: MappingSpec) -> set[TableName]:
-    return {root.name for root in mapping.roots}

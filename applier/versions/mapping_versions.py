@@ -10,21 +10,35 @@ from applier.mapping.files.loading import parse_file
 from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
 from applier.mapping.spec import MappingError, MappingSpec, TableSpec
 from applier.mapping.values.json_values import to_json
+from applier.schema.alterations import Rename, table_after
 from applier.schema.tables import TableName
 from applier.settings import ApplierSettings
 from applier.versions.compare import unaffected
 from applier.versions.content import Content
 from applier.versions.grown import Growth, growth_of
+from applier.versions.renames import LedgerNames, renames_for, renames_in
 from outbox.database import Database
 from outbox.mappings import StoredVersion, stored_versions
 
 
 @dataclass(frozen=True, eq=False)
 class ParsedVersion:
-    """`stored` is None for files that are not a version of the job yet."""
+    """`stored` is None for files that are not a version of the job yet.
+
+    Its tables and columns have the names that the last version gives them.
+    """
 
     mappings: MappingSet
     stored: StoredVersion | None = None
+    # Those that have come since.
+    later_renames: Sequence[Rename] = ()
+
+    @property
+    def rewrites(self) -> list[str]:
+        """The tables that were altered for it."""
+        if self.stored is None:
+            return []
+        return [table_after(self.later_renames, table) for table in self.stored.rewrites]
 
 
 @dataclass(frozen=True)
@@ -43,8 +57,12 @@ class MappingVersions:
     A ledger entry names its version by a stamp. Entries from before versions were stored have none.
     """
 
-    def __init__(self, versions: Sequence[ParsedVersion] = ()) -> None:
+    def __init__(
+        self, versions: Sequence[ParsedVersion] = (), new_renames: Sequence[Rename] = ()
+    ) -> None:
         self.all = versions
+        # Those that the last version asks for, if it is not stored yet.
+        self.new_renames = new_renames
         self.stored = [version.stored for version in versions if version.stored]
         self.number = self.stored[-1].number if self.stored else 0
         # Where in `all` each stamp's version is.
@@ -64,23 +82,49 @@ class MappingVersions:
         """What is already `known` is not read or parsed again."""
         if known is None:
             known = cls()
-        parsed = {version.stored.stamp: version for version in known.all if version.stored}
-        all_stored = stored_versions(database, settings.job, known.stored)
+        stored = stored_versions(database, settings.job, known.stored)
+        return cls(known._parsed(stored, settings, new_renames=[]))
+
+    def with_offered(self, content: Content, settings: ApplierSettings) -> "MappingVersions":
+        """These versions, and then one that is not stored yet."""
+        renames = renames_for(content.files, self.stored)
+        earlier = self._parsed(self.stored, settings, renames)
+        names = LedgerNames(renames_in(self.stored) + renames)
+        return MappingVersions([*earlier, ParsedVersion(content.parse(settings, names))], renames)
+
+    def followed_by(self, mappings: MappingSet) -> "MappingVersions":
+        """For mappings that are only looked at, and that rename nothing."""
+        return MappingVersions([*self.all, ParsedVersion(mappings)])
+
+    def _parsed(
+        self,
+        all_stored: Sequence[StoredVersion],
+        settings: ApplierSettings,
+        new_renames: list[Rename],
+    ) -> list[ParsedVersion]:
+        """It parses only what these versions do not have under the same names."""
+        known = {version.stored.stamp: version for version in self.all if version.stored}
+        later = renames_in(all_stored) + new_renames
+        names = LedgerNames(later)
         versions = []
         for stored in all_stored:
-            if stored.stamp in parsed:
-                versions.append(parsed[stored.stamp])
+            later = later[len(renames_in([stored])) :]
+            version = known.get(stored.stamp)
+            if version and version.later_renames == later:
+                versions.append(version)
                 continue
             try:
-                versions.append(ParsedVersion(Content.of(stored).parse(settings), stored))
+                mappings = Content.of(stored).renamed(later).parse(settings, names)
+                versions.append(ParsedVersion(mappings, stored, later))
             except MappingError:
                 # An old version only tells what its documents left behind, so work can go on.
                 if stored is all_stored[-1]:
                     raise
-        return cls(versions)
+        return versions
 
-    def followed_by(self, mappings: MappingSet) -> "MappingVersions":
-        return MappingVersions([*self.all, ParsedVersion(mappings)])
+    @property
+    def last_stored(self) -> ParsedVersion | None:
+        return next((version for version in reversed(self.all) if version.stored), None)
 
     @property
     def current(self) -> ParsedVersion:
@@ -148,9 +192,8 @@ class MappingVersions:
         """For each table that was altered, the position of the last version to do so."""
         last = {}
         for position, version in enumerate(self.all):
-            if version.stored:
-                for table in version.stored.rewrites:
-                    last[table] = position
+            for table in version.rewrites:
+                last[table] = position
         return last
 
     def is_outdated(self, stamp: str | None, mapping: str | None, unmapped: bytes | None) -> bool:
@@ -214,6 +257,5 @@ def _number(version: ParsedVersion) -> int:
 def _unaffected_by_edits(before: ParsedVersion, edits: Sequence[ParsedVersion]) -> set[str | None]:
     rewritten: set[str] = set()
     for edit in edits:
-        if edit.stored:
-            rewritten.update(edit.stored.rewrites)
+        rewritten.update(edit.rewrites)
     return unaffected(before.mappings, edits[-1].mappings, rewritten)

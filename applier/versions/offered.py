@@ -1,27 +1,24 @@
 """`OfferedMappings`: a command's mapping files, and when they win over the job's stored version."""
 
-import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from multiprocessing import RawValue
 from pathlib import Path, PurePath
-from typing import Any
 
 import msgspec
 
+from applier.mapping.files.choice import KindChoice
 from applier.mapping.files.inferred_fields import read_inferred_fields, removed_fields
-from applier.mapping.files.loading import read_files
-from applier.mapping.values.scope import Document
+from applier.mapping.files.loading import read_files, valid_mappings
+from applier.mapping.spec import Inference
 from applier.settings import ApplierSettings
-from applier.versions.content import Content, configured_rules
-from applier.versions.grown import (
-    after_renames,
-    same_json,
-    valid_mappings,
-    was_offered,
-    with_growth,
-)
+from applier.versions.content import Content
+from applier.versions.grown import after_renames, same_json, was_offered, with_growth
+from applier.versions.old_files import were_pushed, with_current_exclusions
+from applier.versions.renames import renames_for
+from applier.versions.rules import Rules
+from applier.versions.written_types import converted_columns
 from outbox.common.errors import UsageError
 from outbox.mappings import StoredVersion
 from outbox.naming import BY_ID, Naming
@@ -36,19 +33,10 @@ class OfferedMappings:
     stored version counts.
     """
 
-    def __init__(
-        self,
-        settings: ApplierSettings,
-        by: str = "rowcast",
-        documents: Callable[[], Iterable[Document]] | None = None,
-    ) -> None:
-        """`by` is recorded with the version, as who made it.
-
-        `documents` reads the source, to find the types of new columns that declare none.
-        """
+    def __init__(self, settings: ApplierSettings, *, by_starting_node: bool = False) -> None:
+        """A starting node offers whatever files lie there. Nobody may have chosen them just now."""
         self._settings = settings
-        self.by = by
-        self.documents = documents
+        self._by_starting_node = by_starting_node
         # In shared memory, so that a worker that is restarted later does not offer old files.
         self._pending = RawValue("b", True)
 
@@ -92,6 +80,9 @@ class OfferedMappings:
                     f'{settings.mappings} holds no mapping, and the job "{settings.job}" has some. '
                     f"`rowcast mappings pull` writes them there. {FOR_NO_MAPPINGS}"
                 )
+            # The first release stored no versions, and no type of its converted in such a mapping.
+            if current or not ran_with_mappings:
+                content = self._with_conversions(content, stored)
             return content
         if current:
             return replace(Content.of(current), rules=rules)
@@ -102,67 +93,134 @@ class OfferedMappings:
             )
         return no_mappings
 
-    def _rules(self, current: StoredVersion | None, jobs_naming: Naming) -> dict[str, Any]:
+    def _rules(self, current: StoredVersion | None, jobs_naming: Naming) -> Rules:
         """What the command does not state, the job keeps."""
         settings = self._settings
-        rules = configured_rules(settings)
+        rules = Rules(settings.json_table, settings.unmatched, settings.processing.backfill)
         if current:
-            stated = {name: rules[name] for name in settings.stated_rules}
-            rules = current.rules | stated
+            stated = {name: getattr(rules, name) for name in settings.stated_rules}
+            rules = msgspec.structs.replace(Rules.of(current), **stated)
 
+        inference = rules.inference
         if settings.infers is False or settings.wants_no_mappings:
-            rules.pop("inference", None)
+            inference = None
         elif settings.infers:
-            rules["inference"] = self._inference_rule(rules.get("inference", {}))
+            inference = settings.inference.continuing(inference)
+        return msgspec.structs.replace(
+            rules,
+            inference=inference,
+            kinds=chosen_kinds(rules.kinds, settings, inference),
+            many_databases=jobs_naming.has_database or settings.naming.has_database,
+        )
 
-        kinds = rules.pop("kinds", {}) | settings.stated_kinds
-        if kinds.get("only") or kinds.get("skip"):
-            kind_by = rules.get("inference", {}).get("kind_by")
-            rules["kinds"] = kinds | {"fields": kind_by or kinds.get("fields", [])}
-
-        if jobs_naming.has_database or settings.naming.has_database:
-            rules["many_databases"] = True
-        return rules
-
-    def _inference_rule(self, stored_rule: dict[str, Any]) -> dict[str, Any]:
-        """The job's own, but for a `kind_by` or `max_depth` that the command states."""
-        configured = json.loads(msgspec.json.encode(self._settings.inference))
-        stated = {key: configured[key] for key in ("kind_by", "max_depth") if configured[key]}
-        rule: dict[str, Any] = configured | stored_rule | stated
-        return rule
-
-    def _from_files(
-        self, path: Path, stored: Sequence[StoredVersion], rules: dict[str, Any]
-    ) -> Content:
+    def _from_files(self, path: Path, stored: Sequence[StoredVersion], rules: Rules) -> Content:
         """The command's files, with the job's growth that they lack."""
         inferred = after_renames(self.inferred_fields, self._files, stored)
         files = with_growth(self._files, inferred, stored)
-        if stored and was_offered(self._files, stored) and same_json(files, stored[-1].files):
-            files = stored[-1].files
+        rules = msgspec.structs.replace(
+            rules,
+            removed=_removed_fields(files, inferred, rules, stored),
+            deleted_files=deleted_files(files, self.inferred_fields, stored, rules.deleted_files),
+        )
+        content = Content(files, rules, PurePath(path if path.is_dir() else path.parent))
+        if self._by_starting_node and were_pushed(self._files_on_disk, stored):
+            with_exclusions = with_current_exclusions(content, stored)
+            content = replace(
+                content, files=with_exclusions.files, kept_exclusions=with_exclusions.kept
+            )
+        is_same = stored and same_json(content.files, stored[-1].files)
+        if is_same and (was_offered(self._files, stored) or content.kept_exclusions):
+            content = replace(content, files=stored[-1].files)
+        if content.files != self._files:
+            content = replace(content, offered=self._files)
+        return content
 
-        # A field stays removed, even if the files next come without their `.inferred.json`.
-        removed_earlier = after_renames(rules.get("removed", {}), files, stored)
-        removed = {}
-        for mapping in valid_mappings(files):
-            once_had = [*inferred.get(mapping.file, ()), *removed_earlier.get(mapping.file, ())]
-            if not once_had:
-                continue
-            paths = removed_fields(mapping, once_had)
-            if paths:
-                removed[mapping.file] = paths
-        rules = {key: value for key, value in rules.items() if key != "removed"}
-        if removed:
-            rules["removed"] = removed
-
-        folder = PurePath(path if path.is_dir() else path.parent)
-        offered = self._files if files != self._files else None
-        return Content(files, rules, folder, offered=offered)
+    def _with_conversions(self, content: Content, stored: Sequence[StoredVersion]) -> Content:
+        if stored and content.files == stored[-1].files:
+            return content
+        renames = renames_for(content.files, stored)
+        converted = converted_columns(content, stored, renames, self.inferred_fields)
+        return replace(content, rules=msgspec.structs.replace(content.rules, converted=converted))
 
     @cached_property
     def inferred_fields(self) -> dict[str, list[str]]:
         """By file name, the paths that Rowcast has written into the files."""
-        return read_inferred_fields(self._settings.mappings) if self._settings.mappings else {}
+        settings = self._settings
+        if settings.draft:
+            return settings.draft.inferred_fields
+        return read_inferred_fields(settings.mappings) if settings.mappings else {}
 
     @cached_property
     def _files(self) -> dict[str, str]:
-        return read_files(self._settings.mappings, self._settings.limits)
+        settings = self._settings
+        if settings.draft:
+            return settings.draft.files
+        return read_files(settings.mappings, settings.limits)
+
+    @property
+    def _files_on_disk(self) -> dict[str, str]:
+        draft = self._settings.draft
+        return draft.files_on_disk if draft else self._files
+
+
+class EarlierVersion(OfferedMappings):
+    """Offers a stored version again, with the growth since."""
+
+    def __init__(self, settings: ApplierSettings, version: StoredVersion) -> None:
+        super().__init__(settings)
+        self._version = version
+
+    def choose(
+        self,
+        stored: Sequence[StoredVersion],
+        last_fingerprint: str | None,
+        jobs_naming: Naming = BY_ID,
+    ) -> Content:
+        if not self.pending:
+            return Content.of(stored[-1])
+        earlier = Content.of(self._version)
+        files = with_growth(earlier.files, earlier.rules.removed, stored)
+        return replace(earlier, files=files)
+
+
+def chosen_kinds(
+    stored: KindChoice, settings: ApplierSettings, inference: Inference | None
+) -> KindChoice:
+    """The job's choice, but for what `--only`, `--skip` and `--kind-by` state."""
+    only = tuple(settings.stated_kinds.get("only", stored.only))
+    skip = tuple(settings.stated_kinds.get("skip", stored.skip))
+    if not (only or skip):
+        return KindChoice()
+    kind_by = inference.kind_by if inference else ()
+    return KindChoice(only, skip, kind_by or stored.fields)
+
+
+def deleted_files(
+    files: dict[str, str],
+    inferred: dict[str, list[str]],
+    stored: Sequence[StoredVersion],
+    deleted_earlier: Sequence[str] = (),
+) -> list[str]:
+    """The inferred files that are gone. One that a version had is known by its match rule."""
+    names = {name for name in inferred if name.endswith(".json")}.union(deleted_earlier)
+    names.difference_update(files)
+    for version in stored:
+        names.difference_update(version.files)
+    return sorted(names)
+
+
+def _removed_fields(
+    files: dict[str, str],
+    inferred: dict[str, list[str]],
+    rules: Rules,
+    stored: Sequence[StoredVersion],
+) -> dict[str, list[str]]:
+    """A field stays removed, even if the files next come without their `.inferred.json`."""
+    removed_earlier = after_renames(rules.removed, files, stored)
+    removed = {}
+    for mapping in valid_mappings(files):
+        once_had = [*inferred.get(mapping.file, ()), *removed_earlier.get(mapping.file, ())]
+        paths = removed_fields(mapping, once_had) if once_had else []
+        if paths:
+            removed[mapping.file] = paths
+    return removed

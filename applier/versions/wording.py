@@ -1,13 +1,13 @@
-"""Says what a change of mappings is, and what follows from it that a user may not expect."""
+"""Says what a change of mappings is, for `mappings log`."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.leftovers.exclusion import text_of
-from applier.mapping.spec import MappingSpec, TableSpec
+from applier.mapping.spec import MappingSpec
 from applier.mapping.values.paths import Steps
-from applier.versions.compare import definition
+from applier.versions.compare import definition, tables_as_written
 
 _UNMATCHED = {"jsonb": "kept as JSON", "skip": "skipped", "strict": "failed"}
 
@@ -61,8 +61,8 @@ def _mapping_changes(old: MappingSpec, new: MappingSpec) -> Iterator[str]:
     if old.new_fields != new.new_fields:
         yield f'{new.name} now has "new_fields": "{new.new_fields}"'
     yield from _exclusion_changes(old.exclude, new)
-    before = _tables_as_written([old])
-    after = _tables_as_written([new])
+    before = _tables_by_name(old)
+    after = _tables_by_name(new)
     yield from (f"added the table {name}" for name in after if name not in before)
     yield from (f"removed the table {name}" for name in before if name not in after)
     for name in after:
@@ -98,69 +98,5 @@ def _listed(excluded: Sequence[Steps]) -> str:
     return ", ".join(distinct)
 
 
-def _tables_as_written(mappings: Sequence[MappingSpec]) -> dict[str, dict[str, Any]]:
-    """Each table as its file has it, by name."""
-    tables = {}
-    for mapping in mappings:
-        if not mapping.shape:
-            for table in mapping.source["tables"]:
-                tables[table["name"]] = table
-    return tables
-
-
-def consequences(old: MappingSet | None, new: MappingSet, *, has_tables: bool) -> Iterator[str]:
-    """Warnings. `old` is None if an earlier release ran the job, with mappings that are not known."""
-    if old is None:
-        yield (
-            "it last ran with other mappings, which were not stored. If a key has changed, run "
-            "`rowcast verify --repair` after the backfill. Tables that only those filled stay as "
-            "they are."
-        )
-        return
-    yield from _documents_without_mapping(old, new, has_tables=has_tables)
-    yield from _rows_that_stay(old, new)
-
-
-def _documents_without_mapping(
-    old: MappingSet, new: MappingSet, *, has_tables: bool
-) -> Iterator[str]:
-    names = {mapping.name for mapping in new.own}
-    rules = [mapping.rule for mapping in new.own]
-    removed = [m for m in old.own if m.name not in names and m.rule not in rules]
-    subject = f"the documents of {', '.join(m.name for m in removed)} now match no mapping"
-    if removed and new.unmatched == "jsonb":
-        fate = f"copied into {new.json_table}" if has_tables else "sent"
-        yield (
-            f"{subject}, so they are {fate} whole. To leave them out, set "
-            'output.schema_mappings.default_mode to "skip".'
-        )
-    emptied: list[str] = []
-    for mapping in removed:
-        emptied += [str(root.name) for root in mapping.roots if root.on_delete == "delete"]
-    if has_tables and emptied and new.unmatched != "strict":
-        tables = ", ".join(emptied)
-        yield f"{subject}, so their rows leave {tables}. Put the mapping back to have them again."
-
-
-def _rows_that_stay(old: MappingSet, new: MappingSet) -> Iterator[str]:
-    """A table that keeps old rows on purpose also keeps what the old mapping wrote."""
-    before = _tables_as_written(old.own)
-    after = _tables_as_written(new.own)
-    for name, table in new.tables.items():
-        if str(name) not in before or str(name) not in after:
-            continue
-        old_table = old.tables[name]
-        old_columns = before[str(name)]["columns"]
-        new_columns = after[str(name)]["columns"]
-        key_changed = _key_as_written(old_table, old_columns) != _key_as_written(table, new_columns)
-        keeps_rows = table.merge or (table.upserted and old_table.on_delete != "delete")
-        if key_changed and keeps_rows:
-            cause = "replace_strategy" if table.merge else "on_delete"
-            yield f"the key of {name} changed, and its {cause} keeps the rows under the old key."
-        if table.keep_existing and old_columns != new_columns:
-            yield f'{name} has "on_conflict": "ignore", so the rows that it has do not change.'
-
-
-def _key_as_written(table: TableSpec, columns: dict[str, Any]) -> list[tuple[str, Any]]:
-    """The name of each column of the key, and how the file defines it."""
-    return [(name, columns.get(name)) for name in table.primary_key]
+def _tables_by_name(mapping: MappingSpec) -> dict[str, dict[str, Any]]:
+    return {table["name"]: table for table in tables_as_written(mapping)}

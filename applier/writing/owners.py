@@ -65,7 +65,7 @@ class _Contest:
 
 def key_hash(branch: Branch, key: Row) -> bytes:
     plain = [value.normalize(EXACT) if isinstance(value, Decimal) else value for value in key]
-    return hashed(str(branch.spec.name), msgspec.json.encode(plain).decode())
+    return hashed(branch.spec.ledger_name, msgspec.json.encode(plain).decode())
 
 
 def settle_owners(
@@ -309,6 +309,6 @@ def _holders(engine: Engine, tree: Tree, job: str, keys: Sequence[Row]) -> list[
         LEDGER, ("doc_hash", "parent_keys"), LEDGER.key, wanted, lock=True
     ):
         recorded = json.loads(parent_keys or "{}")
-        if tree.name in recorded and recorded[tree.name] is None:
+        if tree.ledger_name in recorded and recorded[tree.ledger_name] is None:
             keyed_by_id.add(doc_hash)
     return [each if each in keyed_by_id else None for each in doc_hashes]

@@ -73,7 +73,7 @@ def entry_for(
 def _keys_text(trees: Sequence[Tree], rows_by_tree: Sequence[TreeRows]) -> str:
     keys: dict[str, Row | None] = {}
     for tree, rows in zip(trees, rows_by_tree):
-        keys[tree.name] = None if tree.key_is_id else tree.root.key_of(rows.tables[0][0])
+        keys[tree.ledger_name] = None if tree.key_is_id else tree.root.key_of(rows.tables[0][0])
     return msgspec.json.encode(keys).decode()
 
 
@@ -81,7 +81,7 @@ def recorded_keys(entry: LedgerEntry, trees: Mapping[str, Tree]) -> dict[Tree, R
     """The keys of the document's parent rows, leaving out any that the mappings no longer fit."""
     keys = {}
     for name, values in msgspec.json.decode(entry.parent_keys or "{}").items():
-        tree = trees.get(name)
+        tree = _tree_in_ledger(name, trees)
         if tree is None:
             continue
         table = tree.root.table
@@ -96,6 +96,13 @@ def recorded_keys(entry: LedgerEntry, trees: Mapping[str, Tree]) -> dict[Tree, R
                     for column, value in zip(table.key, values)
                 )
     return keys
+
+
+def _tree_in_ledger(name: str, trees: Mapping[str, Tree]) -> Tree | None:
+    tree = trees.get(name)
+    if tree and tree.ledger_name == name:
+        return tree
+    return next((tree for tree in trees.values() if tree.ledger_name == name), None)
 
 
 class EditPlanner:

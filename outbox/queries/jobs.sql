@@ -7,8 +7,14 @@ SELECT job, state, halted_by, halted_source, reason, adopt, warning, checkpoint,
        (SELECT id::text FROM {schema}.identity) AS outbox,
        source, mappings, mappings_version, created_tables,
        EXISTS (SELECT FROM {schema}.backfills WHERE job = %(job)s) AS backfilling, many_databases,
-       watermark, spot_checked_at, verify, loaded_at IS NOT NULL AS has_loaded
+       watermark, spot_checked_at, verify, loaded_at IS NOT NULL AS has_loaded,
+       channels, selector, login
 FROM {schema}.jobs WHERE job = %(job)s
+
+-- name: forget_unused_job
+DELETE FROM {schema}.jobs
+WHERE job = %(job)s AND mappings IS NULL AND source IS NULL AND relay IS NULL
+  AND NOT EXISTS (SELECT FROM {schema}.outbox WHERE job = %(job)s)
 
 -- name: note_has_tables
 UPDATE {schema}.jobs SET has_tables = %(has_tables)s WHERE job = %(job)s AND has_tables <> %(has_tables)s
@@ -55,6 +61,10 @@ UPDATE {schema}.jobs SET channels = %(channels)s WHERE job = %(job)s AND relay =
 
 -- name: note_selector
 UPDATE {schema}.jobs SET selector = %(selector)s WHERE job = %(job)s AND relay = %(node)s
+
+-- name: note_login
+UPDATE {schema}.jobs SET login = %(login)s
+WHERE job = %(job)s AND relay = %(node)s AND login IS DISTINCT FROM %(login)s
 
 -- name: release_lease
 UPDATE {schema}.jobs SET relay = NULL, lease_expiry = NULL, caught_up = caught_up AND NOT %(failed)s

@@ -27,13 +27,14 @@ def is_unchanged(information: dict[str, Any], checkpoint: str | None, identity: 
 
 
 def why_another_database(
-    server: Server, checkpoint: str | None, identity: str | None
+    server: Server, checkpoint: str | None, identity: str | None, *, on_proof_only: bool = False
 ) -> str | None:
     """A sentence, on proof or on a weak sign that it is not the database that gave those two."""
     try:
-        return SourceIdentity(server, identity).check(checkpoint)
+        warning = SourceIdentity(server, identity).check(checkpoint)
     except Halt as proof:
         return str(proof)
+    return None if on_proof_only else warning
 
 
 class SourceIdentity:

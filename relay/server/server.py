@@ -58,6 +58,10 @@ _SIGNS = (
 )
 
 
+class UnknownDatabase(RowcastError):
+    """The server has no database of that name, and is not known to have had one."""
+
+
 class NoDatabase(Outage):
     """A database that was there, or was listed, is not."""
 
@@ -172,7 +176,7 @@ class Server:
             missing = f"The source has no database at {self.url}."
             if expected or self._is_one_of_many:
                 raise NoDatabase(missing) from None
-            raise RowcastError(f"{missing} Check its name.{self._hint()}") from None
+            raise UnknownDatabase(f"{missing} Check its name.{self._hint()}") from None
         state = str(information.get("state", "Online"))
         if state != "Online":
             raise Outage(f"The database at {self.url} is {state.lower()}.")

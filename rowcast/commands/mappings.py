@@ -1,12 +1,15 @@
-"""The commands `infer`, `validate`, `check` and `ddl`, which write and test mappings."""
+"""The commands `infer`, `validate`, `check`, `plan` and `ddl`, which write and test mappings."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from rowcast.commands.pipeline import KindBy, MaxDepth
+from rowcast.commands.common import AsJson
+from rowcast.commands.pipeline import CreateTables, Infer, KindBy, MaxDepth, Only, Skip, inferring
 from rowcast.config.options import SAMPLE_SIZE, Options
 
 if TYPE_CHECKING:
@@ -41,6 +44,37 @@ def check(options: Options) -> int:
     return status
 
 
+def plan(
+    options: Options,
+    infer: Infer = None,
+    kind_by: KindBy = None,
+    max_depth: MaxDepth = None,
+    only: Only = None,
+    skip: Skip = None,
+    create_tables: CreateTables = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show what these files and flags would change, and change nothing."""
+    import json
+
+    from rowcast.config.jobs import load_jobs
+    from rowcast.mapping_tools import plan as plans
+    from rowcast.mapping_tools.versions import with_own_folder
+
+    adjust = inferring(infer, kind_by, max_depth, only, skip)
+    # It takes the flag so that a command line can be tried as it is, but always plans as with it.
+    jobs = adjust([with_own_folder(job) for job in load_jobs(replace(options, create_tables=True))])
+    if as_json:
+        print(
+            json.dumps(
+                {"jobs": [plans.as_json(job, plans.make_plan(job)) for job in jobs]}, indent=2
+            )
+        )
+        return
+    for job in jobs:
+        print(*plans.as_text(job, plans.make_plan(job)), sep="\n")
+
+
 def validate(
     options: Options,
     sample: Annotated[
@@ -73,8 +107,11 @@ def ddl(
     from applier.mapping.target_tables.design import design_tables
 
     statements: list[str] = []
+    comments: list[str] = []
     for job in _offline_jobs(options, engine):
-        tables = list(design_tables(_mappings(job)).values())
+        mappings = _mappings(job)
+        comments += _growth_comments(job, mappings)
+        tables = list(design_tables(mappings).values())
         if ledger:
             tables += [own.info for own in OWN_TABLES]
         for table in tables:
@@ -82,6 +119,25 @@ def ddl(
     # Jobs may share a table, such as the ledger.
     distinct = dict.fromkeys(statements)
     print("\n\n".join(f"{statement};" for statement in distinct))
+    if comments:
+        print("", *comments, sep="\n")
+
+
+def _growth_comments(job: "Job", mappings: "MappingSet") -> list[str]:
+    """What the source's first documents would add. The DDL is of use without, so no server is needed."""
+    from outbox.common.errors import RowcastError
+    from rowcast.lookup import chosen_mappings
+    from rowcast.plans.growth import forecast, grows
+    from rowcast.samples import sample_documents, without_retries
+
+    if job.relay is None or not grows(mappings):
+        return []
+    try:
+        documents = sample_documents(without_retries(job.relay), SAMPLE_SIZE).documents
+        return forecast(job.applier, chosen_mappings(job), documents).as_comments()
+    except RowcastError as error:
+        typer.echo(f"What growth would add cannot be shown. {error}", err=True)
+        return []
 
 
 def infer(
@@ -111,6 +167,7 @@ def infer(
 
     for job in load_jobs(options):
         path = folder_to_write(job.applier)
+        lines: Iterable[str]
         if ddl_file:
             from applier.mapping.infer.read_ddl import read_ddl
 
@@ -119,7 +176,7 @@ def infer(
             wanted = ",".join(names).split(",") if names else []
             lines = from_tables(job, path, target_tables(job, wanted), limit)
         else:
-            lines = from_source(job, path, limit, inference_for(job, kind_by, max_depth))
+            lines = from_source(job, path, limit, inference_for(job, kind_by, max_depth)).save()
         print(*lines, sep="\n")
 
 
@@ -134,7 +191,7 @@ def _mappings(job: "Job") -> "MappingSet":
 
 def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
     """Load the jobs for a command that needs no target. `engine` overrides their dialect."""
-    from msgspec.structs import replace
+    import msgspec
 
     from outbox.common.errors import UsageError
     from rowcast.config.jobs import load_jobs
@@ -146,7 +203,10 @@ def _offline_jobs(options: Options, engine: str | None) -> "list[Job]":
         raise UsageError("There are no mappings here. Give --mappings PATH.")
     if engine is None:
         return jobs
-    return [job.with_applier(target=replace(job.applier.target, engine=engine)) for job in jobs]
+    return [
+        job.with_applier(target=msgspec.structs.replace(job.applier.target, engine=engine))
+        for job in jobs
+    ]
 
 
-COMMANDS = (infer, validate, check, ddl)
+COMMANDS = (infer, validate, check, plan, ddl)

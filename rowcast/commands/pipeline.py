@@ -66,6 +66,31 @@ MaxDepth = Annotated[
         help="Infer JSON columns for objects and arrays N keys deep.",
     ),
 ]
+Infer = Annotated[
+    bool | None,
+    typer.Option(
+        "--infer/--no-infer",
+        envvar="ROWCAST_INFER",
+        show_default=False,
+        help="Design the tables from the documents, and go on doing so for new kinds.",
+    ),
+]
+Only = Annotated[
+    str | None,
+    typer.Option(
+        envvar="ROWCAST_ONLY", metavar="KIND,…", help="With --infer: copy only these kinds."
+    ),
+]
+Skip = Annotated[
+    str | None,
+    typer.Option(
+        envvar="ROWCAST_SKIP", metavar="KIND,…", help="With --infer: leave these kinds out."
+    ),
+]
+# It has no variable, which would be set once and then forgotten.
+Force = Annotated[
+    bool, typer.Option("--force", help="Go ahead even if the plan has a mistake or a loss.")
+]
 
 
 def demo() -> int:
@@ -82,31 +107,34 @@ def run(
     workers: Workers = None,
     dry_run: DryRun = False,
     metrics_port: MetricsPort = None,
-    infer: Annotated[
-        bool | None,
-        typer.Option(
-            "--infer/--no-infer",
-            envvar="ROWCAST_INFER",
-            show_default=False,
-            help="Design the tables from the documents, and go on doing so for new kinds.",
-        ),
-    ] = None,
+    infer: Infer = None,
     kind_by: KindBy = None,
     max_depth: MaxDepth = None,
-    only: Annotated[
-        str | None,
-        typer.Option(
-            envvar="ROWCAST_ONLY", metavar="KIND,…", help="With --infer: copy only these kinds."
-        ),
-    ] = None,
-    skip: Annotated[
-        str | None,
-        typer.Option(
-            envvar="ROWCAST_SKIP", metavar="KIND,…", help="With --infer: leave these kinds out."
-        ),
-    ] = None,
+    only: Only = None,
+    skip: Skip = None,
+    force: Force = False,
 ) -> int:
     """Copy the source into tables, and keep them up to date."""
+    options = replace(
+        options,
+        create_tables=create_tables or bool(infer),
+        workers=workers,
+        dry_run=dry_run,
+        metrics_port=metrics_port,
+        force=force,
+    )
+    adjust = inferring(infer, kind_by, max_depth, only, skip)
+    return _start(options, "run", once=once, adjust=adjust)
+
+
+def inferring(
+    infer: bool | None,
+    kind_by: str | None,
+    max_depth: int | None,
+    only: str | None,
+    skip: str | None,
+) -> "Callable[[list[Job]], list[Job]]":
+    """Check the flags of inference, and return what gives jobs those."""
     if (kind_by or max_depth) and not infer:
         raise UsageError("--kind-by and --max-depth say how to infer. Add --infer.")
     kinds = {}
@@ -117,7 +145,7 @@ def run(
     if kinds and not infer:
         raise UsageError("--only and --skip choose among inferred kinds. Add --infer.")
 
-    def inferring(jobs: "list[Job]") -> "list[Job]":
+    def adjust(jobs: "list[Job]") -> "list[Job]":
         if not infer:
             return [job.with_applier(infers=infer) for job in jobs]
         from rowcast.mapping_tools.infer import with_inferred_mappings
@@ -126,14 +154,7 @@ def run(
             [job.with_applier(stated_kinds=kinds) for job in jobs], kind_by, max_depth
         )
 
-    options = replace(
-        options,
-        create_tables=create_tables or bool(infer),
-        workers=workers,
-        dry_run=dry_run,
-        metrics_port=metrics_port,
-    )
-    return _start(options, "run", once=once, adjust=inferring)
+    return adjust
 
 
 def _listed_kinds(text: str) -> list[str]:
@@ -142,10 +163,14 @@ def _listed_kinds(text: str) -> list[str]:
 
 
 def relay(
-    options: Options, once: Once = False, dry_run: DryRun = False, metrics_port: MetricsPort = None
+    options: Options,
+    once: Once = False,
+    dry_run: DryRun = False,
+    metrics_port: MetricsPort = None,
+    force: Force = False,
 ) -> int:
     """Run only the relay, which copies changes into the outbox."""
-    options = replace(options, dry_run=dry_run, metrics_port=metrics_port)
+    options = replace(options, dry_run=dry_run, metrics_port=metrics_port, force=force)
     return _start(options, "relay", once=once)
 
 
@@ -156,6 +181,7 @@ def apply(
     workers: Workers = None,
     dry_run: DryRun = False,
     metrics_port: MetricsPort = None,
+    force: Force = False,
 ) -> int:
     """Run only appliers, which write outbox changes to the target."""
     options = replace(
@@ -164,6 +190,7 @@ def apply(
         workers=workers,
         dry_run=dry_run,
         metrics_port=metrics_port,
+        force=force,
     )
     return _start(options, "apply", once=once)
 

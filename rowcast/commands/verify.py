@@ -19,7 +19,7 @@ Force = Annotated[
     bool,
     typer.Option(
         "--force",
-        help="Allow deleting more than a tenth of a table, or going back to an older revision.",
+        help="Go ahead even with a mistake or a loss, and allow going back to an older revision.",
     ),
 ]
 
@@ -45,7 +45,7 @@ def verify(
     from rowcast.verify.report import make_report, print_report
     from rowcast.verify.verification import verification
 
-    jobs = _comparable_jobs(options)
+    jobs = _comparable_jobs(replace(options, force=force))
     reports = []
     try:
         with outboxes(jobs, targets_too=True) as opened:
@@ -57,7 +57,7 @@ def verify(
                         if not as_json:
                             print_report(report, deep=deep)
                         if repair:
-                            _repair(report, found, force=force, as_json=as_json)
+                            _repair(job, report, found, as_json=as_json)
                         found.close_differences()
     finally:
         # What was found is printed even if a repair, or a later job, fails.
@@ -78,13 +78,14 @@ def _comparable_jobs(options: Options) -> "list[Job]":
     return with_source
 
 
-def _repair(report: "VerifyReport", found: "Verification", *, force: bool, as_json: bool) -> None:
+def _repair(job: "Job", report: "VerifyReport", found: "Verification", *, as_json: bool) -> None:
     """Mend the differences, and update the report's `unmended`."""
+    from rowcast.plans.asking import guard_for
     from rowcast.verify.findings import CATEGORIES
     from rowcast.verify.report import describe_repair
 
     if report.unmended:
-        repair = found.mend(CATEGORIES, force=force, may_go_back=force)
+        repair = found.mend(CATEGORIES, guard_for(job), found.plan_source(), may_go_back=job.force)
         report.unmended = found.findings.total()
         newly_in_flight = found.findings.in_flight() - report.in_flight
         for line in describe_repair(repair, found.findings.counts(), newly_in_flight):
@@ -103,14 +104,16 @@ def resync(
     from rowcast.outboxes import embedded_server
     from rowcast.verify.resync import resync as resync_job
 
-    jobs = _comparable_jobs(replace(options, create_tables=create_tables, workers=workers))
+    jobs = _comparable_jobs(
+        replace(options, create_tables=create_tables, workers=workers, force=force)
+    )
     if any(job.dry_run for job in jobs):
         raise UsageError(
             "A resync cannot be a dry run. `rowcast verify --deep` shows what it would change."
         )
     uses_embedded = any(job.embedded_outbox or job.embedded_target for job in jobs)
     with embedded_server(uses_embedded, create=False):
-        exit_statuses = [resync_job(job, force=force) for job in jobs]
+        exit_statuses = [resync_job(job) for job in jobs]
     # Of those that are not 0, the lowest is the gravest.
     return min((status for status in exit_statuses if status), default=0)
 

@@ -1,4 +1,4 @@
-"""The commands `mappings push`, `pull` and `log`, for the mappings that a job has stored."""
+"""The commands `mappings push`, `pull`, `revert` and `log`, for the mappings that a job has stored."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Annotated
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rowcast.commands.common import AsJson
-from rowcast.commands.pipeline import CreateTables
+from rowcast.commands.pipeline import CreateTables, Force
 from rowcast.config.options import Options
 
 if TYPE_CHECKING:
@@ -25,13 +25,13 @@ class _ListedVersion:
     summary: str
 
 
-def push(options: Options, create_tables: CreateTables = False) -> None:
+def push(options: Options, create_tables: CreateTables = False, force: Force = False) -> None:
     """Make the mapping files the job's current version."""
     from rowcast.config.jobs import load_jobs
     from rowcast.mapping_tools.versions import push as push_job
     from rowcast.outboxes import outboxes
 
-    jobs = load_jobs(replace(options, create_tables=create_tables))
+    jobs = load_jobs(replace(options, create_tables=create_tables, force=force))
     with outboxes(jobs, targets_too=True) as opened:
         for outbox in opened:
             for job in outbox.jobs:
@@ -61,6 +61,30 @@ def pull(
             for job in outbox.jobs:
                 versions = stored_versions(outbox.database, job.name)
                 print(*pull_job(job, versions, paths[job.name], force=force), sep="\n")
+
+
+def revert(
+    options: Options,
+    version: Annotated[
+        int | None,
+        typer.Argument(metavar="[VERSION]", help="Default: the one before the last edit."),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Make an earlier version current again, and update the files."""
+    from outbox.common.errors import UsageError
+    from rowcast.config.jobs import load_jobs
+    from rowcast.mapping_tools.versions import revert as revert_job
+    from rowcast.outboxes import outboxes
+
+    # The version gets back its types, and any column or table that was dropped since.
+    jobs = load_jobs(replace(options, create_tables=True, force=force))
+    if len(jobs) > 1:
+        names = ", ".join(job.name for job in jobs)
+        raise UsageError(f"Say with --job whose mappings to revert: {names}.")
+    with outboxes(jobs, targets_too=True) as (outbox,):
+        for line in revert_job(jobs[0], outbox.database, version):
+            print(line)
 
 
 def log(options: Options, as_json: AsJson = False) -> None:
@@ -104,4 +128,4 @@ def _newest_first(job: str, versions: "list[StoredVersion]") -> list[_ListedVers
     ]
 
 
-COMMANDS = (push, pull, log)
+COMMANDS = (push, pull, revert, log)

@@ -90,6 +90,9 @@ def _config_lines(options: Options, folder: Path) -> Iterator[_ConfigLine]:
     comment = "The files that turn documents into rows. If this is empty, ./mappings is looked for."
     yield _ConfigLine("mappings", mappings, comment)
 
+    comment = "A command that would lose many rows or values then needs --force, or your yes."
+    yield _ConfigLine("processing", {"confirm_losses": True}, comment)
+
     if options.job not in (None, DEFAULT_JOB):
         comment = "Each entry is a job, and may override any key above."
         yield _ConfigLine("jobs", [{"id": options.job}], comment)

@@ -58,6 +58,8 @@ class Job:
     metrics: Metrics
     embedded_outbox: bool
     embedded_target: bool
+    # `--force`: a plan goes ahead even with a mistake or a loss.
+    force: bool = False
     # `--infer` has just written its mappings, so a column with no type is known to be text.
     just_inferred: bool = False
     # What `--infer` has read of the feed for its sample, which the relay need not read again.
@@ -216,6 +218,7 @@ def _build_job(
         metrics=_metrics(sections.metrics, options),
         embedded_outbox=not outbox_url and (embedded_target or target.engine != "postgres"),
         embedded_target=embedded_target and applier.has_tables,
+        force=options.force,
     )
 
 

@@ -22,5 +22,6 @@ class Options:
     workers: int | None = None
     create_tables: bool = False
     dry_run: bool = False
+    force: bool = False
     serves_metrics: bool = False
     metrics_port: int | None = None

@@ -30,8 +30,8 @@ from rowcast.console.details import DetailsCache
 from rowcast.console.differences import latest_differences
 from rowcast.console.guard import Guard
 from rowcast.lookup import versions_of
-from rowcast.mapping_tools.samples import sample_documents
 from rowcast.outboxes import by_outbox
+from rowcast.samples import sample_documents
 from rowcast.status.rates import RateTracker
 from rowcast.status.report import gather
 from rowcast.status.watch import poll_statuses

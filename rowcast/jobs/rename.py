@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from applier.ledger.entries import Ledger
 from applier.ledger.moving import move_job, move_job_row
+from applier.mapping.files.draft import write_file
 from applier.mapping.files.inferred_fields import (
     INFERRED_FOR,
     inferred_fields_file,
@@ -12,10 +13,10 @@ from applier.mapping.files.inferred_fields import (
 )
 from applier.target import Target
 from outbox.common.errors import UsageError
+from outbox.guard import own_work
 from rowcast.config.jobs import refuse_unusable_name
 from rowcast.config.options import DEFAULT_MAPPINGS, Options
 from rowcast.jobs.records import JobRecords, job_records
-from rowcast.mapping_tools.files import write_file
 from rowcast.status.condition import read_jobs
 
 
@@ -43,7 +44,7 @@ def _rename_in_target(records: JobRecords, target: Target, new_name: str) -> Non
         if records.binding:
             if namesake:
                 raise _taken(new_name)
-            move_job(engine, records.name, new_name)
+            move_job(engine, own_work(records.name), new_name)
             return
         if not namesake and target.ledger.exists() and not _has_run(records):
             move_job_row(engine, records.name, new_name)

@@ -1,38 +1,36 @@
 """`rowcast infer`: writes mapping files from a source's documents."""
 
 import logging
-from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
-import msgspec
-
 from applier.engines import dialect_for, open_engine
 from applier.ledger.job_record import JobRecord
 from applier.ledger.schema import OWN_TABLES
-from applier.mapping.files.choice import KindChoice, comparable_name, is_wanted, kind_names
-from applier.mapping.files.inferred_fields import read_inferred_fields
-from applier.mapping.files.loading import mapping_files, parse_file, read_files
+from applier.mapping.files.choice import KindChoice, is_wanted
+from applier.mapping.files.draft import Draft
+from applier.mapping.files.loading import parse_file
 from applier.mapping.infer.from_documents import Inferred, infer_mappings
 from applier.mapping.infer.names import snake
 from applier.mapping.spec import Inference, MappingSpec
 from applier.mapping.values.scope import Document
 from applier.schema.tables import TableName
 from applier.versions.grown import after_renames, removed_mappings, with_growth
+from applier.versions.offered import chosen_kinds, deleted_files
+from applier.versions.rules import Rules
 from outbox.common.errors import Outage, RowcastError, UsageError
-from outbox.common.json_files import read_text, suggestion
 from outbox.mappings import StoredVersion
 from rowcast.config.jobs import Job
 from rowcast.config.mapping_paths import folder_to_write
 from rowcast.config.options import SAMPLE_SIZE
 from rowcast.embedded.folder import EmbeddedPostgres
 from rowcast.lookup import created_tables, versions_of
-from rowcast.mapping_tools.files import record_inferred_fields, write_file
-from rowcast.mapping_tools.samples import sample_documents
-from rowcast.mapping_tools.versions import pull
+from rowcast.mapping_tools.versions import take_version
 from rowcast.outboxes import embedded_server
+from rowcast.samples import sample_documents
 
 log = logging.getLogger(__name__)
 
@@ -58,9 +56,7 @@ def _source_name(job: Job) -> str:
 def with_inferred_mappings(
     jobs: Sequence[Job], kind_by: str | None, max_depth: int | None
 ) -> list[Job]:
-    """For `run --infer`: write the jobs' mappings, and return the jobs set to use and grow them."""
-    if any(job.dry_run for job in jobs):
-        raise UsageError("A dry run writes no files. Run `rowcast infer` first.")
+    """For `run --infer`: draft the jobs' mappings, and return the jobs set to use and grow them."""
     if not any(job.applier.mappings and not job.applier.mappings_only_to_start for job in jobs):
         jobs = [_with_folder_to_write(job) for job in jobs]
     ready = []
@@ -81,109 +77,86 @@ def _with_folder_to_write(job: Job) -> Job:
 
 
 def _infer_before_run(job: Job, path: Path, inference: Inference) -> Job:
-    before = read_files(path, job.applier.limits) if path.exists() else {}
-    for line in from_source(job, path, SAMPLE_SIZE, inference, running=True):
-        log.info("%s", line)
-    has_changed = path.exists() and read_files(path, job.applier.limits) != before
-    return replace(job.with_applier(infers=True, inference=inference), just_inferred=has_changed)
+    draft = from_source(job, path, SAMPLE_SIZE, inference, running=True)
+    has_changed = draft.files != draft.files_on_disk
+    job = job.with_applier(infers=True, inference=inference, draft=draft)
+    return replace(job, just_inferred=has_changed)
 
 
 def from_source(
     job: Job, path: Path, limit: int, inference: Inference, *, running: bool = False
-) -> Iterator[str]:
-    """Write or extend mapping files from a sample of documents. Yield lines for the user.
+) -> Draft:
+    """Design or extend mapping files from a sample of documents. Nothing is written yet.
 
     If the job is about to be `running` and already grows by itself, it needs no sample.
     """
     if job.relay is None:
         raise UsageError("Say what to infer from: --source URL or FILE, --ddl FILE or --tables.")
-    versions = yield from start_from_stored(job, path)
-    current = versions[-1] if versions else None
-    files = _file_texts(path)
-    if current and current.rules.get("inference"):
-        if running and _grows_by_itself(job, files, current):
-            return
-        inference = _continuing(msgspec.convert(current.rules["inference"], Inference), inference)
+    draft = Draft.read(path, job.applier.limits)
+    versions = start_from_stored(job, draft)
+    rules = Rules.of(versions[-1]) if versions else None
+    if rules and rules.inference:
+        if running and _grows_by_itself(job, draft.files, rules):
+            return draft
+        inference = inference.continuing(rules.inference)
 
-    inferred_earlier = after_renames(read_inferred_fields(path), files, versions)
-    documents = sample(job, limit)
-    grown = with_growth(files, inferred_earlier, versions)
-    documents = _of_wanted_kinds(documents, _kind_choice(job, current, inference))
+    inferred_earlier = after_renames(draft.inferred_fields, draft.files, versions)
+    grown = with_growth(draft.files, inferred_earlier, versions)
+    choice = chosen_kinds(rules.kinds if rules else KindChoice(), job.applier, inference)
+    sampled = sample(job, limit)
+    documents = [document for document in sampled if not choice or is_wanted(document, choice)]
     if running:
         documents = _not_matching(documents, removed_mappings(grown, versions))
     row_limit = dialect_for(job.applier.target).row_limit
     inferred = infer_mappings(
         documents, grown, inferred_earlier, list(_taken_names(job)), inference, row_limit
     )
+    deleted = deleted_files(grown, inferred_earlier, (), rules.deleted_files if rules else ())
+    for name in sorted(inferred.keys() & deleted):
+        if running:
+            del inferred[name]
+            draft.remarks.append(
+                f"{name} was deleted, so it stays out. `rowcast infer` brings it back."
+            )
+        else:
+            draft.remarks.append(
+                f'{name} was deleted, and is back. To keep a kind out, give it "meta": {{"active": false}}.'
+            )
+    _add_to_draft(job, draft, grown, inferred)
 
-    texts = grown | {name: result.text for name, result in inferred.items()}
-    places = _places(path, texts)
-    written = {}
-    for name, text in texts.items():
-        if text != files.get(name):
-            write_file(places[name], text)
-            written[places[name].name] = text
-    new = [places[name].name for name, result in inferred.items() if result.additions.mapping]
-    record_inferred_fields(path, job.name, written, new)
-
-    for name in new:
-        if name in inferred_earlier:
-            yield f'{name} was deleted, and is back. To keep a kind out, give it "meta": {{"active": false}}.'
-    for name, result in inferred.items():
-        yield f"{places[name]}: {_describe(name, result)}"
     left = len(documents) - sum(result.documents for result in inferred.values())
-    if not documents:
-        yield "The source has no documents to infer from yet."
+    if not sampled:
+        draft.remarks.append("The source has no documents to infer from yet.")
     elif left:
-        yield f"Documents of no kind, or of one that is switched off: {left:,}. They are unmatched."
+        draft.remarks.append(
+            f"Documents of no kind, or of one that is switched off: {left:,}. They are unmatched."
+        )
+    return draft
 
 
-def _file_texts(path: Path) -> dict[str, str]:
-    if not path.exists():
-        return {}
-    return {file.name: read_text(file) for file in mapping_files(path)}
+def _add_to_draft(
+    job: Job, draft: Draft, grown: Mapping[str, str], inferred: Mapping[str, Inferred]
+) -> None:
+    texts = {**grown, **{name: result.text for name, result in inferred.items()}}
+    places = _places(draft, texts)
+    written = [places[name] for name in texts if texts[name] != draft.files.get(name)]
+    draft.files |= {places[name]: text for name, text in texts.items()}
+    new = [places[name] for name, result in inferred.items() if result.additions.mapping]
+    draft.record_as_inferred(job.name, written, new, types=True)
+    for name, result in inferred.items():
+        draft.remarks.append(f"{draft.folder / places[name]}: {_describe(name, result)}")
 
 
-def _places(path: Path, names: Collection[str]) -> dict[str, Path]:
-    """Where the mapping of each name is written. `path` is a folder, or the one file."""
-    if path.suffix != ".json" or path.is_dir():
-        return {name: path / name for name in names}
+def _places(draft: Draft, names: Collection[str]) -> dict[str, str]:
+    """The name of the file that the mapping of each name is written to."""
+    if not draft.is_one_file:
+        return {name: name for name in names}
     if len(names) > 1:
         raise UsageError(
-            f"The documents are of several kinds, and {path} holds one. Give --mappings a folder."
+            f"The documents are of several kinds, and {draft.path} holds one. Give --mappings a "
+            "folder."
         )
-    return dict.fromkeys(names, path)
-
-
-def _continuing(earlier: Inference, stated: Inference) -> Inference:
-    """The job's stored inference, but for what the flags state."""
-    return Inference(
-        earlier.name, stated.kind_by or earlier.kind_by, stated.max_depth or earlier.max_depth
-    )
-
-
-def _kind_choice(job: Job, current: StoredVersion | None, inference: Inference) -> KindChoice:
-    stored = current.rules.get("kinds", {}) if current else {}
-    choice = stored | job.applier.stated_kinds | {"fields": inference.kind_by}
-    return msgspec.convert(choice, KindChoice)
-
-
-def _of_wanted_kinds(documents: list[Document], choice: KindChoice) -> list[Document]:
-    if not choice or not documents:
-        return documents
-    _warn_of_unseen_kinds(documents, choice)
-    return [document for document in documents if is_wanted(document, choice)]
-
-
-def _warn_of_unseen_kinds(documents: Sequence[Document], choice: KindChoice) -> None:
-    """A misspelt --skip would copy what was meant to stay out."""
-    seen: set[str] = set()
-    for document in documents:
-        seen |= kind_names(document, choice)
-    for name in (*choice.only, *choice.skip):
-        if comparable_name(name) not in seen:
-            advice = suggestion(comparable_name(name), seen)
-            log.warning('No document in the sample is of the kind "%s".%s', name, advice)
+    return dict.fromkeys(names, draft.path.name)
 
 
 def _not_matching(documents: list[Document], mappings: Sequence[MappingSpec]) -> list[Document]:
@@ -196,9 +169,9 @@ def _not_matching(documents: list[Document], mappings: Sequence[MappingSpec]) ->
     ]
 
 
-def start_from_stored(job: Job, path: Path) -> Generator[str, None, list[StoredVersion]]:
+def start_from_stored(job: Job, draft: Draft) -> list[StoredVersion]:
     """In a folder with no mappings, inference extends the job's own. Returns the job's versions."""
-    has_files = path.exists() and bool(mapping_files(path))
+    has_files = bool(draft.files)
     try:
         versions = versions_of(job)
     except Outage as outage:
@@ -208,7 +181,7 @@ def start_from_stored(job: Job, path: Path) -> Generator[str, None, list[StoredV
             f"Whether the job has stored mappings to start from cannot be told. {outage}"
         ) from None
     if versions and versions[-1].files and not has_files:
-        yield from pull(job, versions, path, force=False)
+        take_version(job, versions, draft, force=False)
     return versions
 
 
@@ -246,12 +219,11 @@ def _taken_names(job: Job) -> Iterator[str]:
     yield from (name for name in names if str(TableName(schema, name)) not in created)
 
 
-def _grows_by_itself(job: Job, files: Mapping[str, str], current: StoredVersion) -> bool:
+def _grows_by_itself(job: Job, files: Mapping[str, str], rules: Rules) -> bool:
     """Whether a job that infers as it runs would get nothing more from a sample."""
     if any(_ignores_new_fields(name, text) for name, text in files.items()):
         return False
-    stored = current.rules.get("kinds", {})
-    return all(names == stored.get(key, []) for key, names in job.applier.stated_kinds.items())
+    return chosen_kinds(rules.kinds, job.applier, rules.inference) == rules.kinds
 
 
 def _ignores_new_fields(name: str, text: str) -> bool:

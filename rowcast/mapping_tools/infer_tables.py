@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from applier.engines import open_engine
+from applier.mapping.files.draft import Draft, write_file
 from applier.mapping.files.loading import read_mappings
 from applier.mapping.infer.file_edits import render
 from applier.mapping.infer.from_tables import mappings_for
@@ -13,14 +14,15 @@ from applier.schema.tables import Catalog, TableName
 from outbox.common.errors import UsageError
 from outbox.common.json_files import suggestion
 from rowcast.config.jobs import Job
-from rowcast.mapping_tools.files import write_file
 from rowcast.mapping_tools.infer import own_tables, sample, start_from_stored
 from rowcast.outboxes import embedded_server
 
 
 def from_tables(job: Job, path: Path, catalog: Catalog, limit: int) -> Iterator[str]:
     """Write a mapping file for the tables that have none yet. Yield lines for the user."""
-    yield from start_from_stored(job, path)
+    draft = Draft.read(path, job.applier.limits)
+    start_from_stored(job, draft)
+    yield from draft.save()
     mapped = set(own_tables(job))
     if path.exists():
         for existing in read_mappings(path, job.applier.limits, []):

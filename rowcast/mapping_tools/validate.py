@@ -10,8 +10,8 @@ from applier.mapping.spec import MappingError
 from applier.writing.preview import Preview
 from relay.settings import RelaySettings
 from rowcast.config.jobs import Job
-from rowcast.mapping_tools.samples import sample_file
 from rowcast.mapping_tools.try_document import Trial, try_document
+from rowcast.samples import sample_file
 from rowcast.terminal import tables as display
 
 _SHOWN_ROWS = 50

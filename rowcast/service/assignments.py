@@ -6,9 +6,9 @@ from multiprocessing import RawValue
 from typing import TYPE_CHECKING, Any, Literal
 
 from applier.tasks.task import Task
-from applier.versions.offered import OfferedMappings
 from outbox.common.counters import Counters
 from rowcast.config.jobs import Job
+from rowcast.plans.review import Review
 
 if TYPE_CHECKING:
     from rowcast.service.metrics import MetricsServer
@@ -83,8 +83,8 @@ class Assignment:
 
     node_type: NodeType
     jobs: Sequence[Job] = ()
-    # By job, for those that this command also applies.
-    offered_by_job: Mapping[str, OfferedMappings] = field(default_factory=dict)
+    # By job.
+    reviews: Mapping[str, Review] = field(default_factory=dict)
     # None for a node that runs until it is stopped.
     feed_end: FeedEnd | None = None
     service_tasks: ServiceTasks | None = None
@@ -105,17 +105,17 @@ class Assignment:
 def share_out(
     relayed: Sequence[Job],
     applied: Sequence[Job],
-    offered_by_job: Mapping[str, OfferedMappings],
+    reviews: Mapping[str, Review],
     feed_end: FeedEnd | None,
     service_tasks: ServiceTasks | None,
 ) -> list[Assignment]:
     """One relay for all jobs, and as many appliers as the job with the most workers wants."""
     assignments = []
     if relayed:
-        assignments.append(Assignment(RELAY_NODE, relayed, offered_by_job, feed_end))
+        assignments.append(Assignment(RELAY_NODE, relayed, reviews, feed_end))
     for number in range(max((job.workers for job in applied), default=0)):
         own_jobs = [job for job in applied if number < job.workers]
-        assignment = Assignment(APPLIER_NODE, own_jobs, offered_by_job, feed_end)
+        assignment = Assignment(APPLIER_NODE, own_jobs, reviews, feed_end)
         # The first applier has every job.
         if number == 0:
             assignment.service_tasks = service_tasks

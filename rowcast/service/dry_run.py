@@ -2,7 +2,10 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
 
+from applier.mapping.rows.mapper import read_document
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError
 from outbox.database import Database
@@ -11,14 +14,18 @@ from outbox.jobs import find_job
 from outbox.migrate import pending
 from relay.interface import ResumePoint
 from rowcast.config.jobs import Job
+from rowcast.config.options import SAMPLE_SIZE
 from rowcast.embedded.folder import EmbeddedPostgres
-from rowcast.lookup import mappings_in_use
+from rowcast.lookup import chosen_mappings
 from rowcast.outboxes import embedded_server
+from rowcast.plans.growth import forecast, grows
 from rowcast.service.assignments import Command, CommandMode
 from rowcast.service.roles import RELAY, Describer, writer_for
 from rowcast.service.summary import FINISHED_WITH_FAILURES
 
 log = logging.getLogger(__name__)
+
+_MOST_BYTES_HELD = 64 << 20
 
 
 def dry_run(jobs: Sequence[Job], command: Command) -> int:
@@ -34,8 +41,10 @@ def dry_run(jobs: Sequence[Job], command: Command) -> int:
         for job in jobs:
             has_target = embedded or not job.embedded_target
             has_outbox = embedded or not job.embedded_outbox
-            describe = _describer(job, live=mode.applies and has_target)
-            for change in _changes(job, mode, has_outbox=has_outbox):
+            changes = _changes(job, mode, has_outbox=has_outbox)
+            first = _first_of(changes)
+            describe = _describer(job, first, live=mode.applies and has_target)
+            for change in chain(first, changes):
                 seen += 1
                 if not _print(describe, change):
                     failed += 1
@@ -47,10 +56,32 @@ def dry_run(jobs: Sequence[Job], command: Command) -> int:
     return FINISHED_WITH_FAILURES if failed else 0
 
 
-def _describer(job: Job, *, live: bool) -> Describer:
-    mappings = mappings_in_use(job).current.mappings
+def _first_of(changes: Iterator[Claimed]) -> list[Claimed]:
+    first = []
+    size = 0
+    for change in islice(changes, SAMPLE_SIZE):
+        first.append(change)
+        size += change.size or 0
+        if size > _MOST_BYTES_HELD:
+            break
+    return first
+
+
+def _describer(job: Job, first: Sequence[Claimed], *, live: bool) -> Describer:
+    """It prints what the tables would gain for the `first` changes, and goes by that."""
+    chosen = chosen_mappings(job)
+    mappings = chosen.versions.current.mappings
     for warning in mappings.warnings:
         log.warning("%s", warning)
+    if job.applier.has_tables and grows(mappings):
+        documents = []
+        for change in first:
+            with suppress(DocumentError):
+                documents.append(read_document(change, job.applier.limits, mappings.naming))
+        growth = forecast(job.applier, chosen, documents)
+        if growth.statements:
+            print(*growth.as_comments(), "", sep="\n")
+            job, mappings = job.with_applier(create_tables=True), growth.mappings
     return writer_for(job).dry_run(job, mappings, live=live)
 
 

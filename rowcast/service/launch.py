@@ -11,12 +11,13 @@ from outbox.common.errors import Outage, UsageError
 from outbox.database import Database
 from rowcast.config.jobs import Job
 from rowcast.embedded.folder import EmbeddedPostgres
-from rowcast.lookup import offered_mappings
 from rowcast.outboxes import by_outbox, embedded_server
+from rowcast.plans.of_source import Use
+from rowcast.plans.review import Review
 from rowcast.service.assignments import Command, CommandMode, FeedEnd, ServiceTasks, share_out
 from rowcast.service.hosts import Host, current_host
 from rowcast.service.roles import METRICS, RELAY
-from rowcast.service.start_up import StartUp, check_files
+from rowcast.service.start_up import Begin, StartUp, check_files
 from rowcast.service.summary import RunProgress, remarks, status_when_drained
 from rowcast.service.supervisor import Supervisor
 from rowcast.status.condition import read_job_facts
@@ -31,8 +32,8 @@ def launch(
     command: Command,
     *,
     once: bool,
-    begin: Callable[[Job, Database], None] | None = None,
-    finish: Callable[[Job], None] | None = None,
+    begin: Begin | None = None,
+    finish: Callable[[Review], None] | None = None,
     service_tasks: ServiceTasks | None = None,
 ) -> int:
     """Returns the exit status. The nodes are processes, unless `hosts.hosted_by` says otherwise.
@@ -43,18 +44,18 @@ def launch(
     host = current_host()
     run = _Run([host.adapt(job) for job in jobs], command, host, once=once)
     run.refuse_if_idle()
-    offered_by_job = run.offer_mappings()
+    reviews = run.reviews()
     with run.embedded_postgres():
-        backlog = run.prepare(offered_by_job, begin)
-        ending = run.supervise(offered_by_job, backlog, service_tasks)
+        backlog = run.prepare(reviews, begin)
+        ending = run.supervise(reviews, backlog, service_tasks)
         run.report(ending)
         if ending.status or not run.mode.once:
             return ending.status
         if ending.has_work_left:
             return 1
         if finish:
-            for job in jobs:
-                finish(job)
+            for review in reviews.values():
+                finish(review)
     return status_when_drained(ending.jobs, run.mode)
 
 
@@ -112,17 +113,22 @@ class _Run:
                 "Nothing to do. Give --source URL or --config FILE, or try `rowcast demo`."
             )
 
-    def offer_mappings(self) -> dict[str, OfferedMappings]:
-        """By job, for those that this command applies."""
-        offered_by_job = {
-            job.name: offered_mappings(job, self.mode.command) for job in self._applied
-        }
-        if self.mode.is_repair:
-            for offered in offered_by_job.values():
-                offered.withdraw()
-        else:
+    def reviews(self) -> dict[str, Review]:
+        """By job."""
+        if not self.mode.is_repair:
             check_files(self._applied)
-        return offered_by_job
+        use: Use | None = None
+        if self.mode.relays:
+            use = "resync" if self.mode.command == "resync" else "follow"
+        reviews = {}
+        for job in self._jobs:
+            offered = None
+            if self.mode.applies:
+                offered = OfferedMappings(job.applier, by_starting_node=True)
+                if self.mode.is_repair:
+                    offered.withdraw()
+            reviews[job.name] = Review(job, self.mode.command, use=use, offered=offered)
+        return reviews
 
     @contextmanager
     def embedded_postgres(self) -> Iterator[None]:
@@ -136,18 +142,17 @@ class _Run:
                 log.info("Rowcast runs with: psql '%s'", embedded.url)
             yield
 
-    def prepare(
-        self,
-        offered_by_job: dict[str, OfferedMappings],
-        begin: Callable[[Job, Database], None] | None,
-    ) -> int:
+    def prepare(self, reviews: dict[str, Review], begin: Begin | None) -> int:
         """Returns the backlog of all jobs."""
         start_up = StartUp(self.mode, alone=len(self._jobs) == 1, begin=begin)
-        return sum(start_up.prepare(job, offered_by_job.get(job.name)) for job in self._jobs)
+        # If the guard refuses one job's plan, no other job has been touched.
+        for review in reviews.values():
+            start_up.review(review)
+        return sum(start_up.prepare(review) for review in reviews.values())
 
     def supervise(
         self,
-        offered_by_job: dict[str, OfferedMappings],
+        reviews: dict[str, Review],
         backlog: int,
         service_tasks: ServiceTasks | None,
     ) -> _Ending:
@@ -155,7 +160,7 @@ class _Run:
         if self.mode.once:
             feed_end = FeedEnd(reached=not self._relayed)
             service_tasks = None
-        workers = share_out(self._relayed, self._applied, offered_by_job, feed_end, service_tasks)
+        workers = share_out(self._relayed, self._applied, reviews, feed_end, service_tasks)
 
         with Meter("changes") as meter, METRICS.prepare(self._jobs, workers) as servers:
             progress = RunProgress(workers, backlog, meter)

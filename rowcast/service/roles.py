@@ -16,11 +16,11 @@ from applier.connecting import connect
 from applier.mapping.files.mapping_set import MappingSet
 from applier.publisher.publisher import Publisher
 from applier.publisher.requests import RequestBuilder
-from applier.rollout.column_changes import notices
+from applier.schema_changes.notices import notices
+from applier.schema_changes.pushing import Push
 from applier.session import RecentWrites
 from applier.target import Target
 from applier.tasks.audit import Audit
-from applier.versions.offered import OfferedMappings
 from applier.writing.preview import Preview, as_claimed
 from outbox.changes import Claimed
 from outbox.common.counters import Counters
@@ -34,6 +34,7 @@ from relay.relay import Relay
 from relay.settings import RelaySettings
 from relay.sources import source_for
 from rowcast.config.jobs import Job
+from rowcast.plans.review import Review
 from rowcast.service.assignments import (
     APPLIER_NODE,
     METRICS_NODE,
@@ -63,8 +64,13 @@ class JobOnNode:
         return self.assignment.counters[self.job.name]
 
     @property
-    def offered(self) -> OfferedMappings:
-        return self.assignment.offered_by_job[self.job.name]
+    def review(self) -> Review:
+        return self.assignment.reviews[self.job.name]
+
+    @property
+    def push(self) -> Push:
+        assert self.review.push
+        return self.review.push
 
     @property
     def feed_ended(self) -> Callable[[], bool] | None:
@@ -127,8 +133,9 @@ class RelayRole(JobRole):
             place.node,
             place.counters,
             place.stop,
+            place.review.admit_source,
             once=place.assignment.once,
-            awaits_backfill=job.name in place.assignment.offered_by_job,
+            awaits_backfill=place.review.push is not None,
             first_pages=job.first_pages,
         )
         return JobLoop(relay.run)
@@ -159,9 +166,7 @@ class WriterRole(JobRole):
         """Raise for a mistake that shows without any server. Returns the tables that it would fill."""
 
     @abstractmethod
-    def prepare(
-        self, job: Job, database: Database, state: JobState, offered: OfferedMappings
-    ) -> None:
+    def prepare(self, job: Job, database: Database, state: JobState, push: Push) -> None:
         """Make the target ready, before any node starts."""
 
     @abstractmethod
@@ -183,11 +188,9 @@ class ApplierRole(WriterRole):
     def check(self, job: Job, mappings: MappingSet) -> list[str]:
         return Target(job.applier).full_names(mappings)
 
-    def prepare(
-        self, job: Job, database: Database, state: JobState, offered: OfferedMappings
-    ) -> None:
+    def prepare(self, job: Job, database: Database, state: JobState, push: Push) -> None:
         with closing(Target(job.applier)) as target:
-            bound = connect(target, database, "start-up", offered)
+            bound = connect(target, database, "start-up", push)
             for warning in bound.warnings + notices(target, bound.versions):
                 log.warning("%s", warning)
             if not state.halted:
@@ -211,8 +214,8 @@ class ApplierRole(WriterRole):
             place.node,
             place.counters,
             place.stop,
+            place.push,
             place.feed_ended,
-            place.offered,
             more_tasks,
         )
         return JobLoop(applier.run, applier.wake)
@@ -231,9 +234,7 @@ class PublisherRole(WriterRole):
         RequestBuilder(job.applier, mappings)
         return []
 
-    def prepare(
-        self, job: Job, database: Database, state: JobState, offered: OfferedMappings
-    ) -> None:
+    def prepare(self, job: Job, database: Database, state: JobState, push: Push) -> None:
         """A receiver is first heard from when there is something to send."""
 
     def dry_run(self, job: Job, mappings: MappingSet, *, live: bool) -> Describer:
@@ -253,7 +254,7 @@ class PublisherRole(WriterRole):
     def build(self, place: JobOnNode) -> JobLoop:
         publisher = Publisher(
             place.job.applier,
-            place.offered,
+            place.push,
             place.node,
             place.counters,
             place.stop,

@@ -6,18 +6,29 @@ from contextlib import suppress
 
 from applier.bound_mappings import MissingTables
 from applier.engines.errors import Conflict, LockWait
-from applier.rollout.versions import look_up
-from applier.versions.offered import OfferedMappings
-from outbox.common.errors import Denied, DocumentError, Halt, Outage, Refused, UsageError
+from applier.schema_changes.pushing import look_up
+from outbox.common.errors import (
+    Denied,
+    DocumentError,
+    Halt,
+    Outage,
+    Refused,
+    RowcastError,
+    UsageError,
+)
 from outbox.database import Database
-from outbox.jobs import JobState, halt, job_state
+from outbox.jobs import JobState, halt, job_state, leaving_no_unused_job
 from outbox.migrate import ensure_current
 from rowcast.config.jobs import Job, refuse_overlaps
 from rowcast.lookup import describe
+from rowcast.plans.review import Review
 from rowcast.service.assignments import CommandMode
 from rowcast.service.roles import RELAY, writer_for
 
 log = logging.getLogger(__name__)
+
+# What a command does for a job just before the nodes start.
+Begin = Callable[[Review, Database], None]
 
 
 def check_files(jobs: Sequence[Job]) -> None:
@@ -33,20 +44,31 @@ def check_files(jobs: Sequence[Job]) -> None:
 class StartUp:
     """Prepares jobs. An outage is not reported here: the nodes meet it again, and wait."""
 
-    def __init__(
-        self, mode: CommandMode, *, alone: bool, begin: Callable[[Job, Database], None] | None
-    ) -> None:
+    def __init__(self, mode: CommandMode, *, alone: bool, begin: Begin | None) -> None:
         """A job is `alone` if the command has no other, which its failure would hold up."""
         self._mode = mode
         self._alone = alone
         self._begin = begin
 
-    def prepare(self, job: Job, offered: OfferedMappings | None) -> int:
-        """Returns the job's backlog. With no `offered` mappings, the target is left alone."""
+    def review(self, review: Review) -> None:
+        """Put the job's plan before the guard. If it cannot be made now, the nodes make it."""
+        with Database(review.job.outbox) as database:
+            try:
+                ensure_current(database)
+                review.at_start(database)
+            except (Outage, MissingTables, LockWait, Conflict, DocumentError):
+                pass
+            except RowcastError as error:
+                if self._alone or isinstance(error, UsageError):
+                    raise
+
+    def prepare(self, review: Review) -> int:
+        """Returns the job's backlog."""
+        job = review.job
         with Database(job.outbox) as database:
-            prepared = self._try(job, database, offered)
+            prepared = self._try(review, database)
             if self._begin:
-                self._begin(job, database)
+                self._begin(review, database)
             if prepared:
                 with suppress(Outage):
                     state = job_state(database, job.name)
@@ -55,13 +77,13 @@ class StartUp:
                     return int(database.value("count_waiting", job=job.name))
         return 0
 
-    def _try(self, job: Job, database: Database, offered: OfferedMappings | None) -> bool:
+    def _try(self, review: Review, database: Database) -> bool:
         """False if something is in the way that the nodes will wait for."""
         try:
-            self._prepare(job, database, offered)
+            self._prepare(review, database)
             return True
         except Halt as cause:
-            halt(database, job.name, cause)
+            halt(database, review.job.name, cause)
         except (Outage, MissingTables, LockWait, Conflict, DocumentError) as error:
             if self._ends_the_command(error):
                 raise
@@ -74,27 +96,33 @@ class StartUp:
             return self._alone and self._mode.once
         return isinstance(error, MissingTables) and self._mode.once
 
-    def _prepare(self, job: Job, database: Database, offered: OfferedMappings | None) -> None:
+    def _prepare(self, review: Review, database: Database) -> None:
+        job = review.job
         try:
             ensure_current(database)
-            state = job_state(database, job.name)
         except Outage:
             mappings = str(job.applier.mappings or "those that the job has stored")
-            self._announce(job, mappings if offered else None)
+            self._announce(job, mappings if review.push else None)
             raise
-        if RELAY.takes(job):
-            RELAY.prepare(job, database, state)
-        else:
-            self._refuse_forgotten_source(job, state)
-        if offered is None:
+        with leaving_no_unused_job(database, job.name):
+            state = job_state(database, job.name)
+            if RELAY.takes(job):
+                RELAY.prepare(job, database, state)
+            else:
+                self._refuse_forgotten_source(job, state)
+            self._prepare_target(review, database, state)
+
+    def _prepare_target(self, review: Review, database: Database, state: JobState) -> None:
+        job = review.job
+        if review.push is None:
             self._announce(job, None)
             return
-        versions, content = look_up(database, job.applier, offered, state.mappings)
+        versions, content = look_up(database, job.applier, review.push.offered, state.mappings)
         self._announce(job, describe(job, versions, content))
         for warning in versions.current.mappings.warnings:
             log.warning("%s", warning)
         database.run("note_has_tables", job=job.name, has_tables=job.applier.has_tables)
-        writer_for(job).prepare(job, database, state, offered)
+        writer_for(job).prepare(job, database, state, review.push)
 
     def _refuse_forgotten_source(self, job: Job, state: JobState) -> None:
         if self._mode.command != "run" or not state.source:

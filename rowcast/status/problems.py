@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from outbox.jobs import describe_halt
+from outbox.plans import counted
+from rowcast.config.options import DEFAULT_JOB
 from rowcast.status.condition import AT_REST
 from rowcast.status.proof_words import difference_problems, pass_problems
 from rowcast.status.records import (
@@ -14,7 +16,6 @@ from rowcast.status.records import (
     NodeStatus,
     OpenTransaction,
 )
-from rowcast.status.unmapped import counted
 
 _OLD_TRANSACTION_SECONDS = 60
 _OLD_TRANSACTION_COUNT = 10_000
@@ -103,9 +104,12 @@ def _job_problems(job: JobReport, appliers: Sequence[NodeStatus]) -> Iterator[st
     yield from lasting_problems(job)
     yield from proof_problems(job)
     if job.unpushed:
+        push = "rowcast mappings push"
+        if job.job != DEFAULT_JOB:
+            push += f" --job {job.job}"
         yield (
             f"has mapping files here that differ from its version {job.mappings_version}. "
-            "`rowcast mappings push` stores them, and `rowcast mappings pull` replaces them."
+            f"`{push}` stores them, and `rowcast mappings pull` replaces them."
         )
     if job.proposed:
         yield (

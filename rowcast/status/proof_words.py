@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from outbox.plans import counted
 from rowcast.config.options import DEFAULT_JOB
 from rowcast.status.records import JobFacts, ProofStatus
-from rowcast.status.unmapped import counted
 
 # As in the alert RowcastNotChecked: two intervals, and this much more.
 _GRACE_SECONDS = 3600

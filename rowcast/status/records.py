@@ -183,6 +183,8 @@ class JobReport(JobStatus, frozen=True):
 
     # Whether the mapping files here differ from the current version.
     unpushed: bool
+    # By file, the paths that are excluded because their columns were taken out.
+    removed_fields: dict[str, list[str]]
     # Those that the console does not show as a table.
     notices: list[str]
     # Whether it is live, and nothing casts doubt on its tables.

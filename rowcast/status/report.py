@@ -1,11 +1,12 @@
 """Builds the status report from the outboxes and the configuration."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 
 from msgspec.structs import asdict, replace
 
+from applier.mapping.files.inferred_fields import INFERRED_FOR, read_inferred_fields
 from applier.mapping.files.loading import read_files
 from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import UsageError
@@ -13,7 +14,7 @@ from outbox.database import Database
 from outbox.migrate import schema_version
 from outbox.rereading import explain_reread
 from rowcast.config.jobs import Job
-from rowcast.config.options import DEFAULT_JOB
+from rowcast.config.options import DEFAULT_JOB, DEFAULT_MAPPINGS
 from rowcast.status.condition import read_jobs
 from rowcast.status.problems import all_problems, lasting_problems, proof_problems
 from rowcast.status.records import JobReport, JobStatus, NodeStatus, OpenTransaction, StatusReport
@@ -44,6 +45,7 @@ def gather(
     for job in jobs:
         notices += job.notices
         notices += job_notices(job)
+        notices += _exclusion_notices(job)
     # In the JSON this field covers unpushed files too. The problems above tell the two apart.
     jobs = [replace(job, mappings_changed=job.mappings_changed or job.unpushed) for job in jobs]
     return StatusReport(jobs, nodes, oldest, problems, notices)
@@ -51,6 +53,9 @@ def gather(
 
 def _job_report(job: JobStatus, database: Database, configured: Sequence[Job]) -> JobReport:
     own = [each for each in configured if each.name == job.job]
+    # With no configuration that lists them, jobs are known only to the outbox.
+    if not own and configured:
+        own = [_with_default_folder(configured[0].named(job.job))]
     unpushed = any(_has_unpushed_files(database, each) for each in own)
     notices = [
         *_stopped_notices(job),
@@ -60,7 +65,13 @@ def _job_report(job: JobStatus, database: Database, configured: Sequence[Job]) -
     has_problems = any(lasting_problems(job)) or any(proof_problems(job))
     has_doubts = unpushed or bool(notices) or job.resyncing or has_problems
     current = job.condition == "live" and not has_doubts
-    return JobReport(**asdict(job), unpushed=unpushed, notices=notices, current=current)
+    return JobReport(
+        **asdict(job),
+        unpushed=unpushed,
+        notices=notices,
+        current=current,
+        removed_fields=_removed_fields(database, job.job),
+    )
 
 
 def _stopped_notices(job: JobStatus) -> Iterator[str]:
@@ -78,6 +89,17 @@ def _reread_notices(job: JobStatus) -> Iterator[str]:
         yield f"Job {job.job} reads its feed again, as {explain_reread(job.reread_reason)}."
 
 
+def _exclusion_notices(job: JobReport) -> Iterator[str]:
+    for file, paths in job.removed_fields.items():
+        yield f"Job {job.job} leaves out {', '.join(paths)}, as {file} no longer has a column for that."
+
+
+def _with_default_folder(job: Job) -> Job:
+    """As that job finds `./mappings` when it is started with no other flag."""
+    folder = DEFAULT_MAPPINGS if DEFAULT_MAPPINGS.is_dir() and job.name != DEFAULT_JOB else None
+    return job.with_applier(mappings=folder, mappings_only_to_start=True)
+
+
 def _key_notices(database: Database, job: JobStatus, configured: Sequence[Job]) -> Iterator[str]:
     if not (job.databases and job.mappings_version and configured):
         return
@@ -92,9 +114,25 @@ def _key_notices(database: Database, job: JobStatus, configured: Sequence[Job]) 
 
 def _has_unpushed_files(database: Database, job: Job) -> bool:
     settings = job.applier
-    if not settings.mappings or settings.mappings_only_to_start:
+    if not settings.mappings:
         return False
     with suppress(UsageError):
-        files = json.dumps(read_files(settings.mappings, settings.limits))
-        return bool(database.value("has_other_files", job=job.name, files=files))
+        files = read_files(settings.mappings, settings.limits)
+        if settings.mappings_only_to_start and not _is_own_folder(database, job, files):
+            return False
+        return bool(database.value("has_other_files", job=job.name, files=json.dumps(files)))
     return False
+
+
+def _is_own_folder(database: Database, job: Job, files: Collection[str]) -> bool:
+    """For the `./mappings` of a named job. One that was written by hand may be another job's."""
+    assert job.applier.mappings
+    if job.name in read_inferred_fields(job.applier.mappings).get(INFERRED_FOR, ()):
+        return True
+    users = database.column("jobs_with_files", names=list(files))
+    return job.name in users and DEFAULT_JOB not in users
+
+
+def _removed_fields(database: Database, job: str) -> dict[str, list[str]]:
+    removed: dict[str, list[str]] | None = database.value("removed_fields", job=job)
+    return removed or {}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+from outbox.plans import counted
 from rowcast.status.records import JobFacts
 
 _LISTED = 3
@@ -55,10 +56,3 @@ def job_notices(job: JobFacts) -> Iterator[str]:
         for group in job.unmatched[:_LISTED]:
             documents = counted(group.documents, "document")
             yield f"Job {job.job} has {documents} {group.reason}. One is {group.example_id!r}."
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as "1 row" or "1,200 rows"."""
-    if count == 1:
-        return f"1 {noun}"
-    return f"{count:,} {noun}s"

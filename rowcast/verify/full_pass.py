@@ -6,20 +6,22 @@ confirmed, and stores its place. Deletions wait for the end, when their number i
 
 import logging
 import time
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
 
 from applier.bound_mappings import bind_to_target
+from applier.proof.mending import rewriting
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import RowcastError
 from outbox.database import Database
 from outbox.databases import read_positions
 from outbox.differences import Difference, Differences, FoundBy, Subject
+from outbox.guard import PlanRefused, own_work
 from outbox.jobs import JobState, job_state
 from outbox.proofs import ProofProgress, Proofs
 from relay.backlog import Backlog
@@ -31,7 +33,7 @@ from rowcast.verify.documents import ComparisonRules
 from rowcast.verify.findings import Finding, Findings
 from rowcast.verify.in_flight import Allowance, InFlight, read_delivery
 from rowcast.verify.pacing import Interrupted, Pacer
-from rowcast.verify.repair import count_deletions, large_deletions
+from rowcast.verify.repair import effects_of_deleting
 from rowcast.verify.unasked_repair import BY_HAND, UnaskedRepair
 
 log = logging.getLogger(__name__)
@@ -44,9 +46,8 @@ class _Place(msgspec.Struct):
     """What a pass stores, so that any applier can go on with it."""
 
     sweep: SweepPlace = SweepPlace()
-    # How many extra documents and rows it has found, and how many rows of each table they have.
+    # How many extra documents and rows it has found.
     extras: int = 0
-    deletions: dict[str, int] = {}
     unreadable: list[str] = []
 
 
@@ -136,10 +137,9 @@ class FullPass:
         noted = self._record(confirmed, progress.id)
         extras = [each for each in noted.values() if each.category == "extra"]
         place.extras += len(extras)
-        place.deletions = dict(Counter(place.deletions) + count_deletions(extras))
         others = {id_: each for id_, each in noted.items() if each.category != "extra"}
         if others:
-            repair.mend(others, self._state)
+            repair.mend(others, self._state, own_work(self._job, rewriting(len(others))))
         if self._listing:
             place.unreadable = sorted({*place.unreadable, *self._listing.unreadable})
         progress = progress._replace(
@@ -238,32 +238,28 @@ class FullPass:
     def _remove_extras(self, progress: ProofProgress, place: _Place) -> None:
         if not place.extras:
             return
-        why_not = self._why_nothing_is_deleted(progress, place)
+        if read_delivery(self._database, self._job).source_warnings:
+            why = f"`rowcast status` has a warning about the source; if that is in order, {BY_HAND}"
+            self._leave_extras(progress, why)
+            return
+        parts = self._differences.extras_of(progress.id)
+        subjects = (each.subject for each in chain.from_iterable(parts))
+        try:
+            permit = own_work(self._job, *effects_of_deleting(self._target, self._bound, subjects))
+        except PlanRefused as refusal:
+            why = f"{refusal}; if the source is the right one, {BY_HAND} with --force"
+            self._leave_extras(progress, why)
+            return
         for extras in self._differences.extras_of(progress.id):
-            if why_not:
-                self._differences.leave_alone([each.id for each in extras], why_not)
-                continue
             # They may have been found hours ago.
             repair = UnaskedRepair(self._target, self._bound, self._database, self._listing)
             confirmed, _ = self._look_again([each.subject for each in extras], repair)
-            repair.mend(self._record(confirmed, progress.id), self._state)
+            repair.mend(self._record(confirmed, progress.id), self._state, permit)
             self._rest()
 
-    def _why_nothing_is_deleted(self, progress: ProofProgress, place: _Place) -> str | None:
-        if read_delivery(self._database, self._job).source_warnings:
-            return (
-                f"`rowcast status` has a warning about the source; if that is in order, {BY_HAND}"
-            )
-        large = large_deletions(self._target, self._bound, place.deletions)
-        # Where a deletion only sets a column, no table's count shows it.
-        if not large and 10 * place.extras > progress.documents + place.extras:
-            large = f"{place.extras:,} of {progress.documents + place.extras:,} documents"
-        if large:
-            return (
-                f"that would delete {large}, which is more than a tenth; if the source is the "
-                f"right one, {BY_HAND} with --force"
-            )
-        return None
+    def _leave_extras(self, progress: ProofProgress, why: str) -> None:
+        for extras in self._differences.extras_of(progress.id):
+            self._differences.leave_alone([each.id for each in extras], why)
 
     # Differences that stand
 

@@ -1,6 +1,5 @@
 """Mends differences, by having their documents written again through the outbox."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -13,15 +12,19 @@ from applier.target import Target
 from applier.writing.edits import apply_edits
 from applier.writing.owners import ReleasedKey, settle_owners
 from applier.writing.preview import as_claimed
-from outbox.changes import Change
-from outbox.common.errors import DocumentError, RowcastError
+from outbox.changes import Change, goes_back
+from outbox.common.errors import DocumentError
 from outbox.database import Database
+from outbox.differences import Subject
+from outbox.guard import Permit
 from outbox.ids import escape_key, unescape_key
 from outbox.jobs import job_state
 from outbox.naming import BY_DATABASE_AND_ID
+from outbox.plans import Effect
 from outbox.requests import FetchRequest, FetchRequests, RequestReason, Wanted
 from outbox.rereading import RereadReason, restart_feed
 from relay.interface import Listing
+from rowcast.plans.departures import Departures
 from rowcast.verify.chunks import IDS_PER_LOOK_UP, chunked, chunked_by_bytes
 from rowcast.verify.findings import Finding
 from rowcast.verify.stray_rows import key_from_text
@@ -39,38 +42,23 @@ REWOUND: dict[RereadReason, str] = {
 }
 
 
-# The limit on deletions
+# The plan
 
 
-def count_deletions(findings: Iterable[Finding]) -> Counter[str]:
-    """How many rows a repair would delete from each parent table."""
-    deletions: Counter[str] = Counter()
-    for finding in findings:
-        deletions.update(finding.tables.splitlines())
-    return deletions
-
-
-def large_deletions(target: Target, bound: BoundMappings, deletions: Mapping[str, int]) -> str:
-    """Describes those that take more than a tenth of a table. Empty if there is none."""
-    large = []
-    for tree in bound.mapper.trees.values():
-        if deletions.get(tree.name):
-            with target.engine.transaction():
-                size = target.engine.count(tree.root.spec.name)
-            if 10 * deletions[tree.name] > size:
-                large.append(f"{deletions[tree.name]:,} of the {size:,} rows of {tree.name}")
-    return " and ".join(large)
-
-
-def refuse_large_deletions(
-    target: Target, bound: BoundMappings, findings: Iterable[Finding]
-) -> None:
-    large = large_deletions(target, bound, count_deletions(findings))
-    if large:
-        raise RowcastError(
-            f"This would delete {large}, which is more than a tenth. "
-            "Check that the source is the right one, then run it again with --force."
-        )
+def effects_of_deleting(
+    target: Target, bound: BoundMappings, extras: Iterable[Subject]
+) -> list[Effect]:
+    """For documents, and rows of no document, that the target should not have."""
+    departures = Departures(target, bound)
+    for some in chunked(extras):
+        departures.add_documents([each.doc_id for each in some if each.doc_id is not None])
+        for each in some:
+            tree = bound.mapper.trees.get(str(each.table_name))
+            if tree and each.row_key:
+                departures.add_row(tree, key_from_text(tree, each.row_key))
+    # No release has let a script delete a tenth of a parent table without --force.
+    own = departures.in_the_jobs_tables(parents_need_force=True)
+    return [*own, *departures.in_the_owners_tables()]
 
 
 # Writing documents again
@@ -106,7 +94,9 @@ class Rewrites:
     outranks it, and writes every table instead.
     """
 
-    def __init__(self, target: Target, database: Database, findings: Sequence[Finding]) -> None:
+    def __init__(
+        self, target: Target, database: Database, permit: Permit, findings: Sequence[Finding]
+    ) -> None:
         doc_ids = [each.doc_id for each in findings if each.doc_id is not None]
         # These need a later place than the ledger has for them.
         self._must_advance = {
@@ -116,7 +106,7 @@ class Rewrites:
         for chunk in chunked(doc_ids):
             with target.engine.transaction():
                 self._entries |= target.ledger.make_out_of_date(chunk)
-        drawn = FetchRequests(database, target.job).draw_sequence_ids(len(doc_ids))
+        drawn = FetchRequests(database, permit.job).draw_sequence_ids(len(doc_ids))
         self._drawn_at = drawn.drawn_at
         self._places = dict(zip(doc_ids, drawn.sequence_ids, strict=True))
 
@@ -155,21 +145,7 @@ class Rewrites:
         return Rewrite(FetchRequest.of(reason, wanted, drawn_at), changes)
 
 
-def goes_back(written_rev: str | None, source_rev: str | None) -> bool:
-    if written_rev is None or written_rev == source_rev:
-        return False
-    return _generation(source_rev) <= _generation(written_rev)
-
-
-def _generation(rev: str | None) -> int:
-    """The number that a revision starts with, or 0."""
-    number, _, _ = (rev or "").partition("-")
-    if number.isascii() and number.isdecimal():
-        return int(number[:18])
-    return 0
-
-
-def remove_row(target: Target, bound: BoundMappings, finding: Finding) -> None:
+def remove_row(target: Target, bound: BoundMappings, permit: Permit, finding: Finding) -> None:
     """Delete a row that no document owns. It has no id, so this cannot go through the outbox."""
     tree = bound.mapper.trees[finding.tables]
     key = key_from_text(tree, str(finding.row_key))
@@ -179,7 +155,7 @@ def remove_row(target: Target, bound: BoundMappings, finding: Finding) -> None:
         epoch=0,
         sequence_id=0,
         created_at=datetime.now(UTC),
-        job="",
+        job=permit.job,
         doc_id="",
         rev=None,
         state="deleted",
@@ -206,6 +182,7 @@ class Repair:
         bound: BoundMappings,
         database: Database,
         listing: Listing,
+        permit: Permit,
         *,
         ignore_remove: bool = False,
         may_go_back: bool = False,
@@ -215,6 +192,7 @@ class Repair:
         self._database = database
         self._requests = FetchRequests(database, target.job)
         self._listing = listing
+        self._permit = permit
         self._has_feed = bool(job_state(database, target.job).source)
         self._keeps_removed = ignore_remove
         self._may_go_back = may_go_back or not listing.replicated
@@ -228,12 +206,12 @@ class Repair:
             is_extra: dict[str, bool] = {}
             for each in chunk:
                 if each.doc_id is None:
-                    remove_row(self._target, self._bound, each)
+                    remove_row(self._target, self._bound, self._permit, each)
                     continue
                 could_not_be_fetched = each.category == "failed" and each.doc_id in not_at_source
                 is_extra[each.doc_id] = each.category == "extra" or could_not_be_fetched
             if is_extra:
-                rewrites = Rewrites(self._target, self._database, chunk)
+                rewrites = Rewrites(self._target, self._database, self._permit, chunk)
                 for changes in chunked_by_bytes(self._current_state(is_extra)):
                     self._answer(rewrites, changes)
 
@@ -263,7 +241,7 @@ class Repair:
             for request, its_changes in requests:
                 self._requests.answer(request, its_changes, is_all=True)
             if reason and self._has_feed:
-                restart_feed(self._database, self._target.job, reason)
+                restart_feed(self._database, self._permit, reason)
                 self.rewound_feed = reason
 
     def _upsets_owners(self, rewrite: Rewrite) -> bool:

@@ -5,17 +5,20 @@ import threading
 import time
 import zlib
 from contextlib import suppress
-from functools import partial
 
 from applier.session import Session
 from applier.tasks.task import Task
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
+from outbox.guard import Guard, PlanRefused, ScriptGuard, UnattendedGuard
 from outbox.jobs import job_state
 from outbox.migrate import ensure_current
+from outbox.plans import Plan
 from outbox.rereading import restart_feed
 from relay.cancellation import Cancellation, Cancelled, join_cancelled
 from rowcast.config.jobs import Job
+from rowcast.plans.asking import guard_for
+from rowcast.plans.review import Review
 from rowcast.service.launch import launch
 from rowcast.status.problems import describe_failing
 from rowcast.verify.repair import REWOUND
@@ -27,7 +30,7 @@ log = logging.getLogger(__name__)
 _TRY_AGAIN_SECONDS = 600.0
 
 
-def resync(job: Job, *, force: bool) -> int:
+def resync(job: Job) -> int:
     """Its progress is in the job's row, so a second call goes on where the first was stopped."""
     # While this connection is open, running services leave the end of the resync to this command.
     with Database(job.outbox, _connection_name(job)) as database:
@@ -38,7 +41,7 @@ def resync(job: Job, *, force: bool) -> int:
             "resync",
             once=True,
             begin=_begin,
-            finish=partial(finish_resync, force=force),
+            finish=finish_resync,
         )
 
 
@@ -47,29 +50,35 @@ def _connection_name(job: Job) -> str:
     return f"rowcast resync {checksum:08x}"
 
 
-def _begin(job: Job, database: Database) -> None:
+def _begin(review: Review, database: Database) -> None:
+    job = review.job
     ensure_current(database)
+    permit = review.admit_source(database)
+    review.resync_has_begun()
     state = job_state(database, job.name)
     if state.resync and state.resync == state.mappings and state.halted_by != "source":
         log.info("Job %s: going on with the resync that was begun.", job.name)
         return
     with database.transaction():
         database.run("begin_resync", job=job.name)
-        restart_feed(database, job.name, "resync")
+        restart_feed(database, permit, "resync")
         # Every document is about to be written again anyway.
         database.run("cancel_backfill", job=job.name)
         database.run("forget_databases", job=job.name)
 
 
-def finish_resync(job: Job, *, force: bool = False) -> None:
+def finish_resync(review: Review) -> None:
     """If one is under way. The source must have been read to its end."""
+    job = review.job
+    # Someone who has said yes at the start may have gone away since.
+    guard = ScriptGuard(force=True) if review.was_confirmed else guard_for(job)
     with Database(job.outbox) as database:
-        for line in _finish(job, database, force=force):
+        for line in _finish(job, database, guard):
             print(line)
 
 
 def _finish(
-    job: Job, database: Database, *, force: bool, service_stop: Cancellation | None = None
+    job: Job, database: Database, guard: Guard, service_stop: Cancellation | None = None
 ) -> list[str]:
     """Returns lines for the user."""
     if job.relay is None:
@@ -84,13 +93,16 @@ def _finish(
         rewound_feed = None
         try:
             if extra or found.findings.count("unwritten"):
-                repair = found.mend(["extra", "unwritten"], force=force, may_go_back=True)
+                repair = found.mend(["extra", "unwritten"], guard, Plan(job.name), may_go_back=True)
                 rewound_feed = repair.rewound_feed
             _refuse_if_any_may_remain(found)
         except Outage:
             raise
         except RowcastError as error:
-            raise RowcastError(f"`rowcast resync` is not finished. {error}") from None
+            message = f"`rowcast resync` is not finished. {error}"
+            if service_stop and isinstance(error, PlanRefused):
+                message += ". If the source is the right one, run `rowcast resync --force`."
+            raise RowcastError(message) from None
     database.run("end_resync", job=job.name, resync=state.resync)
     lines = [f"Resync of {job.name} is done. No longer at the source, and removed: {extra:,}."]
     if rewound_feed:
@@ -140,7 +152,7 @@ class ResyncFinisher(Task):
         with suppress(Outage, Cancelled), Database(job.outbox) as database:
             try:
                 if not database.value("resync_command_runs", name=_connection_name(job)):
-                    for line in _finish(job, database, force=False, service_stop=self._stop):
+                    for line in _finish(job, database, UnattendedGuard(), self._stop):
                         log.info("%s", line)
             except RowcastError as error:
                 log.warning("Job %s: %s", job.name, error)

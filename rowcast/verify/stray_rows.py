@@ -130,7 +130,7 @@ class StrayRowSearch:
         # Many documents have the same text, so each text is decoded only once.
         texts = set(parent_keys.values())
         naming_the_tree = {
-            text for text in texts if text and tree.name in msgspec.json.decode(text)
+            text for text in texts if text and tree.ledger_name in msgspec.json.decode(text)
         }
         return [doc_id for doc_id in doc_ids if parent_keys.get(doc_id) not in naming_the_tree]
 

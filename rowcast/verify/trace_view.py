@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from rich.console import RenderableType
 
-from rowcast.status.unmapped import counted
+from outbox.plans import counted
 from rowcast.terminal.tables import plain, table
 from rowcast.verify.trace import DocumentTrace, TracedTable
 

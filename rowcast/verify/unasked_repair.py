@@ -13,10 +13,11 @@ from applier.mapping.rows.mapper import BoundMapping
 from applier.proof.mending import ask_for_rewrite, tables_of, why_not_mended
 from applier.schema.tables import TableName
 from applier.target import Target
-from outbox.changes import Change
+from outbox.changes import Change, goes_back
 from outbox.database import Database
 from outbox.databases import read_positions
 from outbox.differences import Differences
+from outbox.guard import Permit
 from outbox.ids import escape_key, unescape_key
 from outbox.jobs import JobState
 from outbox.requests import FetchRequests
@@ -26,7 +27,6 @@ from rowcast.verify.findings import Finding
 from rowcast.verify.repair import (
     Rewrite,
     Rewrites,
-    goes_back,
     mapping_of,
     may_share_key,
     remove_row,
@@ -60,7 +60,7 @@ class UnaskedRepair:
         bare = Change(change.doc_id, change.rev, change.deleted, None, removed=change.removed)
         self._answers[escape_key(change.doc_id)] = _Answer(bare, mapping_of(self._bound, change))
 
-    def mend(self, findings: Mapping[int, Finding], state: JobState) -> int:
+    def mend(self, findings: Mapping[int, Finding], state: JobState, permit: Permit) -> int:
         """The findings are by the ids of their differences. Returns how many it has asked for."""
         with self._target.engine.transaction():
             doc_ids = [each.doc_id for each in findings.values() if each.doc_id is not None]
@@ -80,7 +80,7 @@ class UnaskedRepair:
             self._differences.leave_alone(differences, why_not)
         # Noted first, so that no repair goes unrecorded.
         self._differences.note_repair(list(chosen))
-        self._ask_for(list(chosen.values()))
+        self._ask_for(list(chosen.values()), permit)
         return len(chosen)
 
     def _note_lost_databases(self, state: JobState) -> None:
@@ -134,17 +134,17 @@ class UnaskedRepair:
             return Change(unescape_key(doc_id), rev=None, deleted=True, body=None)
         return answer.change
 
-    def _ask_for(self, findings: list[Finding]) -> None:
+    def _ask_for(self, findings: list[Finding], permit: Permit) -> None:
         for finding in findings:
             if finding.doc_id is None:
-                remove_row(self._target, self._bound, finding)
+                remove_row(self._target, self._bound, permit, finding)
         doc_ids = [each.doc_id for each in findings if each.doc_id is not None]
         if not doc_ids:
             return
         if self._listing is None:
-            ask_for_rewrite(self._target, self._database, doc_ids)
+            ask_for_rewrite(self._target, self._database, permit, doc_ids)
             return
-        rewrites = Rewrites(self._target, self._database, findings)
+        rewrites = Rewrites(self._target, self._database, permit, findings)
         # A change that has come since the second look knows better, and now writes every table.
         queued = set(self._database.column("queued_among", job=self._target.job, doc_ids=doc_ids))
         changes = []
@@ -160,8 +160,8 @@ class UnaskedRepair:
             with self._database.transaction():
                 requests.add(rewrite.request)
                 if self._upsets_owners(rewrite):
-                    restart_feed(self._database, self._target.job, "keys")
-        ask_for_rewrite(self._target, self._database, overtaken)
+                    restart_feed(self._database, permit, "keys")
+        ask_for_rewrite(self._target, self._database, permit, overtaken)
 
     def _upsets_owners(self, rewrite: Rewrite) -> bool:
         if not rewrite.ranks_anew:

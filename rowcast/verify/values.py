@@ -163,11 +163,11 @@ def _outermost_unused(place: Steps, used: set[Steps], read: set[Steps], coverage
 
 
 def _holds(mapping: MappingSpec, column: ColumnSpec, cell: Any, value: Any) -> bool:
-    """Whether a cell stands for the value. What a transform makes of one is the user's choice."""
+    """Whether a cell stands for the value. What a transform or a written type makes is meant."""
     if cell is None:
         return False
     is_plain = not column.chain and column.path is not None and column.path.steps is not None
-    if is_plain and mapping.keeps_leftovers:
+    if is_plain and mapping.keeps_leftovers and not column.converts:
         return _gives_back(cell, value)
     return True
 

@@ -9,19 +9,23 @@ from typing import NamedTuple
 from applier.bound_mappings import BoundMappings, bind_to_target
 from applier.ledger.upgrade import upgrade_ledger
 from applier.mapping.rows.trees import Tree
+from applier.proof.mending import rewriting
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from outbox.common.errors import Denied, RowcastError
 from outbox.database import Database
 from outbox.databases import settle_naming
 from outbox.differences import Differences
+from outbox.guard import Guard, own_work
 from outbox.jobs import find_job, job_state
-from outbox.rereading import restart_feed
+from outbox.plans import Plan
+from outbox.rereading import rereading, restart_feed
 from relay.cancellation import Cancellation
 from relay.interface import Listing, Source
 from relay.sources import source_for
 from rowcast.config.jobs import Job
 from rowcast.lookup import mappings_in_use
+from rowcast.plans.of_source import SourcePlanner
 from rowcast.service.launch import launch
 from rowcast.status.failed_changes import all_failures
 from rowcast.status.problems import describe_backfill, describe_failing
@@ -30,7 +34,7 @@ from rowcast.verify.comparison import Comparison, SweepPlace
 from rowcast.verify.documents import ComparisonRules
 from rowcast.verify.findings import CATEGORIES, Category, Finding, Findings
 from rowcast.verify.in_flight import Allowance, Delivery, InFlight, read_delivery
-from rowcast.verify.repair import Repair, refuse_large_deletions
+from rowcast.verify.repair import Repair, effects_of_deleting
 from rowcast.verify.values import PathWithoutColumn
 
 _IDLE_SECONDS = 3600
@@ -167,17 +171,19 @@ class Verification:
     def delivery(self) -> Delivery:
         return read_delivery(self._database, self._job.name)
 
-    def mend(self, categories: Sequence[Category], *, force: bool, may_go_back: bool) -> Repair:
+    def mend(
+        self, categories: Sequence[Category], guard: Guard, of_source: Plan, *, may_go_back: bool
+    ) -> Repair:
         """Repair the differences of those categories, wait for that, and compare them again."""
         self._refuse_futile_repair()
-        if not force:
-            refuse_large_deletions(self._target, self._bound, self.findings)
+        permit = guard.admit(of_source.joined_with(self._plan_repair(categories)))
         lowest = self._database.value("last_sequence_id")
         repair = Repair(
             self._target,
             self._bound,
             self._database,
             self.listing,
+            permit,
             ignore_remove=self._rules.ignore_remove,
             may_go_back=may_go_back,
         )
@@ -189,6 +195,21 @@ class Verification:
             # The whole feed is unread now, which must not excuse a repair that did not take.
             self.findings.forget_reopened_in_flight()
         return repair
+
+    def _plan_repair(self, categories: Sequence[Category]) -> Plan:
+        extras = (each.subject for each in self.findings if each.category == "extra")
+        effects = effects_of_deleting(self._target, self._bound, extras)
+        others = sum(self.findings.count(each) for each in categories if each != "extra")
+        if others:
+            effects.insert(0, rewriting(others))
+        return Plan(self._job.name, effects)
+
+    def plan_source(self) -> Plan:
+        """Whether a repair may go by this source. A resync asks that before it begins."""
+        state = job_state(self._database, self._job.name)
+        return SourcePlanner(
+            self._job, self._database, state, "repair", may_read_target=True
+        ).plan()
 
     def _refuse_futile_repair(self) -> None:
         if self.follows_other_channels():
@@ -246,7 +267,9 @@ class Verification:
             self._database.run("withdraw_warnings", job=self._job.name)
             # After a real restore, the old checkpoint would go on skipping new changes.
             if any(topic.startswith("restored") for topic in warnings):
-                restart_feed(self._database, self._job.name, "restored")
+                restart_feed(
+                    self._database, own_work(self._job.name, rereading("restored")), "restored"
+                )
 
 
 @contextmanager

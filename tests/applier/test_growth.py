@@ -7,8 +7,8 @@ from decimal import Decimal
 import pytest
 
 from applier.bound_mappings import OutOfDate
-from applier.growth.altering import Alteration
-from applier.growth.proposals import Proposals
+from applier.schema_changes.growth.altering import Alteration
+from applier.schema_changes.growth.proposals import Proposals
 from tests.support.documents import child, gone, mapping, parent, typed
 from tests.support.rebuild import differences, rebuilt, stored_mappings
 
@@ -342,7 +342,7 @@ def test_a_table_that_is_emptied_after_it_grew_is_noticed(rig):
     rig.apply(thing(9, coupon="X", tags=[{"b": 1}]))
     rig.apply(gone("9"))
     rig.target.run("TRUNCATE order_tags")
-    rig.apply()
+    rig.cli("apply", "--once")
     assert "order_tags" in rig.state("warning")
 
 

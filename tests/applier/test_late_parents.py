@@ -11,6 +11,7 @@ from outbox.common.counters import Counters
 from outbox.common.intervals import Intervals
 from outbox.nodes import Node, new_node_id
 from tests.support.documents import gone, mapping, parent, typed
+from tests.support.rig import push_of
 
 KEY = "varchar(50)"
 ORDERS = mapping(parent("orders", columns={"buyer": typed("$.buyer", KEY)}), kind="order")
@@ -68,7 +69,7 @@ def running(rig, interval):
     job = rig.job().with_applier(intervals=Intervals(audit=interval))
     stop = threading.Event()
     with Node(job.outbox, new_node_id("applier"), [job.name]) as node:
-        applier = Applier(Target(job.applier), node, Counters(), stop)
+        applier = Applier(Target(job.applier), node, Counters(), stop, push_of(job))
         thread = threading.Thread(target=applier.run)
         thread.start()
         try:

@@ -6,6 +6,7 @@ One row of many is damaged, which is too little for the audit to mend.
 import pytest
 
 from outbox.database import Database
+from outbox.guard import own_work
 from rowcast.verify.repair import Repair
 from rowcast.verify.verification import verification
 from tests.support.documents import order
@@ -27,7 +28,9 @@ def rig(rig, couch):
 def test_a_change_that_overtakes_a_repair_writes_every_table(rig):
     job = rig.job()
     with Database(job.outbox) as database, verification(job, database, deep=True) as found:
-        Repair(found._target, found._bound, database, found.listing).mend(found.findings)
+        Repair(found._target, found._bound, database, found.listing, own_work(job.name)).mend(
+            found.findings
+        )
     rig.enqueue(order(1, 5, status="paid"))
     with rig.hand() as hand:
         repair, newer = hand.claim()

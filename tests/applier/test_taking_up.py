@@ -7,7 +7,7 @@ from decimal import Decimal
 import pytest
 
 from applier.engines.engine import Engine
-from applier.growth.proposals import Proposals
+from applier.schema_changes.growth.proposals import Proposals
 from outbox.common.errors import Denied
 from tests.support.documents import mapping, parent, typed
 from tests.support.releases import RELEASES, release_command

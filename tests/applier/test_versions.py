@@ -9,8 +9,9 @@ from applier.engines.settings import TargetSettings
 from applier.mapping.spec import MappingError
 from applier.settings import ApplierSettings
 from applier.versions.compare import unaffected
-from applier.versions.content import Content, configured_rules
-from applier.versions.wording import consequences, in_words
+from applier.versions.content import Content
+from applier.versions.rules import Rules
+from applier.versions.wording import in_words
 from outbox.common.errors import UsageError
 from tests.support.documents import mapping, parent, typed
 
@@ -20,7 +21,7 @@ JSON = "(json table)"
 
 def parsed(unmatched="jsonb", **mappings):
     files = {f"{name}.json": json.dumps(each) for name, each in mappings.items()}
-    return Content(files, configured_rules(SETTINGS) | {"unmatched": unmatched}).parse(SETTINGS)
+    return Content(files, Rules(SETTINGS.json_table, unmatched, backfill=True)).parse(SETTINGS)
 
 
 def kind(name, rule=None, **columns):
@@ -61,10 +62,12 @@ def test_a_change_is_put_into_words():
         ({"on_conflict": "ignore"}, "the rows that it has do not change"),
     ],
 )
-def test_rows_that_a_table_keeps_on_purpose_are_warned_of(keys, warning):
-    old, new = (parsed(m=mapping(parent("t", "id", {"id": p}, **keys))) for p in ("$._id", "$.no"))
-    (said,) = consequences(old, new, has_tables=True)
-    assert warning in said
+def test_rows_that_a_table_keeps_on_purpose_are_warned_of(rig, keys, warning):
+    """Even with no source to try."""
+    rig.use(mapping(parent("t", "id", {"id": "$._id"}, **keys)))
+    rig.apply({"_id": "a", "no": "1"})
+    rig.use(mapping(parent("t", "id", {"id": "$.no"}, **keys)))
+    assert warning in rig.cli("mappings", "push").stderr
 
 
 def stock(sql, **more):

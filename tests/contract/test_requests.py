@@ -17,6 +17,7 @@ from relay.run_mode import UntilCaughtUp
 from relay.sources import source_for
 from tests.contract.copies import note
 from tests.support.loopback import Reply
+from tests.support.rig import admit_of
 from tests.support.sources.clients import COUCHES
 from tests.support.sources.many import open_many
 
@@ -47,7 +48,7 @@ def read_feed(rig):
     rig.migrate()
     job = rig.job()
     with Node(job.outbox, new_node_id("relay"), [job.name]) as node:
-        Relay(job.relay, node, Counters(), threading.Event(), once=True).run()
+        Relay(job.relay, node, Counters(), threading.Event(), admit_of(job), once=True).run()
     return dict(rig.outbox.rows("DELETE FROM rowcast.outbox RETURNING doc_id, rev"))
 
 

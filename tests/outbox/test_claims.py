@@ -9,6 +9,7 @@ from applier.batch.sizing import BatchSize
 from applier.target import Target
 from outbox.common.counters import Counters
 from outbox.nodes import Node
+from tests.support.rig import push_of
 
 TOUCHED = """
     SELECT sum(pg_stat_get_xact_tuples_returned(oid))::int FROM pg_class
@@ -99,7 +100,7 @@ def test_a_burst_of_notifications_causes_few_claims(rig):
     rig.migrate()
     job, stop, claims = rig.job(), threading.Event(), []
     with Node(job.outbox, "applier-1", ["default"]) as node:
-        applier = Applier(Target(job.applier), node, Counters(), stop)
+        applier = Applier(Target(job.applier), node, Counters(), stop, push_of(job))
         claim = applier._claims.claim
         applier._claims.claim = lambda size: claims.append(size) or claim(size)
         thread = threading.Thread(target=applier.run)

@@ -19,6 +19,7 @@ RELEASED = {
     "0009_pause_and_reading_times": "2993702ce8166200",
     "0010_codes_beside_messages": "24c4b030779d6a4f",
     "0011_proof": "24907ce57cb622d2",
+    "0012_plans": "11c710b46fed4abe",
 }
 
 

@@ -5,7 +5,7 @@ from itertools import chain
 import pytest
 
 from relay.sources import source_for
-from rowcast.mapping_tools.samples import sample_documents
+from rowcast.samples import sample_documents
 from tests.support.documents import order
 from tests.support.reading import read_source
 
@@ -40,7 +40,7 @@ def test_the_feed_goes_on_where_the_first_pages_end(rig, couch, most_bytes):
 
 
 def test_a_sample_is_filled_though_its_first_pages_hold_only_tombstones(rig, couch, monkeypatch):
-    monkeypatch.setattr("rowcast.mapping_tools.samples._MAX_BYTES", 5000)
+    monkeypatch.setattr("rowcast.samples._MAX_BYTES", 5000)
     couch.delete(*map(str, range(100)))
     couch.save(*map(order, range(3)))
     documents, is_complete = sample_documents(rig.job().relay, 10)

@@ -8,6 +8,7 @@ import pytest
 from outbox.common.counters import Counters
 from outbox.nodes import Node, new_node_id
 from relay.relay import Relay
+from tests.support.rig import admit_of
 from tests.support.sources.couchbase import SyncGateway
 from tests.support.sources.many import open_many
 
@@ -22,7 +23,9 @@ def threads_left_after_a_stop(rig, is_waiting):
     rig.migrate()
     job, stop, before = rig.job(), threading.Event(), relay_threads()
     with Node(job.outbox, new_node_id("relay"), [job.name]) as node:
-        relay = threading.Thread(target=Relay(job.relay, node, Counters(), stop, once=False).run)
+        relay = threading.Thread(
+            target=Relay(job.relay, node, Counters(), stop, admit_of(job), once=False).run
+        )
         relay.start()
         try:
             rig.await_(lambda: rig.outbox.count("rowcast.outbox") == 1 and is_waiting())

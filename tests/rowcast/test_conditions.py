@@ -149,8 +149,8 @@ def test_a_job_halted_by_a_wrong_address_goes_on_with_the_right_one(rig, couch):
     rig.once()
     with closing(Couch()) as other:
         other.created += 1
-        assert "is halted" in rig.once("--source", other.url, status=1).stdout
-        assert "is halted" in rig.once("--source", other.url, status=1).stdout
+        assert "is halted" in rig.once("--source", other.url, "--force", status=1).stdout
+        assert "is halted" in rig.once("--source", other.url, "--force", status=1).stdout
     couch.save({"_id": "b"})
     assert "1 written" in rig.once().stdout
 

@@ -1,5 +1,6 @@
 """A folder, an outbox and a target, with Rowcast run on them as a command or in this process."""
 
+import dataclasses
 import json
 import os
 import signal
@@ -13,7 +14,7 @@ from applier.applier import Applier
 from applier.batch.evidence import Evidence
 from applier.batch.settle import Batch
 from applier.connecting import connect
-from applier.growth.grower import Grower
+from applier.schema_changes.growth.grower import Grower
 from applier.session import RecentWrites, Session
 from applier.target import Target
 from applier.versions.offered import OfferedMappings
@@ -28,6 +29,7 @@ from rowcast.config.files import merged
 from rowcast.config.jobs import load_jobs
 from rowcast.config.options import Options
 from rowcast.mapping_tools.versions import push
+from rowcast.plans.review import Review
 from tests.support import forked, in_process
 from tests.support.waiting import wait_until
 
@@ -60,6 +62,18 @@ def rowcast(*arguments, cwd, status=0, env=None, command=ROWCAST, processes=Fals
     assert "internal error" not in result.stderr or status is None, result.stderr
     assert status in (None, result.returncode), (result.returncode, result.stdout, result.stderr)
     return result
+
+
+def push_of(job):
+    """As an applier has it that was started with no source."""
+    job = dataclasses.replace(job, relay=None)
+    offered = OfferedMappings(job.applier, by_starting_node=True)
+    return Review(job, "apply", use=None, offered=offered).push
+
+
+def admit_of(job):
+    """As a relay has it."""
+    return Review(job, "relay", use="follow", offered=None).admit_source
 
 
 class Running:
@@ -173,6 +187,17 @@ class Rig:
                 (path / f"{number}.json").write_text(json.dumps(mapping))
         self.configure(output={"schema_mappings": {"path": str(path), **rules}})
 
+    def use_as_inferred(self, mapping):
+        """As if Rowcast had chosen its types, so that none converts a value."""
+        self.use(mapping)
+        types = [
+            f"{table['name']}.{name} {column['type']}"
+            for table in mapping["tables"]
+            for name, column in table["columns"].items()
+            if isinstance(column, dict) and "type" in column
+        ]
+        (self.folder / "mappings/.inferred.json").write_text(json.dumps({"(types)": types}))
+
     def cli(self, *arguments, **options):
         return rowcast(*arguments, cwd=self.folder, **options)
 
@@ -238,7 +263,7 @@ class Rig:
         counters = Counters()
         target = Target(job.applier)
         with Node(job.outbox, new_node_id("applier"), [job.name]) as node:
-            Applier(target, node, counters, threading.Event(), lambda: True).run()
+            Applier(target, node, counters, threading.Event(), push_of(job), lambda: True).run()
         return counters
 
     def push(self, *mappings, create_tables=True):
@@ -259,7 +284,7 @@ class Rig:
             node.connect() as database,
             closing(Target(job.applier)) as target,
         ):
-            yield Hand(node, database, target)
+            yield Hand(node, database, target, push_of(job))
 
     def file(self, documents):
         """A file of the documents, to serve as a source."""
@@ -289,12 +314,12 @@ class Rig:
 
 
 class Hand:
-    def __init__(self, node, database, target):
+    def __init__(self, node, database, target, push):
         settings = target.settings
         self.node = node
         self.counters = Counters()
         self.claims = Claims(database, node, settings.job, settings.limits, durable=False)
-        bound = connect(target, database, node.id, OfferedMappings(settings))
+        bound = connect(target, database, node.id, push)
         state = job_state(database, settings.job)
         self.session = Session(target, self.claims, self.counters, RecentWrites(), bound, state)
         self._grower = Grower(target, self.claims)

@@ -41,7 +41,8 @@ def test_a_halt_by_the_source_ends_only_at_another_address(rig, couch, earlier):
     rig.once(**earlier)
     wrong_address = couch.url.replace("127.0.0.1", "localhost")
     couch.created += 1
-    rig.once("--source", wrong_address, status=1, **earlier)
+    # Earlier releases had no guard to get past.
+    rig.once("--source", wrong_address, *[] if earlier else ["--force"], status=1, **earlier)
     couch.created -= 1
     rig.migrate()
     rig.outbox.run("UPDATE rowcast.jobs SET reason = 'other words'")

@@ -67,6 +67,8 @@ class Dialect(ABC):
     # How much text the columns of one index may hold together, if there is a limit.
     key_characters: ClassVar[int] = 0
     row_limit: ClassVar[RowLimit] = NARROWEST_ROWS
+    # False if a column must be empty for some changes of type. `must_be_empty` says which.
+    converts_values: ClassVar[bool] = True
 
     def __init__(self, schema: str | None = None) -> None:
         self.schema = schema or self.default_schema
@@ -250,12 +252,28 @@ class Dialect(ABC):
         column = self._column(TableInfo(table, {ROW_ID: GENERATED}), ROW_ID)
         return f"ALTER TABLE {self.table(table)} ADD {column} PRIMARY KEY"
 
+    def rename_table(self, old: TableName, new: TableName) -> str:
+        """Both are in one schema."""
+        return f"ALTER TABLE {self.table(old)} RENAME TO {self.quote(new.name)}"
+
+    def rename_column(self, table: TableName, old: str, new: str) -> str:
+        return (
+            f"ALTER TABLE {self.table(table)} RENAME COLUMN {self.quote(old)} TO {self.quote(new)}"
+        )
+
+    def drop_foreign_key(self, table: TableName, key: ForeignKey) -> str:
+        return f"ALTER TABLE {self.table(table)} DROP CONSTRAINT {self.quote(key.name)}"
+
     def grant_create(self, schema: str, user: str) -> str:
         return f"GRANT CREATE TABLE TO {user}"
 
     def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
         """The ALTER that gives a column, which is as `now` says, the type that it has in `info`."""
         return f"ALTER TABLE {self.table(info.name)} MODIFY {self._retyped(info, name, now)}"
+
+    def must_be_empty(self, now: ColumnType, new_type: str) -> bool:
+        """Whether a column can go from the one type to the other only while it has no values."""
+        return False
 
     def _retyped(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
         definition = f"{self.quote(name)} {self.column_type(info, name)}"

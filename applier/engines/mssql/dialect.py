@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect, NameLimit, Sql
-from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
+from applier.schema.tables import ColumnInfo, Names, Table, TableInfo, TableName
 from applier.schema.types import ColumnType, RowLimit
 
 # These need a CAST: in VALUES, a column of only NULLs is an int, which does not convert to them.
@@ -70,6 +70,13 @@ class MssqlDialect(Dialect):
     def grant_create(self, schema: str, user: str) -> str:
         on_schema = f"GRANT ALTER, REFERENCES ON SCHEMA::{self.quote(schema)} TO {user}"
         return f"GRANT CREATE TABLE TO {user}; {on_schema}"
+
+    def rename_table(self, old: TableName, new: TableName) -> str:
+        return f"EXEC sp_rename {self.literal(self.table(old))}, {self.literal(new.name)}"
+
+    def rename_column(self, table: TableName, old: str, new: str) -> str:
+        column = f"{self.table(table)}.{self.quote(old)}"
+        return f"EXEC sp_rename {self.literal(column)}, {self.literal(new)}, 'COLUMN'"
 
     def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
         return f"ALTER TABLE {self.table(info.name)} ALTER COLUMN {self._retyped(info, name, now)}"

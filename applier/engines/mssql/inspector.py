@@ -4,7 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from applier.engines.interface.dialect import placeholder
-from applier.engines.interface.inspector import ForeignKeyColumn, IndexColumn, Inspector
+from applier.engines.interface.inspector import (
+    ForeignKeyColumn,
+    IndexColumn,
+    Inspector,
+    ReferringColumn,
+)
 from applier.schema.tables import ColumnInfo, TableInfo, TableName
 from applier.schema.types import ColumnType, parse_type
 
@@ -23,11 +28,23 @@ _INDEXES = f"""
     WHERE i.object_id = {_OBJECT} AND c.key_ordinal > 0 AND i.has_filter = 0 AND i.is_disabled = 0
     ORDER BY i.index_id, c.key_ordinal"""
 _FOREIGN_KEYS = f"""
-    SELECT constraint_object_id, OBJECT_SCHEMA_NAME(referenced_object_id),
+    SELECT OBJECT_NAME(constraint_object_id), OBJECT_SCHEMA_NAME(referenced_object_id),
            OBJECT_NAME(referenced_object_id), COL_NAME(parent_object_id, parent_column_id),
            COL_NAME(referenced_object_id, referenced_column_id)
     FROM sys.foreign_key_columns WHERE parent_object_id = {_OBJECT}
     ORDER BY constraint_object_id, constraint_column_id"""
+_REFERRING_COLUMNS = f"""
+    SELECT k.name, OBJECT_SCHEMA_NAME(k.parent_object_id), OBJECT_NAME(k.parent_object_id),
+           COL_NAME(c.parent_object_id, c.parent_column_id),
+           COL_NAME(c.referenced_object_id, c.referenced_column_id), k.delete_referential_action_desc
+    FROM sys.foreign_keys AS k
+    JOIN sys.foreign_key_columns AS c ON c.constraint_object_id = k.object_id
+    WHERE k.referenced_object_id = {_OBJECT} AND k.is_disabled = 0
+    ORDER BY k.object_id, c.constraint_column_id"""
+_VIEWS = f"""
+    SELECT DISTINCT v.name FROM sys.views AS v
+    JOIN sys.sql_expression_dependencies AS d ON d.referencing_id = v.object_id
+    WHERE d.referenced_id = {_OBJECT} ORDER BY v.name"""
 _NAMES = f"SELECT name FROM sys.objects WHERE schema_id = SCHEMA_ID({placeholder(0)})"
 _TABLE_NAMES = f"SELECT name FROM sys.tables WHERE schema_id = SCHEMA_ID({placeholder(0)})"
 
@@ -74,6 +91,17 @@ class MssqlInspector(Inspector):
         self.add_indexes(info, self.driver.fetch_all(IndexColumn, _INDEXES, where))
         self.add_foreign_keys(info, self.driver.fetch_all(ForeignKeyColumn, _FOREIGN_KEYS, where))
         return info
+
+    def referring_columns(self, name: TableName) -> list[ReferringColumn]:
+        where = [self.dialect.table(name)]
+        return self.driver.fetch_all(ReferringColumn, _REFERRING_COLUMNS, where)
+
+    def table_identity(self, name: TableName) -> str | None:
+        object_id = self.driver.value(f"SELECT {_OBJECT}", [self.dialect.table(name)])
+        return None if object_id is None else str(object_id)
+
+    def views_by_name(self, name: TableName) -> list[str]:
+        return self.driver.column(_VIEWS, [self.dialect.table(name)])
 
     def names_in_use(self, schema: str | None) -> list[str]:
         return self.driver.column(_NAMES, [schema or self.dialect.schema])

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect, NameLimit, Sql
-from applier.schema.tables import Table, TableInfo
+from applier.schema.tables import ForeignKey, Table, TableInfo, TableName
 from applier.schema.types import ColumnType
 
 
@@ -54,6 +54,13 @@ class MysqlDialect(Dialect):
 
     def storage(self, info: TableInfo) -> str:
         return f" ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 {self.collation}"
+
+    def rename_table(self, old: TableName, new: TableName) -> str:
+        # Without its schema, the new name would move it to the connection's database.
+        return f"RENAME TABLE {self.table(old)} TO {self.table(new)}"
+
+    def drop_foreign_key(self, table: TableName, key: ForeignKey) -> str:
+        return f"ALTER TABLE {self.table(table)} DROP FOREIGN KEY {self.quote(key.name)}"
 
     def grant_create(self, schema: str, user: str) -> str:
         return f"GRANT CREATE, ALTER, INDEX, REFERENCES ON {self.quote(schema)}.* TO {user}"

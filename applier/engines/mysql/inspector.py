@@ -1,12 +1,18 @@
 """Reads MySQL's information_schema."""
 
 import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from applier.engines.interface.dialect import placeholder
-from applier.engines.interface.inspector import ForeignKeyColumn, IndexColumn, Inspector
+from applier.engines.interface.inspector import (
+    ForeignKeyColumn,
+    IndexColumn,
+    Inspector,
+    ReferringColumn,
+)
 from applier.engines.mysql.driver import MysqlDriver
 from applier.schema.tables import ColumnInfo, TableInfo, TableName
 from applier.schema.types import BASIC_PLANE, BOOLEAN, JSON, ColumnType, integer, parse_type
@@ -33,6 +39,23 @@ _FOREIGN_KEYS = f"""
            column_name, referenced_column_name
     FROM information_schema.key_column_usage WHERE {_TABLE} AND referenced_table_name IS NOT NULL
     ORDER BY constraint_name, ordinal_position"""
+_REFERRING_COLUMNS = f"""
+    SELECT c.constraint_name, nullif(c.table_schema, database()), c.table_name, c.column_name,
+           c.referenced_column_name, k.delete_rule
+    FROM information_schema.key_column_usage AS c
+    JOIN information_schema.referential_constraints AS k
+      ON k.constraint_schema = c.constraint_schema AND k.constraint_name = c.constraint_name
+     AND k.table_name = c.table_name
+    WHERE c.referenced_table_schema = coalesce({placeholder(0)}, database())
+      AND c.referenced_table_name = {placeholder(1)}
+    ORDER BY c.table_name, c.constraint_name, c.ordinal_position"""
+_CREATED = f"SELECT create_time FROM information_schema.tables WHERE {_TABLE}"
+# The server stores a view with every name in full and in quotes.
+_VIEWS = f"""
+    SELECT table_name FROM information_schema.views
+    WHERE locate(concat('`', coalesce({placeholder(0)}, database()), '`.`', {placeholder(1)}, '`'),
+                 view_definition) > 0
+    ORDER BY 1"""
 # MariaDB's JSON is text with a check.
 _CHECKS = (
     "SELECT check_clause FROM information_schema.check_constraints WHERE "
@@ -113,6 +136,39 @@ class MysqlInspector(Inspector):
         return {
             name: self.driver.execute(_COLUMN_TYPES, self._schema_and_table(name)) for name in names
         }
+
+    def column_names(self, name: TableName) -> list[str] | None:
+        return [column.name for column in self._columns(self._schema_and_table(name))] or None
+
+    def referring_columns(self, name: TableName) -> list[ReferringColumn]:
+        where = self._schema_and_table(name)
+        return self.driver.fetch_all(ReferringColumn, _REFERRING_COLUMNS, where)
+
+    def table_identity(self, name: TableName) -> str | None:
+        """The time is in whole seconds, so the columns count too. An ALTER may change either."""
+        where = self._schema_and_table(name)
+        created = self.driver.column(_CREATED, where)
+        if not created:
+            return None
+        columns = [(column.name, column.type) for column in self._columns(where)]
+        return f"{created[0]} {zlib.crc32(repr(columns).encode()):08x}"
+
+    def views_by_name(self, name: TableName) -> list[str]:
+        return self.driver.column(_VIEWS, self._schema_and_table(name))
+
+    def rename_column(self, table: TableName, old: str, new: str) -> str:
+        """MySQL 5.7 has only CHANGE, which repeats the column's whole definition."""
+        if not self.driver.value("SELECT version()").startswith("5."):
+            return super().rename_column(table, old, new)
+        quoted_table = self.dialect.table(table)
+        ((_, create_table),) = self.driver.execute(f"SHOW CREATE TABLE {quoted_table}")
+        start = f"  {self.dialect.quote(old)} "
+        line = next(
+            each for each in create_table.split("\n") if each.lower().startswith(start.lower())
+        )
+        definition = line[len(start) :].removesuffix(",")
+        names = f"{self.dialect.quote(old)} {self.dialect.quote(new)}"
+        return f"ALTER TABLE {quoted_table} CHANGE {names} {definition}"
 
     def schemas_with(self, table: str) -> list[str]:
         return self.driver.column(_SCHEMAS_WITH, [table])

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from applier.engines.dbapi import naive_utc
 from applier.engines.interface.dialect import Cells, Dialect, NameLimit
 from applier.schema.tables import ColumnInfo, Names, Table, TableInfo
-from applier.schema.types import ColumnType, RowLimit
+from applier.schema.types import ColumnType, RowLimit, parse_type
 
 _PLAIN_NAME = re.compile(r"[a-z][a-z0-9_$#]*")
 
@@ -28,6 +28,7 @@ class OracleDialect(Dialect):
     title = "Oracle"
     longest_name = NameLimit(128, "bytes")
     key_characters = 1500
+    converts_values = False
     # A row may span blocks, so only the number of columns is limited.
     row_limit = RowLimit(1 << 30, 1)
     type_names: ClassVar = {
@@ -98,6 +99,18 @@ class OracleDialect(Dialect):
     def change_type(self, info: TableInfo, name: str, now: ColumnInfo) -> str:
         # Oracle keeps NOT NULL, and refuses to have it repeated.
         return super().change_type(info, name, ColumnInfo(now.type))
+
+    def must_be_empty(self, now: ColumnType, new_type: str) -> bool:
+        """Only a longer text and a wider number are changed with their values."""
+        old, new = parse_type(now.sql), parse_type(new_type.replace(" CHAR)", ")"))
+        if old.family != new.family:
+            return True
+        if new.family != "decimal" or new.precision is None:
+            return False
+        if old.precision is None:
+            return True
+        old_scale, new_scale = old.scale or 0, new.scale or 0
+        return new_scale < old_scale or new.precision - new_scale < old.precision - old_scale
 
     def insert_rows(self, table: Table, rows: Cells) -> str:
         """One statement per row. Only printed SQL has several: the sender binds one to an array."""

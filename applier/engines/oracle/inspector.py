@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 from applier.engines.interface.dialect import placeholder
 from applier.engines.interface.driver import Record
-from applier.engines.interface.inspector import ForeignKeyColumn, IndexColumn, Inspector
+from applier.engines.interface.inspector import (
+    ForeignKeyColumn,
+    IndexColumn,
+    Inspector,
+    ReferringColumn,
+)
 from applier.engines.oracle.dialect import plain_name, stored_name
 from applier.engines.oracle.driver import OracleDriver
 from applier.schema.tables import ColumnInfo, TableInfo, TableName
@@ -35,6 +40,22 @@ _FOREIGN_KEYS = f"""
       ON p.owner = k.r_owner AND p.constraint_name = k.r_constraint_name AND p.position = c.position
     WHERE k.owner = {_OWNER} AND k.table_name = {placeholder(1)} AND k.constraint_type = 'R'
     ORDER BY k.constraint_name, c.position"""
+_REFERRING_COLUMNS = f"""
+    SELECT k.constraint_name, NULLIF(k.owner, USER), k.table_name, c.column_name, p.column_name,
+           k.delete_rule
+    FROM all_constraints k
+    JOIN all_cons_columns c ON c.owner = k.owner AND c.constraint_name = k.constraint_name
+    JOIN all_cons_columns p
+      ON p.owner = k.r_owner AND p.constraint_name = k.r_constraint_name AND p.position = c.position
+    WHERE p.owner = {_OWNER} AND p.table_name = {placeholder(1)} AND k.constraint_type = 'R'
+    ORDER BY k.constraint_name, c.position"""
+_OBJECT_ID = f"""
+    SELECT object_id FROM all_objects
+    WHERE owner = {_OWNER} AND object_name = {placeholder(1)} AND object_type = 'TABLE'"""
+_VIEWS = f"""
+    SELECT name FROM all_dependencies
+    WHERE referenced_owner = {_OWNER} AND referenced_name = {placeholder(1)} AND type = 'VIEW'
+    ORDER BY name"""
 _TABLE_NAMES = f"SELECT table_name FROM all_tables WHERE owner = {_OWNER}"
 
 # Types that behave as another does.
@@ -69,11 +90,15 @@ class _OracleTable(NamedTuple):
     name: str
 
 
+class _OracleObject(NamedTuple):
+    object_id: int
+
+
 class OracleInspector(Inspector):
     driver: OracleDriver
 
     def describe(self, name: TableName) -> TableInfo | None:
-        where = [name.schema or self.dialect.schema, name.name]
+        where = self._owner_and_table(name)
         columns = self._catalog(_OracleColumn, _COLUMNS, where)
         if not columns:
             return None
@@ -85,6 +110,20 @@ class OracleInspector(Inspector):
     def table_names(self) -> list[str]:
         tables = self._catalog(_OracleTable, _TABLE_NAMES, [self.dialect.schema])
         return [table.name for table in tables]
+
+    def referring_columns(self, name: TableName) -> list[ReferringColumn]:
+        return self._catalog(ReferringColumn, _REFERRING_COLUMNS, self._owner_and_table(name))
+
+    def table_identity(self, name: TableName) -> str | None:
+        found = self._catalog(_OracleObject, _OBJECT_ID, self._owner_and_table(name))
+        return str(found[0].object_id) if found else None
+
+    def views_by_name(self, name: TableName) -> list[str]:
+        views = self._catalog(_OracleTable, _VIEWS, self._owner_and_table(name))
+        return [view.name for view in views]
+
+    def _owner_and_table(self, name: TableName) -> list[str | None]:
+        return [name.schema or self.dialect.schema, name.name]
 
     def _column_info(self, column: _OracleColumn) -> ColumnInfo:
         type_ = _type(column)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from applier.engines.interface.inspector import Inspector
+from applier.engines.interface.inspector import Inspector, ReferringColumn
 from applier.engines.postgres.driver import QUERIES
 from applier.schema.tables import ColumnInfo, ForeignKey, TableInfo, TableName
 from applier.schema.types import ColumnType, parse_type
@@ -104,6 +104,18 @@ class PostgresInspector(Inspector):
         quoted = [self.dialect.table(name) for name in names]
         (signatures,) = self.driver.execute(_signatures_query(len(names)), quoted)
         return dict(zip(names, signatures, strict=True))
+
+    def column_names(self, name: TableName) -> list[str] | None:
+        schema = name.schema or self.dialect.schema
+        return self.driver.column(QUERIES["column_names"], [schema, name.name]) or None
+
+    def referring_columns(self, name: TableName) -> list[ReferringColumn]:
+        table = self.dialect.table(name)
+        return self.driver.fetch_all(ReferringColumn, QUERIES["referring_columns"], [table])
+
+    def table_identity(self, name: TableName) -> str | None:
+        found = self.driver.column(QUERIES["table_identity"], [self.dialect.table(name)])
+        return found[0] if found else None
 
     def schemas_with(self, table: str) -> list[str]:
         return self.driver.column(QUERIES["schemas_with"], [table])

@@ -107,6 +107,28 @@ JOIN pg_class AS c ON c.oid = k.confrelid JOIN pg_namespace AS n ON n.oid = c.re
 WHERE k.conrelid = $1::bigint::oid AND k.contype = 'f' AND k.conparentid = 0 AND k.convalidated
 ORDER BY k.oid
 
+-- name: referring_columns
+SELECT conname::text AS key_name, n.nspname::text AS schema, c.relname::text AS "table",
+       own.attname::text AS "column", referred.attname::text AS parent_column,
+       CASE confdeltype WHEN 'c' THEN 'CASCADE' WHEN 'n' THEN 'SET NULL' WHEN 'd' THEN 'SET DEFAULT'
+                        ELSE 'NO ACTION' END AS on_delete
+FROM pg_constraint AS k
+JOIN pg_class AS c ON c.oid = k.conrelid JOIN pg_namespace AS n ON n.oid = c.relnamespace
+CROSS JOIN unnest(conkey, confkey) WITH ORDINALITY AS pair (own, referred, position)
+JOIN pg_attribute AS own ON own.attrelid = conrelid AND own.attnum = pair.own
+JOIN pg_attribute AS referred ON referred.attrelid = confrelid AND referred.attnum = pair.referred
+WHERE k.confrelid = to_regclass($1::text) AND k.contype = 'f' AND k.conparentid = 0
+ORDER BY k.oid, position
+
+-- name: column_names
+SELECT attname::text FROM pg_attribute
+WHERE attnum > 0 AND NOT attisdropped
+  AND attrelid = (SELECT oid FROM pg_class
+                  WHERE relnamespace = to_regnamespace(quote_ident($1)) AND relname = $2 AND relkind IN ('r', 'p', 'v', 'f'))
+
+-- name: table_identity
+SELECT oid::text FROM pg_class WHERE oid = to_regclass($1::text)
+
 -- name: new_foreign_key
 -- The one that this transaction has added.
 SELECT conname::text FROM pg_constraint

@@ -18,6 +18,9 @@ from outbox.common.json_files import read_json
 INFERRED_FILE = ".inferred.json"
 # The key in that file that lists the jobs which it was written for.
 INFERRED_FOR = "(jobs)"
+# The keys that list the types which Rowcast chose, and the files for which that list is complete.
+CHOSEN_TYPES = "(types)"
+TYPES_KNOWN = "(files with types)"
 
 
 def read_inferred_fields(mappings: Path) -> dict[str, list[str]]:
@@ -48,6 +51,20 @@ def fields_of(mapping: MappingSpec) -> set[str]:
     layout = Layout(replace(mapping, implied=()))
     places = (place for place in layout.root.with_descendants() if place.taken or place.elements)
     return {path_text(place.steps) for place in places} - {"$._id", "$._rev"}
+
+
+def types_of(mapping: MappingSpec) -> set[str]:
+    """The types that its columns declare, as `CHOSEN_TYPES` lists them."""
+    types = set()
+    for table in mapping.tables:
+        for name, column in table.columns.items():
+            if column.type and column.type.sql and not column.chain:
+                types.add(chosen_type(str(table.name), name, column.type.sql))
+    return types
+
+
+def chosen_type(table: str, column: str, type_name: str) -> str:
+    return f"{table}.{column} {type_name}"
 
 
 def removed_fields(mapping: MappingSpec, inferred: Iterable[str]) -> list[str]:

@@ -73,6 +73,7 @@ MATCH: KnownKeys = {
 }
 TABLE: KnownKeys = {
     "name": KnownKey("table or schema.table", _TEXT),
+    "was": KnownKey("Its former name. The table is renamed, and keeps its rows.", _TEXT),
     "primary_key": KnownKey("The column, or columns, that identify a row.", _NAMES),
     "columns": KnownKey("For each column, a path such as $.name or an object.", _COLUMNS),
     "parent": KnownKey("The name of the table that this one is a child of.", _TEXT),
@@ -92,6 +93,7 @@ TABLE: KnownKeys = {
 }
 FOREIGN_KEY: KnownKeys = {
     "column": KnownKey("The column, or columns, in the child.", _NAMES),
+    "was": KnownKey("The former names of those columns, to rename them.", _NAMES),
     "references": KnownKey("Those in the parent. By default, its primary key.", _NAMES),
 }
 COLUMN: KnownKeys = {
@@ -100,6 +102,7 @@ COLUMN: KnownKeys = {
     "default": KnownKey("The value where the result is missing or null.", {}),
     "nullable": KnownKey("false fails a document whose value is null.", _FLAG),
     "type": KnownKey("The SQL type, if Rowcast creates the column.", _TEXT),
+    "was": KnownKey("Its former name. The column is renamed, and keeps its values.", _TEXT),
     "value": KnownKey("A constant, in place of a path.", {}),
     "from": KnownKey("Where the path starts.", _one_of("element", "parent", "root")),
     "position": KnownKey("true gives the index in the array, from 0.", _FLAG),

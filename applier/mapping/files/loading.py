@@ -83,6 +83,16 @@ def parse_files(
     return in_order(mappings)
 
 
+def valid_mappings(files: Mapping[str, str]) -> list[MappingSpec]:
+    """Those that have no mistakes, switched off or not."""
+    mappings = []
+    for name, text in files.items():
+        mapping, problems = parse_file(name, text)
+        if mapping and not any(problem.fatal for problem in problems):
+            mappings.append(mapping)
+    return mappings
+
+
 def in_order(mappings: Iterable[MappingSpec]) -> list[MappingSpec]:
     """One that grows to take any document comes last, so that new kinds can go before it."""
     return sorted(mappings, key=_grows_to_take_any_document)

@@ -33,6 +33,20 @@ def read_columns(section: Section, *, in_child: bool) -> dict[str, ColumnSpec]:
     return columns
 
 
+def read_former_names(section: Section) -> dict[str, str]:
+    """For each column that has a `was`."""
+    former = {}
+    for name, given in section.data.items():
+        was = section.within(name, given).get("was", str) if isinstance(given, dict) else None
+        if was:
+            former[name] = was
+    return former
+
+
+def is_type_name(sql: str) -> bool:
+    return bool(_TYPE.fullmatch(sql))
+
+
 def _column(section: Section, in_child: bool) -> ColumnSpec:
     section.warn_of_unknown_keys(COLUMN)
     # With no "from", `$._id` and its like are the document's, even in a child.
@@ -121,7 +135,7 @@ def _declared_type(section: Section) -> ColumnType | None:
     sql = " ".join(section.get("type", str, "").split())
     if not sql:
         return None
-    if not _TYPE.fullmatch(sql):
+    if not is_type_name(sql):
         section.report("type", f'"{sql[:80]}" is not the name of a type, such as numeric(10,2).')
         return None
     return parse_type(sql)

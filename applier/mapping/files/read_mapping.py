@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from applier.mapping.files import keys
-from applier.mapping.files.read_columns import read_columns
+from applier.mapping.files.read_columns import read_columns, read_former_names
 from applier.mapping.files.read_match import Rule, fixed_fields, read_rule
 from applier.mapping.files.section import Section
 from applier.mapping.leftovers.exclusion import is_excluded, keys_of
@@ -48,7 +48,7 @@ def parse_mapping(data: Any, name: str, file: str, problems: list[Problem]) -> M
         matches=rule or (lambda _: True),
         roots=[],
         matches_all=rule is None,
-        source={key: value for key, value in top.data.items() if key != "meta"},
+        source={key: value for key, value in top.data.items() if key not in ("meta", "$schema")},
     )
     if rule and is_valid_rule:
         mapping.implied = fixed_fields(mapping.rule)
@@ -172,6 +172,8 @@ def _read_table(section: Section) -> TableSpec:
         on_delete=section.choice(keys.TABLE, "on_delete"),
         deleted_at_column=section.get("deleted_at_column", str, "deleted_at"),
         keep_existing=section.choice(keys.TABLE, "on_conflict") == "ignore",
+        was=_read_former_name(section, name),
+        columns_were=read_former_names(section.section("columns")),
     )
     if not section.data.get("columns"):
         section.report("columns", "Map at least one column.")
@@ -201,6 +203,13 @@ def _read_table_name(section: Section) -> TableName:
     return name
 
 
+def _read_former_name(section: Section, name: TableName) -> str | None:
+    was: str | None = section.get("was", str)
+    if was and TableName.parse(was).schema != name.schema:
+        section.report("was", "A rename keeps the table in its schema. Give both names the same.")
+    return was
+
+
 def _link_to_parent(table: TableSpec, section: Section, tables: dict[str, _ListedTable]) -> None:
     parent = section.data.get("parent")
     if not parent or not isinstance(parent, str):
@@ -224,6 +233,10 @@ def _link_to_parent(table: TableSpec, section: Section, tables: dict[str, _Liste
         )
     for column in table.link:
         table.columns.pop(column, None)
+    were = foreign_key.names("was")
+    if were and len(were) != len(table.link):
+        foreign_key.report("was", 'Give one former name for each name in "column".')
+    table.columns_were = {**table.columns_were, **dict(zip(table.link, were, strict=False))}
 
 
 def _is_own_ancestor(table: TableSpec) -> bool:

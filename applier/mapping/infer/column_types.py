@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.infer.shapes import Shape
@@ -57,24 +56,8 @@ def _sample(
     return shapes
 
 
-def _add_values(table: TableSpec, scope: Scope, shapes: _Shapes) -> None:
-    """Add the values of one row, and of the rows below it."""
-    for name, shape in shapes[table].items():
-        try:
-            shape.add(table.columns[name].value(scope))
-        except BadValue:
-            continue
-    for child in table.children:
-        with suppress(BadValue):
-            for position, element in enumerate(_elements(child, scope.element)):
-                child_scope = Scope(scope.document, element, scope.element, position)
-                _add_values(child, child_scope, shapes)
-
-
-def _elements(child: TableSpec, parent_element: Any) -> list[Any]:
-    found = child.source_array.read(parent_element) if child.source_array else parent_element
-    if found is None:
-        return []
-    if type(found) is list:
-        return found
-    return [found]
+def _add_values(root: TableSpec, whole: Scope, shapes: _Shapes) -> None:
+    for table, scope in root.row_scopes(whole):
+        for name, shape in shapes[table].items():
+            with suppress(BadValue):
+                shape.add(table.columns[name].value(scope))

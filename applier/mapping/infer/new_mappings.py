@@ -33,6 +33,11 @@ class NewMapping(NamedTuple):
     additions: Additions
     kind: NewKind
 
+    def spec(self, file: str) -> MappingSpec:
+        mapping = parse_mapping(self.additions.mapping, file_stem(file), file, [])
+        assert mapping
+        return mapping
+
 
 def new_kinds(
     documents: Sequence[Document],

@@ -23,7 +23,7 @@ _NO_ROWS = xxh3_64_digest(b"")
 
 def layout_hash(spec: TableSpec) -> bytes:
     """A hash of the table's name and columns."""
-    return xxh3_64_digest(as_lines([str(spec.name), spec.written]))[:LAYOUT_HASH_BYTES]
+    return xxh3_64_digest(as_lines([spec.ledger_name, spec.ledger_columns]))[:LAYOUT_HASH_BYTES]
 
 
 def layout_hashes_with_rows(digests: bytes) -> set[bytes]:

@@ -38,10 +38,11 @@ class Cell:
 
         reads_body = column.path is not None and not document_field(column.path, column.origin)
         must_not_lose = reads_body and search is not None and search.keeps
+        self._must_not_lose = must_not_lose
         # A value that does not fit goes to `_rest`, unless the row cannot do without it.
         self._spills = must_not_lose and not (self.required or self.is_key)
         # Whether it takes only values that it can give back unchanged.
-        self.is_exact = must_not_lose and not column.chain
+        self.is_exact = must_not_lose and not (column.chain or column.converts)
 
         self.convert = column_converter(type_, column.type, cleaner, key=self.is_key)
         # A default comes from the mapping, so it need not be given back unchanged.
@@ -78,4 +79,5 @@ class Cell:
 
     def _fits_a_decimal(self, value: Any) -> bool:
         is_integer = meant_family(self.type, self.column.type) == "integer"
-        return self.is_exact and is_integer and type(value) in (int, Decimal)
+        may_widen = self._must_not_lose and not self.column.chain
+        return may_widen and is_integer and type(value) in (int, Decimal)

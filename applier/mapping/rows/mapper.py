@@ -84,7 +84,7 @@ class BoundMapping:
         In that case the value is the same for every document, so it is computed once.
         """
         if all(tree.key_is_id for tree in self.trees):
-            return to_json({tree.name: None for tree in self.trees})
+            return to_json({tree.ledger_name: None for tree in self.trees})
         return None
 
 

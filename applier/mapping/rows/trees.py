@@ -37,6 +37,7 @@ class Tree:
         self.by_table = {branch.spec.name: branch for branch in self.branches}
         self.root = self.branches[0]
         self.name = str(root.name)
+        self.ledger_name = root.ledger_name
         # Merged child tables whose key omits the parent, so two documents may produce the same key.
         self.shared_key_branches = [branch for branch in self.branches if _has_shared_key(branch)]
         self._search = search

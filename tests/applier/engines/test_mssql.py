@@ -155,7 +155,8 @@ def test_every_kind_of_statement_passes_the_grammar(target, rig, tmp_path_factor
     engine, lines = target.engine, bound_to(target).mapper.trees["Order [100%s]"].branches[3].table
     with engine.changing_schema():
         for info in [own.info for own in OWN_TABLES] + [*designs(target).values()]:
-            engine.create_table(info)
+            for statement in engine.dialect.create_table(info):
+                engine.execute(statement)
     write(target, Change("o'1", "1-a", False, BODY % b'"x", "y"'))
     write(target, Change("o'1", "2-a", True, None))
     target.ledger.adopt("outbox", 1, [])

@@ -77,7 +77,9 @@ EXACT = {
 def test_a_column_takes_only_what_it_can_give_back(on_a_server):
     rig = on_a_server
     names = {sql: f"c{number}" for number, sql in enumerate(EXACT)}
-    rig.use(carts("keep", {name: typed(f"$.{name}", sql) for sql, name in names.items()}))
+    rig.use_as_inferred(
+        carts("keep", {name: typed(f"$.{name}", sql) for sql, name in names.items()})
+    )
     cases = {
         f"{sql} {value!r}": (names[sql], value, fits)
         for sql, (good, bad) in EXACT.items()
@@ -99,7 +101,7 @@ def test_a_column_takes_only_what_it_can_give_back(on_a_server):
 def test_a_failed_transform_keeps_its_input_and_a_key_must_fit(rig):
     total = {"path": "$.total", "transform": "toFixed(,2)"}
     code = typed("$.code", "integer", nullable=False)
-    rig.use(
+    rig.use_as_inferred(
         carts("keep", {"total": total, "code": code, "size": typed("$.size", "text", default=0)})
     )
     rig.apply(
@@ -223,7 +225,7 @@ def test_verify_finds_a_value_that_the_mapper_itself_drops(rig, couch, monkeypat
     """The tables then agree with the mapper, so only a walk of the document can tell."""
     monkeypatch.setattr(LeftoverSearch, "run", lambda *_: [])
     rig.follow(couch)
-    rig.use(carts("keep"))
+    rig.use_as_inferred(carts("keep"))
     couch.save(cart("a", lines=[{"sku": "x", "qty": 2}]), cart("b", n="01"), cart("c", n=1))
     rig.cli("relay", "--once")
     rig.apply()

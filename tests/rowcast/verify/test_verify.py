@@ -5,6 +5,7 @@ import json
 import pytest
 
 from outbox.database import Database
+from outbox.guard import own_work
 from relay.listing import ServerListing
 from rowcast.verify.findings import CATEGORIES
 from rowcast.verify.repair import Repair
@@ -32,7 +33,9 @@ def differences(rig, *, deep=True, mend=False):
     job = rig.job()
     with Database(job.outbox) as database, verification(job, database, deep=deep) as found:
         if mend:
-            Repair(found._target, found._bound, database, found.listing).mend(found.findings)
+            Repair(found._target, found._bound, database, found.listing, own_work(job.name)).mend(
+                found.findings
+            )
             rig.apply()
         return {
             finding.doc_id or finding.row_key: (finding.category, finding.detail)

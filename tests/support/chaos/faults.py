@@ -24,7 +24,7 @@ HEARTBEAT_TIMEOUT = 1.0
 # It also checks its copy more often than it would.
 NODE = """
 import contextlib, os, signal
-from applier.growth.altering import Alteration
+from applier.schema_changes.growth.altering import Alteration
 from outbox.common.intervals import Intervals
 from rowcast.cli import main
 from rowcast.service.hosts import ProcessHost

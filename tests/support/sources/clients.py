@@ -149,6 +149,11 @@ class GatewayClient(CouchClient):
         }
         self.send("PUT", f"/{self.name}/_user/reader", user)
 
+    def url_for_another_user(self, *channels):
+        user = {"password": "made-up-pw", "admin_channels": sorted(channels), "admin_roles": []}
+        self.send("PUT", f"/{self.name}/_user/other", user)
+        return str(httpx.URL(self.url).copy_with(username="other", password="made-up-pw"))
+
     def grant_by_role(self, *channels):
         """This leaves the user's own record alone, so the feed has no row for it."""
         self.send("PUT", f"/{self.name}/_role/team", {"admin_channels": sorted(channels)})

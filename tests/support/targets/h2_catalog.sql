@@ -31,9 +31,20 @@ FROM information_schema.index_columns;
 CREATE VIEW all_constraints AS
 SELECT USER AS owner, USER AS r_owner, c.constraint_name, table_name, index_name,
        DECODE(constraint_type, 'PRIMARY KEY', 'P', 'FOREIGN KEY', 'R') AS constraint_type,
-       r.unique_constraint_name AS r_constraint_name
+       r.unique_constraint_name AS r_constraint_name, r.delete_rule
 FROM information_schema.table_constraints c
 LEFT JOIN information_schema.referential_constraints r ON r.constraint_name = c.constraint_name;
+
+-- H2 has no object ids, so a table is told from another by its columns.
+CREATE VIEW all_objects AS
+SELECT USER AS owner, table_name AS object_name, 'TABLE' AS object_type,
+       SUM(ordinal_position + NVL(character_maximum_length, 0)) AS object_id
+FROM information_schema.columns WHERE table_schema = 'PUBLIC' GROUP BY table_name;
+
+CREATE VIEW all_dependencies AS
+SELECT v.table_name AS name, 'VIEW' AS type, USER AS referenced_owner, t.table_name AS referenced_name
+FROM information_schema.views v
+JOIN information_schema.tables t ON LOCATE('"PUBLIC"."' || t.table_name || '"', v.view_definition) > 0;
 
 CREATE VIEW all_cons_columns AS
 SELECT USER AS owner, constraint_name, table_name, column_name, ordinal_position AS position

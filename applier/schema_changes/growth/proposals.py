@@ -7,7 +7,6 @@ from typing import NamedTuple
 import msgspec
 
 from applier.bound_mappings import BoundMappings, OutOfDate
-from applier.growth.path_ids import OTHER_PATHS
 from applier.mapping.files.mapping_set import JSON_MAPPING, MappingSet
 from applier.mapping.files.read_match import conditions, field_keys
 from applier.mapping.infer.additions import Additions
@@ -16,12 +15,15 @@ from applier.mapping.leftovers.layout import Layout
 from applier.mapping.leftovers.search import Reason, group_path
 from applier.mapping.spec import MappingSpec
 from applier.mapping.values.paths import Steps, path_text
+from applier.schema_changes.growth.path_ids import OTHER_PATHS
 from applier.target import Target
 from applier.versions.compare import disjoint
 from applier.versions.content import Content
 from applier.versions.grown import Growth
 from outbox.database import Database
+from outbox.guard import Permit, own_work
 from outbox.mappings import add_version
+from outbox.plans import Effect
 from outbox.unmapped import UnmappedPath, known_paths
 
 log = logging.getLogger(__name__)
@@ -102,10 +104,10 @@ class Proposals:
         growth = _growth(added, self._mappings, new, declined)
         add_version(
             self._database,
-            self._job,
+            permit_to_grow(self._job, added),
             self._versions.number + 1,
             content.files,
-            content.rules,
+            content.rules.as_json(),
             fingerprint=new.fingerprint,
             summary=_summary(added),
             by=self._node,
@@ -113,6 +115,14 @@ class Proposals:
             check_ledger=bool(growth.refetch or growth.takes_in),
             growth=_encode(growth),
         )
+
+
+def permit_to_grow(job: str, by_file: Mapping[str, Additions]) -> Permit:
+    effects = []
+    for file, additions in by_file.items():
+        for phrase in additions.phrases(file):
+            effects.append(Effect(code="growth", sign="+", subject=file, text=phrase))
+    return own_work(job, *effects)
 
 
 def _encode(value: Additions | Growth) -> str:

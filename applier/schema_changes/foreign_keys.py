@@ -4,10 +4,8 @@ The job's record says what is left to do. It commits together with each change, 
 go on after a crash, and a table with no pending key is never touched.
 """
 
-from dataclasses import replace
-
 from applier.engines.engine import Engine
-from applier.engines.postgres.driver import QUERIES, PostgresDriver
+from applier.engines.postgres.driver import QUERIES
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.target_tables.design import design_tables
 from applier.schema.pending_keys import KEY_TO_ADD, PendingKey, key_in_comment, owners_words
@@ -15,16 +13,11 @@ from applier.schema.tables import TableInfo, TableName
 from applier.target import Target
 
 
-def create_table(target: Target, info: TableInfo, *, for_first_load: bool) -> None:
-    engine = target.engine
-    if for_first_load and info.foreign_keys and isinstance(engine.driver, PostgresDriver):
-        engine.create_table(replace(info, foreign_keys=[]))
-        _set_comment(engine, info.name, KEY_TO_ADD.as_comment())
-        _record(target, info.name, KEY_TO_ADD)
-    else:
-        engine.create_table(info)
-        # A dropped table of this name may have had one.
-        _record(target, info.name, None)
+def note_pending_key(target: Target, name: TableName, pending: PendingKey | None) -> None:
+    """For a table that has just been created."""
+    if pending:
+        _set_comment(target.engine, name, pending.as_comment())
+    _record(target, name, pending)
 
 
 def add_unvalidated_key(target: Target, mappings: MappingSet, name: TableName) -> None:

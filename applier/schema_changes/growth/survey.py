@@ -5,8 +5,6 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from applier.bound_mappings import BoundMappings
-from applier.growth.path_ids import PathIds
-from applier.growth.refusals import Cause, FieldCause, KindCause, RecentRefusals
 from applier.ledger.schema import OWN_TABLES
 from applier.mapping.files.mapping_set import JSON_MAPPING
 from applier.mapping.infer.additions import Additions
@@ -18,7 +16,10 @@ from applier.mapping.rows.mapper import Mapped
 from applier.mapping.spec import Inference, MappingSpec
 from applier.mapping.values.json_values import to_json
 from applier.mapping.values.paths import path_text
+from applier.schema_changes.growth.path_ids import PathIds
+from applier.schema_changes.growth.refusals import Cause, FieldCause, KindCause, RecentRefusals
 from applier.target import Target
+from applier.versions.rules import Rules
 from outbox.unmapped import UnmappedPath
 
 
@@ -41,8 +42,14 @@ class BatchSurvey:
         path_ids: PathIds,
         refusals: RecentRefusals,
         taken_names: Collection[str],
+        unwanted: dict[str, MappingSpec],
     ) -> None:
-        """`taken_names` are those that an earlier try at creating a table found in use."""
+        """`taken_names` are those that an earlier try at creating a table found in use.
+
+        It adds to `unwanted` each mapping that it would have written into a file that was deleted.
+        """
+        self._unwanted = unwanted
+        self._deleted_files = Rules.of(bound.versions.stored[-1]).deleted_files
         self._target = target
         self._versions = bound.versions
         self._mappings = bound.mappings
@@ -82,6 +89,10 @@ class BatchSurvey:
             allowed, self._mappings.own, self._versions.file_names, inference, self._capacity
         )
         for file, new in designed.items():
+            if file in self._deleted_files:
+                self._unwanted[file] = new.spec(file)
+                kinds.remove(new.kind)
+                continue
             causes: set[Cause] = {_kind_cause(new.kind)}
             self.wanted[file] = WantedAdditions(new.additions, members(new.kind), causes)
         for kind in kinds:
@@ -91,6 +102,9 @@ class BatchSurvey:
         # A kind whose mapping was removed or switched off is not a new one.
         known = self._versions.every_mapping
         rules = [mapping.matches for mapping in known if not mapping.matches_all]
+        rules += [
+            self._unwanted[file].matches for file in self._unwanted.keys() & self._deleted_files
+        ]
         documents = []
         for mapped in candidates:
             document = mapped.document

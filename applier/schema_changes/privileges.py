@@ -51,6 +51,12 @@ def refuse_unwritable(target: Target, versions: MappingVersions) -> None:
 
 def _writable_columns(info: TableInfo, columns: Names) -> Names:
     present = [name for name in columns if name in info.columns]
+    # Such as a key that is about to be renamed. MariaDB refuses an insert that leaves it out.
+    required = [
+        name for name, each in info.columns.items() if each.not_null and not each.has_default
+    ]
+    if present:
+        present = list(dict.fromkeys([*required, *present]))
     return tuple(name for name in present if not info.columns[name].read_only)
 
 

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 from applier.bound_mappings import BoundMappings, OutOfDate
 from applier.engines.errors import LockWait
-from applier.growth.altering import Alteration
-from applier.growth.outlines import note_outlines
-from applier.growth.path_ids import PathIds
-from applier.growth.proposals import Proposals
-from applier.growth.refusals import RecentRefusals
-from applier.growth.survey import BatchSurvey, WantedAdditions
 from applier.mapping.infer.additions import Additions
 from applier.mapping.infer.file_edits import with_additions
 from applier.mapping.rows.mapper import Mapped
-from applier.mapping.spec import MappingError
+from applier.mapping.spec import MappingError, MappingSpec
+from applier.schema_changes.growth.altering import Alteration
+from applier.schema_changes.growth.outlines import note_outlines
+from applier.schema_changes.growth.path_ids import PathIds
+from applier.schema_changes.growth.proposals import Proposals, permit_to_grow
+from applier.schema_changes.growth.refusals import RecentRefusals
+from applier.schema_changes.growth.survey import BatchSurvey, WantedAdditions
 from applier.target import Target
 from applier.versions.content import Content
 from applier.versions.grown import applicable
@@ -71,6 +71,8 @@ class Grower:
         self._refusals = RecentRefusals()
         # Names for new tables that turned out to be in use.
         self._taken_names: set[str] = set()
+        # The mappings that were designed for kinds whose file the user has deleted, by its name.
+        self._unwanted: dict[str, MappingSpec] = {}
         # By the name of the proposal's file.
         self._blocked: dict[str, _Blocked] = {}
         self._last_patient_try = -inf
@@ -89,7 +91,9 @@ class Grower:
             return []
         path_ids = self._path_ids_for(bound.versions)
         for _ in range(_MOST_SURVEYS):
-            survey = BatchSurvey(self._target, bound, path_ids, self._refusals, self._taken_names)
+            survey = BatchSurvey(
+                self._target, bound, path_ids, self._refusals, self._taken_names, self._unwanted
+            )
             survey.run(not_fully_mapped)
             if all(self._must_wait(file) for file in survey.wanted):
                 break
@@ -215,7 +219,9 @@ class Grower:
             grown = _grown_content(content, file, additions).parse(self._target.settings)
         except MappingError as error:
             return _Altered(Additions(), [str(error)])
-        alteration = Alteration(self._target, bound, grown, patient=self._take_patient_try(file))
+        permit = permit_to_grow(self._target.job, {file: additions})
+        patient = self._take_patient_try(file)
+        alteration = Alteration(self._target, bound, grown, permit, patient=patient)
         present = alteration.run(additions)
         for table in alteration.taken_names:
             _schema, _, name = table.rpartition(".")

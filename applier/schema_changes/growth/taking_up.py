@@ -9,8 +9,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from applier.bound_mappings import BoundMappings, OutOfDate, refuse_misfits
-from applier.growth.outlines import replace_outlines
-from applier.growth.proposals import Proposals
 from applier.ledger.job_record import Outline
 from applier.mapping.infer.additions import Additions, JsonObject
 from applier.mapping.infer.file_edits import with_additions
@@ -18,6 +16,8 @@ from applier.mapping.spec import MappingError, MappingSpec
 from applier.mapping.target_tables.check import check_tables
 from applier.schema.tables import TableName
 from applier.schema.types import parse_type
+from applier.schema_changes.growth.outlines import replace_outlines
+from applier.schema_changes.growth.proposals import Proposals
 from applier.target import Target
 from applier.versions.content import Content
 from applier.versions.grown import applicable
@@ -64,7 +64,7 @@ class TakingUp:
                 continue
             if not forgotten or file in added:
                 continue
-            removed = content.rules.get("removed", {}).get(file, ())
+            removed = content.rules.removed.get(file, ())
             additions = self._in_target(applicable(forgotten, file, content.files, removed))
             if not additions:
                 continue

@@ -1,1 +1,0 @@
-"""Brings a version of the mappings into use: checks it, changes the tables, and stores it."""

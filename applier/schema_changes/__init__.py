@@ -1,0 +1,1 @@
+"""Changes mappings and tables. Pushing and growing each plan steps, and one runner takes them."""
