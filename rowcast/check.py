@@ -14,8 +14,10 @@ from applier.mapping.target_tables.design import design_tables
 from applier.publisher.requests import RequestBuilder
 from applier.schema.tables import Catalog
 from applier.schema_changes.notices import notices
+from applier.schema_changes.planning import TablePlanner
 from applier.schema_changes.privileges import uncreatable, unwritable
 from applier.schema_changes.pushing import refuse_tables_of_others
+from applier.schema_changes.sampled_types import SampledTypes
 from applier.target import Target
 from applier.versions.mapping_versions import MappingVersions
 from applier.versions.offered import OfferedMappings
@@ -136,7 +138,7 @@ def _target(job: Job) -> Iterator[CheckLine]:
     yield from map(_line_for, mappings.warnings)
     if versions.stored and not versions.current.stored:
         text = f"The mappings here differ from the job's version {versions.number}."
-        yield CheckLine("warning", f"{text} `rowcast mappings push` makes them the next.")
+        yield CheckLine("warning", f"{text} `rowcast plan` shows what they would change.")
 
     if job.applier.http:
         # Raises if requests cannot be made from these mappings.
@@ -152,7 +154,16 @@ def _target(job: Job) -> Iterator[CheckLine]:
             engine.connect("rowcast check", 60)
             yield CheckLine("ok", f"{engine.dialect.title} at {engine.settings} answers.")
             with engine.transaction():
-                existing = target.describe(mappings.tables, versions)
+                planner = TablePlanner(
+                    target,
+                    versions,
+                    None,
+                    SampledTypes(job.name),
+                    may_alter=False,
+                    can_refetch=False,
+                )
+                renamed = planner.tables_once_renamed()
+                existing = {name: renamed[name] for name in mappings.tables if name in renamed}
                 schema_hints = target.schema_hints(
                     name for name in mappings.tables if name not in existing
                 )

@@ -110,16 +110,9 @@ class TablePlanner:
     def plan(self) -> TablePlan:
         """From the tables as they are now. Raises `MappingError` if the mappings cannot fit them."""
         facts = self._target.record.facts_if_any()
-        self._start_over(facts)
         to_undo = self._never_stored(facts)
         to_finish = self._stored_but_not_made(facts)
-        new_renames = self._versions.new_renames
-        self._describe([*to_undo.renames, *to_finish.renames, *new_renames])
-
-        self._undo(to_undo)
-        self._rename_where_possible(to_finish.renames)
-        self._rename_or_refuse(new_renames)
-        before = dict(self._tables)
+        before = self._plan_names(facts, to_undo, to_finish)
         # The changes that may be refused come first.
         conversions = self._change_types(to_finish.conversions)
         self._create_and_add()
@@ -130,10 +123,23 @@ class TablePlanner:
             self._steps,
             before,
             self._tables,
-            Alterations(list(new_renames), conversions),
+            Alterations(list(self._versions.new_renames), conversions),
             self._with_lost_values(to_undo),
             settles_record=bool(facts.unfinished or to_finish),
         )
+
+    def tables_once_renamed(self) -> Tables:
+        """The tables as they are, under the names that the mappings have for them."""
+        return self._plan_names(JobFacts(), Alterations(), Alterations())
+
+    def _plan_names(self, facts: JobFacts, to_undo: Alterations, to_finish: Alterations) -> Tables:
+        self._start_over(facts)
+        new_renames = self._versions.new_renames
+        self._describe([*to_undo.renames, *to_finish.renames, *new_renames])
+        self._undo(to_undo)
+        self._rename_where_possible(to_finish.renames)
+        self._rename_or_refuse(new_renames)
+        return dict(self._tables)
 
     def _add(self, step: Step) -> None:
         step.carry_out_on(self._tables)

@@ -141,11 +141,11 @@ def empty_channels_warning(empty: Sequence[str]) -> str:
 def after_change_of_channels(before: Sequence[str], feed: FeedOptions) -> Page:
     """A checkpoint holds only for the channels that it was reached with. An empty list is all."""
     page = Page([])
-    if not _covers(before, feed.followed) and feed.since != "now":
+    if not covers(before, feed.followed) and feed.since != "now":
         page.checkpoint = str(feed.since)
     if page.checkpoint:
         log.info("More channels are followed than before, so the feed is read again.")
-    if not _covers(feed.followed, before):
+    if not covers(feed.followed, before):
         page.warnings["fewer_channels"] = (
             "Some channels are no longer followed, and their documents' rows remain. "
             "`rowcast verify --repair` removes them and clears this warning."
@@ -153,7 +153,7 @@ def after_change_of_channels(before: Sequence[str], feed: FeedOptions) -> Page:
     return page
 
 
-def _covers(channels: Sequence[str], others: Sequence[str]) -> bool:
+def covers(channels: Sequence[str], others: Sequence[str]) -> bool:
     """Whether following `channels` gives all that following `others` does."""
     if not channels:
         return True

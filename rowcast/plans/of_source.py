@@ -14,10 +14,12 @@ from outbox.changes import goes_back
 from outbox.common.errors import Outage, RowcastError
 from outbox.database import Database
 from outbox.databases import read_positions
+from outbox.ids import escape_key
 from outbox.jobs import JobState
 from outbox.plans import Effect, Plan, Weight, weight_of_losing
 from outbox.rereading import rereading
 from relay.interface import Listing, ResumePoint
+from relay.server.channels import covers
 from relay.server.server import NoDatabase, UnknownDatabase
 from relay.settings import RelaySettings, ServerSettings
 from relay.sources import source_for
@@ -42,6 +44,8 @@ class _Evidence:
     documents: Tally = field(default_factory=Tally)
     # It does not know them, or does not show them.
     lacking: Tally = field(default_factory=Tally)
+    # Of those, the ones that it has and does not show.
+    hidden: Tally = field(default_factory=Tally)
     leavers: list[Tried] = field(default_factory=list)
     older: Tally = field(default_factory=Tally)
     newer: Tally = field(default_factory=Tally)
@@ -50,6 +54,7 @@ class _Evidence:
     has_no_documents: bool = False
     has_ledger: bool = False
     is_missing: bool = False
+    has_lost_databases: bool = False
 
     @property
     def lacks_all(self) -> bool:
@@ -171,20 +176,40 @@ class SourcePlanner:
         # Those that were skipped have no rows to lose.
         sizes.pop(None, None)
         evidence.scale = Scale(sizes)
+        unseen = []
         for document, written_rev, change in answers(listing, draw(target, sizes, _MOST_TRIED)):
             evidence.scale.tried[document.group] += 1
             evidence.documents.add(document)
             if written_rev is None:
                 # An application enqueued it.
                 continue
-            is_hidden = change and change.deleted and (change.removed or change.rev is None)
-            if change is None or is_hidden:
-                evidence.lacking.add(document)
-                evidence.leavers.append(document)
+            is_withheld = change and change.deleted and (change.removed or change.rev is None)
+            if change is None or is_withheld:
+                unseen.append((document, bool(change and change.removed)))
             elif goes_back(written_rev, change.rev):
                 evidence.older.add(document)
             elif written_rev != change.rev:
                 evidence.newer.add(document)
+        on_their_way = self._on_their_way({document.doc_id for document, _ in unseen})
+        for document, is_hidden in unseen:
+            if document.doc_id not in on_their_way:
+                evidence.lacking.add(document)
+                evidence.leavers.append(document)
+                if is_hidden:
+                    evidence.hidden.add(document)
+        evidence.has_lost_databases = bool(listing.vanished)
+
+    def _on_their_way(self, doc_ids: set[str]) -> set[str]:
+        """Those that were deleted or moved while the job was behind. They leave in any case."""
+        has_other_view = self._other_login or self._other_channels
+        if not (doc_ids and has_other_view) or self._other_address:
+            return set()
+        state = self._state
+        positions = read_positions(self._database, state.job, state.checkpoint)
+        as_so_far = self._source.with_feed_options(channels=tuple(state.channels or ()))
+        unread = as_so_far.changes(bodies=False, since=state.checkpoint, positions=positions)
+        found = {escape_key(change.doc_id) for change in unread} & doc_ids
+        return found.union(self._database.column("queued_among", job=state.job, doc_ids=[*doc_ids]))
 
     def _other_identity(self, listing: Listing) -> str | None:
         """At the job's own address only proof counts, as a repair is the cure for a weak sign."""
@@ -248,7 +273,8 @@ class SourcePlanner:
             yield from self._of_login(evidence)
 
     def _of_choice(self, subject: str, evidence: _Evidence) -> Effect:
-        lacking, scale = evidence.lacking, evidence.scale
+        scale = evidence.scale
+        lacking = evidence.lacking if self._is_narrower(subject, evidence) else Tally()
         text = "changed"
         if lacking:
             total = scale.counted(evidence.documents, "document")
@@ -277,6 +303,15 @@ class SourcePlanner:
             return _effect("rows_may_leave", "loss", subject, text)
         return _effect("other_choice", "change", subject, text)
 
+    def _is_narrower(self, subject: str, evidence: _Evidence) -> bool:
+        """If it is not, what the source lacks was purged, and has nothing to do with the change."""
+        feed = self._settings.feed
+        if subject == "channels":
+            return not covers(feed.followed, self._state.channels or ())
+        if subject == "databases":
+            return evidence.has_lost_databases
+        return bool(feed.selector)
+
     def _former(self, subject: str) -> str:
         former = {
             "selector": self._state.selector,
@@ -285,14 +320,14 @@ class SourcePlanner:
         return f"; so far it was {former[subject]}" if former.get(subject) else ""
 
     def _of_login(self, evidence: _Evidence) -> Iterator[Effect]:
-        if not evidence.lacking:
+        if not evidence.hidden:
             return
         scale = evidence.scale
         text = (
             f'the job reads as "{self._state.login}", and "{self._settings.login}" does not see '
-            f"{scale.number(evidence.lacking)} of its {scale.counted(evidence.documents, 'document')}"
+            f"{scale.number(evidence.hidden)} of its {scale.counted(evidence.documents, 'document')}"
         )
-        yield _effect("not_the_jobs_login", "mistake", "login", text, evidence.lacking, scale)
+        yield _effect("not_the_jobs_login", "mistake", "login", text, evidence.hidden, scale)
 
     def _of_rows(self, target: Target | None, evidence: _Evidence) -> Iterator[Effect]:
         """A repair counts its own rows, one by one."""

@@ -73,6 +73,9 @@ def _describer(job: Job, first: Sequence[Claimed], *, live: bool) -> Describer:
     mappings = chosen.versions.current.mappings
     for warning in mappings.warnings:
         log.warning("%s", warning)
+    if chosen.versions.new_renames:
+        # The new names are not in the target yet.
+        job = job.with_applier(create_tables=True)
     if job.applier.has_tables and grows(mappings):
         documents = []
         for change in first:

@@ -62,6 +62,8 @@ def test_views_and_the_owners_keys_follow_a_rename_on_postgres(rig, couch):
     rig.target.run("CREATE VIEW paid AS SELECT doc_id FROM orders WHERE status = 'paid'")
     rename_everything(rig)
     couch.save(shop.documents()[0] | {"status": "paid"})
+    assert "The mappings fit: purchases" in rig.cli("check").stdout
+    assert 'INTO "public"."purchases"' in rig.cli("run", "--dry-run").stdout
     assert "warning" not in rig.once().stderr
     assert rig.target.count("paid") == 11
     assert rig.state("created_tables") == [

@@ -59,3 +59,18 @@ def test_a_mistyped_pattern_of_databases(rig, kind):
         only_ann = many.url.replace("*", "a*")
         assert "The job's own list" in refused(rig, "verify", "--repair", "--source", only_ann)
         assert "Their rows would stay" in rig.once("--source", only_ann).stderr
+
+
+def test_what_left_while_the_job_was_stopped_is_no_slip(rig, gateway):
+    gateway.save(*map(note, IDS))
+    rig.configure(changes_feed={"channels": ["A"]})
+    rig.once()
+    gateway.delete("a")
+    gateway.save(note("b", "X"))
+    other_user = ("--source", gateway.url_for_another_user("A", "B"))
+    assert "warning" not in rig.once(*other_user).stderr
+    gateway.save(note("d"))
+    gateway.delete("c")
+    rig.configure(changes_feed={"channels": ["A", "B"]})
+    rig.once(*other_user)
+    assert_copied(rig, gateway, "d")

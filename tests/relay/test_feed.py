@@ -241,7 +241,8 @@ def test_the_recordings_of_a_real_couchdb(rig, couch, through, second):
 
     def replay(name):
         if through == "file" or name.endswith("ndjson"):
-            return rig.once("--source", RECORDINGS / name)
+            # The job may have followed a feed so far.
+            return rig.once("--source", RECORDINGS / name, "--force")
         couch.scripted.append(Reply((RECORDINGS / name).read_bytes()))
         return rig.once()
 

@@ -38,7 +38,7 @@ LEFT JOIN information_schema.referential_constraints r ON r.constraint_name = c.
 -- H2 has no object ids, so a table is told from another by its columns.
 CREATE VIEW all_objects AS
 SELECT USER AS owner, table_name AS object_name, 'TABLE' AS object_type,
-       SUM(ordinal_position + NVL(character_maximum_length, 0)) AS object_id
+       ORA_HASH(LISTAGG(column_name || NVL(character_maximum_length, 0))) AS object_id
 FROM information_schema.columns WHERE table_schema = 'PUBLIC' GROUP BY table_name;
 
 CREATE VIEW all_dependencies AS
