@@ -36,7 +36,8 @@ class Effect(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def sentence(self) -> str:
-        return f"{self.place}: {self.text_with_example or self.detail}"
+        parts = [part for part in (self.detail, self.text_with_example) if part]
+        return f"{self.place}: {', '.join(parts)}"
 
     @property
     def text_with_example(self) -> str:

@@ -255,9 +255,19 @@ class TablePlanner:
         for step, untouched in list(lagging_columns(self._dialect, self._versions, self._tables)):
             may_change = self._is_alterable(step.table) or (str(step.table), step.column) in decided
             if untouched and may_change:
+                self._refuse_if_in_views(step)
                 self._add_change_of_type(step)
                 conversions.append(step.conversion)
         return conversions
+
+    def _refuse_if_in_views(self, step: ChangeType) -> None:
+        views = self._target.engine.inspector.views_fixing_type(step.table, step.column)
+        if views:
+            message = (
+                f"It cannot be altered while a view uses the column {step.column}. Drop "
+                f"{', '.join(views)}, change the type, and create that again."
+            )
+            raise MappingError([Problem("", f"table {step.table}", message)])
 
     def _add_change_of_type(self, step: ChangeType) -> None:
         must_be_empty = self._dialect.must_be_empty(step.now.type, step.new_type(self._dialect))

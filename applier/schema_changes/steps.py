@@ -86,6 +86,17 @@ class ChangeType(Step):
     def conversion(self) -> Conversion:
         return Conversion(str(self.table), self.column, self.now.type.sql, self.was_untyped)
 
+    @property
+    def keeps_every_value(self) -> bool:
+        """Whether each value is either refused, or can be had again from the new one."""
+        old, new = self.now.type, self.design.columns[self.column].type
+        if new.family in ("text", "json") or old.family in ("integer", "boolean"):
+            return True
+        if old.family == "decimal" and new.family == "decimal":
+            return new.scale is None or (old.scale is not None and new.scale >= old.scale)
+        # The runner refuses a fraction there.
+        return old.family in FRACTIONAL_FAMILIES and new.family == "integer"
+
     def new_type(self, dialect: Dialect) -> str:
         return dialect.column_type(self.design, self.column)
 

@@ -15,7 +15,7 @@ from applier.mapping.spec import Inference
 from applier.settings import ApplierSettings
 from applier.versions.content import Content
 from applier.versions.grown import after_renames, same_json, was_offered, with_growth
-from applier.versions.old_files import were_pushed, with_current_exclusions
+from applier.versions.old_files import with_current_exclusions
 from applier.versions.renames import renames_for
 from applier.versions.rules import Rules
 from applier.versions.written_types import converted_columns
@@ -36,7 +36,7 @@ class OfferedMappings:
     def __init__(self, settings: ApplierSettings, *, by_starting_node: bool = False) -> None:
         """A starting node offers whatever files lie there. Nobody may have chosen them just now."""
         self._settings = settings
-        self._by_starting_node = by_starting_node
+        self.by_starting_node = by_starting_node
         # In shared memory, so that a worker that is restarted later does not offer old files.
         self._pending = RawValue("b", True)
 
@@ -123,8 +123,8 @@ class OfferedMappings:
             deleted_files=deleted_files(files, self.inferred_fields, stored, rules.deleted_files),
         )
         content = Content(files, rules, PurePath(path if path.is_dir() else path.parent))
-        if self._by_starting_node and were_pushed(self._files_on_disk, stored):
-            with_exclusions = with_current_exclusions(content, stored)
+        if self.by_starting_node and stored and files != stored[-1].files:
+            with_exclusions = with_current_exclusions(content, self._files_on_disk, stored)
             content = replace(
                 content, files=with_exclusions.files, kept_exclusions=with_exclusions.kept
             )

@@ -24,34 +24,39 @@ class WithExclusions(NamedTuple):
     kept: list[str]
 
 
-def were_pushed(files: Files, stored: Sequence[StoredVersion]) -> bool:
-    for version in reversed(stored):
-        if same_json(files, version.files) or same_json(files, version.offered or version.files):
-            return True
-    return False
-
-
-def with_current_exclusions(offered: Content, stored: Sequence[StoredVersion]) -> WithExclusions:
-    """The offered files, with all that the job's current version excludes."""
+def with_current_exclusions(
+    offered: Content, on_disk: Files, stored: Sequence[StoredVersion]
+) -> WithExclusions:
+    """Those of the files that were pushed before get all that the current version excludes."""
     files = dict(offered.files)
     kept: list[str] = []
+    pushed_sets = [version.offered or version.files for version in stored]
+    pushed_sets += [version.files for version in stored]
     current = Content.of(stored[-1]).renamed(renames_for(files, stored))
     mappings = offered.specs([])
     for newer in current.specs([]):
         if not newer.exclude:
             continue
         older = next((mapping for mapping in mappings if mapping.stands_for(newer)), None)
-        if older is None:
-            # With no mapping, its documents would be copied whole.
-            if not any(mapping.stands_for(newer) for mapping in valid_mappings(files)):
-                files[newer.file_name] = _text_excluding(newer, newer.exclude)
-                kept += map(text_of, newer.exclude)
+        if older:
+            lacking = [keys for keys in newer.exclude if not is_excluded(keys, older.exclude)]
+            if lacking and _was_pushed(older.file_name, on_disk, pushed_sets):
+                files[older.file_name] = _text_excluding(older, lacking)
+                kept += map(text_of, lacking)
             continue
-        lacking = [keys for keys in newer.exclude if not is_excluded(keys, older.exclude)]
-        if lacking:
-            files[older.file_name] = _text_excluding(older, lacking)
-            kept += map(text_of, lacking)
+        is_switched_off = any(mapping.stands_for(newer) for mapping in valid_mappings(files))
+        if not is_switched_off and any(same_json(on_disk, pushed) for pushed in pushed_sets):
+            # With no mapping, its documents would be copied whole.
+            files[newer.file_name] = _text_excluding(newer, newer.exclude)
+            kept += map(text_of, newer.exclude)
     return WithExclusions(files, sorted(set(kept)))
+
+
+def _was_pushed(name: str, on_disk: Files, pushed_sets: Sequence[Files]) -> bool:
+    if name not in on_disk:
+        return False
+    texts = {pushed[name] for pushed in pushed_sets if name in pushed}
+    return any(same_json({name: on_disk[name]}, {name: text}) for text in texts)
 
 
 def _text_excluding(mapping: MappingSpec, excluded: Sequence[Steps]) -> str:

@@ -42,8 +42,8 @@ def renames_in(versions: Iterable[StoredVersion]) -> list[Rename]:
 def renames_for(files: Files, stored: Sequence[StoredVersion]) -> list[Rename]:
     """From the job's current names to those of the files.
 
-    A `was` counts while the job has the former name and not the new one. Files that still have a
-    name from before a rename get it back.
+    A `was` counts while the job has the former name and not the new one, and only once.
+    Files that still have a name from before a rename get it back.
     """
     history = renames_in(stored)
     if not stored or not (history or any('"was"' in text for text in files.values())):
@@ -53,7 +53,8 @@ def renames_for(files: Files, stored: Sequence[StoredVersion]) -> list[Rename]:
 
     former_names = {}
     for name, table in wanted.items():
-        former_names[name] = [table.was] if table.was else []
+        is_due = table.was and name not in _later_tables(history, table.was)
+        former_names[name] = [str(table.was)] if is_due else []
         former_names[name] += [each for each in _later_tables(history, name) if each not in wanted]
     renames = _possible_renames(former_names, set(current), table=None)
 
@@ -67,7 +68,9 @@ def renames_for(files: Files, stored: Sequence[StoredVersion]) -> list[Rename]:
 def _column_renames(table: TableSpec, before: TableSpec, history: Sequence[Rename]) -> list[Rename]:
     former_names = {}
     for name in table.written:
-        former_names[name] = [table.columns_were[name]] if name in table.columns_were else []
+        was = table.columns_were.get(name)
+        is_due = was and name not in _later_columns(history, str(before.name), was)
+        former_names[name] = [str(was)] if is_due else []
         later = _later_columns(history, str(before.name), name)
         former_names[name] += [each for each in later if each not in table.written]
     return _possible_renames(former_names, set(before.written), table=str(table.name))

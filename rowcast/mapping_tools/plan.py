@@ -87,6 +87,9 @@ def as_text(job: Job, plan: Plan) -> Iterator[str]:
     yield from plan_lines(plan)
     if verdict(plan):
         yield verdict(plan)
+    ends_exclusion = any(effect.code == "exclusion_ends" for effect in plan.effects)
+    if ends_exclusion and not job.applier.infers:
+        yield "That is for `mappings push`. A `run` ends no exclusion with files that were pushed before."
     if script_guard(job).causes_to_refuse(plan):
         yield "Nothing was changed. A command that does this asks first, or in a script needs --force."
     elif job.applier.infers:

@@ -29,7 +29,7 @@ class TerminalGuard(Guard):
             and not self._force
             and not says_yes(f"{verdict(plan)}\nGo on?", sys.stderr)
         ):
-            raise PlanRefused("Nothing of that was done.", exit_status=1)
+            raise PlanRefused("Nothing was changed by this plan.", exit_status=1)
 
 
 def script_guard(job: Job) -> ScriptGuard:

@@ -1,6 +1,5 @@
 """Tries the old and the new match rules and kinds on documents, and says which select nothing."""
 
-import difflib
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -14,11 +13,10 @@ from applier.mapping.spec import MappingSpec
 from applier.mapping.values.json_values import as_text
 from applier.mapping.values.scope import Document
 from outbox.plans import Effect, Weight
+from rowcast.plans.slips import nearest
 from rowcast.plans.tally import Scale, Tally, Tried
 
 _MOST_WORDS = 1000
-# How alike two words must be for one to be taken for a slip of the other.
-_SLIP = 0.75
 _ID_PREFIX = re.compile(r"[^:/|_-]{1,50}[:/|_-]+")
 
 
@@ -196,21 +194,21 @@ class MatchTrial:
         word = comparable_name(name)
         if word in self._kinds:
             return
-        meant = _nearest(word, instead)
+        meant = nearest(word, instead)
         leaves_nothing = (
             flag == "--only" and self._old and self._taken_before and not self._taken_any()
         )
-        nearest = meant or _nearest(word, self._kinds)
+        closest = meant or nearest(word, self._kinds)
         text = f'no document is of the kind "{name}".'
-        if nearest:
-            text += f' Did you mean "{nearest}"?'
+        if closest:
+            text += f' Did you mean "{closest}"?'
         yield Effect(
             code="unknown_kind",
             weight="mistake" if meant or leaves_nothing else "warning",
             sign="!",
             subject=flag,
             text=text,
-            example=self._kinds[nearest].example if nearest else None,
+            example=self._kinds[closest].example if closest else None,
         )
 
     def _taken_any(self) -> bool:
@@ -253,7 +251,7 @@ class _Words:
             for given, known in attempts:
                 if given is None or as_text(given) in known:
                     continue
-                meant = _nearest(as_text(given), known)
+                meant = nearest(as_text(given), known)
                 if meant:
                     return f' Did you mean "{meant}" for "{as_text(given)}"?'
         return ""
@@ -264,12 +262,6 @@ def _with_inner_rules(rule: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for inner in [*(rule.get("all") or ()), *(rule.get("any") or ()), rule.get("not")]:
         if inner:
             yield from _with_inner_rules(inner)
-
-
-def _nearest(word: str, known: Collection[str]) -> str | None:
-    by_lower_case = {each.lower(): each for each in sorted(known)}
-    found = difflib.get_close_matches(word[:200].lower(), by_lower_case, n=1, cutoff=_SLIP)
-    return by_lower_case[found[0]] if found else None
 
 
 def _on(

@@ -1,6 +1,6 @@
 """The plan for new mappings: their steps, and what they would make of the job's own documents."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.rows.mapper import Mapper, read_document
 from applier.mapping.spec import MappingError
 from applier.mapping.target_tables.design import design_tables
+from applier.mapping.values.scope import Document
 from applier.schema.tables import Catalog, TableName
 from applier.schema_changes.planning import TablePlan
 from applier.schema_changes.pushing import ChosenMappings, Push, planner_for
@@ -16,12 +17,14 @@ from applier.schema_changes.steps import ChangeType, CreateTable, RenameColumn, 
 from applier.target import Target
 from applier.versions.compare import unaffected
 from applier.versions.mapping_versions import MappingVersions
+from applier.versions.offered import EarlierVersion
 from applier.writing.preview import as_claimed
 from outbox.changes import Change
 from outbox.common.errors import DocumentError, RowcastError
 from outbox.database import Database
 from outbox.jobs import JobState
 from outbox.plans import Effect, Plan, Sample
+from outbox.unmapped import known_paths
 from relay.settings import RelaySettings
 from relay.sources import source_for
 from rowcast.config.jobs import Job
@@ -50,21 +53,28 @@ def plan_first_run(job: Job, state: JobState | None, chosen: ChosenMappings) -> 
         return Plan(job.name)
     effects = list(empty_fields(None, new))
     has_written_rules = not job.just_inferred and any(not each.matches_all for each in new.own)
-    if job.relay is None or not (has_written_rules or new.kinds):
+    has_exclusions = any(each.exclude for each in new.own)
+    if job.relay is None or not (has_written_rules or has_exclusions or new.kinds):
         return Plan(job.name, effects)
     source = without_retries(job.relay)
     # A source that cannot be read now is the relay's to report.
     with suppress(RowcastError):
         for limit in (_FIRST_LOOK, SAMPLE_SIZE):
             documents, is_complete = sample_documents(source, limit, keep=job.first_pages)
-            trial = MatchTrial(None, new, Scale(None))
-            for document in documents:
-                trial.add(Tried(document.id, None), document)
-            found = trial.effects()
+            found = _slips_among(documents, new)
             if is_complete or not found:
                 break
         effects += found
     return Plan(job.name, effects)
+
+
+def _slips_among(documents: Sequence[Document], mappings: MappingSet) -> list[Effect]:
+    matches = MatchTrial(None, mappings, Scale(None))
+    exclusions = ExclusionTrial(None, mappings, Scale(None))
+    for document in documents:
+        matches.add(Tried(document.id, None), document)
+        exclusions.add(Tried(document.id, None), document)
+    return [*matches.effects(), *exclusions.effects()]
 
 
 class _Trials:
@@ -80,7 +90,7 @@ class _Trials:
         self.scale = scale
         self.matches = MatchTrial(old, new, scale)
         self.paths = PathTrial(old, new)
-        self.exclusions = ExclusionTrial(old, new, scale)
+        self.exclusions = ExclusionTrial(old, new, scale, chosen.versions.file_names)
         old_mapper = Mapper(old, _completed(old, before), limits) if old else None
         self.rows = RowTrial(old_mapper, Mapper(new, _completed(new, after), limits), new)
 
@@ -163,9 +173,26 @@ class MappingsPlanner:
         if self._old:
             effects += self._in_the_owners_tables(target, trials)
             untried = Untried(target, self.chosen, scale, sizes, is_rewritten=self._is_rewritten())
-            effects += untried.effects(trials.paths, self._why_untried)
+            unmapped = known_paths(self.database, self.job.name) if self.database else []
+            effects += untried.effects(trials.paths, unmapped, self._why_untried)
+            effects += untried.of_conversions(tables.steps)
+            effects += self._of_renaming_back()
         statements = [statement for step in steps for statement in step.statements(dialect)]
         return Plan(self.job.name, effects, statements, sample)
+
+    def _of_renaming_back(self) -> Iterator[Effect]:
+        """Nobody may have chosen the files that a node starts with."""
+        if not self.push.offered.by_starting_node:
+            return
+        for rename in self.chosen.versions.new_renames:
+            table = self._new.tables[TableName.parse(rename.table or rename.new)]
+            was = table.columns_were.get(rename.new) if rename.table else table.was
+            if was != rename.old:
+                text = f"these files still have the former name, so they rename {rename}"
+                subject = str(table.name)
+                yield Effect(
+                    code="renamed_back", weight="warning", sign="!", subject=subject, text=text
+                )
 
     def _is_rewritten(self) -> bool:
         return self._has_feed and self.chosen.content.rules.backfill
@@ -180,7 +207,7 @@ class MappingsPlanner:
         else:
             effects += of_steps
         effects += trials.exclusions.effects()
-        if old:
+        if old and not isinstance(self.push.offered, EarlierVersion):
             effects += rename_hints(old, new)
         return effects
 
@@ -220,6 +247,8 @@ class MappingsPlanner:
         except RowcastError as error:
             if is_given:
                 self._note_unread_source(error)
+            else:
+                self._why_untried += ", and the job's own cannot be read without its login"
         return trials.scale.sample if trials.scale.tried else None
 
     def _try_first_documents(self, trials: _Trials) -> Sample | None:
@@ -233,7 +262,9 @@ class MappingsPlanner:
             return None
         for change in first.changes:
             trials.add(Tried(change.doc_id, None), change)
-        return Sample(len(first.changes), len(first.changes) if first.is_complete else None)
+        # A job that has run may have other documents than those of this source.
+        is_everything = first.is_complete and self._old is None
+        return Sample(len(first.changes), len(first.changes) if is_everything else None)
 
     def _note_unread_source(self, error: RowcastError) -> None:
         if self.needs_source:

@@ -72,9 +72,13 @@ class _Evidence:
         """A sentence with a space after it, or nothing."""
         if not (self.lacking or self.older):
             return ""
+        parts = []
+        if self.lacking:
+            parts.append(f"lacks {self.scale.number(self.lacking)}")
+        if self.older:
+            parts.append(f"has {self.scale.number(self.older)} in an older revision")
         total = self.scale.counted(self.documents, "document")
-        text = f"Of the job's {total} it lacks {self.scale.number(self.lacking)}"
-        return f"{text}, and has {self.scale.number(self.older)} in an older revision. "
+        return f"Of the job's {total} it {', and '.join(parts)}. "
 
 
 def refuse_unusable_source(job: Job) -> None:

@@ -1,22 +1,21 @@
 """Tries the paths that an edit brings and takes away, and says which select nothing."""
 
-import difflib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from applier.mapping.files.mapping_set import MappingSet
 from applier.mapping.spec import ColumnSpec, MappingSpec, TableSpec
 from applier.mapping.values.json_values import BadValue, is_empty
-from applier.mapping.values.paths import Path, Steps, path_text
+from applier.mapping.values.paths import Path, path_text
 from applier.mapping.values.scope import Document, Origin, Scope, reader
 from rowcast.plans.matches import predecessor, taker
+from rowcast.plans.slips import nearest, paths_in
 from rowcast.plans.tally import Tally, Tried
 
 _MOST_KNOWN_PATHS = 2000
-_DEEPEST = 5
 
 
 class Place(NamedTuple):
@@ -59,9 +58,9 @@ class EditedPaths:
     def why_empty(self) -> str:
         """Ends a sentence, where a path is `unfound`."""
         assert self.unfound
-        candidates = [*(text for text, found in self.removed.items() if found), *sorted(self.known)]
-        nearest = difflib.get_close_matches(self.unfound, candidates, n=1, cutoff=0.7)
-        advice = f" Did you mean {nearest[0]}?" if nearest else ""
+        replaced = [text for text, found in self.removed.items() if found]
+        meant = nearest(self.unfound, self.known) or next(iter(replaced), None)
+        advice = f" Did you mean {meant}?" if meant else ""
         return f"no document has {self.unfound}.{advice}"
 
 
@@ -101,7 +100,7 @@ class PathTrial:
             edit.rows.add(tried)
             _count_values(self._added[now.name][place], scope, edit.added, tried)
             if edit.unfound and len(edit.known) < _MOST_KNOWN_PATHS:
-                edit.known.update(path_text(steps) for steps in _paths_in(scope.element))
+                edit.known.update(path_text(steps) for steps in paths_in(scope.element))
         before = taker(self._old, document) if self._old else None
         if before and before.name in self._removed:
             removed = self._removed[before.name]
@@ -160,10 +159,3 @@ def _count_values(
             value = reader(each.path, each.origin)(scope)
             if value is not None and not is_empty(value):
                 found[each.path.text].add(tried)
-
-
-def _paths_in(value: Any, steps: Steps = ()) -> Iterator[Steps]:
-    if type(value) is dict and len(steps) < _DEEPEST:
-        for key, inner in value.items():
-            yield (*steps, key)
-            yield from _paths_in(inner, (*steps, key))

@@ -18,10 +18,13 @@ def rename_hints(old: MappingSet, new: MappingSet) -> Iterator[Effect]:
         if table in before:
             removed = {name: each for name, each in before[table].items() if name not in columns}
             for name, column in columns.items():
+                was = new.tables[TableName.parse(table)].columns_were.get(name)
                 if name not in before[table]:
                     same = [former for former, each in removed.items() if each == column]
-                    was = new.tables[TableName.parse(table)].columns_were.get(name)
                     yield from _hint(Place(table, name), same, was, list(removed))
+                elif was in removed:
+                    text = f"{was} is not renamed, as the job already has a column of this name"
+                    yield _on(Place(table, name), "warning", text)
         else:
             same = [former for former, each in gone.items() if each == columns]
             yield from _hint(
@@ -40,7 +43,11 @@ def _hint(place: Place, same: list[str], was: str | None, gone: list[str]) -> It
         text = f'it has the content of {same[0]}. To rename that in place, add "was": "{same[0]}".'
     else:
         return
-    yield Effect(
+    yield _on(place, weight, text)
+
+
+def _on(place: Place, weight: Weight, text: str) -> Effect:
+    return Effect(
         code="rename_meant",
         weight=weight,
         sign="!",

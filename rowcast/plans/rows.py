@@ -1,7 +1,9 @@
 """Makes each document's rows with the old mappings and with the new, and counts what differs."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from datetime import date, datetime, time
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ from applier.schema.tables import Row, TableName
 from outbox.changes import Claimed
 from outbox.common.errors import DocumentError
 from rowcast.plans.tally import Tally, Tried
+
+_LEADING_ZERO = re.compile(r"0\d")
 
 
 @dataclass
@@ -26,6 +30,8 @@ class ColumnCounts:
     changed: Tally = field(default_factory=Tally)
     # Those of the changed values that are another number now.
     rounded: Tally = field(default_factory=Tally)
+    # And those that lose leading zeros, or their time of day.
+    cut: Tally = field(default_factory=Tally)
 
 
 @dataclass
@@ -185,6 +191,8 @@ def _compare_values(tried: Tried, old: object, new: object, counts: ColumnCounts
         counts.changed.add(tried)
         if _is_another_number(old, new):
             counts.rounded.add(tried)
+        elif _is_cut(old, new):
+            counts.cut.add(tried)
 
 
 def _is_another_number(old: object, new: object) -> bool:
@@ -192,3 +200,11 @@ def _is_another_number(old: object, new: object) -> bool:
         return Decimal(str(old)) != Decimal(str(new))
     except InvalidOperation:
         return False
+
+
+def _is_cut(old: object, new: object) -> bool:
+    if type(new) is date:
+        if isinstance(old, datetime):
+            return old.time() != time()
+        return old != new.isoformat()
+    return isinstance(old, str) and not isinstance(new, str) and bool(_LEADING_ZERO.match(old))

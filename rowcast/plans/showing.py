@@ -49,9 +49,9 @@ def _subjects(effects: list[Effect]) -> str:
 def _describe_sample(sample: Sample) -> str:
     documents = counted(sample.documents, "document")
     if sample.is_everything:
-        return f"Tried on {documents}, which is all that it concerns."
+        return f"Tried on all that the change can affect: {documents}."
     if sample.of is None:
-        return f"Tried on the source's first {documents}. The counts are of those."
+        return f"Tried on {documents} from the start of the source. The counts are of those alone."
     return f"Tried on a random sample of {sample.documents:,} of the {sample.of:,} documents."
 
 

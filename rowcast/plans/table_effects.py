@@ -88,12 +88,7 @@ class TableEffects:
         if counts.arriving and name == self._new.json_table and self._old_specs:
             yield self._of_whole_documents(place, counts.arriving)
         if counts.leaving:
-            text = f"{rows(counts.leaving)} of {self._scale.number(counts.before)} would leave"
-            text += self._destinations(counts)
-            weight = self._weight(counts.leaving, counts.before)
-            yield self._effect(
-                "rows_leave", weight, "-", place, text, counts.leaving, counts.before
-            )
+            yield self._of_leaving(name, counts)
         yield from self._of_unfound_path(place, None)
         if counts.stale:
             text = f"{rows(counts.stale)} would stay, and no longer be kept up to date"
@@ -118,16 +113,26 @@ class TableEffects:
         text = f"{self._scale.counted(arriving, 'document')} would be copied into {place.table}"
         if self._new.unmatched != "jsonb" or any(each.shape for each in self._new.own):
             return self._effect("rows_arrive", "change", "+", place, text, arriving)
-        text += ' whole. To leave them out, set schema_mappings.default_mode to "skip".'
+        text += ' whole. To leave them out, set output.schema_mappings.default_mode to "skip".'
         return self._effect("rows_arrive", "warning", "+", place, text, arriving)
 
-    def _destinations(self, counts: TableCounts) -> str:
-        tables = [name for name in counts.destinations if name]
-        if not tables:
-            return ""
-        if tables == [self._new.json_table]:
-            return f", and go whole into {self._new.json_table}"
-        return f", and go into {', '.join(map(str, tables))}"
+    def _of_leaving(self, name: TableName, counts: TableCounts) -> Effect:
+        scale, json_table = self._scale, self._new.json_table
+        weight = self._weight(counts.leaving, counts.before)
+        text = f"{scale.number(counts.leaving)} of {scale.rows(counts.before)} would"
+        tables = [each for each in counts.destinations if each]
+        if name == json_table and None not in counts.destinations:
+            # They have got a mapping, which is what one is written for.
+            text += f" move into {', '.join(map(str, tables))}"
+            weight = "change"
+        elif tables == [json_table]:
+            text += f" be deleted, and their documents go whole into {json_table}"
+        elif tables:
+            text += f" be deleted, and their documents go into {', '.join(map(str, tables))}"
+        else:
+            text += " be deleted"
+        place = Place(str(name), None)
+        return self._effect("rows_leave", weight, "-", place, text, counts.leaving, counts.before)
 
     # Columns
 
@@ -164,14 +169,7 @@ class TableEffects:
             )
             yield replace(effect, detail=added.detail if added else "")
         elif retyped:
-            text = rows(table.staying)
-            if counts.rounded:
-                text += f"; {self._scale.number(counts.rounded)} would be rounded"
-            weight: Weight = "warning" if counts.rounded else "change"
-            effect = self._effect(
-                "change_type", weight, "~", place, text, counts.rounded, table.staying
-            )
-            yield replace(effect, detail=retyped.detail)
+            yield replace(self._of_conversion(place, table, counts), detail=retyped.detail)
         else:
             if counts.changed:
                 text = f"another value in {rows(counts.changed)}"
@@ -183,14 +181,26 @@ class TableEffects:
         yield from unfound
         if counts.emptied and not any(effect.code == "values_emptied" for effect in unfound):
             text = f"emptied in {rows(counts.emptied)}"
-            if retyped:
-                text += ", whose values do not fit the new type"
             weight = self._weight(counts.emptied, counts.before)
-            if retyped and not counts.after:
+            if retyped:
+                text = (
+                    f"the value in {rows(counts.emptied)} does not fit the new type, so the database "
+                    "would refuse the change. Correct the documents, or use a transform in a new column."
+                )
                 weight = "mistake"
             yield self._effect(
                 "values_emptied", weight, "!", place, text, counts.emptied, counts.before
             )
+
+    def _of_conversion(self, place: Place, table: TableCounts, counts: ColumnCounts) -> Effect:
+        text = self._scale.rows(table.staying)
+        if counts.rounded:
+            text += f"; {self._scale.number(counts.rounded)} would be rounded"
+        if counts.cut:
+            text += f"; {self._scale.number(counts.cut)} would lose leading zeros or a time of day"
+        altered = counts.rounded or counts.cut
+        weight: Weight = "warning" if altered else "change"
+        return self._effect("change_type", weight, "~", place, text, altered, table.staying)
 
     def _of_unfound_path(self, place: Place, counts: ColumnCounts | None) -> Iterator[Effect]:
         edit: EditedPaths | None = self._paths.edits.get(place)

@@ -104,12 +104,10 @@ def _job_problems(job: JobReport, appliers: Sequence[NodeStatus]) -> Iterator[st
     yield from lasting_problems(job)
     yield from proof_problems(job)
     if job.unpushed:
-        push = "rowcast mappings push"
-        if job.job != DEFAULT_JOB:
-            push += f" --job {job.job}"
+        flag = "" if job.job == DEFAULT_JOB else f" --job {job.job}"
         yield (
             f"has mapping files here that differ from its version {job.mappings_version}. "
-            f"`{push}` stores them, and `rowcast mappings pull` replaces them."
+            f"`rowcast mappings push{flag}` stores them, and `rowcast mappings pull{flag}` replaces them."
         )
     if job.proposed:
         yield (

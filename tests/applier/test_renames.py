@@ -316,6 +316,18 @@ def test_revert_names_what_is_in_its_way(rig, couch):
     assert b'"sum"' not in shop.files(rig.folder)["refund.json"]
 
 
+def test_a_rename_whose_former_name_was_used_again_can_be_reverted_twice(rig, couch):
+    shop.loaded(rig, couch)
+    both = '"state": {"path": "$.status", "was": "status"}, "status": "$.type"'
+    retype(rig, "order.json", '"status": "$.status"', both)
+    rig.once()
+    for expected in (["new", "paid"], ["order"]):
+        rig.cli(*REVERT)
+        rig.once()
+        assert rig.target.column("SELECT DISTINCT status FROM orders") == expected
+    rig.cli("verify", "--deep")
+
+
 def test_remove_drops_no_table_that_the_owner_has_put_in_its_place(anywhere):
     rig = anywhere
     lines = child("lines", "things", "$.lines", {"n": "$"})

@@ -94,6 +94,10 @@ class Inspector(ABC):
         """The views that read the table, on an engine where they do not follow a rename."""
         return []
 
+    def views_fixing_type(self, table: TableName, column: str) -> list[str]:
+        """The views that keep the column from getting another type."""
+        return []
+
     def rename_column(self, table: TableName, old: str, new: str) -> str:
         """The statement, for a column that exists now. Some servers want its definition in it."""
         return self.dialect.rename_column(table, old, new)

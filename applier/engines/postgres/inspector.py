@@ -113,6 +113,9 @@ class PostgresInspector(Inspector):
         table = self.dialect.table(name)
         return self.driver.fetch_all(ReferringColumn, QUERIES["referring_columns"], [table])
 
+    def views_fixing_type(self, table: TableName, column: str) -> list[str]:
+        return self.driver.column(QUERIES["views_of_column"], [self.dialect.table(table), column])
+
     def table_identity(self, name: TableName) -> str | None:
         found = self.driver.column(QUERIES["table_identity"], [self.dialect.table(name)])
         return found[0] if found else None

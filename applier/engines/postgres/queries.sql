@@ -126,6 +126,12 @@ WHERE attnum > 0 AND NOT attisdropped
   AND attrelid = (SELECT oid FROM pg_class
                   WHERE relnamespace = to_regnamespace(quote_ident($1)) AND relname = $2 AND relkind IN ('r', 'p', 'v', 'f'))
 
+-- name: views_of_column
+SELECT DISTINCT r.ev_class::regclass::text
+FROM pg_depend AS d JOIN pg_rewrite AS r ON r.oid = d.objid AND d.classid = 'pg_rewrite'::regclass
+JOIN pg_attribute AS a ON a.attrelid = d.refobjid AND a.attnum = d.refobjsubid
+WHERE d.refobjid = to_regclass($1::text) AND a.attname = $2 ORDER BY 1
+
 -- name: table_identity
 SELECT oid::text FROM pg_class WHERE oid = to_regclass($1::text)
 

@@ -215,9 +215,9 @@ def _link_to_parent(table: TableSpec, section: Section, tables: dict[str, _Liste
     if not parent or not isinstance(parent, str):
         return
     if parent not in tables:
-        section.report(
-            "parent", f'This mapping has no table "{parent}".{suggestion(parent, tables)}'
-        )
+        renamed = [name for name, each in tables.items() if each.spec.was == parent]
+        advice = f' Give its new name, "{renamed[0]}".' if renamed else suggestion(parent, tables)
+        section.report("parent", f'This mapping has no table "{parent}".{advice}')
         return
     table.parent = tables[parent].spec
     table.parent.children.append(table)

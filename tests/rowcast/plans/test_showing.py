@@ -25,7 +25,7 @@ def test_the_plan_in_words(loaded):
         "~ rate numeric(10,4) -> numeric(10,2) 20 rows; 20 would be rounded",
         "+ buyer text filled in 19 of 20 rows",
         "",
-        "Tried on 20 documents, which is all that it concerns.",
+        "Tried on all that the change can affect: 20 documents.",
         "This looks like a mistake: see orders.status.",
         "Nothing was changed. A command that does this asks first, or in a script needs --force.",
     ]
@@ -54,6 +54,33 @@ def test_a_change_that_cannot_work_is_a_mistake(loaded):
     assert effects(loaded) == {("cannot_work", "table orders"): ("mistake", None)}
 
 
+def test_what_a_conversion_would_take_or_meet(rig, couch):
+    fields = {"zip": "01067", "at": "2024-01-02T10:11:12Z", "qty": "20"}
+    couch.save({"_id": "a", "type": "t", **fields}, {"_id": "b", "type": "t", "qty": "n/a"})
+    rig.follow(couch)
+    rig.once("--infer")
+    with editing(rig, "t.json") as things:
+        (table,) = things["tables"]
+        types = {"zip": "integer", "at": "date", "qty": "integer"}
+        table["columns"] |= {name: typed(f"$.{name}", sql) for name, sql in types.items()}
+    found, name = effects(rig), table["name"]
+    assert (
+        found["change_type", f"{name}.zip"] == found["change_type", f"{name}.at"] == ("warning", 1)
+    )
+    assert found["values_emptied", f"{name}.qty"] == ("mistake", 1)
+    rig.target.run(f"CREATE VIEW report AS SELECT zip FROM {name}")
+    assert "a view uses the column zip. Drop report" in rig.cli("plan").stdout
+
+
+def test_a_conversion_that_no_backfill_can_undo_is_a_loss(rig):
+    write(rig, "order.json", shop.order_mapping())
+    rig.apply(*shop.documents())
+    retype(rig, "order.json", "numeric(10,4)", "numeric(12,5)")
+    assert not plan(rig)["has_loss"]
+    retype(rig, "order.json", "numeric(12,5)", "numeric(10,1)")
+    assert effects(rig)["converted_for_good", "orders.rate"] == ("loss", 20)
+
+
 def test_a_sample_says_so_and_misses_no_rare_kind(rig, couch, monkeypatch):
     monkeypatch.setattr(of_mappings, "_MOST_TRIED", 100)
     couch.save(*({"_id": f"o{n}", "type": "order", "status": "new"} for n in range(3000)))
@@ -64,7 +91,7 @@ def test_a_sample_says_so_and_misses_no_rare_kind(rig, couch, monkeypatch):
     write(rig, "refund.json", shop.refund_mapping())
     rig.once()
     retype(rig, "order.json", "$.status", "$.stauts")
-    retype(rig, "order.json", "$.qty", "$.qyt")
+    retype(rig, "order.json", "$.qty", "$.quantity")
     retype(rig, "refund.json", "$.amount", "$.amuont")
     found = plan(rig)
     assert found["sampled"] and found["sample"]["of"] == 3002 and found["sample"]["documents"] < 200

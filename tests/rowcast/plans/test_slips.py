@@ -32,7 +32,7 @@ def test_force_goes_ahead_and_revert_brings_the_rows_back(loaded):
     before = rows()
     files = shop.files(loaded.folder)
     retype(loaded, "order.json", '"value": "order"', '"value": "ordr"')
-    assert "20 rows of 20 would leave" in loaded.once("--force").stderr
+    assert "20 of 20 rows would be deleted" in loaded.once("--force").stderr
     assert loaded.target.count("orders") == 0
     loaded.cli("mappings", "revert")
     loaded.once()
@@ -116,7 +116,7 @@ def test_one_file_of_several_is_a_loss(loaded):
     loaded.configure(processing={"confirm_losses": True})
     assert "your table refund_notes would lose 8 rows" in refused(loaded, *RUN, *one_file)
     loaded.configure(processing={"confirm_losses": False})
-    assert "warning: Job default: refunds: 4 rows of 4" in loaded.once(*one_file).stderr
+    assert "warning: Job default: refunds: 4 of 4 rows" in loaded.once(*one_file).stderr
     assert loaded.target.count("refunds") == loaded.target.count("refund_notes") == 0
 
 
@@ -291,9 +291,66 @@ def test_a_push_with_no_source_tries_the_jobs_own(loaded):
 
 def test_a_push_that_cannot_read_the_source_says_what_may_be_lost(loaded, couch):
     couch.gate = lambda request: Reply({"error": "unauthorized"}, 401)
-    retype(loaded, "order.json", "$.status", "$.stauts")
-    retype(loaded, "refund.json", '"value": "refund"', '"value": "refnd"')
+    retype(loaded, "order.json", "$.status", "$.phase")
+    retype(loaded, "refund.json", '"value": "refund"', '"value": "credit"')
     loaded.configure(processing={"confirm_losses": True})
     said = refused(loaded, *PUSH)
     assert "orders.status: up to 20 values may be lost" in said
     assert "refunds: up to 4 documents may leave" in said and "cannot be read" in said
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("$.status", "$.stauts"), ('"value": "order"', '"value": "ordr"'), ('"type",', '"tpye",')],
+)
+def test_a_near_miss_is_a_mistake_even_with_no_document_to_try(loaded, couch, old, new):
+    loaded.configure(gateway={"url": ""})
+    couch.gate = lambda request: Reply({"error": "unauthorized"}, 401)
+    retype(loaded, "order.json", old, new)
+    assert "Did you mean" in refused(loaded, *PUSH)
+
+
+def test_a_path_that_the_job_has_met_is_no_near_miss(rig):
+    write(rig, "all.json", mapping(parent("things", columns={"status": "$.status"})))
+    rig.apply({"_id": "a", "status": "new", "status2": "paid"})
+    retype(rig, "all.json", "$.status", "$.status2")
+    assert "may be lost" in rig.cli(*PUSH).stderr
+
+
+# Edits that are meant
+
+
+@pytest.mark.parametrize("has_run", [False, True])
+def test_a_mistyped_new_exclusion_is_named(rig, couch, has_run):
+    couch.save(*shop.documents())
+    rig.follow(couch)
+    rig.configure(processing={"confirm_losses": True})
+    if has_run:
+        rig.once()
+    customers = mapping(parent("customers"), kind="customer") | {"new_fields": "add"}
+    write(rig, "customer.json", customers | {"exclude": ["$.emial"]})
+    assert "the excluded $.emial. Did you mean $.email?" in rig.cli(*RUN, status=2).stderr
+    write(rig, "customer.json", customers | {"exclude": ["$.email", "$.password"]})
+    assert "warning" not in rig.once().stderr and not has_an_email(rig)
+
+
+def test_a_removed_mapping_that_comes_back_ends_an_exclusion(inferred):
+    inferred.configure(output={"schema_mappings": {"default_mode": "skip"}})
+    file = inferred.folder / "mappings/customer.json"
+    text = file.read_text()
+    file.unlink()
+    inferred.once()
+    file.write_text(text)
+    inferred.configure(processing={"confirm_losses": True})
+    assert "it was removed, and is back, so 6 documents" in refused(inferred, *RUN)
+
+
+def test_an_old_file_beside_an_edited_one_ends_no_exclusion(loaded):
+    old = shop.files(loaded.folder)["order.json"]
+    retype(loaded, "order.json", '"$.secret"', '"$.secret", "$.qty"')
+    loaded.once()
+    (loaded.folder / "mappings/order.json").write_bytes(old)
+    retype(loaded, "refund.json", '"$.amount"', '"$.amount", "kind": "$.type"')
+    assert "still leaves out $.qty" in loaded.once().stderr
+    assert loaded.target.count("orders WHERE qty IS NOT NULL") == 0
+    assert loaded.target.count("refunds WHERE kind = 'refund'") == 4
