@@ -25,9 +25,10 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed-dev
 	$(BIN)/python -m bench $(ARGS)
 
-# The long form of the chaos test: 400 faults in each of the three layouts, side by side.
+# The long form of the chaos test: 400 faults in each of the three layouts.
+# They take turns, since side by side on two cores MariaDB's falls too far behind its source.
 chaos: $(VENV)/installed-dev
-	ROWCAST_CHAOS_ROUNDS=10 $(BIN)/pytest -n 3 -rP tests/system/test_chaos.py -k survives $(ARGS)
+	ROWCAST_CHAOS_ROUNDS=10 $(BIN)/pytest -n 0 -rP tests/system/test_chaos.py -k survives $(ARGS)
 
 # Needs root. It runs in network namespaces of its own, and leaves the machine's network alone.
 partition: $(VENV)/installed-dev

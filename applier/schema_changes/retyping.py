@@ -119,7 +119,8 @@ def _is_same_type(actual: ColumnType, declared: ColumnType, declared_sql: str) -
 
 
 def _squeezed(sql: str) -> str:
-    return "".join(sql.lower().split())
+    """One spelling of a type. A scale of 0 may be left out, as in `NUMBER(10)`."""
+    return "".join(sql.lower().split()).replace(",0)", ")")
 
 
 def _limits(type_: ColumnType) -> tuple[object, ...]:

@@ -28,7 +28,7 @@ class ColumnCounts:
     emptied: Tally = field(default_factory=Tally)
     filled: Tally = field(default_factory=Tally)
     changed: Tally = field(default_factory=Tally)
-    # Those of the changed values that are another number now.
+    # Those of the changed values that are rounded.
     rounded: Tally = field(default_factory=Tally)
     # And those that lose leading zeros, or their time of day.
     cut: Tally = field(default_factory=Tally)
@@ -189,17 +189,23 @@ def _compare_values(tried: Tried, old: object, new: object, counts: ColumnCounts
         counts.filled.add(tried)
     else:
         counts.changed.add(tried)
-        if _is_another_number(old, new):
+        if _is_rounded(old, new):
             counts.rounded.add(tried)
         elif _is_cut(old, new):
             counts.cut.add(tried)
 
 
-def _is_another_number(old: object, new: object) -> bool:
+def _is_rounded(old: object, new: object) -> bool:
+    """Not so if a wider type gives a number its digits back."""
     try:
-        return Decimal(str(old)) != Decimal(str(new))
+        before, after = Decimal(str(old)), Decimal(str(new))
     except InvalidOperation:
         return False
+    return before != after and _digits(after) <= _digits(before)
+
+
+def _digits(number: Decimal) -> int:
+    return len(number.normalize().as_tuple().digits)
 
 
 def _is_cut(old: object, new: object) -> bool:

@@ -173,6 +173,7 @@ def test_a_written_type_converts_and_taking_it_out_converts_back(anywhere, couch
             rig.cli(*REVERT)
         else:
             (rig.folder / "mappings/order.json").write_bytes(original)
+            assert "rounded" not in rig.cli("plan").stdout
         rig.once("--infer")
         assert rig.target.rows(query) == [("20", Decimal("0.255"))]
         rig.cli("verify", "--deep")

@@ -113,10 +113,17 @@ def test_growth_is_taken_up_though_its_applier_died_right_after_the_ddl(rig, mon
 
 @pytest.mark.parametrize("on_a_server", ["mariadb"], indirect=True)
 def test_a_table_is_the_jobs_own_though_it_died_right_after_creating_it(rig, monkeypatch):
-    create = Engine.create_table
+    execute = Engine.execute
+
+    def dying_after_a_table(engine, sql, values=()):
+        result = execute(engine, sql, values)
+        if sql.startswith("CREATE TABLE") and "users" in sql.partition("(")[0]:
+            sys.exit()
+        return result
+
     rig.use(ORDERS, mapping(parent("users"), kind="user"))
     with monkeypatch.context() as patch:
-        patch.setattr(Engine, "create_table", lambda *given: (create(*given), sys.exit()))
+        patch.setattr(Engine, "execute", dying_after_a_table)
         with pytest.raises(SystemExit):
             rig.push()
     rig.apply()

@@ -61,13 +61,21 @@ def test_a_mistyped_pattern_of_databases(rig, kind):
         assert "Their rows would stay" in rig.once("--source", only_ann).stderr
 
 
+def test_a_user_made_after_a_deletion_is_never_told_of_it(rig, gateway):
+    gateway.save(*map(note, IDS))
+    rig.once()
+    gateway.delete("a")
+    said = refused(rig, "run", "--once", "--source", gateway.url_for_another_user("A", "B"))
+    assert "does not see 1 of its 3 documents" in said
+
+
 def test_what_left_while_the_job_was_stopped_is_no_slip(rig, gateway):
+    other_user = ("--source", gateway.url_for_another_user("A", "B"))
     gateway.save(*map(note, IDS))
     rig.configure(changes_feed={"channels": ["A"]})
     rig.once()
     gateway.delete("a")
     gateway.save(note("b", "X"))
-    other_user = ("--source", gateway.url_for_another_user("A", "B"))
     assert "warning" not in rig.once(*other_user).stderr
     gateway.save(note("d"))
     gateway.delete("c")
