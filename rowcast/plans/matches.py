@@ -14,7 +14,7 @@ from applier.mapping.values.json_values import as_text
 from applier.mapping.values.scope import Document
 from outbox.plans import Effect, Weight
 from rowcast.plans.slips import nearest
-from rowcast.plans.tally import Scale, Tally, Tried
+from rowcast.plans.tally import Scale, Tally, Tried, effect_on
 
 _MOST_WORDS = 1000
 _ID_PREFIX = re.compile(r"[^:/|_-]{1,50}[:/|_-]+")
@@ -52,7 +52,7 @@ def empty_fields(old: MappingSet | None, new: MappingSet) -> Iterator[Effect]:
                     'its match has an empty "field", so the value is not compared, and any document '
                     "passes. Name the field."
                 )
-                yield _on(mapping, "empty_match_field", "mistake", text)
+                yield effect_on("empty_match_field", "mistake", mapping.file_name, text)
 
 
 class MatchTrial:
@@ -127,7 +127,10 @@ class MatchTrial:
             is_first_slip = self._old is None and slip and not self._any_matches()
             weight: Weight = "mistake" if lost or is_first_slip else "warning"
             if weight == "mistake" or slip or self._old:
-                yield _on(mapping, "matches_nothing", weight, f"{text}.{slip}", self._scale, lost)
+                text += f".{slip}"
+                yield effect_on(
+                    "matches_nothing", weight, mapping.file_name, text, lost, self._scale
+                )
 
     def _any_matches(self) -> bool:
         return any(self._matched[mapping.name] for mapping in self._new.own)
@@ -164,7 +167,10 @@ class MatchTrial:
                     f"takes the {documents} that it matches. Files are tried in the order of their "
                     "names."
                 )
-                yield _on(mapping, "shadowed", "warning", text, self._scale, self._matched[name])
+                matched = self._matched[name]
+                yield effect_on(
+                    "shadowed", "warning", mapping.file_name, text, matched, self._scale
+                )
 
     # Kinds
 
@@ -262,22 +268,3 @@ def _with_inner_rules(rule: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for inner in [*(rule.get("all") or ()), *(rule.get("any") or ()), rule.get("not")]:
         if inner:
             yield from _with_inner_rules(inner)
-
-
-def _on(
-    mapping: MappingSpec,
-    code: str,
-    weight: Weight,
-    text: str,
-    scale: Scale | None = None,
-    documents: Tally | None = None,
-) -> Effect:
-    return Effect(
-        code=code,
-        weight=weight,
-        sign="!",
-        subject=mapping.file_name,
-        text=text,
-        count=scale.count(documents) if scale and documents else None,
-        example=documents.example if documents else None,
-    )

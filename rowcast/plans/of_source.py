@@ -16,7 +16,7 @@ from outbox.database import Database
 from outbox.databases import read_positions
 from outbox.ids import escape_key
 from outbox.jobs import JobState
-from outbox.plans import Effect, Plan, Weight, weight_of_losing
+from outbox.plans import Effect, Plan, weight_of_losing
 from outbox.rereading import rereading
 from relay.interface import Listing, ResumePoint
 from relay.server.channels import covers
@@ -26,7 +26,7 @@ from relay.sources import source_for
 from rowcast.config.jobs import Job
 from rowcast.plans.departures import Departures
 from rowcast.plans.drawing import answers, draw
-from rowcast.plans.tally import Scale, Tally, Tried
+from rowcast.plans.tally import Scale, Tally, Tried, effect_on
 from rowcast.samples import without_retries
 
 # What the command does with the source.
@@ -138,7 +138,7 @@ class SourcePlanner:
             "revisions would replace the feed's for good, even older ones. Give the file a --job "
             "and tables of its own."
         )
-        return _effect("file_for_a_feed", "mistake", "source", text)
+        return effect_on("file_for_a_feed", "mistake", "source", text)
 
     # The evidence
 
@@ -236,23 +236,23 @@ class SourcePlanner:
     def _of_address(self, evidence: _Evidence) -> Iterator[Effect]:
         if not self._is_elsewhere():
             if evidence.other_identity and self._use == "repair":
-                yield _effect("not_the_jobs_source", "mistake", "source", evidence.other_identity)
+                yield effect_on("not_the_jobs_source", "mistake", "source", evidence.other_identity)
             return
         text = f"the job has read {self._state.source} so far, and this is {self._settings.source}"
         differing = evidence.lacking or evidence.older
         if evidence.is_missing:
             text += ". The server has no database of that name."
-            yield _effect("not_the_jobs_source", "mistake", "source", text)
+            yield effect_on("not_the_jobs_source", "mistake", "source", text)
         elif self._is_not_the_jobs(evidence):
             text += f", another database. {evidence.in_words()}"
             if self._use != "resync":
                 text += "To move the job there, use `rowcast resync`."
-            yield _effect("not_the_jobs_source", "mistake", "source", text.strip(), differing)
+            yield effect_on("not_the_jobs_source", "mistake", "source", text.strip(), differing)
         elif evidence.other_identity and (evidence.newer or not evidence.documents):
             text += ", another database, whose documents would replace the job's"
-            yield _effect("other_source", "loss", "source", text, evidence.newer)
+            yield effect_on("other_source", "loss", "source", text, evidence.newer)
         else:
-            yield _effect("other_address", "change", "source", text)
+            yield effect_on("other_address", "change", "source", text)
 
     def _is_not_the_jobs(self, evidence: _Evidence) -> bool:
         """For a source at another address."""
@@ -291,21 +291,21 @@ class SourcePlanner:
             and (lacking or not evidence.has_ledger)
         ):
             text += f". No document is selected now{self._former(subject)}. {' '.join(empty)}"
-            return _effect("selects_nothing", "mistake", subject, text.strip(), lacking, scale)
+            return effect_on("selects_nothing", "mistake", subject, text.strip(), lacking, scale)
         if empty and lacking:
-            return _effect(
+            return effect_on(
                 "selects_nothing", "mistake", subject, f"{text}. {empty[0]}", lacking, scale
             )
         if subject == "databases" and lacking and (evidence.lacks_all or self._use != "follow"):
             text += f". The job's own list is {self._state.source}."
-            return _effect("not_the_jobs_source", "mistake", subject, text, lacking, scale)
+            return effect_on("not_the_jobs_source", "mistake", subject, text, lacking, scale)
         if lacking and self._use == "follow" and subject != "selector":
             text += ". Their rows would stay, and go stale."
-            return _effect("rows_go_stale", "warning", subject, text, lacking, scale)
+            return effect_on("rows_go_stale", "warning", subject, text, lacking, scale)
         if subject == "selector" and not evidence.has_ledger and self._settings.feed.selector:
             text += ". The documents that it leaves out would be deleted. They were not counted."
-            return _effect("rows_may_leave", "loss", subject, text)
-        return _effect("other_choice", "change", subject, text)
+            return effect_on("rows_may_leave", "loss", subject, text)
+        return effect_on("other_choice", "change", subject, text)
 
     def _is_narrower(self, subject: str, evidence: _Evidence) -> bool:
         """If it is not, what the source lacks was purged, and has nothing to do with the change."""
@@ -331,7 +331,7 @@ class SourcePlanner:
             f'the job reads as "{self._state.login}", and "{self._settings.login}" does not see '
             f"{scale.number(evidence.hidden)} of its {scale.counted(evidence.documents, 'document')}"
         )
-        yield _effect("not_the_jobs_login", "mistake", "login", text, evidence.hidden, scale)
+        yield effect_on("not_the_jobs_login", "mistake", "login", text, evidence.hidden, scale)
 
     def _of_rows(self, target: Target | None, evidence: _Evidence) -> Iterator[Effect]:
         """A repair counts its own rows, one by one."""
@@ -339,7 +339,7 @@ class SourcePlanner:
         if self._use == "resync" and evidence.older:
             weight = weight_of_losing(scale.count(evidence.older), scale.count(evidence.documents))
             text = f"{scale.counted(evidence.older, 'document')} would go back to an older revision"
-            yield _effect("revisions_go_back", weight, "source", text, evidence.older, scale)
+            yield effect_on("revisions_go_back", weight, "source", text, evidence.older, scale)
         deletes = self._use == "resync" or (self._use == "follow" and self._other_selector)
         if (
             not (target and deletes and evidence.leavers)
@@ -354,22 +354,3 @@ class SourcePlanner:
             departures.add_sample(evidence.leavers, scale)
             yield from departures.in_the_jobs_tables()
             yield from departures.in_the_owners_tables()
-
-
-def _effect(
-    code: str,
-    weight: Weight,
-    subject: str,
-    text: str,
-    documents: Tally | None = None,
-    scale: Scale | None = None,
-) -> Effect:
-    return Effect(
-        code=code,
-        weight=weight,
-        sign="~" if weight == "change" else "!",
-        subject=subject,
-        text=text,
-        count=scale.count(documents) if scale and documents else None,
-        example=documents.example if documents else None,
-    )

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from outbox.plans import Sample
+from outbox.plans import Effect, Sample, Weight
 
 
 class Tried(NamedTuple):
@@ -61,3 +61,23 @@ class Scale:
     @property
     def sample(self) -> Sample:
         return Sample(self.tried.total(), None if self.sizes is None else sum(self.sizes.values()))
+
+
+def effect_on(
+    code: str,
+    weight: Weight,
+    subject: str,
+    text: str,
+    documents: Tally | None = None,
+    scale: Scale | None = None,
+) -> Effect:
+    """An effect with the count of the documents that show it, and one of them as an example."""
+    return Effect(
+        code=code,
+        weight=weight,
+        sign="~" if weight == "change" else "!",
+        subject=subject,
+        text=text,
+        count=scale.count(documents) if scale and documents else None,
+        example=documents.example if documents else None,
+    )
